@@ -1,0 +1,33 @@
+"""The full-data regression from about one read of a table that does not fit in memory."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dsub._version import __version__
+from dsub.errors import DsubError
+
+if TYPE_CHECKING:
+    from dsub.api import fit
+    from dsub.data.options import Csv
+    from dsub.results.fit import Fit
+    from dsub.results.storage import load
+
+__all__ = ["Csv", "DsubError", "Fit", "__version__", "fit", "load"]
+
+# Loaded at first use: NumPy, pandas and Dask take a second that `dsub --help` must not pay.
+_HOMES = {
+    "Csv": "dsub.data.options",
+    "Fit": "dsub.results.fit",
+    "fit": "dsub.api",
+    "load": "dsub.results.storage",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'dsub' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,52 @@
+"""Arrow's many column types, brought down to the few that formulas work with."""
+
+from __future__ import annotations
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dsub.data.table import Kind
+
+
+def kind_of(datatype: pa.DataType) -> Kind:
+    """What a formula can do with a column. A dictionary is "text" even if it holds numbers."""
+    types = pa.types
+    if types.is_dictionary(datatype):
+        return "text"
+    if types.is_boolean(datatype):
+        return "boolean"
+    if types.is_integer(datatype) or types.is_floating(datatype) or types.is_decimal(datatype):
+        return "number"
+    if types.is_timestamp(datatype) or types.is_date(datatype):
+        return "time"
+    return "text" if _is_string(datatype) else "other"
+
+
+def normalise(array: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """One array of integers, float64, booleans, dates, timestamps or dictionary codes.
+
+    Text becomes a dictionary. A NaN stays as it is: formulas treat it as missing.
+    """
+    if isinstance(array, pa.ChunkedArray):
+        array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
+    datatype = array.type
+    if pa.types.is_decimal(datatype):
+        return pc.cast(array, pa.float64(), safe=False)
+    if pa.types.is_floating(datatype) and datatype != pa.float64():
+        return array.cast(pa.float64())
+    if pa.types.is_dictionary(datatype):
+        if _is_string(datatype.value_type) and datatype.value_type != pa.string():
+            return pa.DictionaryArray.from_arrays(array.indices, array.dictionary.cast(pa.string()))
+        return array
+    if _is_string(datatype):
+        return array.cast(pa.string()).dictionary_encode()
+    return array
+
+
+def _is_string(datatype: pa.DataType) -> bool:
+    types = pa.types
+    return bool(
+        types.is_string(datatype)
+        or types.is_large_string(datatype)
+        or types.is_string_view(datatype)
+    )

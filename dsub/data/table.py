@@ -1,0 +1,106 @@
+"""What every source of rows offers: a schema, and parts that one task each can read."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import pyarrow as pa
+
+from dsub.errors import DsubError, listing, suggest
+
+Kind = Literal["number", "boolean", "text", "time", "other"]
+
+# Large enough to hide Python's cost for each batch, small enough to stay in the CPU's cache.
+BATCH_ROWS = 131_072
+GLIMPSE_ROWS = 65_536
+
+
+@dataclass(frozen=True)
+class Schema:
+    """The columns of a table, and what its parts must know to read them alike."""
+
+    kinds: Mapping[str, Kind]
+    #: The levels of each column whose type declares their order.
+    orders: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
+    #: Whether the table is text, in which "7" may be a number and names may differ in case.
+    textual: bool = False
+    #: Whatever else the table's own parts need, such as each file's dialect.
+    details: Any = None
+
+    def find(self, name: str) -> str:
+        """The table's own spelling of the column that the user calls `name`."""
+        if name in self.kinds:
+            return name
+        alike = [known for known in self.kinds if known.casefold() == name.casefold()]
+        if self.textual and len(alike) == 1:
+            return alike[0]
+        raise DsubError(
+            f'the table has no column "{name}".{suggest(name, self.kinds)}\n'
+            f"Its columns are {listing(self.kinds, 20)}."
+        )
+
+
+@dataclass(frozen=True)
+class Request:
+    """The columns that a pass reads, spelt as in the schema."""
+
+    schema: Schema
+    columns: tuple[str, ...]
+    #: Columns used only as labels. A text file hands these over as text, so "007" stays "007".
+    labels: frozenset[str] = frozenset()
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Consecutive rows of one file or frame.
+
+    Row i has the identity (`file`, `first` + i), from which its random numbers come. It is
+    unique, and does not depend on the columns read, the machine or the folder's location.
+    """
+
+    #: Each array has been through `dsub.data.columns.normalise`.
+    columns: Mapping[str, pa.Array]
+    size: int
+    file: int
+    first: int
+    #: Where row i is, in words for an error message: "part-7.parquet, row 18,204".
+    locate: Callable[[int], str]
+    #: What the reader decided that the user should hear of. Equal notes are shown once.
+    notes: frozenset[str] = frozenset()
+
+
+class Part(ABC):
+    """The rows that one task reads. It is small, and can be pickled."""
+
+    @abstractmethod
+    def read(self, request: Request) -> Iterator[Batch]:
+        """Every row in order, in batches of about `BATCH_ROWS` or fewer, in bounded memory."""
+
+    @abstractmethod
+    def glimpse(self, request: Request) -> tuple[list[Batch], float]:
+        """Up to about `GLIMPSE_ROWS` rows that are cheap to reach, and the part's likely size.
+
+        The size equals the number of rows returned only if they are the whole part.
+        """
+
+
+class Table(ABC):
+    """A source of rows. Making one reads no row."""
+
+    #: Equal for two tables only if they hold the same rows.
+    token: str
+
+    @abstractmethod
+    def peek(self) -> Schema | None:
+        """The schema, if it can be had quickly and without reading a row."""
+
+    @abstractmethod
+    def describer(self) -> Callable[[], Schema]:
+        """A function that a task calls for the schema. It may read the first rows."""
+
+    @abstractmethod
+    def parts(self) -> Sequence[Part]:
+        """At least one part, in the table's order. The cut depends on the data alone."""

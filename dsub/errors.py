@@ -1,0 +1,30 @@
+"""The one exception that users catch, and the wording that messages share."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+
+
+class DsubError(Exception):
+    """Bad input or usage. The message names the cause, the place and the fix."""
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the known name nearest to `name`, or "" if none is near."""
+    by_folded = {candidate.casefold(): candidate for candidate in known}
+    near = difflib.get_close_matches(name.casefold(), by_folded, n=1)
+    return f' Did you mean "{by_folded[near[0]]}"?' if near else ""
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """The items with commas between them, cut short after `most`."""
+    texts = [str(item) for item in items]
+    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def plural(count: int, noun: str) -> str:
+    """The count and its noun: "1 row", "1,200 rows", "2 passes"."""
+    ending = "" if count == 1 else "es" if noun.endswith("s") else "s"
+    return f"{count:,} {noun}{ending}"
