@@ -3,9 +3,16 @@
 from __future__ import annotations
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from dsub.data.table import Kind
+
+_TYPES = {
+    "number": pa.float64(),
+    "boolean": pa.bool_(),
+    "text": pa.dictionary(pa.int32(), pa.string()),
+    "time": pa.timestamp("us"),
+    "other": pa.null(),
+}
 
 
 def kind_of(datatype: pa.DataType) -> Kind:
@@ -13,6 +20,8 @@ def kind_of(datatype: pa.DataType) -> Kind:
     types = pa.types
     if types.is_dictionary(datatype):
         return "text"
+    if types.is_null(datatype):
+        return "number"
     if types.is_boolean(datatype):
         return "boolean"
     if types.is_integer(datatype) or types.is_floating(datatype) or types.is_decimal(datatype):
@@ -30,8 +39,11 @@ def normalise(array: pa.Array | pa.ChunkedArray) -> pa.Array:
     if isinstance(array, pa.ChunkedArray):
         array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
     datatype = array.type
+    if pa.types.is_null(datatype):
+        return nulls("number", len(array))
     if pa.types.is_decimal(datatype):
-        return pc.cast(array, pa.float64(), safe=False)
+        # Arrow's direct cast can miss the nearest float, and then `price == 0.3` is false.
+        return array.cast(pa.string()).cast(pa.float64())
     if pa.types.is_floating(datatype) and datatype != pa.float64():
         return array.cast(pa.float64())
     if pa.types.is_dictionary(datatype):
@@ -41,6 +53,11 @@ def normalise(array: pa.Array | pa.ChunkedArray) -> pa.Array:
     if _is_string(datatype):
         return array.cast(pa.string()).dictionary_encode()
     return array
+
+
+def nulls(kind: Kind, size: int) -> pa.Array:
+    """A column of this kind in which every value is missing."""
+    return pa.nulls(size, _TYPES[kind])
 
 
 def _is_string(datatype: pa.DataType) -> bool:

@@ -1,0 +1,146 @@
+"""CSV and TSV files as a format: their schema, and their ranges as batches."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Generator, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from functools import partial
+
+from dsub.data.cells import are_booleans, is_numeric, missing_marks
+from dsub.data.dates import is_date
+from dsub.data.dialect import HEAD_BYTES, Dialect, sniff
+from dsub.data.files import File
+from dsub.data.options import Csv, spell
+from dsub.data.parser import Parser, locate
+from dsub.data.pieces import Format, Piece, sampled
+from dsub.data.rows import grammar
+from dsub.data.table import BATCH_ROWS, Batch, Kind, Request, Schema
+from dsub.data.text import blocks, open_text
+from dsub.errors import DsubError
+
+# How many batches are searched for the values of columns whose first rows are all missing.
+_SEARCHED_BATCHES = 8
+
+
+@dataclass(frozen=True)
+class Delimited(Format):
+    """Each file has its own dialect. The kinds of the columns come from a few files' first rows."""
+
+    csv: Csv
+
+    def peek(self, files: Sequence[File]) -> None:
+        return None
+
+    def describe(self, files: Sequence[File]) -> Schema:
+        dialects: dict[int, Dialect] = {}
+        seen: dict[str, Counter[str]] = {}
+        for file in sampled(files):
+            dialect, columns = sniff(file, self.csv)
+            dialects[file.number] = dialect
+            for name, column in zip(_spelt_as(dialect, list(seen)), columns, strict=True):
+                if name:
+                    seen.setdefault(name, Counter()).update(column)
+        if not seen:
+            skipped = f" below the lines that {spell('skip')} passes over" if self.csv.skip else ""
+            raise DsubError(f"{files[0].name} holds no table{skipped}. Check the file.")
+        self._search(files, seen, dialects)
+        kinds = {name: self._kind(counts) or "number" for name, counts in seen.items()}
+        return Schema(kinds, textual=True, details=dialects)
+
+    def seams(self, file: File) -> list[int] | None:
+        with open_text(file, self.csv.encoding) as text:
+            return None if text.splittable else []
+
+    def read(
+        self, piece: Piece, request: Request, batch_rows: int
+    ) -> Generator[tuple[Batch, float]]:
+        file = piece.file
+        dialect = request.schema.details.get(file.number) or sniff(file, self.csv)[0]
+        if not dialect.names:
+            return
+        names = _spelt_as(dialect, list(request.schema.kinds))
+        with open_text(file, self.csv.encoding) as text:
+            parser = Parser(text, dialect, names, request, self.csv)
+            before = 0.0
+            for block in blocks(text, piece, dialect.first_row, grammar(dialect.delimiter)):
+                columns, size, notes = parser.parse(block)
+                # A cut inside the last cell leaves no other trace. Short files are often typed
+                # by hand, and lack the line end for that reason.
+                unended = block.data[-1] not in b'\r\n"' and names[-1] in request.columns
+                if unended and block.offset + len(block.data) > HEAD_BYTES:
+                    notes.add(f"The last line of {file.name} has no line end: is the file cut off?")
+                where = partial(locate, file, self.csv, dialect.delimiter, block.offset)
+                for first in range(0, size, batch_rows):
+                    rows = min(batch_rows, size - first)
+                    batch = Batch(
+                        {name: column.slice(first, rows) for name, column in columns.items()},
+                        rows,
+                        file.number,
+                        block.offset + first,
+                        partial(where, first),
+                        dialect.notes | notes,
+                    )
+                    left = (size - first - rows) / size
+                    yield batch, block.share - left * (block.share - before)
+                before = block.share
+
+    def _kind(self, counts: Counter[str]) -> Kind | None:
+        """The kind of a column with these cells, or None if all are missing.
+
+        Numbers win if they are half of the cells or half of the distinct values, so that stray
+        words, or one word for "unknown" in most rows, cannot turn them into labels.
+        """
+        absent = missing_marks(self.csv, "number")
+        values = [text for text in counts if text not in absent]
+        if not values:
+            return None
+        if are_booleans(values):
+            return "boolean"
+
+        def prevail(texts: list[str]) -> bool:
+            cells = sum(counts[text] for text in texts)
+            return 2 * len(texts) >= len(values) or 2 * cells >= sum(counts[v] for v in values)
+
+        if prevail([text for text in values if is_date(text, self.csv.date_format)]):
+            return "time"
+        return "number" if prevail([text for text in values if is_numeric(text)]) else "text"
+
+    def _search(
+        self, files: Sequence[File], seen: dict[str, Counter[str]], dialects: dict[int, Dialect]
+    ) -> None:
+        """Read on, for a while, in the columns that have shown no value yet."""
+        absent = set(missing_marks(self.csv, "number"))
+        schema = Schema(dict.fromkeys(seen, "text"), details=dialects)
+        budget = _SEARCHED_BATCHES
+        for file in sampled(files):
+            present = _spelt_as(dialects[file.number], list(seen))
+            blank = tuple(name for name in seen if name in present and absent >= seen[name].keys())
+            if not blank or budget <= 0:
+                continue
+            reading = self.read(Piece(file, 0, file.size), Request(schema, blank), BATCH_ROWS)
+            # A fault in the file is reported by the pass that needs those rows.
+            with closing(reading), suppress(DsubError):
+                for batch, _ in reading:
+                    for name, column in batch.columns.items():
+                        seen[name].update(column.drop_null()[:1000].to_pylist())
+                    budget -= 1
+                    if budget <= 0 or not any(absent >= seen[name].keys() for name in blank):
+                        break
+
+
+def _spelt_as(dialect: Dialect, known: Sequence[str]) -> list[str]:
+    """A file's names, in the letter case of the known ones where only one matches."""
+    own = set(dialect.names)
+    unmatched: dict[str, list[str]] = {}
+    for name in known:
+        if name not in own:
+            unmatched.setdefault(name.casefold(), []).append(name)
+    exact = set(known)
+    return [
+        alike[0]
+        if name not in exact and len(alike := unmatched.get(name.casefold(), [])) == 1
+        else name
+        for name in dialect.names
+    ]

@@ -1,0 +1,209 @@
+"""Parquet files, read by row groups."""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dsub.data.columns import kind_of, normalise, nulls
+from dsub.data.files import File
+from dsub.data.pieces import Format, Piece, position, sampled
+from dsub.data.table import Batch, Kind, Request, Schema
+from dsub.errors import DsubError
+
+# Each column is read through a buffer, so that a huge row group needs no more memory than a
+# small one. On an object store, every refill is a request.
+_LOCAL_BUFFER = 64 * 1024
+_REMOTE_BUFFER = 4 * 1024**2
+_KIND_WORDS = {"number": "numbers", "boolean": "booleans", "text": "text", "time": "times"}
+
+
+class Parquet(Format):
+    """The first file names the columns. Their types may differ between files, but not in kind."""
+
+    def peek(self, files: Sequence[File]) -> Schema | None:
+        with _opened(files[0]) as (reader, _):
+            kinds = _kinds(reader)
+            if _ordered(reader) or not kinds or None in kinds.values():
+                return None
+        return Schema({name: kind for name, kind in kinds.items() if kind})
+
+    def describe(self, files: Sequence[File]) -> Schema:
+        kinds: dict[str, Kind | None] = {}
+        declared: dict[str, Kind] = {}
+        ordered: set[str] = set()
+        # A file with no value in a column cannot be trusted on its type, so ask the next.
+        for file in _search_order(files):
+            with _opened(file) as (reader, _):
+                ordered.update(_ordered(reader))
+                for name, kind in _kinds(reader).items():
+                    kinds[name] = kinds.get(name) or kind
+                for field in reader.schema_arrow:
+                    declared.setdefault(field.name, kind_of(field.type))
+            if kinds and None not in kinds.values():
+                break
+        settled = {name: kind or declared[name] for name, kind in kinds.items()}
+        return Schema(settled, _orders(files, ordered))
+
+    def seams(self, file: File) -> list[int]:
+        with _opened(file) as (reader, _):
+            return [offset for _, offset, _, _ in _row_groups(reader.metadata, file)]
+
+    def read(
+        self, piece: Piece, request: Request, batch_rows: int
+    ) -> Generator[tuple[Batch, float]]:
+        file, kinds = piece.file, request.schema.kinds
+        with _opened(file) as (reader, reopen):
+            groups = [
+                (index, first, rows)
+                for index, offset, first, rows in _row_groups(reader.metadata, file)
+                if piece.start <= offset < piece.stop
+            ]
+            if not groups:
+                return
+            names = reader.schema_arrow.names
+            for name in request.columns:
+                position(name, names, file)
+            indexes = [index for index, _, _ in groups]
+            text = {name for name in request.columns if kinds[name] == "text"}
+            if coded := _dictionary_coded(reader.metadata, indexes, text):
+                reader = reopen(metadata=reader.metadata, read_dictionary=coded)
+            start, total, done = groups[0][1], sum(rows for _, _, rows in groups), 0
+            for batch in reader.iter_batches(
+                batch_rows, indexes, list(request.columns), use_threads=False
+            ):
+                columns = {
+                    name: _conform(batch.column(name), name, kinds[name], file)
+                    for name in request.columns
+                }
+                first, size = start + done, batch.num_rows
+                done += size
+                locate = partial(_locate, file.name, first)
+                yield Batch(columns, size, file.number, first, locate), done / total
+            if done != total:
+                raise OSError(f"its footer promises {total:,} rows where there are {done:,}")
+
+
+@contextmanager
+def _opened(file: File) -> Iterator[tuple[Any, Any]]:
+    """A reader of the file, and a function that makes another with more options."""
+    with file.open() as stream:
+        local = file.store is None
+        try:
+            # Arrow's own file reads without the GIL.
+            with pa.OSFile(file.path) if local else pa.PythonFile(stream, "r") as source:
+                reopen = partial(
+                    pq.ParquetFile,
+                    source,
+                    pre_buffer=False,
+                    buffer_size=_LOCAL_BUFFER if local else _REMOTE_BUFFER,
+                    page_checksum_verification=True,
+                    # In nanoseconds, Spark's 9999-12-31 would overflow into another date.
+                    coerce_int96_timestamp_unit="us",
+                )
+                yield reopen(), reopen
+        except MemoryError:
+            raise
+        except (pa.ArrowException, OSError, UnicodeError) as error:
+            raise file.unreadable("Parquet", error) from None
+
+
+def _search_order(files: Sequence[File]) -> list[File]:
+    """The files to ask for a type: a few from all over the data set, then the rest."""
+    return list(dict.fromkeys([*sampled(files), *files]))
+
+
+def _row_groups(metadata: Any, file: File) -> Iterator[tuple[int, int, int, int]]:
+    """The index, offset, first row and size of each row group that has rows.
+
+    The offset is reckoned from the rows before it, since some writers get the stored ones wrong.
+    """
+    sizes = [metadata.row_group(index).num_rows for index in range(metadata.num_row_groups)]
+    first, total = 0, sum(sizes)
+    for index, rows in enumerate(sizes):
+        if rows:
+            yield index, file.size * first // total, first, rows
+        first += rows
+
+
+def _kinds(reader: Any) -> dict[str, Kind | None]:
+    """The kind of each column, or None where the file holds no value of it."""
+    metadata = reader.metadata
+    leaves = {metadata.schema.column(leaf).path: leaf for leaf in range(metadata.num_columns)}
+
+    def is_blank(field: Any) -> bool:
+        if pa.types.is_null(field.type):
+            return True
+        for group in map(metadata.row_group, range(metadata.num_row_groups)):
+            if group.num_rows:
+                counts = field.name in leaves and group.column(leaves[field.name]).statistics
+                if not counts or counts.null_count != group.num_rows:
+                    return False
+        return True
+
+    return {
+        field.name: None if is_blank(field) else kind_of(field.type)
+        for field in reader.schema_arrow
+        # pandas stores an unnamed index as a column, which `y ~ .` must not take.
+        if not field.name.startswith("__index_level_") and field.name != "__null_dask_index__"
+    }
+
+
+def _ordered(reader: Any) -> list[str]:
+    fields = reader.schema_arrow
+    return [f.name for f in fields if pa.types.is_dictionary(f.type) and f.type.ordered]
+
+
+def _orders(files: Sequence[File], names: set[str]) -> dict[str, tuple[Any, ...]]:
+    """The levels of ordered columns, where one file's order covers those of the others."""
+    seen: dict[str, list[list[Any]]] = {}
+    for file in sampled(files) if names else ():
+        with _opened(file) as (reader, _):
+            present = sorted(names.intersection(_ordered(reader)))
+            for batch in islice(reader.iter_batches(1, columns=present, use_threads=False), 1):
+                for name in present:
+                    seen.setdefault(name, []).append(batch.column(name).dictionary.to_pylist())
+    orders = {}
+    for name, lists in seen.items():
+        longest = max(lists, key=len)
+        if all(levels == list(filter(set(levels).__contains__, longest)) for levels in lists):
+            orders[name] = tuple(longest)
+    return orders
+
+
+def _dictionary_coded(metadata: Any, groups: list[int], names: set[str]) -> list[str]:
+    """Those of the text columns that Arrow can hand over as codes, without building strings."""
+    if not names:
+        return []
+    return [
+        path
+        for leaf in range(metadata.num_columns)
+        if (path := metadata.schema.column(leaf).path) in names
+        and not any(
+            encoding.startswith("DELTA")
+            for group in groups
+            for encoding in metadata.row_group(group).column(leaf).encodings
+        )
+    ]
+
+
+def _conform(stored: pa.Array, name: str, kind: Kind, file: File) -> pa.Array:
+    if stored.null_count == len(stored) and kind != "other":
+        return nulls(kind, len(stored))
+    if kind_of(stored.type) != kind:
+        raise DsubError(
+            f'column "{name}" holds {_KIND_WORDS.get(kind_of(stored.type), stored.type)} in '
+            f"{file.name}, but {_KIND_WORDS.get(kind, 'another type')} in other files.\n"
+            "Write it with one type in all of them."
+        )
+    return normalise(stored)
+
+
+def _locate(name: str, first: int, row: int) -> str:
+    return f"{name}, row {first + row + 1:,}"

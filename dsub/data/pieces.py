@@ -1,0 +1,63 @@
+"""A range of one file's bytes, and what a file format must do to read such ranges."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Generator, Sequence
+from typing import NamedTuple
+
+from dsub.data.files import File
+from dsub.data.table import Batch, Request, Schema
+from dsub.errors import DsubError, suggest
+
+# How many files are opened to learn the schema. The others are checked as they are read.
+SAMPLED_FILES = 8
+
+
+class Piece(NamedTuple):
+    """Bytes `start` to `stop` of a file. Pieces that tile a file hold each of its rows once."""
+
+    file: File
+    start: int
+    stop: int
+
+
+class Format(ABC):
+    """A way to store rows in a file."""
+
+    @abstractmethod
+    def peek(self, files: Sequence[File]) -> Schema | None:
+        """The schema, if it can be had quickly and without reading a row."""
+
+    @abstractmethod
+    def describe(self, files: Sequence[File]) -> Schema:
+        """The schema, from as much of the files as it takes."""
+
+    @abstractmethod
+    def seams(self, file: File) -> list[int] | None:
+        """The offsets at which it pays to cut a file, or None if any offset will do."""
+
+    @abstractmethod
+    def read(
+        self, piece: Piece, request: Request, batch_rows: int
+    ) -> Generator[tuple[Batch, float]]:
+        """Each batch, with the share of the piece read so far: 1 only if no row is left."""
+
+
+def sampled(files: Sequence[File]) -> list[File]:
+    """A few files, evenly spaced from the first to the last."""
+    steps = range(SAMPLED_FILES)
+    places = {step * (len(files) - 1) // (SAMPLED_FILES - 1) for step in steps}
+    return [files[place] for place in sorted(places)]
+
+
+def position(name: str, names: Sequence[str], file: File) -> int:
+    """Which of a file's columns is called `name`."""
+    if name not in names:
+        raise DsubError(
+            f'{file.name} has no column "{name}", though other files do.{suggest(name, names)}\n'
+            "Leave out the file or the column."
+        )
+    if names.count(name) > 1:
+        raise DsubError(f'{file.name} has more than one column "{name}". Rename all but one.')
+    return names.index(name)
