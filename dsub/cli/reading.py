@@ -17,8 +17,8 @@ _FLAGS = (
         "--missing",
         metavar="MARK",
         multiple=True,
-        help="A mark of a missing value in CSV files, in place of NA, NULL and the like. "
-        'Repeat it for more; "" leaves only empty cells missing.',
+        help="A mark of a missing value in CSV files; repeat it for more. In text columns it "
+        'replaces NA, NULL and the like, so "" keeps those as labels.',
     ),
     click.option("--delimiter", metavar="CHAR", help='The character between cells, or "tab".'),
     click.option("--decimal", metavar="CHAR", help='The decimal mark in CSV files: "." or ",".'),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import re
 import unicodedata
 from collections.abc import Collection, Sequence
@@ -20,8 +19,10 @@ TRUE = ("true", "True", "TRUE", "t", "T")
 FALSE = ("false", "False", "FALSE", "f", "F")
 
 _SPACES = " \t\r\n\0\u00a0\u202f\u3000\ufeff"
-# Browsers' Windows-1252, which gives every byte a character of its own.
-_WESTERN = "".join(bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(256))
+# From the escape of a byte that is not UTF-8 to its character in browsers' Windows-1252.
+_WESTERN = {
+    0xDC00 + code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(128, 256)
+}
 
 # Also numbers in dress that is refused, such as $5, 5% and (5): they must not become labels.
 _NUMERIC = re.compile(
@@ -48,9 +49,10 @@ class BadCell(Exception):
 
 
 def missing_marks(csv: Csv, kind: Kind) -> tuple[str, ...]:
-    if csv.missing is not None:
-        return ("", *csv.missing)
-    return ("", *_MISSING) if kind == "text" else ("", *_MISSING, *_MISSING_UNLESS_TEXT)
+    """The user's marks replace the usual ones only in text, where "NA" can mean something."""
+    if kind == "text":
+        return ("", *(_MISSING if csv.missing is None else csv.missing))
+    return ("", *_MISSING, *_MISSING_UNLESS_TEXT, *(csv.missing or ()))
 
 
 def decode(cell: bytes, encoding: str | None, errors: str = "strict") -> str:
@@ -61,7 +63,7 @@ def decode(cell: bytes, encoding: str | None, errors: str = "strict") -> str:
         if encoding:
             fix = f"Name the file's encoding with {spell('encoding')}."
             raise BadCell(cell, f"is not valid {encoding}", fix) from None
-        text = codecs.charmap_decode(cell, "strict", _WESTERN)[0]
+        text = cell.decode("utf-8", "surrogateescape").translate(_WESTERN)
     # macOS writes accents as characters of their own, which must not make another level.
     return unicodedata.normalize("NFC", text).strip(_SPACES)
 
@@ -129,6 +131,15 @@ def to_numbers(texts: pa.Array, decimal: str | None, delimiter: str) -> pa.Array
         return plain.cast(pa.int64())
     except pa.ArrowInvalid:
         return plain.cast(pa.float64())
+
+
+def without_codes(numbers: pa.Array, marks: Sequence[str]) -> pa.Array:
+    """Nulls in place of a missing mark such as -999, however it is padded or rounded."""
+    for mark in marks:
+        if re.fullmatch(r"[-+]?[0-9]+([.,][0-9]+)?", mark):
+            coded = pc.equal(numbers.cast(pa.float64(), safe=False), float(mark.replace(",", ".")))
+            numbers = pc.if_else(coded, None, numbers)
+    return numbers
 
 
 def _require(fits: pa.Array, texts: pa.Array, wanted: str, decimal: str | None = None) -> None:

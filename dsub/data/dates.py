@@ -20,7 +20,7 @@ _DATE = re.compile(
 )
 _DAY_AND_MONTH = re.compile(r"(?m)^(\d\d?)[-/.](\d\d?)[-/.]\d{4}")
 
-_ISO_TYPES = (pa.date32(), pa.timestamp("us"), pa.timestamp("ns"), pa.timestamp("us", "UTC"))
+_ISO_TYPES = (pa.date32(), *(pa.timestamp(*form) for form in product(("us", "ns"), (None, "UTC"))))
 _CLEAR = (
     *(f"%Y{sign}%m{sign}%d" for sign in "-/."),
     *(
@@ -73,6 +73,10 @@ def to_times(texts: pa.Array, date_format: str | None, day_first: bool | None) -
         if day_first is None:
             day_first = _settle_order(texts.drop_null().to_pylist())
         dates = (*_CLEAR, *(_DAY_FIRST if day_first else _MONTH_FIRST))
+
+    # pandas would take "today" at its word.
+    if len(words := texts.filter(pc.match_substring_regex(texts, r"^\D*$"))):
+        raise _unreadable(words[0].as_py())
 
     import pandas as pd
 

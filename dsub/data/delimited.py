@@ -20,7 +20,7 @@ from dsub.data.table import BATCH_ROWS, Batch, Kind, Request, Schema
 from dsub.data.text import blocks, open_text
 from dsub.errors import DsubError
 
-# How many batches are searched for the values of columns whose first rows are all missing.
+# How many batches are searched for the values of columns whose first rows tell nothing.
 _SEARCHED_BATCHES = 8
 
 
@@ -110,23 +110,29 @@ class Delimited(Format):
     def _search(
         self, files: Sequence[File], seen: dict[str, Counter[str]], dialects: dict[int, Dialect]
     ) -> None:
-        """Read on, for a while, in the columns that have shown no value yet."""
+        """Read on, for a while, in the columns that have shown too little to be judged."""
         absent = set(missing_marks(self.csv, "number"))
+
+        def unclear(name: str) -> bool:
+            # One word throughout may be a mark of missing numbers, such as "?".
+            values = seen[name].keys() - absent
+            return len(values) < 2 and self._kind(seen[name]) in (None, "text")
+
         schema = Schema(dict.fromkeys(seen, "text"), details=dialects)
         budget = _SEARCHED_BATCHES
         for file in sampled(files):
             present = _spelt_as(dialects[file.number], list(seen))
-            blank = tuple(name for name in seen if name in present and absent >= seen[name].keys())
-            if not blank or budget <= 0:
+            names = tuple(name for name in seen if name in present and unclear(name))
+            if not names or budget <= 0:
                 continue
-            reading = self.read(Piece(file, 0, file.size), Request(schema, blank), BATCH_ROWS)
+            reading = self.read(Piece(file, 0, file.size), Request(schema, names), BATCH_ROWS)
             # A fault in the file is reported by the pass that needs those rows.
             with closing(reading), suppress(DsubError):
                 for batch, _ in reading:
                     for name, column in batch.columns.items():
-                        seen[name].update(column.drop_null()[:1000].to_pylist())
+                        seen[name].update(column.dictionary[:1000].to_pylist())
                     budget -= 1
-                    if budget <= 0 or not any(absent >= seen[name].keys() for name in blank):
+                    if budget <= 0 or not any(map(unclear, names)):
                         break
 
 

@@ -20,6 +20,8 @@ from dsub.errors import DsubError, listing, plural
 HEAD_BYTES = 64 * 1024
 _HEAD_ROWS = 1000
 _LAYOUT_ROWS = 100
+# A thousand files with a title each must not make a thousand notes.
+_NAMED_FILES = 3
 # Of two that fit equally well the earlier wins: commas also turn up in numbers and in prose.
 _DELIMITERS = "\t;|,"
 _OTHER_FORMATS = {
@@ -102,7 +104,9 @@ def sniff(file: File, csv: Csv) -> tuple[Dialect, list[list[str]]]:
     if csv.skip is None:
         _check_first_row(first, values, absent, headed, csv, line(rows[top]))
     notes = set()
-    if top:
+    if top and file.number >= _NAMED_FILES:
+        notes.add("Skipped lines above the table in some files.")
+    elif top:
         title = " ".join(texts(rows[0][1])).strip()[:40]
         notes.add(f'Skipped {plural(top, "line")} above the table in {file.name}: "{title}".')
     dialect = Dialect(

@@ -16,12 +16,14 @@ from typing import IO, Any, NamedTuple
 from dsub.errors import DsubError, listing, plural, suggest
 
 # What writers and people leave beside the data, and is certainly no part of it.
+_MARKER = re.compile(r"_SUCCESS|_(common_)?metadata|_(started|committed)_.*|.*\.crc")
 _CLUTTER = re.compile(
-    r"\..*|.*\.crc|.*\$folder\$|__MACOSX|Thumbs\.db|desktop\.ini|(README|LICEN[CS]E)(\.\w+)?"
-    r"|_SUCCESS|_(common_)?metadata|_(started|committed)_.*"
+    rf"{_MARKER.pattern}|\..*|.*\$folder\$|__MACOSX|Thumbs\.db|desktop\.ini"
+    r"|(README|LICEN[CS]E)(\.(md|rst|txt))?"
 )
 # These formats keep deleted rows in their Parquet files. Only their log says which count.
 _LOGGED = re.compile(r"(^|/)(_delta_log/|\.hoodie/|metadata/[^/]*\.metadata\.json$)")
+_READ_AHEAD = 5 * 1024**2
 
 
 class _Entry(NamedTuple):
@@ -48,15 +50,16 @@ class File:
     store: Any = field(repr=False, compare=False)
 
     @contextmanager
-    def open(self) -> Iterator[IO[bytes]]:
+    def open(self, read_ahead: bool = False) -> Iterator[IO[bytes]]:
         """The file's bytes. It must be as it was listed, both before and after the reading."""
         self._check_unchanged()
         with _reaching(self.name, self.path):
             if self.store is None:
                 stream: IO[bytes] = open(self.path, "rb")  # noqa: SIM115
             else:
-                # Readers ask for large ranges of their own choosing: reading ahead is waste.
-                stream = self.store.open(self.path, "rb", cache_type="none")
+                # Each read is a request. Decompressors make many small ones, in order.
+                cache = "readahead" if read_ahead else "none"
+                stream = self.store.open(self.path, "rb", block_size=_READ_AHEAD, cache_type=cache)
         try:
             yield stream
         finally:
@@ -94,7 +97,8 @@ def list_files(
         raise DsubError("the list of files is empty. Give at least one file or folder.")
     found: list[tuple[str, _Entry, Any]] = []
     roots, set_aside = [], []
-    for given in paths:
+    # A shell turns data/* into a list that has _SUCCESS in it.
+    for given in [path for path in paths if not _MARKER.fullmatch(os.path.basename(path))] or paths:
         shown = _without_secrets(given)
         with _reaching(shown, given):
             store, root, entries = _expand(given, storage_options or {})
@@ -162,9 +166,9 @@ def _expand_local(path: str, given: str) -> tuple[str, list[_Entry]]:
         root, matches = path if os.path.isdir(path) else os.path.dirname(path), [path]
     elif glob.has_magic(given):
         # The working folder's own name is no part of the pattern.
-        patterned = glob.glob(os.path.expanduser(given.removeprefix("file://")), recursive=True)
-        matches = [os.path.abspath(match) for match in patterned]
-        root = _fixed_folder(path)
+        pattern = os.path.expanduser(given.removeprefix("file://"))
+        matches = [os.path.abspath(match) for match in glob.glob(pattern, recursive=True)]
+        root = os.path.abspath(_fixed_folder(pattern))
     else:
         folder, name = os.path.split(path)
         near = suggest(name, os.listdir(folder)) if os.path.isdir(folder) else ""

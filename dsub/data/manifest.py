@@ -98,28 +98,27 @@ class FileTable(Table):
         """Lay the files end to end, and give each piece to the part that holds its middle."""
         total = sum(file.size + OPENING_COST for file in self.files)
         count = max(min(total // SMALLEST_PART, USUAL_PARTS), math.ceil(total / LARGEST_PART))
-        part_bytes = total / count
+        part_bytes = math.ceil(total / count)
         # Asking for seams opens the file, which takes too long if there are many to cut.
         ask = sum(file.size > 1.5 * part_bytes for file in self.files) <= USUAL_PARTS
         parts: dict[int, list[Piece]] = {}
         passed = 0
         for file in self.files:
             passed += OPENING_COST
-            for start, stop in pairwise(self._edges(file, part_bytes, ask)):
-                pieces = parts.setdefault(int((passed + (start + stop) / 2) / part_bytes), [])
+            for start, stop in pairwise(self._edges(file, passed, part_bytes, ask)):
+                pieces = parts.setdefault((passed + (start + stop) // 2) // part_bytes, [])
                 if pieces and pieces[-1].file is file:
                     start = pieces.pop().start
                 pieces.append(Piece(file, start, stop))
             passed += file.size
         return list(parts.values())
 
-    def _edges(self, file: File, part_bytes: float, ask: bool) -> list[int]:
-        count = round(file.size / part_bytes)
-        if count < 2 or _PACKED_NAME.search(file.name):
+    def _edges(self, file: File, passed: int, part_bytes: int, ask: bool) -> list[int]:
+        if file.size <= 1.5 * part_bytes or _PACKED_NAME.search(file.name):
             return sorted({0, file.size})
         seams = self.format.seams(file) if ask else None
         if seams is None:
-            seams = [file.size * step // count for step in range(count)]
+            seams = list(range(-passed % part_bytes, file.size, part_bytes))
         return sorted({0, *seams, file.size})
 
 

@@ -15,8 +15,8 @@ class Csv:
 
     Attributes:
         names: The columns' names, for files that have no header.
-        missing: The marks of a missing value, in place of the usual ones (NA, NULL and so on).
-            An empty cell is always missing, so `missing=[]` keeps "NA" as a label.
+        missing: Marks of a missing value. In text columns they replace the usual ones (NA, NULL
+            and so on), so `missing=[]` keeps "NA" as a label. An empty cell is always missing.
         delimiter: The character between cells.
         decimal: The decimal mark, "." or ",". The other one may then group thousands.
         encoding: The encoding of files that have no byte-order mark, such as "cp1251".

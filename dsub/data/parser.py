@@ -150,6 +150,8 @@ class Parser:
                     column = self._convert(name, column, notes)
                 except cells.BadCell as bad:
                     raise self._refusal(name, bad, block) from None
+            if self.kinds[name] == "number" and self.csv.missing:
+                column = cells.without_codes(column, self.csv.missing)
             columns[name] = column
         return columns, notes
 

@@ -104,7 +104,7 @@ class Grammar:
             start = outside.end()
             end = next((stop for _, stop in self.spans(data, start)), len(data))
         else:
-            line_end = re.search(rb"[\r\n]", data)
+            line_end = re.search(rb"\r\n?|\n", data)
             end = line_end.end() if line_end else len(data)
         return end if end < len(data) else None
 

@@ -72,7 +72,7 @@ class Block(NamedTuple):
 @contextmanager
 def open_text(file: File, declared: str | None) -> Iterator[Text]:
     """The file, unpacked by its first bytes, whatever its name says."""
-    with file.open() as raw:
+    with file.open(read_ahead=True) as raw:
         try:
             stream = _unpacked(raw, file)
             encoding = _encoding(stream.read(4), declared)
