@@ -7,7 +7,7 @@ from dsub._version import __version__
 from dsub.errors import DsubError
 
 if TYPE_CHECKING:
-    from dsub.api import fit
+    from dsub.api.fitting import fit
     from dsub.data.options import Csv
     from dsub.results.fit import Fit
     from dsub.results.storage import load
@@ -18,7 +18,12 @@ __all__ = ["Csv", "DsubError", "Fit", "__version__", "fit", "load"]
 _HOMES = {
     "Csv": "dsub.data.options",
     "Fit": "dsub.results.fit",
-    "fit": "dsub.api",
+    "fit": "dsub.api.fitting",
+    "compare": "dsub.api.comparing",
+    "efficiency": "dsub.api.selecting",
+    "sample_size": "dsub.api.sizing",
+    "select": "dsub.api.selecting",
+    "Selection": "dsub.results.selection",
     "load": "dsub.results.storage",
 }
 

@@ -73,7 +73,7 @@ class Batch:
 
 
 class Part(ABC):
-    """The rows that one task reads. It is small, and can be pickled."""
+    """The rows that one task reads. It can be pickled."""
 
     @abstractmethod
     def read(self, request: Request) -> Iterator[Batch]:
@@ -104,3 +104,7 @@ class Table(ABC):
     @abstractmethod
     def parts(self) -> Sequence[Part]:
         """At least one part, in the table's order. The cut depends on the data alone."""
+
+    def narrowed(self, columns: Sequence[str]) -> Table:
+        """A table whose parts need carry no other columns than these."""
+        return self

@@ -1,0 +1,35 @@
+"""Checks that several of the public functions share."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+from dsub.errors import DsubError
+from dsub.formula.functions import Functions
+from dsub.formula.model import Specification
+
+
+def specify(
+    formula: str, roles: Mapping[str, str | None], functions: Functions | None, max_terms: int
+) -> Specification:
+    for role, text in roles.items():
+        if text is not None and not isinstance(text, str):
+            raise DsubError(
+                f"{role} must be a column's name or an expression, as text, "
+                f"not {type(text).__name__}. Add the values to the table as a column."
+            )
+    functions = {} if functions is None else functions
+    if not isinstance(functions, Mapping) or not all(map(callable, functions.values())):
+        raise DsubError('functions must map names to functions, as {"logit": logit} does.')
+    given = {role: text for role, text in roles.items() if text is not None}
+    return Specification(formula, given, dict(functions), whole_number("max_terms", max_terms, 1))
+
+
+def whole_number(name: str, value: Any, least: int, most: float = 2**63) -> int:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_number or not least <= value <= most or value != int(value):
+        span = f"of {least:,} or more" if most >= 2**63 else f"from {least:,} to {most:,}"
+        raise DsubError(f"{name} must be a whole number {span}, not {value!r}.")
+    return int(value)

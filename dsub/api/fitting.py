@@ -1,0 +1,97 @@
+"""`dsub.fit`."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, Literal
+
+from dask.delayed import Delayed
+
+from dsub.api.arguments import specify, whole_number
+from dsub.data.options import Csv
+from dsub.data.sources import open_table
+from dsub.errors import DsubError
+from dsub.families import family_named
+from dsub.families.base import Family
+from dsub.formula.functions import Functions
+from dsub.formula.model import MAX_TERMS
+from dsub.formula.survey import Survey
+from dsub.graph.pipeline import pipeline
+from dsub.methods import method_named
+from dsub.methods.base import Method, Problem, Settings
+from dsub.passes import Step
+
+MAX_PASSES = 6
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    family: str | Family = "gaussian",
+    method: str | Method = "auto",
+    n: int | None = None,
+    pilot: int | None = None,
+    tolerance: float = 0.1,
+    seed: int = 0,
+    offset: str | None = None,
+    exposure: str | None = None,
+    weights: str | None = None,
+    cov: Literal["model", "robust"] = "model",
+    where: str | None = None,
+    functions: Functions | None = None,
+    max_passes: int = MAX_PASSES,
+    max_terms: int = MAX_TERMS,
+    csv: Csv | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Delayed:
+    """Plan a regression. No row is read until `.compute()`, which returns a `Fit`.
+
+    Args:
+        formula: Such as "late ~ hour + log(distance) + C(carrier)".
+        data: A path, folder, glob or URL, or a list of them (Parquet, CSV); a Dask, pandas or
+            Polars DataFrame; an Arrow table or dataset.
+        family: "gaussian", "binomial", "poisson" or "gamma".
+        method: "auto" gives the full-data fit, to within `tolerance`.
+        n: The size of the subsample; chosen from the table's shape if left out.
+        pilot: The size of the pilot sample; likewise.
+        tolerance: The largest distance of any coefficient from the full-data fit, in that fit's
+            standard errors.
+        seed: The same seed and data give the same rows on any scheduler.
+        offset: A column or expression that is added to the linear predictor.
+        exposure: A column or expression whose logarithm is added to the linear predictor.
+        weights: A column or expression. A row's variance is divided by its weight.
+        cov: "model", or "robust" for sandwich (HC0) standard errors.
+        where: An expression; only the rows for which it is true are used.
+        functions: Further functions that expressions may call, by name. Each takes NumPy arrays
+            and must work row by row.
+        max_passes: After this many scans the fit is returned with `converged` false.
+        max_terms: A model with more terms is refused.
+        csv: What CSV files do not say for themselves.
+        storage_options: Passed to fsspec, for URLs.
+    """
+    if cov not in ("model", "robust"):
+        raise DsubError(f'cov must be "model" or "robust", not {cov!r}.')
+    if not isinstance(tolerance, numbers.Real) or not tolerance > 0:
+        raise DsubError(f"tolerance must be a number above 0, not {tolerance!r}.")
+    settings = Settings(
+        family=family_named(family),
+        n=None if n is None else whole_number("n", n, least=1),
+        pilot=None if pilot is None else whole_number("pilot", pilot, least=2),
+        tolerance=float(tolerance),
+        seed=whole_number("seed", seed, least=0),
+        robust=cov == "robust",
+        max_passes=whole_number("max_passes", max_passes, least=1, most=100),
+    )
+    roles = {"offset": offset, "exposure": exposure, "weights": weights, "where": where}
+    specification = specify(formula, roles, functions, max_terms)
+    chosen = method_named(method)
+    table = open_table(data, csv, storage_options)
+    begin = partial(_begin, chosen, settings)
+    return pipeline("fit", specification, table, begin, chosen.rounds(settings))
+
+
+def _begin(method: Method, settings: Settings, survey: Survey, parts: int) -> Step:
+    return method.begin(Problem.of(survey, settings, parts))

@@ -1,0 +1,58 @@
+"""The `dsub` command. Its modules import the numerical packages only inside functions."""
+
+from __future__ import annotations
+
+import importlib
+import importlib.util
+from typing import Any
+
+import click
+
+from dsub._version import __version__
+from dsub.cli.output import BAD_INPUT, tell
+from dsub.errors import DsubError
+
+
+class _Commands(click.Group):
+    def invoke(self, context: click.Context) -> Any:
+        try:
+            return super().invoke(context)
+        except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
+            raise
+        except Exception as error:
+            if context.meta.get("debug"):
+                raise
+            if isinstance(error, DsubError):
+                tell("error", str(error))
+                context.exit(BAD_INPUT)
+            tell("error", f"{type(error).__name__}: {error}\nRun again with --debug to see where.")
+            context.exit(1)
+
+
+def _note_debug(context: click.Context, _: click.Parameter, value: bool) -> None:
+    context.meta["debug"] = context.meta.get("debug") or value
+
+
+_debug = click.option(
+    "--debug",
+    is_flag=True,
+    expose_value=False,
+    callback=_note_debug,
+    help="Show a stack trace for an error.",
+)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="dsub")
+@_debug
+def main() -> None:
+    """The full-data regression from about one read of the table.
+
+    The exit status is 0 for a checked result, 2 for bad input or usage, 3 for a fit that failed
+    its checks, and 1 for anything else.
+    """
+
+
+for _name in ("demo", "fit", "predict", "size", "select", "label", "run", "submit"):
+    if importlib.util.find_spec(f"dsub.cli.{_name}"):
+        main.add_command(_debug(importlib.import_module(f"dsub.cli.{_name}").command))

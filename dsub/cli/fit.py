@@ -1,0 +1,40 @@
+"""`dsub fit`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from dsub.cli.options import given, json_option, model_options, scheduler_option, seed_option
+from dsub.cli.output import show_fit
+from dsub.cli.reading import reading_options
+
+
+@click.command("fit")
+@click.argument("data", nargs=-1, required=True)
+@model_options
+@click.option("--method", metavar="NAME", help="auto (default), or a published sampler.")
+@click.option("--n", type=int, metavar="N", help="The subsample's size.")
+@click.option("--pilot", type=int, metavar="N", help="The pilot's size.")
+@click.option(
+    "--tolerance",
+    type=float,
+    metavar="T",
+    help="The largest distance from the full-data fit, in standard errors. [default: 0.1]",
+)
+@click.option("--max-passes", type=int, metavar="N", help="Give up after N scans. [default: 6]")
+@click.option("--cov", type=click.Choice(["model", "robust"]), help="The standard errors' kind.")
+@seed_option
+@scheduler_option
+@json_option
+@click.option("--out", type=click.Path(dir_okay=False), help="Save the fit as JSON.")
+@reading_options
+def command(
+    data: tuple[str, ...], scheduler: str, as_json: bool, out: str | None, **arguments: Any
+) -> None:
+    """Fit a regression to Parquet or CSV files, folders, globs or URLs."""
+    from dsub.api.fitting import fit
+    from dsub.cli.progress import compute
+
+    show_fit(compute(fit(data=data, **given(arguments)), scheduler), as_json=as_json, out=out)

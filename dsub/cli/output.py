@@ -1,0 +1,39 @@
+"""Results go to standard output; progress, warnings and errors to standard error."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import click
+
+if TYPE_CHECKING:
+    from dsub.results.fit import Fit
+
+BAD_INPUT = 2
+FAILED_CHECKS = 3
+
+_COLOURS = {"error": "red", "warning": "yellow"}
+
+
+def tell(kind: str, message: str) -> None:
+    label = click.style(f"{kind}:", fg=_COLOURS.get(kind), bold=True)
+    click.echo(f"{label} " + message.replace("\n", "\n" + " " * (len(kind) + 2)), err=True)
+
+
+def show_fit(fit: Fit, *, as_json: bool, out: str | None) -> None:
+    """Print the fit and save it. One that failed its checks is not saved, and ends the command."""
+    from dsub.results.storage import report, to_json
+    from dsub.results.summary import summarise
+
+    if as_json:
+        click.echo(to_json(report(fit)), nl=False)
+    else:
+        click.echo(summarise(fit, fit._record, warnings=False))
+    for warning in fit.warnings:
+        tell("warning", warning)
+    if not fit.converged:
+        if out is not None:
+            tell("error", f'the fit failed its checks, so "{out}" was not written.')
+        raise click.exceptions.Exit(FAILED_CHECKS)
+    if out is not None:
+        fit.save(out)

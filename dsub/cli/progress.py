@@ -1,0 +1,63 @@
+"""Computing a job, with progress on a terminal and none in a log."""
+
+from __future__ import annotations
+
+import sys
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from dask.callbacks import Callback
+
+from dsub.runner.schedulers import scheduled
+
+
+def compute(job: Any, scheduler: str) -> Any:
+    with ExitStack() as stack:
+        stack.enter_context(scheduled(scheduler))
+        if sys.stderr.isatty():
+            stack.enter_context(_progress())
+        return job.compute()
+
+
+def _round_of(key: Any) -> str | None:
+    """The round's name, for a task that reads a part."""
+    if not isinstance(key, tuple) or len(key) != 2 or not str(key[0]).startswith("dsub-"):
+        return None
+    name = " ".join(key[0].split("-")[1:-1])
+    return None if name.endswith("part") else name
+
+
+@contextmanager
+def _progress() -> Iterator[None]:
+    from numba.core import event
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, SpinnerColumn, TimeElapsedColumn
+
+    columns = SpinnerColumn(), "{task.description}", BarColumn(), TimeElapsedColumn()
+    display = Progress(*columns, console=Console(stderr=True), transient=True)
+    bar = display.add_task("working", total=None)
+    totals: Counter[str | None] = Counter()
+    done: Counter[str | None] = Counter()
+
+    def finished(key: Any, result: Any, *_: Any) -> None:
+        if (name := _round_of(key)) and result is not None:
+            done[name] += 1
+            # One short of the end, since the bar would stop its clock there.
+            display.update(bar, description=name, completed=done[name], total=totals[name] + 1)
+
+    class Compiling(event.Listener):  # type: ignore[misc]
+        told = False
+
+        def on_start(self, _: Any) -> None:
+            if not self.told:
+                self.told = True
+                display.console.print("Compiling the scan kernel. This is done once.")
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    tasks = Callback(start=lambda graph: totals.update(map(_round_of, graph)), posttask=finished)
+    with display, tasks, event.install_listener("numba:compile", Compiling()):
+        yield

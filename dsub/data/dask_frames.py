@@ -1,0 +1,109 @@
+"""A user's Dask DataFrame, read in flat memory.
+
+If two passes shared the frame's tasks, Dask would hold every partition between them. So each
+part carries the tasks that make its partition, and runs them again in every pass, as if it were
+reading a file. Only what many partitions need (a shuffle, a broadcast value, persisted data)
+stays in the outer graph, and is computed once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from dask.core import get, get_dependencies, reverse_dict, toposort
+from dask.task_spec import Alias, List, Task, TaskRef
+from dask.utils import key_split
+
+from dsub.data.frames import FramePart, HeldTable, pandas_columns, pandas_schema
+from dsub.data.table import Batch, Part, Request, Schema, Table
+
+Graph = dict[Any, Any]
+
+# A task that more partitions than this need is not run again for each.
+_MOST_REPEATS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Partition(Part):
+    number: int
+    key: Hashable
+    tasks: Graph
+    #: The keys in the outer graph that the tasks need, and their values once they are known.
+    needs: tuple[Any, ...]
+    values: Mapping[Any, Any] = field(default_factory=dict)
+
+    def node(self, key: Any) -> Task:
+        """The outer graph's task whose value is this part, ready to read."""
+        return Task(key, self._given, List(*map(TaskRef, self.needs)))
+
+    def _given(self, values: list[Any]) -> Partition:
+        return replace(self, values=dict(zip(self.needs, values, strict=True)))
+
+    def read(self, request: Request) -> Iterator[Batch]:
+        return self._made().read(request)
+
+    def glimpse(self, request: Request) -> tuple[list[Batch], float]:
+        return self._made().glimpse(request)
+
+    def _made(self) -> FramePart:
+        frame = (
+            get(self.tasks, self.key, dict(self.values)) if self.tasks else self.values[self.key]
+        )
+        return FramePart(frame, file=self.number, place=f"partition {self.number}, ")
+
+
+class DaskTable(HeldTable):
+    def __init__(self, source: Any) -> None:
+        self.source = source
+        self.token = source.__dask_keys__()[0][0]
+        #: The tasks that the parts need from the outer graph; filled by `parts`.
+        self.shared: Graph = {}
+
+    def peek(self) -> Schema:
+        schema = pandas_schema(self.source._meta, look=False)
+        known = {name: o for name, o in schema.orders.items() if "__UNKNOWN_CATEGORIES__" not in o}
+        return replace(schema, orders=known)
+
+    def narrowed(self, columns: Sequence[str]) -> Table:
+        return DaskTable(pandas_columns(self.source, columns))
+
+    def parts(self) -> Sequence[Part]:
+        # Unfused reads: fusing them joins more files a partition the fewer columns are read,
+        # so a row's identity and the memory in use would depend on the formula.
+        import dask
+
+        with dask.config.set({"optimization.tune.active": False}):
+            optimised = self.source.optimize()
+        graph, keys = dict(optimised.__dask_graph__()), optimised.__dask_keys__()
+        needs = {key: get_dependencies(graph, key) for key in graph}
+        owners = _owners(graph, needs, keys)
+        tasks: list[Graph] = [{} for _ in keys]
+        for key, numbers in owners.items():
+            for number in numbers:
+                tasks[number][key] = graph[key]
+        parts = []
+        for number, (key, own) in enumerate(zip(keys, tasks, strict=True)):
+            outside = set().union(*(needs[k] for k in own)) - own.keys() if own else {key}
+            parts.append(Partition(number, key, own, tuple(sorted(outside, key=str))))
+        self.shared = graph if any(part.needs for part in parts) else {}
+        return parts
+
+
+def _owners(graph: Graph, needs: dict[Any, set[Any]], keys: list[Any]) -> dict[Any, set[int]]:
+    """For each task that is run inside parts, the numbers of those parts."""
+    outputs = {key: number for number, key in enumerate(keys)}
+    users = reverse_dict(needs)
+    owners: dict[Any, set[int]] = {}
+    for key in reversed(toposort(graph, needs)):
+        numbers = {outputs[key]} if key in outputs else set()
+        for user in users[key]:
+            numbers |= owners.get(user, set())
+        node = graph[key]
+        is_task = isinstance(node, Task | Alias) or (type(node) is tuple and callable(node[0]))
+        # A shuffle's output can be fetched only once, on the worker that holds it.
+        shuffled = any("barrier" in key_split(need) for need in needs[key])
+        if is_task and not shuffled and 0 < len(numbers) <= _MOST_REPEATS:
+            owners[key] = numbers
+    return owners

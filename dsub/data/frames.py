@@ -1,0 +1,259 @@
+"""Tables that Python already holds: pandas and Polars frames, Arrow tables and datasets."""
+
+from __future__ import annotations
+
+import math
+import uuid
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from dsub.data.columns import kind_of, normalise
+from dsub.data.table import BATCH_ROWS, GLIMPSE_ROWS, Batch, Kind, Part, Request, Schema, Table
+from dsub.errors import DsubError
+
+_PART_ROWS = 2 * BATCH_ROWS
+_MOST_PARTS = 32
+_OBJECT_KINDS: dict[str, Kind] = {
+    **dict.fromkeys(["integer", "floating", "mixed-integer-float", "decimal", "empty"], "number"),
+    **dict.fromkeys(["date", "datetime", "datetime64"], "time"),
+    "boolean": "boolean",
+}
+
+
+def pandas_schema(frame: pd.DataFrame, *, look: bool = True) -> Schema:
+    """If `look` is set, a column of Python objects is judged by its first values; if not, as text."""
+    names = _distinct(frame.columns)
+    kinds: dict[str, Kind] = {}
+    orders = {}
+    for place, (name, dtype) in enumerate(zip(names, frame.dtypes, strict=True)):
+        if isinstance(dtype, pd.CategoricalDtype):
+            kinds[name] = "text"
+            if dtype.ordered:
+                orders[name] = tuple(dtype.categories)
+        elif dtype == object:  # noqa: E721
+            first = pd.api.types.infer_dtype(frame.iloc[:1000, place].dropna())
+            kinds[name] = _OBJECT_KINDS.get(first, "text") if look and first != "empty" else "text"
+        elif dtype.kind in "iufb":
+            kinds[name] = "boolean" if dtype.kind == "b" else "number"
+        else:
+            try:
+                kinds[name] = kind_of(pa.array(pd.Series([], dtype=dtype)).type)
+            except (pa.ArrowException, TypeError):
+                kinds[name] = "other"
+    return Schema(kinds, orders)
+
+
+def pandas_columns(frame: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
+    """The columns with these names, whether the frame's labels are text or not."""
+    labels = {str(label): label for label in frame.columns}
+    return frame[[labels[name] for name in columns]]
+
+
+def _distinct(labels: Iterable[Any]) -> list[str]:
+    names = [str(label) for label in labels]
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise DsubError(f'the table has two columns named "{twice}". Rename or drop one.')
+    return names
+
+
+def _arrow_schema(schema: pa.Schema) -> Schema:
+    return Schema(dict(zip(_distinct(schema.names), map(kind_of, schema.types), strict=True)))
+
+
+def _arrow_orders(table: pa.Table) -> dict[str, tuple[Any, ...]]:
+    return {
+        field.name: tuple(column.chunk(0).dictionary.to_pylist())
+        for field, column in zip(table.schema, table.columns, strict=True)
+        if pa.types.is_dictionary(field.type) and field.type.ordered and column.num_chunks
+    }
+
+
+def _from_pandas(series: pd.Series) -> pa.Array:
+    try:
+        if series.dtype == "float64":  # without a search for NaN, and so without a copy
+            return pa.array(series.to_numpy())
+        if isinstance(series.dtype, pd.CategoricalDtype) and isinstance(
+            series.dtype.categories, pd.IntervalIndex
+        ):
+            series = series.cat.rename_categories(str)
+        if isinstance(series.dtype, pd.SparseDtype):
+            series = series.sparse.to_dense()
+        return pa.array(series)
+    except (pa.ArrowException, TypeError, OverflowError) as error:
+        raise DsubError(
+            f'cannot read column "{series.name}", whose values are not all of one type: {error}.\n'
+            "Convert it with pandas.to_numeric, or with .astype(str)."
+        ) from None
+
+
+def _batch(
+    columns: Mapping[str, Any], size: int, file: int, first: int, place: str, step: int = 1
+) -> Batch:
+    def locate(row: int) -> str:
+        return f"{place}row {first + row * step + 1:,}"
+
+    return Batch({name: normalise(c) for name, c in columns.items()}, size, file, first, locate)
+
+
+@dataclass(frozen=True, eq=False)
+class FramePart(Part):
+    """Consecutive rows of a pandas frame or an Arrow table."""
+
+    frame: Any
+    first: int = 0
+    file: int = 0
+    #: What stands before the row's number in a message.
+    place: str = ""
+
+    def read(self, request: Request) -> Iterator[Batch]:
+        for start in range(0, len(self.frame), BATCH_ROWS):
+            yield self._rows(request, slice(start, start + BATCH_ROWS, 1))
+
+    def glimpse(self, request: Request) -> tuple[list[Batch], float]:
+        # Spread out, since a frame may be sorted and any row is as cheap as the next.
+        size = len(self.frame)
+        step = math.ceil(size / GLIMPSE_ROWS)
+        return [self._rows(request, slice(0, size, step))] if size else [], size
+
+    def _rows(self, request: Request, rows: slice) -> Batch:
+        if isinstance(self.frame, pd.DataFrame):
+            frame = pandas_columns(self.frame, request.columns).iloc[rows]
+            columns = {str(label): _from_pandas(series) for label, series in frame.items()}
+        else:
+            columns = {name: _sliced(self.frame[name], rows) for name in request.columns}
+        size = len(range(len(self.frame))[rows])
+        return _batch(columns, size, self.file, self.first + rows.start, self.place, rows.step)
+
+
+def _sliced(column: pa.ChunkedArray, rows: slice) -> pa.Array:
+    consecutive = normalise(column[rows.start : rows.stop])
+    return consecutive if rows.step == 1 else consecutive[:: rows.step]
+
+
+@dataclass(frozen=True, eq=False)
+class _StreamPart(Part):
+    """Rows that a library hands over as a stream of Arrow batches."""
+
+    #: From the columns' names to the batches.
+    stream: Callable[[list[str]], Iterable[Any]]
+    count: Callable[[], int]
+    file: int
+    place: str
+
+    def read(self, request: Request) -> Iterator[Batch]:
+        first = 0
+        for rows in self.stream(list(request.columns)):
+            if rows.num_rows:
+                columns = {name: rows[name] for name in request.columns}
+                yield _batch(columns, rows.num_rows, self.file, first, self.place)
+            first += rows.num_rows
+
+    def glimpse(self, request: Request) -> tuple[list[Batch], float]:
+        batches: list[Batch] = []
+        for batch in self.read(request):
+            batches.append(batch)
+            if batch.first + batch.size >= GLIMPSE_ROWS:
+                return batches, self.count()
+        return batches, sum(batch.size for batch in batches)
+
+
+class HeldTable(Table):
+    """A table whose schema is known at once. Hashing its rows would read them, so its token is new."""
+
+    def __init__(self, source: Any) -> None:
+        self.source = source
+        self.token = uuid.uuid4().hex
+
+    @abstractmethod
+    def peek(self) -> Schema: ...
+
+    def describer(self) -> Callable[[], Schema]:
+        return partial(_same, self.peek())
+
+
+def _same(schema: Schema) -> Schema:
+    return schema
+
+
+def _ranges(size: int) -> list[tuple[int, int]]:
+    length = _PART_ROWS * max(1, math.ceil(size / _PART_ROWS / _MOST_PARTS))
+    return [(start, start + length) for start in range(0, max(size, 1), length)]
+
+
+class PandasTable(HeldTable):
+    def peek(self) -> Schema:
+        return pandas_schema(self.source)
+
+    def narrowed(self, columns: Sequence[str]) -> Table:
+        return PandasTable(pandas_columns(self.source, columns))
+
+    def parts(self) -> Sequence[Part]:
+        return [FramePart(self.source.iloc[a:b], a) for a, b in _ranges(len(self.source))]
+
+
+class ArrowTable(HeldTable):
+    def peek(self) -> Schema:
+        return Schema(_arrow_schema(self.source.schema).kinds, _arrow_orders(self.source))
+
+    def narrowed(self, columns: Sequence[str]) -> Table:
+        return ArrowTable(self.source.select(list(columns))) if columns else self
+
+    def parts(self) -> Sequence[Part]:
+        return [FramePart(self.source[a:b], a) for a, b in _ranges(len(self.source))]
+
+
+class DatasetTable(HeldTable):
+    def peek(self) -> Schema:
+        return _arrow_schema(self.source.schema)
+
+    def parts(self) -> Sequence[Part]:
+        try:
+            fragments = list(self.source.get_fragments())
+        except ValueError:  # a filtered dataset keeps its fragments to itself
+            fragments = []
+        if not fragments:
+            return [_StreamPart(partial(_scan, self.source, {}), self.source.count_rows, 0, "")]
+        options = {"schema": self.source.schema}
+        return [
+            _StreamPart(
+                partial(_scan, fragment, options),
+                fragment.count_rows,
+                number,
+                f"{getattr(fragment, 'path', f'fragment {number}').rsplit('/', 1)[-1]}, ",
+            )
+            for number, fragment in enumerate(fragments)
+        ]
+
+
+def _scan(source: Any, options: dict[str, Any], columns: list[str]) -> Iterable[Any]:
+    frugal = {"batch_readahead": 1, "fragment_readahead": 1, "use_threads": False}
+    return source.to_batches(columns=columns, batch_size=BATCH_ROWS, **frugal, **options)  # type: ignore[no-any-return]
+
+
+class LazyPolarsTable(HeldTable):
+    def peek(self) -> Schema:
+        import polars
+
+        return ArrowTable(polars.DataFrame(schema=self.source.collect_schema()).to_arrow()).peek()
+
+    def parts(self) -> Sequence[Part]:
+        stream, count = partial(_polars_batches, self.source), partial(_polars_count, self.source)
+        return [_StreamPart(stream, count, 0, "")]
+
+
+def _polars_batches(frame: Any, columns: list[str]) -> Iterator[pa.Table]:
+    for rows in frame.select(columns).collect_batches(chunk_size=BATCH_ROWS):
+        yield rows.to_arrow()
+
+
+def _polars_count(frame: Any) -> int:
+    import polars
+
+    return int(frame.select(polars.len()).collect().item())

@@ -1,0 +1,52 @@
+"""From whatever a user passes as `data` to a table."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import pyarrow as pa
+
+from dsub.data import frames
+from dsub.data.manifest import open_files
+from dsub.data.options import Csv
+from dsub.data.table import Table
+from dsub.errors import DsubError
+
+
+def is_a(data: Any, module: str, name: str) -> bool:
+    """`isinstance`, without importing a library that the user has not."""
+    return module in sys.modules and isinstance(data, getattr(sys.modules[module], name, ()))
+
+
+def open_table(
+    data: Any, csv: Csv | None = None, storage_options: Mapping[str, Any] | None = None
+) -> Table:
+    if csv is not None and not isinstance(csv, Csv):
+        raise DsubError(f"csv must be a dsub.Csv(...), not {type(csv).__name__}.")
+    paths = list(data) if isinstance(data, list | tuple) else [data]
+    if paths and all(isinstance(path, str | os.PathLike) for path in paths):
+        return open_files(list(map(os.fspath, paths)), csv=csv, storage_options=storage_options)
+    if is_a(data, "pandas", "DataFrame"):
+        return frames.PandasTable(data)
+    if is_a(data, "dask.dataframe", "DataFrame"):
+        from dsub.data.dask_frames import DaskTable
+
+        return DaskTable(data)
+    if is_a(data, "polars", "DataFrame"):
+        import polars
+
+        return frames.ArrowTable(data.to_arrow(compat_level=polars.CompatLevel.newest()))
+    if is_a(data, "polars", "LazyFrame"):
+        return frames.LazyPolarsTable(data)
+    if isinstance(data, pa.Table | pa.RecordBatch):
+        return frames.ArrowTable(pa.table(data))
+    if is_a(data, "pyarrow.dataset", "Dataset"):
+        return frames.DatasetTable(data)
+    raise DsubError(
+        f"cannot read data of type {type(data).__name__}{'' if paths else ' that is empty'}.\n"
+        "Give a path, folder, glob or URL, or a list of them; a pandas, Polars or Dask "
+        "DataFrame; or an Arrow table or dataset."
+    )

@@ -1,0 +1,1 @@
+"""Solvers, corrections, variances and checks, on rows that fit in memory."""

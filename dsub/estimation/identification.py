@@ -1,0 +1,89 @@
+"""Which terms the data cannot determine: aliased ones, and those that separation sends away."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dsub.arrays import Bools, Floats, Ints
+from dsub.estimation.correction import Estimate
+from dsub.estimation.sample import moving_directions
+from dsub.formula.design import Design
+
+# A term takes part in a direction if its share of the movement is above rounding.
+_INVOLVED = 1e-6
+
+
+@dataclass(frozen=True)
+class Identified:
+    """An estimate in the formula's order, with every aliased term held at 0."""
+
+    coefficients: Floats
+    covariance: Floats
+    subsampling_covariance: Floats
+    diverging: Bools
+    #: Each aliased term → the terms of which it is a combination.
+    aliased: dict[int, list[int]] = field(default_factory=dict)
+
+    @property
+    def estimable(self) -> Bools:
+        estimable = ~self.diverging
+        estimable[list(self.aliased)] = False
+        return estimable
+
+
+def identify(estimate: Estimate, design: Design, places: Ints) -> Identified:
+    """As in R, the last term of a collinear set is the aliased one.
+
+    `places` gives each column of the design its place in the formula.
+    """
+    order = np.argsort(places)
+    both = np.ix_(order, order)
+    coefficients = estimate.coefficients[order]
+    covariances = [estimate.covariance[both], estimate.subsampling_covariance[both]]
+    basis = estimate.basis
+    if basis.free.all():
+        return Identified(coefficients, *covariances, np.zeros(len(order), bool))
+
+    gone = estimate.matrix.take(np.flatnonzero(estimate.saturated))
+    sizes = _column_sizes(design, basis.centre, ~estimate.saturated)[order, None]
+    runaway, flat = (basis.to_terms(d)[order] * sizes for d in moving_directions(basis, gone))
+
+    # Gauss-Jordan elimination from the last term up gives each flat direction its own term.
+    pivots: dict[int, int] = {}
+    for term in reversed(range(len(order))):
+        shares = np.abs(flat[term]) / np.abs(flat).max(axis=0, initial=0.0)
+        shares[list(pivots.values())] = 0
+        if shares.max(initial=0.0) > _INVOLVED:
+            pivots[term] = own = int(np.argmax(shares))
+            direction = flat[:, own] / flat[term, own]
+            touched = np.flatnonzero(flat[term])
+            flat[:, touched] -= np.outer(direction, flat[term, touched])
+            flat[:, own] = direction
+    terms, flat = list(pivots), flat[:, list(pivots.values())]
+    aliased = {
+        term: [int(other) for other in np.flatnonzero(column) if other != term]
+        for term, column in sorted(zip(terms, _involved(flat).T, strict=True), key=lambda x: x[0])
+    }
+
+    # Slide along the flat directions, which changes no fitted value, until those terms are 0.
+    slide = np.eye(len(order))
+    slide[:, terms] -= flat / sizes * sizes[terms].T
+    diverging = _involved(runaway - flat @ runaway[terms]).any(axis=1)
+    first, second = (slide @ covariance @ slide.T for covariance in covariances)
+    return Identified(slide @ coefficients, first, second, diverging, aliased)
+
+
+def _involved(directions: Floats) -> Bools:
+    return np.abs(directions) > _INVOLVED * np.abs(directions).max(axis=0, initial=0.0)  # type: ignore[no-any-return]
+
+
+def _column_sizes(design: Design, centre: Floats, live: Bools) -> Floats:
+    """Each column's root mean square: among the live rows, or else among all, or else 1."""
+    dense, sparse = (design.dense_matrix() - centre) ** 2, design.sparse_matrix().power(2)
+    sizes = np.ones(design.width)
+    for rows in (np.ones(len(live)), live.astype(float)):
+        found = np.sqrt(np.r_[rows @ dense, rows @ sparse] / max(rows.sum(), 1))
+        sizes = np.where(found > 0, found, sizes)
+    return sizes

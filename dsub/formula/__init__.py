@@ -1,0 +1,1 @@
+"""A formula, checked, becomes one frozen recipe from columns to numbers."""

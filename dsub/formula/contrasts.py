@@ -1,0 +1,66 @@
+"""The options of `C(...)`, and the columns that they give to a factor's levels."""
+
+from __future__ import annotations
+
+import ast
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dsub.arrays import Floats
+from dsub.errors import DsubError, listing
+
+# The spellings of formulaic and of statsmodels → the contrasts' name in formulaic.
+_CONTRASTS = {
+    spelling: name.lower()
+    for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")
+    for spelling in (name, f"contr.{name.lower()}")
+}
+
+
+@dataclass(frozen=True)
+class Coding:
+    contrasts: str = "treatment"
+    reference: Any = None
+    levels: tuple[Any, ...] | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def matrix(self, name: str, levels: list[Any]) -> tuple[list[str], Floats]:
+        """Column names and the (levels, columns) matrix of contrasts other than treatment."""
+        from formulaic.transforms.contrasts import ContrastsRegistry
+
+        try:
+            contrasts = getattr(ContrastsRegistry, self.contrasts)(**self.options)
+            coded = contrasts.get_coding_matrix(levels, reduced_rank=True)
+        except (TypeError, ValueError) as error:
+            raise DsubError(f'cannot code the levels of "{name}": {error}') from None
+        template = contrasts.get_factor_format(levels, reduced_rank=True)
+        names = [template.format(name=name, field=column) for column in coded.columns]
+        return names, np.asarray(coded, dtype=float)
+
+
+def read_coding(call: ast.Call, text: str) -> Coding:
+    """The coding that `C(x, contrasts, levels=[...])` asks for."""
+    given = dict(zip(["contrasts", "extra"], call.args[1:], strict=False))
+    given |= {str(keyword.arg): keyword.value for keyword in call.keywords}
+    try:
+        levels = tuple(ast.literal_eval(given.pop("levels"))) if "levels" in given else None
+        node = given.pop("contrasts", ast.Name("Treatment"))
+        if not isinstance(node, ast.Call):
+            node = ast.Call(node, [], [])
+        contrasts = _CONTRASTS[ast.unparse(node.func)]
+        settings = [ast.literal_eval(arg) for arg in node.args]
+        options = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in node.keywords}
+        if contrasts == "treatment":
+            settings += [options.pop(key) for key in ("base", "reference") if key in options]
+            if not given and not options and len(settings) <= 1:
+                return Coding(contrasts, settings[0] if settings else None, levels)
+        elif not given and not settings:
+            return Coding(contrasts, None, levels, options)
+    except (KeyError, TypeError, ValueError):
+        pass
+    raise DsubError(
+        f"cannot use \"{text}\": write C(x), C(x, Treatment('level')) or C(x, levels=[...]).\n"
+        f"The contrasts are {listing(_CONTRASTS, 10)}."
+    )

@@ -1,0 +1,85 @@
+"""A design matrix that keeps factors as codes, and the rows of a regression."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dsub.arrays import Floats, Ints
+
+if TYPE_CHECKING:
+    import scipy.sparse
+
+
+@dataclass(frozen=True)
+class Design:
+    """Dense columns, followed by `sparse_width` columns that are mostly 0.
+
+    The sparse columns come in blocks. In each block a row has at most one entry.
+    """
+
+    size: int
+    #: (rows,) each, float64 and contiguous. If there is an intercept, it is the first.
+    dense: list[Floats]
+    #: (blocks, rows) int32: the sparse column of each entry; `sparse_width` where there is none.
+    slots: Ints
+    #: (rows,) for each block: the entries.
+    values: list[Floats]
+    sparse_width: int
+    intercept: bool
+
+    @property
+    def width(self) -> int:
+        return len(self.dense) + self.sparse_width
+
+    def dense_matrix(self) -> Floats:
+        """(rows, dense columns), in column order."""
+        return np.array(self.dense).reshape(len(self.dense), self.size).T
+
+    def sparse_matrix(self) -> scipy.sparse.csr_array:
+        """(rows, sparse columns)."""
+        import scipy.sparse
+
+        values = np.array(self.values).reshape(self.slots.shape)
+        starts = np.arange(self.size + 1) * len(self.slots)
+        shape = self.size, self.sparse_width + 1
+        return scipy.sparse.csr_array((values.T.ravel(), self.slots.T.ravel(), starts), shape)[
+            :, :-1
+        ]
+
+    def times(self, coefficients: Floats) -> Floats:
+        """(rows,) the product with a vector."""
+        product = np.zeros(self.size)
+        sparse = np.append(coefficients[len(self.dense) :], 0.0)
+        for column, coefficient in zip(self.dense, coefficients, strict=False):
+            product += coefficient * column
+        for slots, values in zip(self.slots, self.values, strict=True):
+            product += sparse[slots] * values
+        return product
+
+    def take(self, index: Ints) -> Design:
+        return Design(
+            len(index),
+            [column[index] for column in self.dense],
+            np.ascontiguousarray(self.slots[:, index]),
+            [values[index] for values in self.values],
+            self.sparse_width,
+            self.intercept,
+        )
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Rows as numbers. Each array has the shape (rows,)."""
+
+    design: Design
+    response: Floats
+    offset: Floats
+    weights: Floats
+
+    def take(self, index: Ints) -> Observations:
+        return Observations(
+            self.design.take(index), self.response[index], self.offset[index], self.weights[index]
+        )

@@ -1,0 +1,227 @@
+"""The value of a checked expression on a batch of Arrow columns.
+
+A missing value makes an expression's value missing, by SQL's rules for `and` and `or`.
+"""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dsub.arrays import Floats
+from dsub.data.columns import kind_of, normalise
+from dsub.errors import DsubError
+from dsub.formula.expression import Expression, TransformCall, column_name, function_name
+from dsub.formula.functions import NUMERIC, Functions
+from dsub.formula.transforms import State
+
+# An Arrow array, a Python constant, or the list of NumPy columns of a spline or polynomial.
+Value = Any
+
+_ARITHMETIC: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.FloorDiv: np.floor_divide,
+    ast.Mod: np.mod,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+}
+# From whole numbers these give whole numbers, so that `C(hour // 6)` has the level 2, not 2.0.
+_WHOLE = {np.add, np.subtract, np.multiply, np.floor_divide, np.mod, np.negative, np.positive}
+_WHOLE |= {np.abs, np.sign, np.minimum, np.maximum, np.clip, np.where}
+_COMPARISONS = {
+    ast.Eq: "equal",
+    ast.NotEq: "not_equal",
+    ast.Lt: "less",
+    ast.LtE: "less_equal",
+    ast.Gt: "greater",
+    ast.GtE: "greater_equal",
+}
+
+
+def as_floats(array: pa.Array) -> Floats:
+    """A contiguous float64 view or copy, with NaN for null."""
+    if pa.types.is_dictionary(array.type):
+        array = array.dictionary_decode()
+    if kind_of(array.type) not in ("number", "boolean") and array.null_count < len(array):
+        raise ValueError(
+            f"it needs numbers, but gets values such as {str(array.drop_null()[0])!r}. "
+            "To make a factor of them, write C(...)"
+        )
+    if array.null_count:
+        array = pa.nulls(len(array)) if array.null_count == len(array) else array
+        array = array.cast(pa.float64(), safe=False)
+    return np.asarray(array.to_numpy(zero_copy_only=False), dtype=np.float64)
+
+
+@dataclass(frozen=True)
+class Scope:
+    """All that an expression can see."""
+
+    columns: Mapping[str, pa.Array]
+    size: int
+    functions: Functions
+    states: Mapping[str, State]
+
+    def array(self, expression: Expression) -> pa.Array:
+        """The expression's one column, of whatever type."""
+        return self._guarded(expression, self._array)
+
+    def numbers(self, expression: Expression) -> list[Floats]:
+        """The expression's columns, which must be numeric."""
+        return self._guarded(expression, self._numbers)  # type: ignore[no-any-return]
+
+    def _guarded(self, expression: Expression, finish: Callable[[Value], Any]) -> Any:
+        try:
+            with np.errstate(all="ignore"):  # the caller looks for NaN and infinity, and says where
+                return finish(self._value(expression.tree))
+        except (ValueError, TypeError, OverflowError, pa.ArrowException) as error:
+            raise DsubError(f'cannot evaluate "{expression.text}": {error}.') from error
+
+    def _numbers(self, value: Value) -> list[Floats]:
+        return value if isinstance(value, list) else [as_floats(self._array(value))]
+
+    def _array(self, value: Value) -> pa.Array:
+        if isinstance(value, list):
+            raise ValueError("a spline or polynomial has several columns, and must stand alone")
+        return value if isinstance(value, pa.Array) else normalise(pa.repeat(value, self.size))
+
+    def _value(self, node: ast.expr) -> Value:
+        match node:
+            case ast.Constant(value):
+                return value
+            case ast.Name():
+                return self.columns[column_name(node)]
+            case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
+                return pc.invert(self._truth(operand))
+            case ast.UnaryOp(op, operand):
+                return self._numeric(_ARITHMETIC[type(op)], [operand])
+            case ast.BinOp(left, op, right):
+                return self._numeric(_ARITHMETIC[type(op)], [left, right])
+            case ast.BoolOp(op, operands):
+                join = pc.and_kleene if isinstance(op, ast.And) else pc.or_kleene
+                return reduce(join, map(self._truth, operands))
+            case ast.Compare(left, [ast.In() | ast.NotIn() as op], [choices]):
+                found = _is_in(self._array(self._value(left)), self._value(choices))
+                return found if isinstance(op, ast.In) else pc.invert(found)
+            case ast.Compare(left, ops, others):
+                sides = [self._value(side) for side in (left, *others)]
+                pairs = zip(ops, sides, sides[1:], strict=False)
+                return reduce(pc.and_kleene, (self._compare(*pair) for pair in pairs))
+            case TransformCall():
+                x = as_floats(self._array(self._value(node.args[0])))
+                columns = node.transform.apply(x, self.states[node.key])
+                return columns if node.transform.labels() else pa.array(columns[0])
+        assert isinstance(node, ast.Call)
+        return self._call(function_name(node), node)
+
+    def _call(self, name: str, node: ast.Call) -> Value:
+        if name in self.functions:
+            given = [self._value(arg) for arg in node.args]
+            arrays = [
+                _plain(x).to_numpy(zero_copy_only=False) if isinstance(x, pa.Array) else x
+                for x in given
+            ]
+            options = {str(keyword.arg): self._value(keyword.value) for keyword in node.keywords}
+            result = np.asarray(self.functions[name](*arrays, **options))
+            if result.shape != (self.size,):
+                raise ValueError(f"{name} must return one value a row, not shape {result.shape}")
+            return normalise(pa.array(result))
+        if name in NUMERIC:
+            return self._numeric(NUMERIC[name][0], node.args)
+        value = self._value(node.args[0])
+        if name == "I":
+            return value
+        missing = pc.is_null(self._array(value), nan_is_null=True)
+        return missing if name == "isna" else pc.invert(missing)
+
+    def _truth(self, node: ast.expr) -> pa.Array:
+        array = self._array(self._value(node))
+        return array if array.type == pa.bool_() else self._compare(ast.NotEq(), array, 0)
+
+    def _numeric(self, function: Callable[..., Any], nodes: list[ast.expr]) -> Value:
+        values = [self._value(node) for node in nodes]
+        operands = [
+            float(x) if isinstance(x, int | float) else as_floats(self._array(x)) for x in values
+        ]
+        result = function(*operands)
+        whole = function in _WHOLE and all(map(_is_whole, values))
+        if np.ndim(result) == 0:
+            return int(result) if whole and abs(result) < 2**53 else float(result)
+        nulls = [x.is_null() for x in values if isinstance(x, pa.Array) and x.null_count]
+        missing = reduce(pc.or_, nulls).to_numpy(zero_copy_only=False) if nulls else None
+        if whole and np.all(np.abs(result) < 2**53):
+            result = result.astype(np.int64)
+        return pa.array(result, mask=missing)
+
+    def _compare(self, op: ast.cmpop, left: Value, right: Value) -> pa.Array:
+        if not isinstance(right, pa.Array):
+            left = self._array(left)
+        sides = [_comparable(left, right), _comparable(right, left)]
+        try:
+            return pc.call_function(_COMPARISONS[type(op)], sides)
+        except pa.ArrowNotImplementedError:
+            kinds = " with ".join(kind_of(side.type) for side in sides)
+            raise ValueError(f"it compares {kinds}. Put text in quotes, and numbers not") from None
+
+
+def _is_whole(value: Value) -> bool:
+    if isinstance(value, pa.Array):
+        return bool(pa.types.is_integer(value.type) or pa.types.is_boolean(value.type))
+    return isinstance(value, int)
+
+
+def _plain(array: pa.Array) -> pa.Array:
+    return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+
+
+def _comparable(value: Value, other: Value) -> pa.Array | pa.Scalar:
+    """`value` in a type that Arrow compares with `other` as a person would."""
+    if isinstance(value, list):
+        raise ValueError("a spline or polynomial has several columns, and cannot be compared")
+    if isinstance(value, str) and kind_of(other.type) == "time":
+        return _moment(value, other.type)
+    if not isinstance(value, pa.Array):
+        return pa.scalar(int(value) if isinstance(value, bool) else value)
+    value = _plain(value)
+    if pa.types.is_boolean(value.type):
+        return value.cast(pa.int8())
+    if pa.types.is_floating(value.type):  # NaN is unknown, not unequal
+        return pc.if_else(pc.is_nan(value), None, value)
+    if pa.types.is_integer(value.type) and not _is_whole(other) and not isinstance(other, str):
+        return value.cast(pa.float64(), safe=False)
+    return value
+
+
+def _moment(text: str, like: pa.DataType) -> pa.Scalar:
+    from datetime import datetime
+
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        raise ValueError(f"write the date {text!r} as 2026-01-31 or 2026-01-31 18:30") from None
+    zone = getattr(like, "tz", None)
+    scalar = pa.scalar(moment)
+    return pc.assume_timezone(scalar, zone) if zone and moment.tzinfo is None else scalar
+
+
+def _is_in(array: pa.Array, choices: tuple[Any, ...]) -> pa.Array:
+    if not choices:
+        raise ValueError("the list of values is empty")
+    array = _comparable(array, 0.5 if float in map(type, choices) else 0)
+    listed = pa.array([_comparable(choice, array).as_py() for choice in choices])
+    if kind_of(listed.type) != kind_of(array.type):
+        raise ValueError(f"it looks for {kind_of(listed.type)} in a {kind_of(array.type)} column")
+    if kind_of(array.type) == "time":
+        array = array.cast(listed.type, safe=False)
+    return pc.if_else(array.is_null(), None, pc.is_in(array, listed))

@@ -1,0 +1,210 @@
+"""Text such as `log(a) > 2`, parsed and checked against a closed list of constructs.
+
+Python's parser builds the tree. Nothing compiles or runs it: `evaluate` walks it.
+"""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from dsub.errors import DsubError, listing, suggest
+from dsub.formula.contrasts import Coding, read_coding
+from dsub.formula.functions import CONSTANTS, NUMERIC, SPECIAL, Functions
+from dsub.formula.transforms import TRANSFORMS, Transform
+
+MAX_LENGTH = 100_000
+MAX_DEPTH = 100
+
+_STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+_QUOTED_OR_LOGICAL = re.compile(rf"(?P<string>{_STRING})|`(?P<name>[^`]*)`|(?P<logical>&&?|\|\|?)")
+_ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow)
+
+
+@dataclass(frozen=True, eq=False)
+class Expression:
+    """A checked expression. In its tree every `Name` is a column, or the name of a function."""
+
+    text: str
+    tree: ast.expr
+    #: Set where the whole expression is `C(tree, ...)`.
+    coding: Coding | None = None
+
+    @classmethod
+    def of_column(cls, name: str) -> Expression:
+        return cls(name, _column(name))
+
+    @property
+    def column(self) -> str | None:
+        """The column's name, if the expression is nothing but a column."""
+        return column_name(self.tree) if isinstance(self.tree, ast.Name) else None
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        names = (column_name(node) for node in _walk(self.tree) if isinstance(node, ast.Name))
+        return tuple(dict.fromkeys(names))
+
+    def transforms(self) -> Iterator[tuple[str, Transform, Expression]]:
+        """Each call that must first learn from the table: its key, itself and its argument."""
+        for node in _walk(self.tree):
+            if isinstance(node, TransformCall):
+                yield node.key, node.transform, Expression(node.key, node.args[0])
+
+    @property
+    def depth(self) -> int:
+        """How many surveys must follow one another before the expression can be evaluated."""
+        return max((1 + inner.depth for _, _, inner in self.transforms()), default=0)
+
+
+class TransformCall(ast.Call):
+    """A call such as `poly(x, 2)`, with its options already read."""
+
+    key: str
+    transform: Transform
+
+
+def column_name(node: ast.Name) -> str:
+    return node.id[1:-1]
+
+
+def function_name(node: ast.Call) -> str:
+    return ast.unparse(node.func)
+
+
+def parse(text: str, functions: Functions, *, factor: bool = False) -> Expression:
+    """Check `text`. Only a formula's `factor` may be a call of `C`."""
+    if len(text) > MAX_LENGTH:
+        raise DsubError(f"an expression has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
+    quoted: dict[str, str] = {}
+
+    def rewrite(match: re.Match[str]) -> str:
+        if match["string"]:
+            return match["string"]
+        if match["logical"]:  # as in pandas' queries, `a > 1 & b > 1` needs no brackets
+            return " and " if "&" in match["logical"] else " or "
+        placeholder = f"_dsub_quoted_{len(quoted)}"
+        quoted[placeholder] = match["name"]
+        return f" {placeholder} "
+
+    try:
+        tree = ast.parse(_QUOTED_OR_LOGICAL.sub(rewrite, text).strip(), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        raise DsubError(
+            f'cannot read the expression "{text[:200]}": {getattr(error, "msg", "it is too deep")}.'
+            "\nWrite equality as ==, text in quotes, and a column name with spaces in `backticks`."
+        ) from None
+    checker = _Checker(text, functions, quoted)
+    if factor and isinstance(tree, ast.Call) and function_name(tree) == "C" and tree.args:
+        return Expression(text, checker.check(tree.args[0]), read_coding(tree, text))
+    return Expression(text, checker.check(tree))
+
+
+def _column(name: str) -> ast.Name:
+    # The backticks keep the column `a + 1` apart from the sum in a transform's key.
+    return ast.Name(f"`{name}`")
+
+
+def _walk(node: ast.expr) -> Iterator[ast.expr]:
+    yield node
+    for child in node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node):
+        if isinstance(child, ast.expr):
+            yield from _walk(child)
+
+
+@dataclass(frozen=True)
+class _Checker:
+    """Copies a tree, node by node, and refuses every kind of node that it does not know."""
+
+    text: str
+    functions: Functions
+    quoted: dict[str, str]
+
+    def refuse(self, reason: str) -> DsubError:
+        return DsubError(f'cannot use "{self.text[:200]}": {reason}')
+
+    def check(self, node: ast.expr, depth: int = 0) -> ast.expr:
+        if depth > MAX_DEPTH:
+            raise self.refuse(f"it is nested more than {MAX_DEPTH} deep. Compute it as a column.")
+        depth += 1
+        match node:
+            case ast.Constant(value=bool() | int() | float() | str()):
+                return node
+            case ast.Name() | ast.Attribute():
+                name = self.dotted(node)
+                return ast.Constant(CONSTANTS[name]) if name in CONSTANTS else _column(name)
+            case ast.UnaryOp(op, operand):
+                return ast.UnaryOp(op, self.check(operand, depth))
+            case ast.BinOp(left, op, right) if isinstance(op, _ARITHMETIC):
+                return ast.BinOp(self.check(left, depth), op, self.check(right, depth))
+            case ast.BinOp(op=ast.BitXor()):
+                raise self.refuse("write a power as **, not ^.")
+            case ast.BoolOp(op, values):
+                return ast.BoolOp(op, [self.check(value, depth) for value in values])
+            case ast.Compare(left, [ast.In() | ast.NotIn() as op], [choices]):
+                values = self.literal(choices)
+                if not isinstance(values, list | tuple | set):
+                    raise self.refuse('"in" needs a list of values, such as [1, 2].')
+                listed = ast.Constant(tuple(values))  # type: ignore[arg-type]
+                return ast.Compare(self.check(left, depth), [op], [listed])
+            case ast.Compare(left, ops, others):
+                if any(isinstance(op, ast.Is | ast.IsNot | ast.In | ast.NotIn) for op in ops):
+                    raise self.refuse("compare with ==, or test for missing values with isna(x).")
+                checked = [self.check(other, depth) for other in others]
+                return ast.Compare(self.check(left, depth), ops, checked)
+            case ast.Call():
+                return self.call(node, depth)
+        raise self.refuse(
+            "an expression holds only columns, numbers, text, arithmetic, comparisons and "
+            "calls of listed functions."
+        )
+
+    def dotted(self, node: ast.expr) -> str:
+        """`Sepal.Length` and `np.log` are plain names that happen to hold a dot."""
+        parts: list[str] = []
+        while isinstance(node, ast.Attribute):
+            parts.insert(0, node.attr)
+            node = node.value
+        if not isinstance(node, ast.Name):
+            raise self.refuse("attributes and methods are not available. Call a listed function.")
+        return ".".join([self.quoted.get(node.id, node.id), *parts])
+
+    def literal(self, node: ast.expr) -> Any:
+        try:
+            return ast.literal_eval(node)
+        except (ValueError, TypeError):
+            raise self.refuse(f"{ast.unparse(node)[:80]} must be a plain value or list.") from None
+
+    def call(self, node: ast.Call, depth: int) -> ast.expr:
+        name = self.dotted(node.func)
+        options = {str(keyword.arg): self.literal(keyword.value) for keyword in node.keywords}
+        keywords = [ast.keyword(key, ast.Constant(value)) for key, value in options.items()]
+        if name in self.functions:
+            return ast.Call(ast.Name(name), [self.check(arg, depth) for arg in node.args], keywords)
+        if name == "Q" and len(node.args) == 1:
+            return _column(str(self.literal(node.args[0])))
+        if name in TRANSFORMS and node.args:
+            settings = [self.literal(arg) for arg in node.args[1:]]
+            call = TransformCall(ast.Name(name), [self.check(node.args[0], depth)], [])
+            try:
+                call.transform = TRANSFORMS[name](*settings, **options)
+            except (TypeError, ValueError) as error:
+                raise self.refuse(f"{str(error).split('() ')[-1]}.") from None
+            spelt = [*call.args, *map(ast.Constant, settings)]
+            call.key = ast.unparse(ast.Call(call.func, spelt, keywords))
+            call.keywords = [ast.keyword("key", ast.Constant(call.key))]
+            return call
+        if name in NUMERIC or name in SPECIAL:
+            count = NUMERIC[name][1] if name in NUMERIC else 1
+            if len(node.args) != count or options:
+                raise self.refuse(f"{name} takes {count} argument(s), without names.")
+            return ast.Call(ast.Name(name), [self.check(arg, depth) for arg in node.args], [])
+        if name == "C":
+            raise self.refuse("C(column) must stand on its own, as a factor of the formula.")
+        known = [*self.functions, *TRANSFORMS, *SPECIAL, *(n for n in NUMERIC if "." not in n)]
+        raise self.refuse(
+            f'"{name}" is not a listed function, or lacks its column.{suggest(name, known)}\n'
+            f"The functions are {listing(known, 60)}. From Python, pass your own with functions=."
+        )

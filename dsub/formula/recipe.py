@@ -1,0 +1,244 @@
+"""The frozen recipe that turns any partition's columns into the same columns of numbers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from itertools import product as cartesian
+
+import numpy as np
+
+from dsub.arrays import Floats, Ints
+from dsub.data.table import Schema
+from dsub.errors import DsubError, listing
+from dsub.families.base import Family
+from dsub.formula.contrasts import Coding
+from dsub.formula.design import Design, Observations
+from dsub.formula.evaluate import Scope
+from dsub.formula.expression import Expression, TransformCall
+from dsub.formula.levels import Levels
+from dsub.formula.model import Model
+from dsub.formula.rows import Rows
+from dsub.formula.terms import products_of, too_many_terms
+from dsub.formula.transforms import State
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """One factor as it is coded in one product."""
+
+    text: str
+    names: list[str]
+    #: (levels,) for indicators: each level's column, or -1 for the reference.
+    slots: Ints | None = None
+    #: (levels, columns) for other contrasts.
+    matrix: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A model with all that it had to learn from the table."""
+
+    model: Model
+    #: By each categorical expression's text.
+    levels: Mapping[str, Levels]
+    #: By each transform's key.
+    states: Mapping[str, State]
+
+    @cached_property
+    def _products(self) -> list[list[_Piece]]:
+        factors = self.model.factors
+        terms = tuple(tuple(f.text for f in term) for term in self.model.formula.terms)
+        spanning = frozenset(
+            text
+            for text, factor in factors.items()
+            if text in self.levels
+            or (isinstance(factor.tree, TransformCall) and factor.tree.transform.spans_intercept)
+        )
+        products = [
+            [self._piece(factors[text], reduced) for text, reduced in product]
+            for product in products_of(terms, spanning)
+        ]
+        widths = {":".join(piece.text for piece in p): _width(p) for p in products}
+        limit = self.model.specification.max_terms
+        if (total := sum(map(_width, products))) > limit:
+            widest = max(widths, key=widths.__getitem__)
+            cause = f'the model has {total:,} terms ({widths[widest]:,} from "{widest}"), more'
+            raise too_many_terms(cause, limit)
+        if not total:
+            raise DsubError("the model has no terms. Name a column, or keep the intercept.")
+        return [product for product in products if _width(product)]
+
+    def _piece(self, factor: Expression, reduced: bool) -> _Piece:
+        text = factor.text
+        if text not in self.levels:
+            tree = factor.tree
+            labels = tree.transform.labels() if isinstance(tree, TransformCall) else None
+            return _Piece(text, [f"{text}[{k}]" for k in labels[reduced:]] if labels else [text])
+        levels, coding = self.levels[text], factor.coding or Coding()
+        places = np.arange(len(levels), dtype=np.int32)
+        if not reduced:
+            return _Piece(text, [f"{text}[{level}]" for level in levels], places)
+        if coding.contrasts != "treatment":
+            names, matrix = coding.matrix(text, list(levels))
+            return _Piece(text, names, matrix=matrix)
+        reference = 0 if coding.reference is None else levels.place(coding.reference)
+        if reference < 0:
+            raise DsubError(
+                f'"{text}" has no level {coding.reference!r} in the rows used. '
+                f"Its levels are {listing(levels)}."
+            )
+        names = [f"{text}[T.{level}]" for i, level in enumerate(levels) if i != reference]
+        return _Piece(text, names, np.where(places == reference, -1, places - (places > reference)))
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The terms' names, in the formula's order. A product's first factor varies fastest."""
+        return [
+            ":".join(reversed(names)) or "Intercept"
+            for product in self._products
+            for names in cartesian(*(piece.names for piece in reversed(product)))
+        ]
+
+    @cached_property
+    def places(self) -> Ints:
+        """For each column of the design, its place in `names`."""
+        sparse = [_is_sparse(product) for product in self._products for _ in range(_width(product))]
+        return np.argsort(sparse, kind="stable")
+
+    @property
+    def cells_per_row(self) -> int:
+        """How many numbers a row of the design holds."""
+        return sum(_width([p for p in product if p.slots is None]) for product in self._products)
+
+    def for_prediction(self, schema: Schema) -> Recipe:
+        """The recipe on a new table, which needs no response, weights or filter."""
+        model = self.model
+        roles = {role: e for role, e in model.roles.items() if role in ("offset", "exposure")}
+        model = replace(model, formula=replace(model.formula, response=None), roles=roles)
+        return replace(self, model=model.matched(schema))
+
+    def codes(self, rows: Rows) -> dict[str, Ints]:
+        """For each categorical expression, each row's place among its levels."""
+        scope, codes = self._scope(rows), {}
+        for expression in self.model.modelled():
+            if levels := self.levels.get(expression.text):
+                array = scope.array(expression)
+                codes[expression.text] = levels.codes(array, is_textual(self.model, expression))
+                if len(rows) and codes[expression.text].min() < 0:
+                    row = int(np.argmin(codes[expression.text]))
+                    raise DsubError(
+                        f'"{expression.text}" has the level "{array[row]}" '
+                        f"({rows.locate(int(rows.index[row]))}), which the model does not know.\n"
+                        f"Its levels are {listing(levels)}. Correct such rows, or leave them out."
+                    )
+        return codes
+
+    def design(self, rows: Rows, codes: Mapping[str, Ints]) -> Design:
+        factors = self.model.factors
+        numbers = {t: self._finite(rows, f) for t, f in factors.items() if t not in self.levels}
+        ones = np.ones(len(rows))
+        sparse_width = sum(_width(product) for product in self._products if _is_sparse(product))
+        dense: list[Floats] = []
+        slots: list[Ints] = []
+        values: list[Floats] = []
+        start = 0
+        for product in self._products:
+            # Each entry pairs a column's place in the product with the arrays to multiply.
+            entries: list[tuple[int, list[Floats]]] = [(0, [])]
+            shifts, stride = [], 1
+            for piece in product:
+                if piece.slots is not None:
+                    # A reference level shifts past the end, whatever the other factors add.
+                    shift = np.where(piece.slots < 0, sparse_width, piece.slots * stride)
+                    shifts.append(shift.astype(np.int32).take(codes[piece.text]))
+                else:
+                    columns = (
+                        numbers[piece.text][-len(piece.names) :]
+                        if piece.matrix is None
+                        else [column.take(codes[piece.text]) for column in piece.matrix.T]
+                    )
+                    entries = [
+                        (place + k * stride, [*arrays, column])
+                        for k, column in enumerate(columns)
+                        for place, arrays in entries
+                    ]
+                stride *= len(piece.names)
+            products = [reduce(np.multiply, arrays) if arrays else ones for _, arrays in entries]
+            if not shifts:
+                dense += products
+                continue
+            shift = reduce(np.add, shifts)
+            slots += [np.minimum(shift + (start + place), sparse_width) for place, _ in entries]
+            values += products
+            start += stride
+        stacked = np.array(slots, np.int32).reshape(len(slots), len(rows))
+        return Design(len(rows), dense, stacked, values, sparse_width, not self._products[0])
+
+    def offset(self, rows: Rows) -> Floats:
+        """The offset plus the logarithm of the exposure."""
+        roles = self.model.roles
+        offset = (
+            self._finite(rows, roles["offset"])[0] if "offset" in roles else np.zeros(len(rows))
+        )
+        if "exposure" in roles:
+            return offset + np.log(self._positive(rows, "exposure", "must be above 0"))
+        return offset
+
+    def observations(self, rows: Rows, family: Family, codes: Mapping[str, Ints]) -> Observations:
+        expression = self.model.formula.response
+        assert expression is not None
+        if expression.text in codes:
+            response = codes[expression.text].astype(float)
+        else:
+            response, *others = self._finite(rows, expression)
+            if others:
+                raise DsubError(f'the response "{expression.text}" must be a single column.')
+            if (bad := family.outside(response)).any():
+                need = f'but family "{family.name}" needs {family.support}'
+                raise rows.refuse(bad, expression, response, need)
+        weights = (
+            self._positive(rows, "weights", "cannot be negative")
+            if "weights" in self.model.roles
+            else np.ones(len(rows))
+        )
+        return Observations(self.design(rows, codes), response, self.offset(rows), weights)
+
+    def _scope(self, rows: Rows) -> Scope:
+        return Scope(rows.columns, len(rows), self.model.specification.functions, self.states)
+
+    def _finite(self, rows: Rows, expression: Expression) -> list[Floats]:
+        return finite_numbers(self._scope(rows), rows, expression)
+
+    def _positive(self, rows: Rows, role: str, need: str) -> Floats:
+        expression = self.model.roles[role]
+        values = self._finite(rows, expression)[0]
+        if (bad := values <= 0).any():
+            raise rows.refuse(bad, expression, values, f"but the {role} {need}")
+        return values
+
+
+def finite_numbers(scope: Scope, rows: Rows, expression: Expression) -> list[Floats]:
+    columns = scope.numbers(expression)
+    if expression.column not in rows.finite:
+        for column in columns:
+            if not (finite := np.isfinite(column)).all():
+                need = "but a fit needs finite numbers, not infinite or undefined ones"
+                raise rows.refuse(~finite, expression, column, need)
+    return columns
+
+
+def is_textual(model: Model, expression: Expression) -> bool:
+    """Whether the expression is a column of numbers that a text file hands over as text."""
+    schema, column = model.schema, expression.column
+    return schema.textual and column is not None and schema.kinds[model.sources[column]] == "number"
+
+
+def _width(product: list[_Piece]) -> int:
+    return math.prod(len(piece.names) for piece in product)
+
+
+def _is_sparse(product: list[_Piece]) -> bool:
+    return any(piece.slots is not None for piece in product)

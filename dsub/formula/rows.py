@@ -1,0 +1,157 @@
+"""Which rows of a batch the model uses, and an account of those that it does not."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dsub.arrays import Bools, Floats, Ints
+from dsub.data.table import Batch
+from dsub.errors import DsubError, listing, plural
+from dsub.formula.evaluate import Scope
+from dsub.formula.expression import Expression
+from dsub.formula.model import Model
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Every row read is filtered out, dropped or used."""
+
+    read: int = 0
+    filtered: int = 0
+    missing: int = 0
+    weightless: int = 0
+    missing_in: Counter[str] = field(default_factory=Counter)
+    notes: frozenset[str] = frozenset()
+
+    @property
+    def dropped(self) -> int:
+        return self.missing + self.weightless
+
+    @property
+    def used(self) -> int:
+        return self.read - self.filtered - self.dropped
+
+    def merge(self, other: Tally) -> Tally:
+        return Tally(
+            self.read + other.read,
+            self.filtered + other.filtered,
+            self.missing + other.missing,
+            self.weightless + other.weightless,
+            self.missing_in + other.missing_in,
+            self.notes | other.notes,
+        )
+
+    def losses(self) -> list[str]:
+        """Why rows were not used, in phrases."""
+        columns = listing(f"{name}: {n:,}" for name, n in self.missing_in.most_common())
+        reasons = [
+            (self.filtered, "left out by the filter"),
+            (self.missing, f"dropped for missing values ({columns})"),
+            (self.weightless, "dropped for a weight of 0"),
+        ]
+        return [f"{plural(count, 'row')} {reason}" for count, reason in reasons if count]
+
+    def require_rows(self) -> None:
+        if not self.read:
+            raise DsubError("the table is empty: it has no rows. Check the data's path.")
+        if not self.used:
+            raise DsubError(
+                f"no rows are left of {self.read:,}: {'; '.join(self.losses())}.\n"
+                "Change the filter, or leave the empty columns out of the model."
+            )
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some rows of a batch, with columns named as in the model's expressions."""
+
+    columns: Mapping[str, pa.Array]
+    #: (rows,) each row's place in its batch.
+    index: Ints
+    locate: Callable[[int], str]
+    #: Columns known to hold only finite numbers.
+    finite: frozenset[str] = frozenset()
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def where(self, keep: Bools) -> Rows:
+        if keep.all():
+            return self
+        mask = pa.array(keep)
+        columns = {name: column.filter(mask) for name, column in self.columns.items()}
+        return replace(self, columns=columns, index=self.index[keep])
+
+    def complete(self, names: Iterable[str]) -> tuple[Rows, Counter[str]]:
+        """The rows with a value in each of the columns, and how many each column lacks."""
+        names = tuple(names)
+        finite = frozenset(name for name in names if _all_finite(self.columns[name]))
+        rows = replace(self, columns={name: self.columns[name] for name in names}, finite=finite)
+        gaps = {name: _gaps(self.columns[name]) for name in names if name not in finite}
+        lacking = {name: gap for name, gap in gaps.items() if gap is not None}
+        if not lacking:
+            return rows, Counter()
+        counts = Counter({name: int(gap.sum()) for name, gap in lacking.items()})
+        return rows.where(~np.logical_or.reduce(list(lacking.values()))), +counts
+
+    def refuse(self, bad: Bools, expression: Expression, values: Floats, need: str) -> DsubError:
+        """The error for the `bad` rows. `need` starts with "but"."""
+        first = int(np.argmax(bad))
+        what = "column" if expression.column else "term"
+        inputs = listing(f"{name} is {self.columns[name][first]}" for name in expression.columns)
+        place = self.locate(int(self.index[first])) + ("" if expression.column else f"; {inputs}")
+        count = int(bad.sum())
+        return DsubError(
+            f'{what} "{expression.text}" holds {values[first]:g} ({place}), {need}.\n'
+            f"At least {plural(count, 'row')} {'is' if count == 1 else 'are'} affected. "
+            "Correct them, or leave them out with where= (--where)."
+        )
+
+
+def filtered(batch: Batch, model: Model) -> Rows:
+    """The rows for which the model's filter is true."""
+    columns = {name: batch.columns[s] for name, s in model.sources.items() if s in batch.columns}
+    rows = Rows(columns, np.arange(batch.size), batch.locate)
+    where = model.roles.get("where")
+    if where is None:
+        return rows
+    truth = Scope(columns, batch.size, model.specification.functions, {}).array(where)
+    if truth.type != pa.bool_():
+        raise DsubError(f'the filter "{where.text}" must be true or false, as "age >= 18" is.')
+    return rows.where(truth.fill_null(False).to_numpy(zero_copy_only=False))
+
+
+def usable(batch: Batch, model: Model) -> tuple[Rows, Tally]:
+    """The rows that pass the filter, lack no value and have a weight other than 0."""
+    passed = filtered(batch, model)
+    rows, missing_in = passed.complete(model.used)
+    complete = len(rows)
+    if weights := model.roles.get("weights"):
+        scope = Scope(rows.columns, complete, model.specification.functions, {})
+        rows = rows.where(scope.numbers(weights)[0] != 0)
+    lost = batch.size - len(passed), len(passed) - complete, complete - len(rows)
+    return rows, Tally(batch.size, *lost, missing_in, batch.notes)
+
+
+def _all_finite(column: pa.Array) -> bool:
+    if column.null_count:
+        return False
+    if column.type != pa.float64():
+        return bool(pa.types.is_integer(column.type) or pa.types.is_boolean(column.type))
+    values = column.to_numpy()
+    with np.errstate(all="ignore"):  # one dot product finds NaN and infinity alike
+        return bool(np.isfinite(values @ values))
+
+
+def _gaps(column: pa.Array) -> Bools | None:
+    if pa.types.is_dictionary(column.type) and _gaps(column.dictionary) is not None:
+        column = column.dictionary_decode()
+    if not column.null_count and not pa.types.is_floating(column.type):
+        return None
+    return np.asarray(pc.is_null(column, nan_is_null=True).to_numpy(zero_copy_only=False))

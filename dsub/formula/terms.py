@@ -1,0 +1,178 @@
+"""A formula's terms and their codings, worked out by formulaic without any data or `eval`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+from dsub.errors import DsubError
+from dsub.formula.expression import MAX_LENGTH, Expression, parse
+from dsub.formula.functions import Functions
+
+Term = tuple[Expression, ...]
+#: The product of some factors: each one's text, and whether it loses its reference level.
+Product = tuple[tuple[str, bool], ...]
+
+# Formulaic expands a term of k factors into 2ᵏ, and compares them in pairs.
+MAX_ORDER = 8
+
+
+@dataclass(frozen=True)
+class Formula:
+    response: Expression | None
+    #: The intercept is the term without factors.
+    terms: tuple[Term, ...]
+
+
+def expressions_in(text: str, functions: Functions) -> dict[str, Expression]:
+    """Every call or expression in the formula, checked, by its text."""
+    from formulaic.errors import FormulaicError
+    from formulaic.parser.algos.sanitize_tokens import sanitize_python_code
+    from formulaic.parser.algos.tokenize import tokenize
+
+    if not isinstance(text, str):
+        raise DsubError(f'the formula must be text such as "y ~ x", not {type(text).__name__}.')
+    if len(text) > MAX_LENGTH:
+        raise DsubError(f"the formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
+    try:
+        calls = [token.token for token in tokenize(text) if token.kind is token.Kind.PYTHON]
+        for call in calls:  # first as typed, so that only checked text reaches Python's parser
+            parse(call, functions, factor=True)
+        tidied = map(sanitize_python_code, calls)
+        return {call: parse(call, functions, factor=True) for call in tidied}
+    except (FormulaicError, SyntaxError) as error:
+        raise _unreadable(text, error) from None
+
+
+def read_formula(text: str, names: Sequence[str], functions: Functions, max_terms: int) -> Formula:
+    """The formula's terms, with `.` standing for all of `names` but the response."""
+    from formulaic import SimpleFormula
+    from formulaic.errors import FormulaicError
+    from formulaic.parser import DefaultFormulaParser
+
+    calls = expressions_in(text, functions)
+
+    def expression(factor: Any) -> Expression:
+        if factor.eval_method.value == "literal":
+            raise DsubError(f'cannot use "{factor.expr}" in "{text}". Write arithmetic in I(...).')
+        is_call = factor.eval_method.value == "python"
+        return calls[factor.expr] if is_call else Expression.of_column(factor.expr)
+
+    def sides(available: Sequence[str]) -> tuple[Any, Any]:
+        context = {"__formulaic_variables_available__": list(available)}
+        parser = DefaultFormulaParser(feature_flags={"twosided"})
+        if _most_terms(parser.get_ast(text, context=context), len(available)) > 50 * max_terms:
+            raise too_many_terms(f'"{text[:80]}" expands to more terms', max_terms)
+        parsed: Any = parser.get_terms(text, context=context)
+        return (parsed.lhs, parsed.rhs) if hasattr(parsed, "lhs") else ((), parsed.root)
+
+    try:
+        left, right = sides(names)
+        factors = [factor for term in left for factor in term.factors]
+        if len(factors) > 1:
+            raise DsubError(f'"{text}" has several responses. Write arithmetic in I(...).')
+        response = expression(factors[0]) if factors else None
+        if response and "." in text:
+            taken = {name.casefold() for name in response.columns if name not in names}
+            rest = [n for n in names if n not in response.columns and n.casefold() not in taken]
+            right = sides(rest)[1]
+        ordered: Any = SimpleFormula(list(right))
+    except (FormulaicError, RecursionError) as error:
+        raise _unreadable(text, error) from None
+    terms = tuple(
+        () if str(term) == "1" and not term.degree else tuple(map(expression, term.factors))
+        for term in ordered
+    )
+    if not terms:
+        raise DsubError(f'"{text}" has no terms. Name a column, or keep the intercept.')
+    if len(terms) > max_terms:
+        raise too_many_terms(f'"{text[:80]}" has {len(terms):,} terms, more', max_terms)
+    return Formula(response, terms)
+
+
+def too_many_terms(cause: str, max_terms: int) -> DsubError:
+    return DsubError(
+        f"{cause} than the limit of {max_terms:,} terms.\n"
+        "Leave out id columns and high interactions, or raise max_terms= (--max-terms)."
+    )
+
+
+def _unreadable(text: str, error: Exception) -> DsubError:
+    reason = "it is nested too deep" if isinstance(error, RecursionError) else str(error)
+    return DsubError(
+        f'cannot read the formula "{text[:200]}": {reason.splitlines()[0].rstrip(".")}.\n'
+        'A formula looks like "y ~ x + log(z) + C(group)". Put unusual names in `backticks`.'
+    )
+
+
+def _most_terms(tree: Any, columns: int) -> float:
+    """A bound on the work of expanding the tree, which formulaic does by brute force."""
+    sizes: list[float] = []
+    pending = [(tree, False)]
+    while pending:  # a sum of 2,000 terms is a tree 2,000 deep
+        node, ready = pending.pop()
+        if not hasattr(node, "operator"):
+            sizes.append(1)
+        elif not ready:
+            pending += [(node, True), *((arg, False) for arg in reversed(node.args))]
+        else:
+            parts = [sizes.pop() for _ in node.args][::-1]
+            symbol = node.operator.symbol
+            if symbol == ".":
+                size: float = columns
+            elif symbol in ("**", "^"):
+                power = str(node.args[1])
+                order = int(power) if power.isdecimal() else 1
+                size = math.inf if order > 64 else parts[0] ** order
+            elif symbol in ("*", ":"):
+                size = math.prod(parts) + (sum(parts) if symbol == "*" else 0)
+            else:
+                size = sum(parts)
+            if size > 1e9:
+                return math.inf
+            sizes.append(size)
+    return sizes[0]
+
+
+@lru_cache(maxsize=64)
+def products_of(
+    terms: tuple[tuple[str, ...], ...], spanning: frozenset[str]
+) -> tuple[Product, ...]:
+    """Code the terms so that the design has full rank, as formulaic does.
+
+    `spanning` names the factors whose columns add up to 1. Formulaic sees only stand-ins.
+    """
+    if not spanning:
+        return tuple(tuple((factor, False) for factor in term) for term in terms)
+    import pandas as pd
+    from formulaic import ModelSpec, SimpleFormula
+    from formulaic.parser.types import Factor, Term
+
+    for term in terms:
+        if len(spanning.intersection(term)) > MAX_ORDER:
+            raise DsubError(f'"{":".join(term)}" joins more than {MAX_ORDER} factors. Join fewer.')
+    texts = dict.fromkeys(factor for term in terms for factor in term)
+    stand_ins = {text: f"f{number}" for number, text in enumerate(texts)}
+    frame = pd.DataFrame(
+        {
+            name: pd.Categorical([0, 1]) if text in spanning else [0.0, 1.0]
+            for text, name in stand_ins.items()
+        }
+    )
+    one = Factor("1", eval_method="literal")
+    formula = SimpleFormula(
+        [
+            Term([Factor(stand_ins[f], eval_method="lookup") for f in term] or [one])
+            for term in terms
+        ]
+    )
+    matrix: Any = ModelSpec(formula=formula, output="numpy").get_model_matrix(frame, context={})
+    text_of = {name: text for text, name in stand_ins.items()}
+    return tuple(
+        tuple((text_of[scoped.factor.expr], scoped.reduced) for scoped in product.factors)
+        for encoded in matrix.model_spec.structure
+        for product in encoded.scoped_terms
+    )

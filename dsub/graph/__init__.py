@@ -1,0 +1,1 @@
+"""Passes and rounds as lazy Dask graphs."""

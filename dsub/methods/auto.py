@@ -1,0 +1,198 @@
+"""The default method: scan, estimate, and scan again until the error bound meets the tolerance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from dsub.arrays import Floats
+from dsub.errors import DsubError, plural
+from dsub.estimation.correction import Estimate, estimate
+from dsub.estimation.sample import Sample, plain_fit
+from dsub.formula.levels import Levels
+from dsub.formula.recipe import Recipe
+from dsub.methods.base import Method, Problem, Settings
+from dsub.methods.conclusion import conclude, plain_estimate
+from dsub.passes import Round, Step
+from dsub.results.fit import Fit
+from dsub.sampling.pilot import GLIMPSES, Glimpsed, Pilot
+from dsub.sampling.reservoir import Drawn
+from dsub.sampling.scan import Scan, Scanned
+
+# Beyond this move of a linear predictor the estimated variance is no longer to be trusted.
+# It is below 1, which is the least that a separated row moves.
+_LONG_MOVE = 0.9
+
+
+@dataclass(frozen=True)
+class Auto(Method):
+    name = "auto"
+
+    def rounds(self, settings: Settings) -> list[Round]:
+        scans = [Round(f"scan-{number + 1}") for number in range(settings.max_passes)]
+        return [Round("pilot", GLIMPSES), *scans]
+
+    def begin(self, problem: Problem) -> Step:
+        settings, recipe = problem.settings, problem.recipe
+        rarity = {}
+        for text in recipe.levels.keys() & recipe.model.factors.keys():
+            counts = _level_counts(problem, text)
+            rarity[text] = counts.mean() / np.maximum(counts, 1)
+        size = partial(_size, settings.pilot, recipe)
+        rarity = dict(sorted(rarity.items()))
+        pilot = Pilot(recipe, settings.family, settings.seed, rarity, size, problem.parts)
+        return Step(pilot, partial(_after_pilot, problem, pilot))
+
+
+def _size(given: int | None, recipe: Recipe, rows: float) -> int:
+    """The error goes as terms · √rows / size^1.5, so this size holds it about constant."""
+    if given is not None:
+        return given
+    terms = len(recipe.names)
+    wanted = 20_000 * (rows / 2e6) ** (1 / 3) * (terms / 20) ** (2 / 3)
+    affordable = min(300_000, 10_000_000 / recipe.cells_per_row)
+    return int(max(20_000, 20 * terms, min(wanted, affordable)))
+
+
+def _level_counts(problem: Problem, text: str) -> Floats:
+    levels = problem.recipe.levels[text]
+    counts = np.zeros(len(levels) + 1)  # the last takes levels that the user did not list
+    for level, count in problem.level_counts[text].items():
+        counts[levels.place(level)] += count
+    return counts[:-1]
+
+
+def _after_pilot(problem: Problem, pilot: Pilot, seen: Glimpsed) -> Step:
+    passes = int(pilot.table_rows is not None)
+    reservoir = pilot.finish(seen)
+    if passes or (problem.parts <= GLIMPSES and seen.tally.read == seen.table_rows):
+        seen.tally.require_rows()
+    elif not seen.tally.used or (_is_blind(problem, seen) and problem.settings.max_passes > 1):
+        if problem.settings.max_passes == 1:
+            raise DsubError(
+                "the places that the pilot looked at hold no usable row. "
+                "Allow it to search the table: raise max_passes= (--max-passes)."
+            )
+        whole = replace(pilot, table_rows=seen.table_rows)
+        return Step(whole, partial(_after_pilot, problem, whole))
+    expansion = max(seen.table_rows / seen.tally.read, 1.0) / reservoir.probabilities()
+    sample = problem.sample(reservoir.rows(), expansion)
+    return _scan(problem, sample, plain_fit(sample).coefficients, passes)
+
+
+def _is_blind(problem: Problem, seen: Glimpsed) -> bool:
+    """Whether the glimpses missed so much that a pilot of all rows is the quicker way."""
+    recipe, family = problem.recipe, problem.settings.family
+    counts, size = seen.reservoir.counts(), seen.reservoir.capacities[0]
+    if counts.sum() < min(size // 4, 10 * len(recipe.names)):
+        return True
+    if family.at_limit(np.zeros(1))[0] and not counts[1]:
+        return True
+    if (
+        family.binary
+        and not counts[0]
+        and problem.sample(seen.reservoir.rows(), np.ones(counts.sum())).observations.response.min()
+        == 1
+    ):
+        return True
+    codes = recipe.codes(seen.reservoir.rows())
+    unseen = (np.delete(_level_counts(problem, text), codes[text]).sum() for text in codes)
+    return bool(max(unseen, default=0) > size // 2)
+
+
+def _scan(problem: Problem, sample: Sample, coefficients: Floats, passes: int) -> Step:
+    settings = problem.settings
+    scan = Scan.planned(
+        problem.recipe,
+        sample,
+        coefficients,
+        size=_size(settings.n, problem.recipe, sample.expansion.sum()),
+        robust=settings.robust,
+        seed=settings.seed,
+        stage=f"scan {passes + 1}",
+    )
+    return Step(scan, partial(_after_scan, problem, scan, passes + 1))
+
+
+def _after_scan(problem: Problem, scan: Scan, passes: int, scanned: Scanned) -> Step | Fit:
+    settings, tally = problem.settings, scanned.tally
+    tally.require_rows()
+    reservoir = scanned.reservoir.thinned()
+    if not len(reservoir.entries):
+        raise DsubError("the subsample came out empty. Raise n= (--n), or leave it out.")
+    whole = len(reservoir.entries) == tally.used
+    probabilities = np.ones(tally.used) if whole else reservoir.probabilities()
+    narrowed = _without_empty_levels(problem, scanned)
+    drawn = Drawn(reservoir.rows(), reservoir.entries["stratum"], probabilities, 1 / probabilities)
+    sample = narrowed.sample(drawn.rows, drawn.weights)
+
+    found: Estimate | None = None
+    doubt = ""
+    if not whole and narrowed is problem:
+        totals = scan.totals(scanned, reservoir)
+        found = estimate(sample, scan.coefficients, tally.used, settings.robust, totals)
+    if found is not None and not found.improved:
+        found = None
+    if found is not None:
+        doubt = _doubt(settings, sample, found, scanned)
+        moved = not settings.family.quadratic and np.abs(found.moves).max() > _LONG_MOVE
+        if moved and plain_fit(sample).rank < found.basis.rank:
+            found = None  # a separation, which only a scan from far out can confirm
+    if found is None:
+        doubt = "" if whole else "the last scan started too far from the answer"
+        if not whole and passes < settings.max_passes:
+            return _scan(narrowed, sample, plain_fit(sample).coefficients, passes)
+        found = plain_estimate(sample, tally.used, settings.robust)
+    elif passes < settings.max_passes and (doubt or found.bound() > settings.tolerance):
+        return _scan(problem, sample, found.coefficients, passes)
+
+    if found.bound() > settings.tolerance:
+        doubt = f"its error bound is {found.bound():.2g} standard errors"
+    failure = (
+        f"the fit did not reach the tolerance of {settings.tolerance:g} in "
+        f"{plural(passes, 'pass')}: {doubt}. Raise n= (--n) or max_passes= (--max-passes)."
+    )
+    return conclude(
+        narrowed,
+        Auto.name,
+        sample,
+        found,
+        tally,
+        drawn,
+        passes=passes,
+        failures=[failure] if doubt else [],
+    )
+
+
+def _doubt(settings: Settings, sample: Sample, found: Estimate, scanned: Scanned) -> str:
+    """Why the estimate needs another scan whatever its bound says, or ""."""
+    if not found.converged or not found.representative:
+        return "the subsample misses part of the table's information"
+    if settings.family.quadratic:
+        # The deviance is what is left of a larger sum, and must keep its digits.
+        rounding = 1e-24 * (sample.weights @ sample.observations.response**2)
+        cancelled = 2 * scanned.loss > 1e4 * found.deviance + rounding
+        if cancelled:
+            return "the last scan started too far from the answer"
+    elif np.abs(found.moves[sample.expansion > 1]).max(initial=0.0) > _LONG_MOVE:
+        return "the last step was too long for its error to be measured"
+    if 3 * found.error_of_errors > max(0.02, 0.2 * settings.tolerance):
+        return "its standard errors are not yet within 2%"
+    return ""
+
+
+def _without_empty_levels(problem: Problem, scanned: Scanned) -> Problem:
+    """The survey reads few columns, so it may count a level whose rows are all dropped."""
+    recipe = problem.recipe
+    emptied = {
+        text: Levels(np.array(recipe.levels[text], object)[counts > 0])
+        for text, counts in scanned.level_counts.items()
+        if (factor := recipe.model.factors.get(text))
+        and not counts.all()
+        and not (factor.coding and factor.coding.levels)
+    }
+    if not emptied:
+        return problem
+    return replace(problem, recipe=replace(recipe, levels={**recipe.levels, **emptied}))

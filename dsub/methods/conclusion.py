@@ -1,0 +1,121 @@
+"""From any method's estimate to a checked `Fit`, with its warnings in words."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from dsub.errors import DsubError, listing
+from dsub.estimation.correction import Estimate, estimate
+from dsub.estimation.identification import Identified, identify
+from dsub.estimation.sample import Sample, plain_fit
+from dsub.formula.rows import Tally
+from dsub.methods.base import Problem
+from dsub.results.fit import Fit
+from dsub.results.record import Record
+from dsub.sampling.reservoir import Drawn
+
+
+def plain_estimate(sample: Sample, rows: int, robust: bool) -> Estimate:
+    """The weighted fit of the sample alone."""
+    found = estimate(sample, plain_fit(sample).coefficients, rows, robust)
+    if found is None:
+        raise DsubError(
+            "the loss has no minimum that floating-point numbers can find.\n"
+            "Look for extreme values in the response and the covariates, and transform or "
+            "filter them."
+        )
+    return found
+
+
+def conclude(
+    problem: Problem,
+    method: str,
+    sample: Sample,
+    found: Estimate,
+    tally: Tally,
+    drawn: Drawn,
+    *,
+    passes: int,
+    failures: list[str],
+) -> Fit:
+    """`failures` are the checks that the method failed, as sentences."""
+    recipe, settings = problem.recipe, problem.settings
+    identified = identify(found, sample.observations.design, recipe.places)
+    if not found.converged:
+        failures = [*failures, "the solver did not converge. Look for extreme values."]
+    warnings = [*failures, *_aliasing(recipe.names, identified)]
+    if identified.diverging.any():
+        separation = _separation(problem, sample, found, identified, drawn)
+        if not identified.estimable.any() and not failures:
+            raise DsubError(separation)
+        warnings.append(separation + " The other terms are fitted to the remaining rows.")
+    elif not identified.estimable.any():
+        raise DsubError(f"no term can be estimated: {' '.join(warnings)}")
+    if np.isnan(found.dispersion):
+        warnings.append("there are no more rows than terms, so there are no standard errors.")
+    warnings += [
+        f'"{text}" has only the level {levels[0]!r}, so it adds nothing to the model.'
+        for text, levels in recipe.levels.items()
+        if len(levels) == 1
+    ]
+    record = Record(
+        recipe=recipe,
+        family=settings.family,
+        method=method,
+        robust=settings.robust,
+        seed=settings.seed,
+        coefficients=identified.coefficients,
+        estimable=identified.estimable,
+        covariance=identified.covariance,
+        subsampling_covariance=identified.subsampling_covariance,
+        rank=len(recipe.names) - len(identified.aliased),
+        deviance=found.deviance,
+        dispersion=found.dispersion,
+        error_bound=found.bound(),
+        tally=tally,
+        subsample_size=len(sample.expansion),
+        passes=passes,
+        converged=not failures,
+        warnings=(*warnings, *sorted(tally.notes)),
+    )
+    return Fit(record, drawn)
+
+
+def _aliasing(names: list[str], identified: Identified) -> list[str]:
+    def quoted(terms: list[int]) -> str:
+        return listing(f'"{names[term]}"' for term in terms)
+
+    warnings = [
+        f'"{names[term]}" is collinear with {quoted(others)}, so it is not estimated. '
+        "The other terms are those of the model without it."
+        for term, others in identified.aliased.items()
+        if others
+    ]
+    if empty := [term for term, others in identified.aliased.items() if not others]:
+        warnings.append(f"not estimated, being 0 in every row (aliased): {quoted(empty)}.")
+    return warnings
+
+
+def _separation(
+    problem: Problem, sample: Sample, found: Estimate, identified: Identified, drawn: Drawn
+) -> str:
+    recipe, response = problem.recipe, sample.observations.response
+    assert recipe.model.formula.response is not None
+    name = recipe.model.formula.response.text
+    if found.saturated.all() and np.ptp(response) == 0:
+        return (
+            f'the response "{name}" is {response[0]:g} in every row, so no finite estimate exists '
+            "(complete separation). Check the response and the filter."
+        )
+    causes = []
+    for text, codes in recipe.codes(drawn.rows).items():
+        by_level = pd.DataFrame({"live": ~found.saturated, "y": response}).groupby(codes)
+        for code, level in by_level.agg(["min", "max"]).iterrows():
+            if text != name and not level["live", "max"] and level["y", "min"] == level["y", "max"]:
+                events = "only events" if level["y", "max"] else "no events"
+                causes.append(f'level {recipe.levels[text][code]!r} of "{text}" has {events}')
+    terms = listing((f'"{recipe.names[k]}"' for k in np.flatnonzero(identified.diverging)), 12)
+    cause = listing(causes) or f'"{name}" is predicted perfectly in some rows'
+    fix = "Join such a level with another, or filter it out" if causes else "Leave such terms out"
+    return f"separation: {cause}, so no finite estimate exists for {terms}. {fix}."

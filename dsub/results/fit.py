@@ -1,0 +1,193 @@
+"""The result of `dsub.fit`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from dsub.arrays import Floats
+from dsub.errors import DsubError
+from dsub.results.record import Record
+
+if TYPE_CHECKING:
+    from dsub.data.options import Csv
+    from dsub.results.summary import Summary
+    from dsub.sampling.reservoir import Drawn
+
+
+class Fit:
+    """A fitted regression. A term that the data cannot determine is NaN, and has a warning."""
+
+    def __init__(self, record: Record, drawn: Drawn | None = None) -> None:
+        self._record = record
+        self._drawn = drawn
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, by term."""
+        return self._by_term(self._record.coefficients)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors about the population value: the full-data fit's and the subsample's."""
+        return self._by_term(np.sqrt(np.abs(np.diag(self.cov_params()))))
+
+    @property
+    def subsampling_error(self) -> pd.Series:
+        """Each estimate's standard deviation about the full-data fit; 0 where the fit is exact."""
+        return self._by_term(np.sqrt(np.abs(np.diag(self._record.subsampling_covariance))))
+
+    @property
+    def error_bound(self) -> float:
+        """With 99.9% confidence no estimate is further from the full-data fit, in its errors."""
+        return self._record.error_bound
+
+    @property
+    def tvalues(self) -> pd.Series:
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided: from Student's t for least squares with model errors, else from the normal."""
+        from scipy.special import stdtr
+
+        return self._by_term(2 * stdtr(self._degrees, -np.abs(self.tvalues.to_numpy())))
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._record.tally.used
+
+    @property
+    def rows(self) -> dict[str, int]:
+        """How many rows were read, filtered out, dropped and used, and are in the subsample."""
+        tally = self._record.tally
+        counts = {name: getattr(tally, name) for name in ("read", "used", "dropped", "filtered")}
+        return {**counts, "subsample": self._record.subsample_size}
+
+    @property
+    def df_resid(self) -> int:
+        return self.nobs - self._record.rank
+
+    @property
+    def deviance(self) -> float:
+        return self._record.deviance
+
+    @property
+    def dispersion(self) -> float:
+        """Pearson's statistic over `df_resid` (statsmodels' `scale`); 1 where the family fixes it."""
+        return self._record.dispersion
+
+    @property
+    def passes(self) -> int:
+        """How many times all of the model's columns were scanned."""
+        return self._record.passes
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit met its checks. If not, the first warning says why."""
+        return self._record.converged
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._record.warnings)
+
+    @property
+    def subsample(self) -> pd.DataFrame:
+        """The rows kept, by their place in the table, with the model's columns and the design."""
+        if self._drawn is None:
+            raise DsubError(
+                "a saved fit does not hold its subsample. Fit again with the same seed."
+            )
+        drawn = self._drawn
+        sources = self._record.recipe.model.sources
+        frame = pa.table({sources[n]: c for n, c in drawn.rows.columns.items()}).to_pandas()
+        design = {
+            "row": drawn.rows.index,
+            "inclusion_probability": drawn.probabilities,
+            "stratum": drawn.strata,
+            "weight": drawn.weights,
+        }
+        for place, (name, values) in enumerate(design.items()):
+            while name in frame:
+                name = "dsub_" + name
+            frame.insert(place, name, values)
+        return frame
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the estimates about the population value."""
+        record = self._record
+        known = np.outer(record.estimable, record.estimable)
+        covariance = np.where(known, record.covariance + record.subsampling_covariance, np.nan)
+        return pd.DataFrame(covariance, record.recipe.names, record.recipe.names)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals at level 1 - `alpha`, in the columns 0 and 1."""
+        from scipy.special import stdtrit
+
+        if not 0 < alpha < 1:
+            raise DsubError(f"alpha must lie between 0 and 1, not {alpha!r}.")
+        half = -stdtrit(self._degrees, alpha / 2) * self.bse
+        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row a term."""
+        interval = self.conf_int(alpha)
+        columns = {
+            "estimate": self.params,
+            "std_error": self.bse,
+            "statistic": self.tvalues,
+            "p_value": self.pvalues,
+            "conf_low": interval[0],
+            "conf_high": interval[1],
+            "subsampling_error": self.subsampling_error,
+        }
+        return pd.DataFrame(columns).rename_axis("term").reset_index()
+
+    def summary(self) -> Summary:
+        """The fit as text, which a notebook shows as HTML."""
+        from dsub.results.summary import summarise
+
+        return summarise(self, self._record)
+
+    def predict(
+        self,
+        data: Any,
+        *,
+        csv: Csv | None = None,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """The fitted mean of each row, in order; NaN for a row that lacks a value.
+
+        A frame in memory gives a pandas Series. Files and lazy frames give a lazy Dask Series.
+        """
+        from dsub.graph.prediction import predict
+
+        return predict(self._record, data, csv, storage_options)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit as JSON, whole or not at all. `dsub.load` reads it."""
+        from dsub.results.storage import save
+
+        save(self, self._record, path)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @property
+    def _degrees(self) -> float:
+        """Of the statistics' t distribution."""
+        exact = self._record.family.quadratic and not self._record.robust
+        return self.df_resid if exact else np.inf
+
+    def _by_term(self, values: Floats) -> pd.Series:
+        record = self._record
+        return pd.Series(np.where(record.estimable, values, np.nan), record.recipe.names)

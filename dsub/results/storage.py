@@ -1,0 +1,185 @@
+"""A fit as versioned JSON. `docs/formats.md` describes the fields."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import uuid
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dsub._version import __version__
+from dsub.data.table import Schema
+from dsub.errors import DsubError
+from dsub.families import family_named
+from dsub.formula.functions import Functions
+from dsub.formula.levels import Levels
+from dsub.formula.model import Model, Specification
+from dsub.formula.recipe import Recipe
+from dsub.formula.rows import Tally
+from dsub.results.fit import Fit
+from dsub.results.record import Record
+
+FORMAT = "dsub-fit"
+VERSION = 1
+
+
+def report(fit: Fit) -> dict[str, Any]:
+    """What `--json` prints. A saved fit holds these fields too."""
+    record = fit._record
+    return {
+        "formula": record.recipe.model.specification.formula,
+        "family": record.family.name,
+        "link": record.family.link,
+        "event": record.event,
+        "method": record.method,
+        "cov": "robust" if record.robust else "model",
+        "seed": record.seed,
+        "coefficients": fit.tidy().to_dict("records"),
+        "rows": fit.rows,
+        "passes": record.passes,
+        "converged": record.converged,
+        "error_bound": record.error_bound,
+        "deviance": record.deviance,
+        "dispersion": record.dispersion,
+        "warnings": fit.warnings,
+    }
+
+
+def to_json(document: dict[str, Any]) -> str:
+    """Strict JSON, with null for a number that is not finite. A field takes one line."""
+    fields = (
+        f" {json.dumps(name)}: {json.dumps(_strict(value), ensure_ascii=False, allow_nan=False)}"
+        for name, value in document.items()
+    )
+    return "{\n" + ",\n".join(fields) + "\n}\n"
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_whole(path: str | os.PathLike[str], content: bytes) -> None:
+    """Write beside the target and rename, so that a reader sees the old file or the new."""
+    target = Path(path)
+    partial = target.parent / f".{target.name}.{uuid.uuid4().hex[:8]}.partial"
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with partial.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(target)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise DsubError(
+            f'cannot write "{target}": {error.strerror}. Choose another path.'
+        ) from None
+
+
+def save(fit: Fit, record: Record, path: str | os.PathLike[str]) -> None:
+    recipe, tally = record.recipe, record.tally
+    specification, schema = recipe.model.specification, recipe.model.schema
+    model = {
+        "roles": dict(specification.roles),
+        "max_terms": specification.max_terms,
+        "columns": dict(schema.kinds),
+        "textual": schema.textual,
+        "levels": dict(recipe.levels),
+        "states": dict(recipe.states),
+    }
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "dsub": __version__,
+        **report(fit),
+        "model": model,
+        "losses": {"weightless": tally.weightless, "missing_in": dict(tally.missing_in)},
+        "rank": record.rank,
+        "predicting_coefficients": record.coefficients.tolist(),
+        "covariance": record.covariance.tolist(),
+        "subsampling_covariance": record.subsampling_covariance.tolist(),
+    }
+    write_whole(path, to_json(document).encode())
+
+
+def read_document(path: str | os.PathLike[str], kind: str, version: int) -> dict[str, Any]:
+    """A stored file of this kind, in this version or an older one."""
+    try:
+        document = json.loads(Path(path).read_bytes())
+    except OSError as error:
+        raise DsubError(f'cannot read "{path}": {error.strerror}. Check the path.') from None
+    except (ValueError, RecursionError) as error:
+        raise DsubError(f'"{path}" is damaged or is not JSON ({error}). Write it again.') from None
+    if not isinstance(document, dict) or document.get("format") != kind:
+        raise DsubError(f'"{path}" is not a {kind} file. Give a file that dsub saved as one.')
+    if document.get("version") not in range(1, version + 1):
+        raise DsubError(
+            f'"{path}" has format version {document.get("version")!r}, but this dsub '
+            f"({__version__}) reads up to version {version}. Upgrade dsub."
+        )
+    return document
+
+
+def load(path: str | os.PathLike[str], *, functions: Functions | None = None) -> Fit:
+    """Read a fit that `Fit.save` wrote. Pass again any `functions` that its formula calls."""
+    document = read_document(path, FORMAT, VERSION)
+    try:
+        return Fit(_record(document, functions or {}))
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+        raise DsubError(f'"{path}" is damaged ({error!r}). Fit and save it again.') from None
+
+
+def _record(document: dict[str, Any], functions: Functions) -> Record:
+    stored, rows, losses = document["model"], document["rows"], document["losses"]
+    specification = Specification(
+        document["formula"], stored["roles"], functions, stored["max_terms"]
+    )
+    model = Model.resolve(specification, Schema(stored["columns"], textual=stored["textual"]))
+    levels = {text: Levels(found) for text, found in stored["levels"].items()}
+    recipe = Recipe(model, levels, stored["states"])
+    if recipe.names != [row["term"] for row in document["coefficients"]]:
+        raise ValueError("its terms are not those of its formula")
+    if {key for e in model.modelled() for key, _, _ in e.transforms()} - recipe.states.keys():
+        raise ValueError("a transform lacks its state")
+
+    def array(name: str, *shape: int) -> Any:
+        return np.array(document[name], dtype=float).reshape(shape)
+
+    terms = len(recipe.names)
+    return Record(
+        recipe=recipe,
+        family=family_named(document["family"]),
+        method=str(document["method"]),
+        robust=document["cov"] == "robust",
+        seed=int(document["seed"]),
+        coefficients=array("predicting_coefficients", terms),
+        estimable=np.array([row["estimate"] is not None for row in document["coefficients"]]),
+        covariance=array("covariance", terms, terms),
+        subsampling_covariance=array("subsampling_covariance", terms, terms),
+        rank=int(document["rank"]),
+        deviance=float(array("deviance")),
+        dispersion=float(array("dispersion")),
+        error_bound=float(array("error_bound")),
+        tally=Tally(
+            int(rows["read"]),
+            int(rows["filtered"]),
+            int(rows["dropped"] - losses["weightless"]),
+            int(losses["weightless"]),
+            Counter(losses["missing_in"]),
+        ),
+        subsample_size=int(rows["subsample"]),
+        passes=int(document["passes"]),
+        converged=bool(document["converged"]),
+        warnings=tuple(map(str, document["warnings"])),
+    )

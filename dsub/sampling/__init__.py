@@ -1,0 +1,1 @@
+"""Row keys, scores and draws, and the fused scan kernel."""

@@ -1,0 +1,26 @@
+"""A row's random number: a hash of the seed, the stage and the row's identity.
+
+No generator has state, so a row gets the same number on any scheduler and after any retry.
+"""
+
+from __future__ import annotations
+
+import hashlib
+
+import numpy as np
+
+from dsub.arrays import Floats, Ints
+from dsub.data.table import Batch
+
+
+def stream(seed: int, stage: str, batch: Batch) -> np.uint64:
+    """The counter of the batch's first row. The counter of row i is this plus i."""
+    digest = hashlib.blake2b(f"{seed}/{stage}/{batch.file}".encode(), digest_size=8).digest()
+    return np.uint64((int.from_bytes(digest, "little") + batch.first) % 2**64)
+
+
+def uniforms(seed: int, stage: str, batch: Batch, index: Ints) -> Floats:
+    """A number in (0, 1) for each of the batch's rows in `index`."""
+    from dsub.sampling import kernel
+
+    return kernel.uniforms(stream(seed, stage, batch), index)  # type: ignore[no-any-return]

@@ -1,0 +1,111 @@
+"""Drawing rows by priority key, in bounded memory, with known probabilities.
+
+A row's key is its uniform number over its score. Each stratum holds every row whose key is
+below the stratum's limit, and lowers the limit when it has too many. Given the limit, the rows
+are a Poisson sample with probabilities min(1, score · limit) (Duffield, Lund and Thorup,
+"Priority sampling for estimation of arbitrary subset sums").
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from dsub.arrays import Bools, Floats, Ints
+from dsub.data.columns import normalise
+from dsub.formula.rows import Rows
+
+_ENTRY = np.dtype([("row", "i8"), ("stratum", "i4"), ("key", "f8"), ("score", "f8")])
+
+
+@dataclass(frozen=True)
+class Reservoir:
+    #: (strata,) each.
+    capacities: Ints
+    limits: Floats
+    #: One `_ENTRY` for each row held. "row" counts from 0 over all the rows read.
+    entries: np.ndarray
+    table: pa.Table | None = None
+    read: int = 0
+
+    @classmethod
+    def empty(cls, capacities: list[int], limits: list[float] | None = None) -> Reservoir:
+        ceilings = np.full(len(capacities), np.inf) if limits is None else np.array(limits)
+        return cls(np.array(capacities), ceilings, np.empty(0, _ENTRY))
+
+    def offer(
+        self, rows: Rows, chosen: Ints, read: int, *, uniform: Floats, score: Floats, stratum: Ints
+    ) -> Reservoir:
+        """Take in a batch of `read` rows. Those that it may keep are `chosen` among `rows`."""
+        entries = np.empty(len(chosen), _ENTRY)
+        entries["row"], entries["stratum"] = rows.index[chosen], stratum
+        entries["key"], entries["score"] = uniform / score, score
+        batch = replace(self, entries=entries, table=None, read=read)
+        limits, keep = batch._cut(self.capacities)
+        places = pa.array(chosen[keep])
+        table = pa.table({name: _plain(c.take(places)) for name, c in rows.columns.items()})
+        return self.merge(replace(batch, limits=limits, entries=entries[keep], table=table))
+
+    def merge(self, other: Reservoir) -> Reservoir:
+        entries = np.concatenate([self.entries, other.entries])
+        entries["row"][len(self.entries) :] += self.read
+        tables = [table for table in (self.table, other.table) if table is not None]
+        merged = Reservoir(
+            np.maximum(self.capacities, other.capacities),
+            np.minimum(self.limits, other.limits),
+            entries,
+            pa.concat_tables(tables, promote_options="permissive") if tables else None,
+            self.read + other.read,
+        )
+        # Thinning copies every row held, so it waits until it halves them.
+        return merged.thinned() if (merged.counts() > 2 * merged.capacities).any() else merged
+
+    def counts(self) -> Ints:
+        return np.bincount(self.entries["stratum"], minlength=len(self.limits))
+
+    def thinned(self, capacities: Ints | None = None) -> Reservoir:
+        """Only the rows with the smallest keys, up to each stratum's capacity."""
+        limits, keep = self._cut(self.capacities if capacities is None else capacities)
+        if self.table is None or keep.all():
+            return replace(self, limits=limits)
+        table = self.table.filter(pa.array(keep))
+        return replace(self, limits=limits, entries=self.entries[keep], table=table)
+
+    def _cut(self, capacities: Ints) -> tuple[Floats, Bools]:
+        keys, strata = self.entries["key"], self.entries["stratum"]
+        limits = self.limits.copy()
+        for stratum in np.flatnonzero(self.counts() > capacities):
+            first_out = np.partition(keys[strata == stratum], capacities[stratum])
+            limits[stratum] = min(limits[stratum], first_out[capacities[stratum]])
+        return limits, keys < limits[strata]
+
+    def probabilities(self) -> Floats:
+        """Each held row's inclusion probability. Call it on a thinned reservoir."""
+        return np.minimum(1.0, self.entries["score"] * self.limits[self.entries["stratum"]])  # type: ignore[no-any-return]
+
+    def rows(self) -> Rows:
+        assert self.table is not None
+        columns = {name: normalise(self.table[name]) for name in self.table.column_names}
+        return Rows(columns, self.entries["row"].copy(), _row_of_table)
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """A fit's subsample. The rows' `index` is their place in the whole table."""
+
+    rows: Rows
+    #: (rows,) each.
+    strata: Ints
+    probabilities: Floats
+    weights: Floats
+
+
+def _row_of_table(number: int) -> str:
+    return f"row {number + 1:,}"
+
+
+def _plain(array: pa.Array) -> pa.Array:
+    """Without its dictionary, which may be far larger than the rows taken."""
+    return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
