@@ -29,12 +29,22 @@ from dsub.cli.reading import reading_options
 @scheduler_option
 @json_option
 @click.option("--out", type=click.Path(dir_okay=False), help="Save the fit as JSON.")
+@click.option("--subsample", type=click.Path(dir_okay=False), help="Save the rows kept as Parquet.")
 @reading_options
 def command(
-    data: tuple[str, ...], scheduler: str, as_json: bool, out: str | None, **arguments: Any
+    data: tuple[str, ...],
+    scheduler: str,
+    as_json: bool,
+    out: str | None,
+    subsample: str | None,
+    **arguments: Any,
 ) -> None:
     """Fit a regression to Parquet or CSV files, folders, globs or URLs."""
     from dsub.api.fitting import fit
     from dsub.cli.progress import compute
+    from dsub.results.storage import write_whole
 
-    show_fit(compute(fit(data=data, **given(arguments)), scheduler), as_json=as_json, out=out)
+    result = compute(fit(data=data, **given(arguments)), scheduler)
+    show_fit(result, as_json=as_json, out=out)
+    if subsample is not None:
+        write_whole(subsample, result.subsample.to_parquet(index=False))

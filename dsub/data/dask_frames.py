@@ -8,7 +8,7 @@ stays in the outer graph, and is computed once.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -28,7 +28,7 @@ _MOST_REPEATS = 8
 @dataclass(frozen=True, eq=False)
 class Partition(Part):
     number: int
-    key: Hashable
+    key: Any
     tasks: Graph
     #: The keys in the outer graph that the tasks need, and their values once they are known.
     needs: tuple[Any, ...]

@@ -27,7 +27,7 @@ _OBJECT_KINDS: dict[str, Kind] = {
 
 
 def pandas_schema(frame: pd.DataFrame, *, look: bool = True) -> Schema:
-    """If `look` is set, a column of Python objects is judged by its first values; if not, as text."""
+    """A column of Python objects is text, unless `look` allows its first values to tell."""
     names = _distinct(frame.columns)
     kinds: dict[str, Kind] = {}
     orders = {}
@@ -165,7 +165,7 @@ class _StreamPart(Part):
 
 
 class HeldTable(Table):
-    """A table whose schema is known at once. Hashing its rows would read them, so its token is new."""
+    """Its schema is known at once. Hashing its rows would read them, so its token is new."""
 
     def __init__(self, source: Any) -> None:
         self.source = source

@@ -108,7 +108,7 @@ def _whiten(dense: Floats, shares: Floats, centre: Floats) -> tuple[Floats, Bool
         return scipy.linalg.solve_triangular(factor.T, np.eye(d)), np.ones(d, bool)
 
     # Gram-Schmidt, twice over, on the triangle that stands for the columns.
-    triangle = np.linalg.qr(weighted, mode="r")
+    triangle = np.asarray(np.linalg.qr(weighted, mode="r"))
     axes, whitening = np.zeros_like(triangle), np.eye(d)
     spanning = np.zeros(d, bool)
     for j in range(d):
@@ -117,7 +117,7 @@ def _whiten(dense: Floats, shares: Floats, centre: Floats) -> tuple[Floats, Bool
             loadings = remainder @ axes[:, :j]
             remainder -= axes[:, :j] @ loadings
             whitening[:, j] -= whitening[:, :j] @ loadings
-        length = np.linalg.norm(remainder)
+        length = float(np.linalg.norm(remainder))
         spanning[j] = length > floors[j]
         if spanning[j]:
             axes[:, j] = remainder / length

@@ -87,7 +87,7 @@ def gram_weights(
 def estimate(
     sample: Sample, start: Floats, rows: int, robust: bool, totals: Totals | None = None
 ) -> Estimate | None:
-    """The estimate for a table of `rows` rows; None if the objective has no minimum near `start`."""
+    """The estimate for a table of `rows` rows; None if there is no minimum near `start`."""
     family, observed, expansion = sample.family, sample.observations, sample.expansion
     eta_before, before = sample.at(start)
     gone = sample.saturated(before)
@@ -130,14 +130,17 @@ def estimate(
 
     deviance, dispersion = max(2 * (value + missed_loss), 0.0), 1.0
     if family.dispersed:
-        statistic = sample.weights @ family.pearson(after, eta) + missed_pearson
+        statistic = float(sample.weights @ family.pearson(after, eta)) + missed_pearson
         statistic = deviance if family.quadratic else max(statistic, 0.0)
         dispersion = statistic / (rows - basis.rank) if rows > basis.rank else np.nan
     varying = "scores" if robust else "information" if "information" in grams else "hessian"
     precision = bread if varying == "hessian" else inverse(grams[varying], basis.free)
-    if precision is None and not robust:
+    if robust:
+        covariance = bread @ grams["scores"] @ bread
+    elif precision is not None:
+        covariance = dispersion * precision
+    else:
         return None
-    covariance = bread @ grams["scores"] @ bread if robust else dispersion * precision
 
     # Only the remainder beyond second order was estimated, so only it has a variance.
     excess = expansion * (expansion - 1)

@@ -44,7 +44,7 @@ def identify(estimate: Estimate, design: Design, places: Ints) -> Identified:
     covariances = [estimate.covariance[both], estimate.subsampling_covariance[both]]
     basis = estimate.basis
     if basis.free.all():
-        return Identified(coefficients, *covariances, np.zeros(len(order), bool))
+        return Identified(coefficients, covariances[0], covariances[1], np.zeros(len(order), bool))
 
     gone = estimate.matrix.take(np.flatnonzero(estimate.saturated))
     sizes = _column_sizes(design, basis.centre, ~estimate.saturated)[order, None]
@@ -70,7 +70,7 @@ def identify(estimate: Estimate, design: Design, places: Ints) -> Identified:
     # Slide along the flat directions, which changes no fitted value, until those terms are 0.
     slide = np.eye(len(order))
     slide[:, terms] -= flat / sizes * sizes[terms].T
-    diverging = _involved(runaway - flat @ runaway[terms]).any(axis=1)
+    diverging = np.asarray(_involved(runaway - flat @ runaway[terms]).any(axis=1))
     first, second = (slide @ covariance @ slide.T for covariance in covariances)
     return Identified(slide @ coefficients, first, second, diverging, aliased)
 

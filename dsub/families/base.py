@@ -54,6 +54,13 @@ class Family(ABC):
         """The expected curvature; None where it is the curvature itself (a canonical link)."""
         return None
 
+    def fisher(self, eta: Floats) -> Floats:
+        """The expected curvature, which needs no response."""
+        information = self.information(eta)
+        if information is None:
+            return self.derivatives(self.mean(eta), eta).curvature
+        return information
+
     def pearson(self, derivatives: Derivatives, eta: Floats) -> Floats:
         """Squared Pearson residuals."""
         information = self.information(eta)

@@ -37,8 +37,8 @@ _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.UAdd: np.positive,
 }
 # From whole numbers these give whole numbers, so that `C(hour // 6)` has the level 2, not 2.0.
-_WHOLE = {np.add, np.subtract, np.multiply, np.floor_divide, np.mod, np.negative, np.positive}
-_WHOLE |= {np.abs, np.sign, np.minimum, np.maximum, np.clip, np.where}
+_WHOLE: set[Any] = {np.add, np.subtract, np.multiply, np.floor_divide, np.mod, np.negative}
+_WHOLE |= {np.positive, np.abs, np.sign, np.minimum, np.maximum, np.clip, np.where}
 _COMPARISONS = {
     ast.Eq: "equal",
     ast.NotEq: "not_equal",

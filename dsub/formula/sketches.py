@@ -76,7 +76,7 @@ class Distribution:
 
     def merge(self, other: Distribution) -> Distribution:
         values, place = np.unique(np.r_[self.values, other.values], return_inverse=True)
-        counts = np.bincount(place, np.r_[self.counts, other.counts])
+        counts = np.bincount(place, np.r_[self.counts, other.counts]).astype(float)
         return Distribution(values, counts, self.pooled or other.pooled)._bounded()
 
     def _bounded(self) -> Distribution:

@@ -21,14 +21,23 @@ Begin = Callable[[Survey, int], Any]
 
 
 def pipeline(
-    name: str, specification: Specification, table: Table, begin: Begin, rounds: Sequence[Round]
+    name: str,
+    specification: Specification,
+    table: Table,
+    begin: Begin,
+    rounds: Sequence[Round],
+    *,
+    all_columns: bool = False,
 ) -> Delayed:
-    """The lazy result. What can be checked without reading a row is checked at once."""
+    """The lazy result. What can be checked without reading a row is checked at once.
+
+    Unless `all_columns` is set, the rounds can read only the columns that the model names.
+    """
     surveys = specification.surveys()
     surveyed = scanned = table
     if (schema := table.peek()) is not None:
         model = Model.resolve(specification, schema)
-        scanned = table.narrowed(model.request().columns)
+        scanned = table if all_columns else table.narrowed(model.request().columns)
         surveys *= Survey(model).needed
         if surveys:
             surveyed = table.narrowed(Survey(model).columns())

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from dask.delayed import delayed
 
 from dsub.data.frames import ArrowTable, FramePart, PandasTable, pandas_schema
 from dsub.data.options import Csv
@@ -30,15 +31,14 @@ def predict(
     if isinstance(table, ArrowTable):
         return _for_part(FramePart(table.source), table.peek(), record)
 
-    import dask
     import dask.dataframe as dd
 
     if is_a(data, "dask.dataframe", "DataFrame"):
         return table.source.map_partitions(_for_frame, record, meta=(_NAME, "f8"))  # type: ignore[attr-defined]
-    lazy_schema = dask.delayed(table.describer())()
-    held = dask.delayed(record, traverse=False)
+    lazy_schema = delayed(table.describer())()
+    held = delayed(record, traverse=False)
     pieces = [
-        dask.delayed(_for_part)(dask.delayed(part, traverse=False), lazy_schema, held)
+        delayed(_for_part)(delayed(part, traverse=False), lazy_schema, held)
         for part in table.parts()
     ]
     return dd.from_delayed(pieces, meta=(_NAME, "f8"), prefix="dsub-predict")

@@ -11,7 +11,6 @@ from dsub.arrays import Floats
 from dsub.errors import DsubError, plural
 from dsub.estimation.correction import Estimate, estimate
 from dsub.estimation.sample import Sample, plain_fit
-from dsub.formula.levels import Levels
 from dsub.formula.recipe import Recipe
 from dsub.methods.base import Method, Problem, Settings
 from dsub.methods.conclusion import conclude, plain_estimate
@@ -124,7 +123,7 @@ def _after_scan(problem: Problem, scan: Scan, passes: int, scanned: Scanned) -> 
         raise DsubError("the subsample came out empty. Raise n= (--n), or leave it out.")
     whole = len(reservoir.entries) == tally.used
     probabilities = np.ones(tally.used) if whole else reservoir.probabilities()
-    narrowed = _without_empty_levels(problem, scanned)
+    narrowed = problem.without_empty_levels(scanned.level_counts)
     drawn = Drawn(reservoir.rows(), reservoir.entries["stratum"], probabilities, 1 / probabilities)
     sample = narrowed.sample(drawn.rows, drawn.weights)
 
@@ -181,18 +180,3 @@ def _doubt(settings: Settings, sample: Sample, found: Estimate, scanned: Scanned
     if 3 * found.error_of_errors > max(0.02, 0.2 * settings.tolerance):
         return "its standard errors are not yet within 2%"
     return ""
-
-
-def _without_empty_levels(problem: Problem, scanned: Scanned) -> Problem:
-    """The survey reads few columns, so it may count a level whose rows are all dropped."""
-    recipe = problem.recipe
-    emptied = {
-        text: Levels(np.array(recipe.levels[text], object)[counts > 0])
-        for text, counts in scanned.level_counts.items()
-        if (factor := recipe.model.factors.get(text))
-        and not counts.all()
-        and not (factor.coding and factor.coding.levels)
-    }
-    if not emptied:
-        return problem
-    return replace(problem, recipe=replace(recipe, levels={**recipe.levels, **emptied}))

@@ -5,13 +5,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 
-from dsub.arrays import Floats
-from dsub.errors import DsubError, listing
+from dsub.arrays import Floats, Ints
+from dsub.errors import DsubError, listing, plural
 from dsub.estimation.sample import Sample
 from dsub.families.base import Family
-from dsub.formula.levels import Level
+from dsub.formula.levels import Level, Levels
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows
 from dsub.formula.survey import Survey
@@ -54,11 +55,29 @@ class Problem:
                 )
             if len(labels) != 2:
                 raise DsubError(
-                    f'the response "{response.text}" has {len(labels)} label(s) ({listing(labels)}), '
-                    f'but family "{family.name}" needs two.\nSay which is the event, as in '
+                    f'the response "{response.text}" has {plural(len(labels), "label")} '
+                    f'({listing(labels)}), but family "{family.name}" needs two.\n'
+                    "Say which is the event, as in "
                     f'"I({response.column or "y"} == {labels[-1]!r}) ~ ...".'
                 )
         return cls(recipe, settings, survey.counts, parts)
+
+    def without_empty_levels(self, level_counts: Mapping[str, Ints]) -> Problem:
+        """The survey reads few columns, so it may count a level whose rows are all dropped.
+
+        Given the rows used at each level, this returns the problem itself if none is empty.
+        """
+        recipe = self.recipe
+        emptied = {
+            text: Levels(compress(recipe.levels[text], counts))
+            for text, counts in level_counts.items()
+            if (factor := recipe.model.factors.get(text))
+            and not counts.all()
+            and not (factor.coding and factor.coding.levels)
+        }
+        if not emptied:
+            return self
+        return replace(self, recipe=replace(recipe, levels={**recipe.levels, **emptied}))
 
     def sample(self, rows: Rows, expansion: Floats) -> Sample:
         family = self.settings.family

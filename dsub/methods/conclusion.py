@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -37,14 +39,15 @@ def conclude(
     drawn: Drawn,
     *,
     passes: int,
-    failures: list[str],
+    failures: Sequence[str] = (),
+    warnings: Sequence[str] = (),
 ) -> Fit:
     """`failures` are the checks that the method failed, as sentences."""
     recipe, settings = problem.recipe, problem.settings
     identified = identify(found, sample.observations.design, recipe.places)
     if not found.converged:
         failures = [*failures, "the solver did not converge. Look for extreme values."]
-    warnings = [*failures, *_aliasing(recipe.names, identified)]
+    warnings = [*failures, *warnings, *_aliasing(recipe.names, identified)]
     if identified.diverging.any():
         separation = _separation(problem, sample, found, identified, drawn)
         if not identified.estimable.any() and not failures:
@@ -75,6 +78,8 @@ def conclude(
         error_bound=found.bound(),
         tally=tally,
         subsample_size=len(sample.expansion),
+        effective_sample_size=float(drawn.weights.sum() ** 2 / (drawn.weights**2).sum()),
+        largest_weight=float(drawn.weights.max()),
         passes=passes,
         converged=not failures,
         warnings=(*warnings, *sorted(tally.notes)),

@@ -80,7 +80,7 @@ class Fit:
 
     @property
     def dispersion(self) -> float:
-        """Pearson's statistic over `df_resid` (statsmodels' `scale`); 1 where the family fixes it."""
+        """Pearson's statistic over `df_resid` (statsmodels' `scale`), or the family's fixed 1."""
         return self._record.dispersion
 
     @property
@@ -118,6 +118,16 @@ class Fit:
                 name = "dsub_" + name
             frame.insert(place, name, values)
         return frame
+
+    @property
+    def effective_sample_size(self) -> float:
+        """Kish's (Σw)² / Σw² of the subsample's weights."""
+        return self._record.effective_sample_size
+
+    @property
+    def largest_weight(self) -> float:
+        """The most rows of the table that one row of the subsample stands for."""
+        return self._record.largest_weight
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the estimates about the population value."""

@@ -31,6 +31,8 @@ class Record:
     error_bound: float
     tally: Tally
     subsample_size: int
+    effective_sample_size: float
+    largest_weight: float
     passes: int
     converged: bool
     warnings: tuple[str, ...]

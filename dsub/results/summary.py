@@ -87,8 +87,13 @@ def summarise(fit: Fit, record: Record, *, warnings: bool = True) -> Summary:
         facts.append(("Event", f"{model.formula.response.text} is {record.event!r}"))
     facts += [(role.capitalize(), text) for role, text in model.specification.roles.items()]
     facts.append(("Rows", "; ".join([f"{tally.used:,} used", *tally.losses()])))
-    kept = "all rows" if record.subsample_size == tally.used else f"{record.subsample_size:,} rows"
-    facts.append(("Method", f"{record.method}: {plural(record.passes, 'pass')}, {kept} kept"))
+    kept = "all rows kept"
+    if record.subsample_size < tally.used:
+        kept = (
+            f"{record.subsample_size:,} rows kept (effective size "
+            f"{record.effective_sample_size:,.0f}, largest weight {record.largest_weight:,.0f})"
+        )
+    facts.append(("Method", f"{record.method}: {plural(record.passes, 'pass')}, {kept}"))
     dispersion = f"; dispersion {record.dispersion:.6g}" if family.dispersed else ""
     degrees = f"{fit.df_resid:,} degrees of freedom"
     facts.append(("Deviance", f"{record.deviance:,.7g} on {degrees}{dispersion}"))

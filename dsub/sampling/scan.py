@@ -25,9 +25,9 @@ from dsub.sampling.reservoir import Reservoir
 ORDINARY, WILD = 0, 1
 
 _UNIFORM_SHARE = 0.1
-# A row with no curvature now may have some at the next estimate, so each gets this share of the mean.
+# A row with no curvature now may have some at the next estimate, so each gets a floor.
 _CURVATURE_FLOOR = 0.05
-# The squared residual's weight beside the curvature's. It brings in the few events of a large level.
+# The squared residual's weight beside the curvature's. It brings in a level's few events.
 _RESIDUAL_SHARE = 0.25
 # float32 serves while no coefficient's variance is inflated more than this by the others.
 _MAX_INFLATION = 1e4
@@ -119,7 +119,7 @@ class Scan(Pass[Scanned]):
             base=float(_UNIFORM_SHARE * size / rows),
             separated=bool(gone.any()),
             size=size,
-            # Rows beyond this could not stay anyway, unless the table is small enough to keep whole.
+            # Rows beyond this could not stay, unless the table is small enough to keep whole.
             limit=1.5 if rows > 4 * size else np.inf,
             seed=seed,
             stage=stage,
