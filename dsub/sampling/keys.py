@@ -24,3 +24,8 @@ def uniforms(seed: int, stage: str, batch: Batch, index: Ints) -> Floats:
     from dsub.sampling import kernel
 
     return kernel.uniforms(stream(seed, stage, batch), index)  # type: ignore[no-any-return]
+
+
+def generator(seed: int, stage: str) -> np.random.Generator:
+    """Random numbers for the one task that finishes a draw."""
+    return np.random.default_rng([seed, *stage.encode()])

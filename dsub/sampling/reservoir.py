@@ -17,7 +17,9 @@ from dsub.arrays import Bools, Floats, Ints
 from dsub.data.columns import normalise
 from dsub.formula.rows import Rows
 
-_ENTRY = np.dtype([("row", "i8"), ("stratum", "i4"), ("key", "f8"), ("score", "f8")])
+_ENTRY = np.dtype(
+    [("row", "i8"), ("stratum", "i4"), ("cell", "i4"), ("key", "f8"), ("score", "f8")]
+)
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,8 @@ class Reservoir:
     #: (strata,) each.
     capacities: Ints
     limits: Floats
-    #: One `_ENTRY` for each row held. "row" counts from 0 over all the rows read.
+    #: One `_ENTRY` for each row held. "row" counts from 0 over all the rows read. "cell" is only
+    #: carried along, for strata that are not known until the scan ends.
     entries: np.ndarray
     table: pa.Table | None = None
     read: int = 0
@@ -36,12 +39,21 @@ class Reservoir:
         return cls(np.array(capacities), ceilings, np.empty(0, _ENTRY))
 
     def offer(
-        self, rows: Rows, chosen: Ints, read: int, *, uniform: Floats, score: Floats, stratum: Ints
+        self,
+        rows: Rows,
+        chosen: Ints,
+        read: int,
+        *,
+        uniform: Floats,
+        score: Floats,
+        stratum: Ints | int = 0,
+        cell: Ints | int = 0,
     ) -> Reservoir:
         """Take in a batch of `read` rows. Those that it may keep are `chosen` among `rows`."""
         entries = np.empty(len(chosen), _ENTRY)
         entries["row"], entries["stratum"] = rows.index[chosen], stratum
         entries["key"], entries["score"] = uniform / score, score
+        entries["cell"] = cell
         batch = replace(self, entries=entries, table=None, read=read)
         limits, keep = batch._cut(self.capacities)
         places = pa.array(chosen[keep])
@@ -85,10 +97,13 @@ class Reservoir:
         """Each held row's inclusion probability. Call it on a thinned reservoir."""
         return np.minimum(1.0, self.entries["score"] * self.limits[self.entries["stratum"]])  # type: ignore[no-any-return]
 
-    def rows(self) -> Rows:
+    def rows(self, places: Ints | None = None) -> Rows:
+        """The rows held, or those at `places` among them."""
         assert self.table is not None
-        columns = {name: normalise(self.table[name]) for name in self.table.column_names}
-        return Rows(columns, self.entries["row"].copy(), _row_of_table)
+        table = self.table if places is None else self.table.take(places)
+        index = self.entries["row"].copy() if places is None else self.entries["row"][places]
+        columns = {name: normalise(table[name]) for name in table.column_names}
+        return Rows(columns, index, _row_of_table)
 
 
 @dataclass(frozen=True)
@@ -100,6 +115,8 @@ class Drawn:
     strata: Ints
     probabilities: Floats
     weights: Floats
+    #: (rows,) how many times each was drawn, if the draws were with replacement.
+    repeats: Ints | None = None
 
 
 def _row_of_table(number: int) -> str:

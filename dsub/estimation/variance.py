@@ -1,0 +1,89 @@
+"""The variance of a weighted total of gradients, under each way to draw and to weight rows."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dsub.arrays import Floats, Ints
+from dsub.estimation.correction import Estimate
+from dsub.estimation.matrix import inverse
+from dsub.estimation.sample import Sample
+from dsub.sampling.gradients import Gradients
+from dsub.sampling.reservoir import Drawn
+
+
+def with_variance(
+    found: Estimate, sample: Sample, drawn: Drawn, calibrated: Floats | None = None
+) -> Estimate:
+    """The estimate, with the subsampling covariance of the design that drew its sample.
+
+    `calibrated` holds the (rows, k) columns whose totals the weights were made to match.
+    """
+    gradients = Gradients.of(sample, found.coefficients, found.matrix)
+    if drawn.repeats is not None:
+        noise = _with_replacement(gradients, drawn.weights, drawn.repeats, drawn.strata)
+    else:
+        excess = drawn.weights**2 * (1 - drawn.probabilities)
+        noise = residual_gram(gradients, excess, calibrated, drawn.probabilities**-2)
+    bread = inverse(gradients.hessian(drawn.weights), found.basis.free)
+    assert bread is not None
+    covariance = found.basis.covariance_of_terms(bread @ noise @ bread)
+    return replace(found, subsampling_covariance=covariance)
+
+
+def residual_gram(
+    gradients: Gradients, weights: Floats, columns: Floats | None, fitting: Floats
+) -> Floats:
+    """Σ weightᵢ eᵢeᵢᵀ / (1 - leverageᵢ)², where eᵢ is gᵢ less its regression on the columns.
+
+    The regression has the weights `fitting`. With the divisor, eᵢ is the residual from the
+    other rows' regression, as in the jackknife, so the cost of estimating it is counted.
+    """
+    if columns is None:
+        return gradients.gram(weights)
+    roots = np.sqrt(fitting)[:, None]
+    axes = orthonormal(columns * roots)
+    weights = weights / np.maximum(1 - np.einsum("ij,ij->i", axes, axes), 0.1) ** 2
+    slopes, columns = gradients.cross(axes * roots), axes / roots
+    weighted = columns * weights[:, None]
+    cross = gradients.cross(weighted) @ slopes.T
+    return gradients.gram(weights) - cross - cross.T + slopes @ (columns.T @ weighted) @ slopes.T
+
+
+def orthonormal(columns: Floats) -> Floats:
+    """(rows, rank) orthonormal columns with the same span."""
+    return columns @ whitening(columns)
+
+
+def whitening(columns: Floats) -> Floats:
+    """(k, rank) W for which `columns @ W` is orthonormal."""
+    gram = columns.T @ columns
+    lengths = np.sqrt(np.diag(gram))
+    lengths[lengths == 0] = 1.0
+    values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
+    kept = values > 1e-11 * values[-1]
+    return np.asarray(vectors[:, kept] / np.sqrt(values[kept]) / lengths[:, None])
+
+
+def _with_replacement(gradients: Gradients, weights: Floats, repeats: Ints, strata: Ints) -> Floats:
+    """Σⱼ nⱼ/(nⱼ - 1) Σᵢ (tⱼᵢ - t̄ⱼ)(tⱼᵢ - t̄ⱼ)ᵀ over the draws' weighted gradients t.
+
+    This is equation 20 of Wang, Wang and Hu, with the divisor that makes it unbiased. A stratum
+    with one draw has no variance to show, so it is joined with its neighbour.
+    """
+    import scipy.sparse
+
+    sizes = np.bincount(strata, repeats)
+    groups, group, filled = np.empty(len(sizes), int), 0, 0
+    for stratum, size in enumerate(sizes.tolist()):
+        groups[stratum] = group
+        group, filled = (group + 1, 0) if filled + size >= 2 else (group, filled + size)
+    groups = np.minimum(groups, max(group - 1, 0))[strata]
+    draws = np.bincount(groups, repeats)
+    spare = np.maximum(draws - 1, 1)
+    membership = scipy.sparse.csr_array((weights, groups, np.arange(len(groups) + 1)))
+    totals = gradients.cross(membership)
+    squares = gradients.gram((draws / spare)[groups] * weights**2 / repeats)
+    return np.asarray(squares - (totals / spare) @ totals.T)

@@ -1,0 +1,137 @@
+"""Every place where the published methods form a row's gradient, slope × x, or its length.
+
+Vectors and metrics are in the working coordinates of a `Basis`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dsub.arrays import Floats, Ints
+from dsub.estimation.basis import Basis
+from dsub.estimation.matrix import Matrix
+from dsub.estimation.sample import Sample
+from dsub.families.base import Family
+from dsub.formula.design import Design
+from dsub.sampling.block import Block
+from dsub.sampling.moments import Geometry, Sums, Sweeper, linear_predictor
+
+
+@dataclass(frozen=True)
+class Gradients:
+    """The gradients gᵢ of rows in memory, each with the row's own weight in it."""
+
+    matrix: Matrix
+    #: (rows,) each.
+    slopes: Floats
+    curvatures: Floats
+
+    @classmethod
+    def of(cls, sample: Sample, coefficients: Floats, matrix: Matrix) -> Gradients:
+        derivatives, weights = sample.at(coefficients)[1], sample.observations.weights
+        return cls(matrix, weights * derivatives.slope, weights * derivatives.curvature)
+
+    def take(self, index: Ints) -> Gradients:
+        return Gradients(self.matrix.take(index), self.slopes[index], self.curvatures[index])
+
+    def hessian(self, weights: Floats) -> Floats:
+        return self.matrix.gram(weights * self.curvatures)
+
+    def gram(self, weights: Floats) -> Floats:
+        """Σ weightᵢ gᵢgᵢᵀ."""
+        return self.matrix.gram(weights * self.slopes**2)
+
+    def cross(self, columns: Any) -> Floats:
+        """(terms, k) Σ gᵢcᵢᵀ, for (rows, k) `columns`, dense or sparse."""
+        scaled, matrix = columns.T * self.slopes, self.matrix
+        if matrix.sparse is None:
+            return np.asarray(scaled @ matrix.dense).T
+        sparse = scaled @ matrix.sparse
+        return np.c_[
+            scaled @ matrix.dense, sparse.toarray() if hasattr(sparse, "nnz") else sparse
+        ].T
+
+
+@dataclass(frozen=True)
+class Metric:
+    """The squared length uᵀ square u of a working row u."""
+
+    basis: Basis
+    square: Floats
+
+    @cached_property
+    def _geometry(self) -> Geometry:
+        return Geometry(self.basis.centre, self.basis.whitening, self.square, np.float64)
+
+    @cached_property
+    def _sweeper(self) -> Sweeper:
+        return Sweeper(self._geometry)
+
+    def squares(self, design: Design, factors: Floats) -> Floats:
+        """(rows,) each row's squared length times its factor."""
+        # Scaled down, so that the sweep takes no row for a wild one, which costs time.
+        squares, _ = self._sweeper.sweep(
+            design,
+            Sums.zero(self._geometry, 0),
+            priority=factors * 2.0**-100,
+            base=0.0,
+            slope=factors,
+            curvatures=np.empty((0, design.size)),
+            stream=np.uint64(0),
+            index=np.zeros(design.size, np.int64),
+            limit=0.0,
+        )
+        squares *= 2.0**100
+        return squares
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """The gradients gᵢ of any block's rows at the pilot's estimate."""
+
+    family: Family
+    coefficients: Floats
+    basis: Basis
+
+    def of(self, block: Block) -> Floats:
+        """(rows,) with each row's own weight in it."""
+
+        def make() -> Floats:
+            rows = block.observations(self.family)
+            eta = linear_predictor(rows.design, self.coefficients, rows.offset)
+            return rows.weights * self.family.derivatives(rows.response, eta).slope
+
+        return block.once("slopes", self, make)
+
+    def residuals(self, block: Block) -> Floats:
+        """(rows,) the size of the slope, which for a canonical link is |y - mean|."""
+        return np.abs(self.of(block))
+
+    def squares(self, block: Block, metric: Metric) -> Floats:
+        """(rows,) the squared length of gᵢ."""
+        design = block.observations(self.family).design
+        return block.once("squares", metric, lambda: metric.squares(design, self.of(block) ** 2))
+
+    def along(self, block: Block, direction: Floats) -> Floats:
+        """(rows,) directionᵀgᵢ."""
+        design, terms = block.observations(self.family).design, self.basis.to_terms(direction)
+        return self.of(block) * linear_predictor(design, terms, np.zeros(len(block)))
+
+    def total(self, block: Block) -> Floats:
+        """(terms,) Σ gᵢ."""
+        design, slopes = block.observations(self.family).design, self.of(block)
+        centred = [slopes @ (x - c) for x, c in zip(design.dense, self.basis.centre, strict=True)]
+        sparse = np.zeros(design.sparse_width + 1)
+        for slots, values in zip(design.slots, design.values, strict=True):
+            sparse += np.bincount(slots, slopes * values, len(sparse))
+        return np.r_[np.array(centred) @ self.basis.whitening, sparse[:-1]]  # type: ignore[no-any-return]
+
+    def each(self, block: Block) -> Floats:
+        """(rows, terms) every gᵢ, for a sample's rows."""
+        design = block.observations(self.family).design
+        dense = (design.dense_matrix() - self.basis.centre) @ self.basis.whitening
+        return np.c_[dense, design.sparse_matrix().toarray()] * self.of(block)[:, None]  # type: ignore[no-any-return]
