@@ -3,12 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 from dsub.errors import DsubError, listing, suggest
 from dsub.methods.auto import Auto
 from dsub.methods.base import Method
+from dsub.methods.elw import Elw
+from dsub.methods.mvrs import STRATA, Mvrs
+from dsub.methods.scored import FLOORS, Scored
 
-METHODS: dict[str, Callable[[], Method]] = {"auto": Auto}
+__all__ = ["METHODS", "Elw", "Mvrs", "Scored", "method_named"]
+
+METHODS: dict[str, Callable[[], Method]] = {
+    "auto": Auto,
+    **{score: partial(Scored, score) for score in FLOORS},
+    "mvrs-u": partial(Mvrs, "uniform"),
+    "mvrs-o": partial(Mvrs, "opt-a"),
+    "optmvrs-u": partial(Mvrs, "uniform", strata="n"),
+    "optmvrs-o": partial(Mvrs, "opt-a", strata="n"),
+    "elw": Elw,
+    "elwai": partial(Elw, response=True),
+    "mvrs-elw": partial(Elw, strata=STRATA),
+}
 
 
 def method_named(name: str | Method) -> Method:

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Literal, Protocol
+from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 
@@ -22,20 +22,11 @@ from dsub.passes import Pass
 from dsub.sampling.block import Block
 from dsub.sampling.keys import generator, uniforms
 from dsub.sampling.reservoir import Drawn, Reservoir
+from dsub.sampling.strata import Cells
 
 Kind = Literal["poisson", "fixed", "replacement"]
 #: (rows,) for a block: finite, above 0, and on any scale.
 Score = Callable[[Block], Floats]
-
-
-class Grid(Protocol):
-    """Cells in which a scan counts rows and adds up their scores."""
-
-    def zero(self) -> Floats:
-        """(cells, 2) no rows and no mass."""
-
-    def add(self, totals: Floats, block: Block, scores: Floats) -> Ints:
-        """Add the rows to `totals`, in place, and return each row's cell."""
 
 
 def equal(block: Block) -> Floats:
@@ -56,6 +47,10 @@ class Pool:
     #: The total of each of the draw's sums.
     sums: Mapping[str, Floats]
 
+    def thinned(self) -> Pool:
+        """Without the rows that a merge left beyond the reservoir's limit."""
+        return replace(self, reservoir=self.reservoir.thinned())
+
 
 @dataclass(frozen=True)
 class Draw(Pass[Pool]):
@@ -70,7 +65,7 @@ class Draw(Pass[Pool]):
     #: At most the total of the scores, if that is known. It spares copying rows that cannot stay.
     least_mass: float = 0.0
     #: The rows held carry their cell in the first of these.
-    grids: tuple[Grid, ...] = ()
+    grids: tuple[Cells, ...] = ()
     #: Whatever else to add up over the table, by name.
     sums: Mapping[str, Callable[[Block], Floats]] = field(default_factory=dict)
 
@@ -137,7 +132,8 @@ class Draw(Pass[Pool]):
         size = self.size if size is None else size
         entries, rows = pool.reservoir.entries, pool.tally.used
         if self.kind == "replacement":
-            strata = np.zeros(len(entries), int)
+            pool = pool.thinned()
+            strata = np.zeros(len(pool.reservoir.entries), int)
             return self.stratified(pool, strata, np.array([pool.mass]), np.array([size]))
         if size >= rows == len(entries):
             threshold = np.inf
@@ -159,7 +155,7 @@ class Draw(Pass[Pool]):
     def stratified(self, pool: Pool, strata: Ints, masses: Floats, sizes: Ints) -> Drawn:
         """Draws with replacement in strata, which have these total scores and sample sizes.
 
-        `strata` holds the stratum of each row of the pool. None may be without a row.
+        `strata` holds the stratum of each row of the thinned pool. None may be without a row.
         """
         entries = pool.reservoir.entries
         order = np.argsort(entries["key"])

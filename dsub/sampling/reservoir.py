@@ -56,8 +56,10 @@ class Reservoir:
         entries["cell"] = cell
         batch = replace(self, entries=entries, table=None, read=read)
         limits, keep = batch._cut(self.capacities)
-        places = pa.array(chosen[keep])
-        table = pa.table({name: _plain(c.take(places)) for name, c in rows.columns.items()})
+        taken = pa.record_batch(dict(rows.columns)).take(chosen[keep])
+        if any(map(pa.types.is_dictionary, taken.schema.types)):
+            taken = pa.record_batch(list(map(_plain, taken.columns)), taken.schema.names)
+        table = pa.Table.from_batches([taken])
         return self.merge(replace(batch, limits=limits, entries=entries[keep], table=table))
 
     def merge(self, other: Reservoir) -> Reservoir:
@@ -68,7 +70,7 @@ class Reservoir:
             np.maximum(self.capacities, other.capacities),
             np.minimum(self.limits, other.limits),
             entries,
-            pa.concat_tables(tables, promote_options="permissive") if tables else None,
+            joined(tables) if tables else None,
             self.read + other.read,
         )
         # Thinning copies every row held, so it waits until it halves them.
@@ -117,6 +119,12 @@ class Drawn:
     weights: Floats
     #: (rows,) how many times each was drawn, if the draws were with replacement.
     repeats: Ints | None = None
+
+
+def joined(tables: list[pa.Table]) -> pa.Table:
+    """One or two tables as one. A column's type may differ between them, as files' types do."""
+    is_alike = tables[0].schema.equals(tables[-1].schema)
+    return pa.concat_tables(tables, promote_options="none" if is_alike else "permissive")
 
 
 def _row_of_table(number: int) -> str:

@@ -1,0 +1,110 @@
+"""`dsub.sample_size`."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, Literal
+
+from dask.delayed import Delayed
+
+from dsub.api.arguments import specify, whole_number
+from dsub.api.fitting import MAX_PASSES
+from dsub.data.options import Csv
+from dsub.data.sources import open_table
+from dsub.errors import DsubError, listing
+from dsub.families import family_named
+from dsub.families.base import Family
+from dsub.formula.functions import Functions
+from dsub.formula.model import MAX_TERMS
+from dsub.formula.survey import Survey
+from dsub.graph.pipeline import pipeline
+from dsub.methods import METHODS, method_named, sizing
+from dsub.methods.base import Method, Problem, Settings
+from dsub.methods.sampler import Sampler
+from dsub.methods.scored import one_of
+from dsub.passes import Round, Step
+
+
+def sample_size(
+    formula: str,
+    data: Any,
+    *,
+    mse: float | None = None,
+    error: float | None = None,
+    confidence: float = 0.95,
+    about: Literal["population", "table"] = "population",
+    family: str | Family = "gaussian",
+    method: str | Method = "elw",
+    pilot: int | None = None,
+    seed: int = 0,
+    offset: str | None = None,
+    exposure: str | None = None,
+    weights: str | None = None,
+    where: str | None = None,
+    functions: Functions | None = None,
+    max_terms: int = MAX_TERMS,
+    csv: Csv | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Delayed:
+    """Plan one pass that finds the smallest `n` for a precision. It computes to a `SampleSize`.
+
+    Give `mse` or `error`. The arguments from `family` on are those of `dsub.fit`.
+
+    Args:
+        mse: The mean of the squared errors' sum over the coefficients (M1).
+        error: The Euclidean distance that the coefficients must stay within (M2).
+        confidence: The probability with which they must.
+        about: What errors are measured from: the population value, or the table's full-data fit.
+    """
+    if (mse is None) == (error is None):
+        raise DsubError(
+            "give one target: mse= (--mse) for a mean squared error, or error= (--error) for a "
+            "bound on the error at a confidence level."
+        )
+    one_of("about", about, ("population", "table"))
+    goal = sizing.Goal(
+        None if mse is None else _below("mse", mse, math.inf),
+        None if error is None else _below("error", error, math.inf),
+        _below("confidence", confidence, 1),
+        population=about == "population",
+    )
+    chosen = method_named(method)
+    if not isinstance(chosen, Sampler):
+        sized = [name for name, make in METHODS.items() if isinstance(make(), Sampler)]
+        raise DsubError(
+            f'method "{chosen.name}" has no formula for its size. These have: {listing(sized, 20)}.'
+        )
+    settings = Settings(
+        family=family_named(family),
+        n=None,
+        pilot=None if pilot is None else whole_number("pilot", pilot, least=2),
+        tolerance=math.inf,
+        seed=whole_number("seed", seed, least=0),
+        robust=False,
+        max_passes=MAX_PASSES,
+    )
+    roles = {"offset": offset, "exposure": exposure, "weights": weights, "where": where}
+    specification = specify(formula, roles | chosen.roles(), functions, max_terms)
+    table = open_table(data, csv, storage_options)
+    begin = partial(_begin, chosen, goal, settings)
+    return pipeline("sample-size", specification, table, begin, [Round("pilot")])
+
+
+def _begin(
+    sampler: Sampler, goal: sizing.Goal, settings: Settings, survey: Survey, parts: int
+) -> Step:
+    return sizing.begin(sampler, goal, Problem.of(survey, settings, parts))
+
+
+def _below(name: str, value: Any, most: float) -> float:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not 0 < float(value) < most
+    ):
+        span = "above 0" if math.isinf(most) else f"between 0 and {most:g}"
+        raise DsubError(f"{name} must be a number {span}, not {value!r}.")
+    return float(value)

@@ -1,0 +1,81 @@
+"""The flags that choose a method and its options."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import click
+
+from dsub.cli.options import Command, together
+from dsub.errors import DsubError
+
+_FLAGS = together(
+    click.option(
+        "--method",
+        metavar="NAME",
+        help="auto, uniform, opt-a, opt-l, lcc, leverage, slev, osumc, mvrs-u, mvrs-o, optmvrs-u, "
+        "optmvrs-o, elw, elwai or mvrs-elw.",
+    ),
+    click.option(
+        "--draw",
+        type=click.Choice(["poisson", "fixed", "replacement"]),
+        help="How uniform and the scored methods draw.",
+    ),
+    click.option("--floor", type=float, metavar="SHARE", help="The share drawn uniformly."),
+    click.option(
+        "--strata", type=int, metavar="K", help="For MVRS and ELW. [default: 30 for MVRS]"
+    ),
+    click.option("--criterion", type=click.Choice(["A", "L"]), help="For ELW. [default: A]"),
+    click.option(
+        "--auxiliary",
+        metavar="EXPR",
+        multiple=True,
+        help="ELW matches this column's or expression's mean; repeat it for more.",
+    ),
+    click.option("--pilot-score", is_flag=True, help="ELW matches the pilot's mean gradient."),
+    click.option(
+        "--target",
+        metavar="TERM",
+        multiple=True,
+        help="Minimise the error of this term alone; repeat it for more.",
+    ),
+)
+_OPTIONS = ("draw", "floor", "strata", "criterion", "auxiliary", "pilot_score", "target")
+
+
+def method_options(command: Command) -> Command:
+    """Add the flags to a command, which gets one keyword argument, `method`; None if left out."""
+
+    @functools.wraps(command)
+    def with_method(*args: Any, method: str | None, **arguments: Any) -> Any:
+        flags = {name: arguments.pop(name) for name in _OPTIONS}
+        options = {k: v for k, v in flags.items() if v not in (None, ()) and v is not False}
+        return command(
+            *args, method=_configured(method, options) if options else method, **arguments
+        )
+
+    return _FLAGS(with_method)
+
+
+def _configured(name: str | None, options: dict[str, Any]) -> Any:
+    from dataclasses import fields, replace
+
+    from dsub.methods import Mvrs, Scored, method_named
+
+    def with_options(method: Any, options: dict[str, Any]) -> Any:
+        known = {field.name for field in fields(method)} if method else set()
+        if unknown := [option for option in options if option not in known]:
+            flag = "--" + unknown[0].replace("_", "-")
+            raise DsubError(
+                f'method "{name}" does not take {flag}. Leave it out, or choose another method.'
+                if name
+                else f"{flag} is an option of a method. Name one with --method."
+            )
+        return replace(method, **options)
+
+    method = name and method_named(name)
+    if isinstance(method, Mvrs):
+        own = {"strata": options.pop("strata")} if "strata" in options else {}
+        return replace(method, base=with_options(Scored(str(method.base)), options), **own)
+    return with_options(method, options)

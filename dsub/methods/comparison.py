@@ -1,0 +1,118 @@
+"""Methods tried at several sizes and seeds against the full-data fit, on shared scans."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from dsub.errors import DsubError
+from dsub.methods.auto import Auto
+from dsub.methods.base import Method, Problem, Settings
+from dsub.methods.lockstep import attempt, followed, idle, lockstep, stretched
+from dsub.methods.sampler import Sampler, fit_each
+from dsub.passes import Round
+from dsub.results.comparison import Comparison, Run
+from dsub.results.fit import Fit
+
+# The repeats of one wave share their scans, and hold about this many rows between them.
+_ROWS_IN_WAVE = 2_000_000
+# A method holds about this many rows for each that it keeps.
+_HELD = 4
+_REFERENCE_TOLERANCE = 0.01
+
+
+@dataclass(frozen=True)
+class Comparing:
+    #: By the label that each has in the result.
+    methods: Mapping[str, Method]
+    sizes: tuple[int, ...]
+    repeats: int
+    settings: Settings
+
+    def rounds(self) -> list[Round]:
+        rounds = [replace(r, name=f"reference-{r.name}") for r in Auto().rounds(self.settings)]
+        for wave in range(len(self._waves())):
+            rounds += [replace(r, name=f"wave-{wave + 1}-{r.name}") for r in self._wave_rounds()]
+        return rounds
+
+    def begin(self, problem: Problem) -> Any:
+        settings = replace(self.settings, pilot=None, tolerance=_REFERENCE_TOLERANCE)
+        reference = Auto().begin(replace(problem, settings=settings))
+        reference = stretched(reference, len(Auto().rounds(settings)))
+        return followed(reference, partial(self._after_reference, problem))
+
+    def _waves(self) -> list[range]:
+        held = _HELD * len(self.methods) * (max(self.sizes) + (self.settings.pilot or 0))
+        width = max(1, _ROWS_IN_WAVE // held)
+        seeds = range(self.settings.seed, self.settings.seed + self.repeats)
+        return [seeds[start : start + width] for start in range(0, self.repeats, width)]
+
+    def _glimpse(self, method: Method) -> list[Round]:
+        """The method's first round, if it visits only some parts."""
+        return [r for r in method.rounds(self.settings)[:1] if r.parts is not None]
+
+    def _wave_rounds(self) -> list[Round]:
+        methods = self.methods.values()
+        scans = max(len(m.rounds(self.settings)) - len(self._glimpse(m)) for m in methods)
+        glimpses = [r for method in methods for r in self._glimpse(method)]
+        return [*glimpses[:1], *(Round(f"scan-{number + 1}") for number in range(scans))]
+
+    def _after_reference(self, problem: Problem, reference: Fit) -> Any:
+        if not reference.converged:
+            raise DsubError(f"there is no full-data fit to compare with: {reference.warnings[0]}")
+        if max(self.sizes) >= reference.nobs:
+            raise DsubError(
+                f"n is {max(self.sizes):,}, but the table has only {reference.nobs:,} usable rows, "
+                "so every method would give the full-data fit. Give smaller sizes."
+            )
+        return self._wave(problem, Fit(reference._record), self._waves(), [], [])
+
+    def _wave(
+        self, problem: Problem, reference: Fit, waves: list[range], runs: list[Run], new: list[Any]
+    ) -> Any:
+        runs = [*runs, *(run for found in new for run in found)]
+        if not waves:
+            return Comparison.of(reference, runs, list(self.methods), self.settings.pilot)
+        chains = [chain for seed in waves[0] for chain in self._chains(problem, seed)]
+        wave = stretched(lockstep(chains), len(self._wave_rounds()))
+        return followed(wave, partial(self._wave, problem, reference, waves[1:], runs))
+
+    def _chains(self, problem: Problem, seed: int) -> Iterator[Any]:
+        """Each ends with a list of runs."""
+        settings = replace(self.settings, seed=seed)
+        waits = self._wave_rounds()[0].parts is not None
+
+        def ready(chain: Any, labels: list[str], sizes: tuple[int, ...], wait: bool) -> Any:
+            chain = lockstep([chain], partial(_runs, labels, sizes, seed))
+            return idle(chain) if wait else chain
+
+        for piloted in (True, False):
+            samplers = {
+                label: method
+                for label, method in self.methods.items()
+                if isinstance(method, Sampler) and method.needs_pilot == piloted
+            }
+            if samplers:
+                chain = fit_each(
+                    replace(problem, settings=settings), [*samplers.values()], self.sizes
+                )
+                yield ready(chain, list(samplers), self.sizes, waits)
+        for label, method in self.methods.items():
+            for size in () if isinstance(method, Sampler) else self.sizes:
+                chain = attempt(method.begin, replace(problem, settings=replace(settings, n=size)))
+                yield ready(chain, [label], (size,), waits and not self._glimpse(method))
+
+
+def _runs(labels: list[str], sizes: tuple[int, ...], seed: int, results: list[Any]) -> list[Run]:
+    """The result is nested by label and size, but one error may stand for a whole branch."""
+
+    def branch(result: Any, number: int) -> Any:
+        return result[number] if isinstance(result, list) else result
+
+    return [
+        Run.of(label, size, seed, branch(branch(results[0], i), j))
+        for i, label in enumerate(labels)
+        for j, size in enumerate(sizes)
+    ]

@@ -1,0 +1,132 @@
+"""A uniform pilot's fit, and the scores and the stratifying variable that follow from it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dsub.arrays import Floats
+from dsub.estimation.basis import Basis
+from dsub.estimation.matrix import inverse
+from dsub.estimation.sample import Sample, plain_fit
+from dsub.sampling.block import Block
+from dsub.sampling.gradients import Gradients, Metric, Slopes
+from dsub.sampling.reservoir import Drawn
+
+# As shares of the mean score. No row may be impossible to draw, and no score may swamp the total.
+_LEAST_SCORE = 1e-6
+_LARGEST_SCORE = 1e9
+
+
+@dataclass(frozen=True)
+class Influence:
+    """What a pilot says of each row's influence H⁻¹g on the estimate."""
+
+    drawn: Drawn
+    block: Block
+    #: The table's rows.
+    rows: int
+    slopes: Slopes
+    gradients: Gradients
+    #: (terms, terms) the inverse of the mean Hessian, in working coordinates.
+    bread: Floats
+
+    @classmethod
+    def of(cls, block: Block, sample: Sample, drawn: Drawn, rows: int) -> Influence | None:
+        """None if the sample has no finite estimate."""
+        fit = plain_fit(sample)
+        basis, matrix = Basis.of(sample.observations.design, sample.weights)
+        gradients = Gradients.of(sample, fit.coefficients, matrix)
+        bread = inverse(gradients.hessian(np.full(len(block), 1 / len(block))), basis.free)
+        if not fit.converged or fit.rank < basis.rank or bread is None:
+            return None
+        slopes = Slopes(sample.family, fit.coefficients, basis)
+        return cls(drawn, block, rows, slopes, gradients, bread)
+
+    @property
+    def basis(self) -> Basis:
+        return self.slopes.basis
+
+    def mapping(self, criterion: str, target: Floats | None = None) -> Floats:
+        """(k, terms) from a working gradient g to QH⁻¹g for "A", or to the terms' own for "L"."""
+        if criterion == "L":
+            return np.linalg.inv(self.basis.to_terms(np.eye(len(self.bread)))).T
+        influence = self.basis.to_terms(self.bread)
+        return influence if target is None else target @ influence
+
+    def metric(self, criterion: str, target: Floats | None = None) -> Metric:
+        if criterion == "A" and target is None:
+            return self._influence_metric
+        mapping = self.mapping(criterion, target)
+        return Metric(self.basis, mapping.T @ mapping)
+
+    @cached_property
+    def _influence_metric(self) -> Metric:
+        """One object, so that methods which share a scan work out these lengths once."""
+        mapping = self.mapping("A")
+        return Metric(self.basis, mapping.T @ mapping)
+
+    def leading(self, target: Floats | None = None) -> Leading:
+        """S = uᵀH⁻¹g, with u the influence's leading axis (Wang, Wang and Hu, equation 12)."""
+        mapping, size = self.mapping("A", target), len(self.block)
+        spread = mapping @ self.gradients.gram(np.full(size, 1 / size)) @ mapping.T
+        variances, axes = np.linalg.eigh(spread)
+        axis = axes[:, -1] * np.sign(axes[np.argmax(np.abs(axes[:, -1])), -1])
+        return Leading(self.slopes, axis @ mapping, float(np.sqrt(abs(variances[-1]))) or 1.0)
+
+    def scaled(self, score: Callable[[Block], Floats], floor: float) -> Scaled:
+        mean, floor = float(score(self.block).mean()), max(floor, _LEAST_SCORE)
+        return Scaled(score, (1 - floor) / mean if mean else 0.0, floor)
+
+    def least_mass(self, score: Callable[[Block], Floats], size: int) -> float:
+        """Surely less than the table's total score; 0 if a draw of `size` may need most rows."""
+        if self.rows < 50 * size:
+            return 0.0
+        scores = np.sort(score(self.block))
+        return float(self.rows * np.minimum(scores, scores[3 * len(scores) // 4]).mean())
+
+
+@dataclass(frozen=True)
+class Leading:
+    """The stratifying variable."""
+
+    slopes: Slopes
+    direction: Floats
+    #: Its standard deviation in the pilot.
+    scale: float
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def __call__(self, block: Block) -> Floats:
+        return block.once("leading", self, lambda: self.slopes.along(block, self.direction))
+
+
+@dataclass(frozen=True)
+class Length:
+    """The score of optimal sampling: the length of a row's gradient in a metric."""
+
+    slopes: Slopes
+    metric: Metric
+
+    def __call__(self, block: Block) -> Floats:
+        return np.sqrt(self.slopes.squares(block, self.metric))
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """A score that averages 1 in the pilot, of which the share `floor` is the same for all rows."""
+
+    score: Callable[[Block], Floats]
+    gain: float
+    floor: float
+
+    @np.errstate(over="ignore", invalid="ignore")  # an outlier overflows, and gets the largest
+    def __call__(self, block: Block) -> Floats:
+        def make() -> Floats:
+            scores = self.score(block) * self.gain
+            scores += self.floor
+            return np.fmin(scores, _LARGEST_SCORE, out=scores)
+
+        return block.once("scores", self, make)
