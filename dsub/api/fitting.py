@@ -86,8 +86,8 @@ def fit(
         max_passes=whole_number("max_passes", max_passes, least=1, most=100),
     )
     roles = {"offset": offset, "exposure": exposure, "weights": weights, "where": where}
-    specification = specify(formula, roles, functions, max_terms)
     chosen = method_named(method)
+    specification = specify(formula, roles | chosen.roles(), functions, max_terms)
     table = open_table(data, csv, storage_options)
     begin = partial(_begin, chosen, settings)
     return pipeline("fit", specification, table, begin, chosen.rounds(settings))

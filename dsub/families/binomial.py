@@ -16,14 +16,18 @@ class Binomial(Family):
 
     def derivatives(self, y: Floats, eta: Floats) -> Derivatives:
         # All through the smaller of the two probabilities, which keeps its digits in both tails.
-        odds = np.exp(-np.minimum(np.abs(eta), 600.0))
-        smaller = odds / (1 + odds)
-        miss = ~np.signbit(eta) - y
-        loss = np.log1p(odds) + miss * eta
-        if (between := y * (1 - y)).any():
-            share = y[between > 0]
-            loss[between > 0] += share * np.log(share) + (1 - share) * np.log1p(-share)
-        return Derivatives(loss, miss - np.copysign(smaller, eta), smaller * (1 - smaller))
+        odds = np.abs(eta)
+        np.exp(np.negative(np.minimum(odds, 600.0, out=odds), out=odds), out=odds)
+        loss, larger = np.log1p(odds), np.reciprocal(1 + odds)
+        smaller = np.multiply(odds, larger, out=odds)
+        slope = ~np.signbit(eta) - y
+        loss += slope * eta
+        larger *= smaller
+        slope -= np.copysign(smaller, eta, out=smaller)
+        if (between := ~self.at_limit(y)).any():
+            share = y[between]
+            loss[between] += share * np.log(share) + (1 - share) * np.log1p(-share)
+        return Derivatives(loss, slope, larger)
 
     def mean(self, eta: Floats) -> Floats:
         return np.asarray(np.exp(-np.logaddexp(0, -eta)))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from itertools import product as cartesian
 
 import numpy as np
@@ -24,6 +24,10 @@ from dsub.formula.rows import Rows
 from dsub.formula.terms import products_of, too_many_terms
 from dsub.formula.transforms import State
 
+# Only dense columns are centred and whitened, which a timestamp times a factor needs. So a model
+# with a number times a factor is dense throughout, while that is cheap.
+_DENSE_TERMS = 48
+
 
 @dataclass(frozen=True)
 class _Piece:
@@ -35,6 +39,12 @@ class _Piece:
     slots: Ints | None = None
     #: (levels, columns) for other contrasts.
     matrix: Floats | None = None
+
+    def densified(self) -> _Piece:
+        if self.slots is None:
+            return self
+        indicators = self.slots[:, None] == np.arange(len(self.names))
+        return _Piece(self.text, self.names, matrix=indicators.astype(float))
 
 
 @dataclass(frozen=True)
@@ -69,6 +79,9 @@ class Recipe:
             raise too_many_terms(cause, limit)
         if not total:
             raise DsubError("the model has no terms. Name a column, or keep the intercept.")
+        mixed = any(_is_sparse(p) and any(piece.slots is None for piece in p) for p in products)
+        if mixed and total <= _DENSE_TERMS:
+            products = [[piece.densified() for piece in product] for product in products]
         return [product for product in products if _width(product)]
 
     def _piece(self, factor: Expression, reduced: bool) -> _Piece:
@@ -113,6 +126,12 @@ class Recipe:
         """How many numbers a row of the design holds."""
         return sum(_width([p for p in product if p.slots is None]) for product in self._products)
 
+    @cached_property
+    def plain_columns(self) -> frozenset[str]:
+        """The table's columns that stand in the design as they are."""
+        alone = (self.model.factors[p[0].text] for p in self._products if len(p) == 1)
+        return frozenset(f.column for f in alone if f.column and f.text not in self.levels)
+
     def for_prediction(self, schema: Schema) -> Recipe:
         """The recipe on a new table, which needs no response, weights or filter."""
         model = self.model
@@ -139,7 +158,7 @@ class Recipe:
     def design(self, rows: Rows, codes: Mapping[str, Ints]) -> Design:
         factors = self.model.factors
         numbers = {t: self._finite(rows, f) for t, f in factors.items() if t not in self.levels}
-        ones = np.ones(len(rows))
+        ones = _constant(1.0, len(rows))
         sparse_width = sum(_width(product) for product in self._products if _is_sparse(product))
         dense: list[Floats] = []
         slots: list[Ints] = []
@@ -181,7 +200,9 @@ class Recipe:
         """The offset plus the logarithm of the exposure."""
         roles = self.model.roles
         offset = (
-            self._finite(rows, roles["offset"])[0] if "offset" in roles else np.zeros(len(rows))
+            self._finite(rows, roles["offset"])[0]
+            if "offset" in roles
+            else _constant(0.0, len(rows))
         )
         if "exposure" in roles:
             return offset + np.log(self._positive(rows, "exposure", "must be above 0"))
@@ -202,7 +223,7 @@ class Recipe:
         weights = (
             self._positive(rows, "weights", "cannot be negative")
             if "weights" in self.model.roles
-            else np.ones(len(rows))
+            else _constant(1.0, len(rows))
         )
         return Observations(self.design(rows, codes), response, self.offset(rows), weights)
 
@@ -242,3 +263,11 @@ def _width(product: list[_Piece]) -> int:
 
 def _is_sparse(product: list[_Piece]) -> bool:
     return any(piece.slots is not None for piece in product)
+
+
+@lru_cache(maxsize=8)
+def _constant(value: float, size: int) -> Floats:
+    """Shared between batches, so it cannot be written to."""
+    column = np.full(size, value)
+    column.flags.writeable = False
+    return column

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -88,10 +88,15 @@ class Rows:
         columns = {name: column.filter(mask) for name, column in self.columns.items()}
         return replace(self, columns=columns, index=self.index[keep])
 
-    def complete(self, names: Iterable[str]) -> tuple[Rows, Counter[str]]:
-        """The rows with a value in each of the columns, and how many each column lacks."""
+    def complete(
+        self, names: Iterable[str], trusted: Container[str] = ()
+    ) -> tuple[Rows, Counter[str]]:
+        """The rows with a value in each of the columns, and how many each column lacks.
+
+        The `trusted` columns are searched for nulls, but not for NaN or infinity.
+        """
         names = tuple(names)
-        finite = frozenset(name for name in names if _all_finite(self.columns[name]))
+        finite = frozenset(n for n in names if _all_finite(self.columns[n], n in trusted))
         rows = replace(self, columns={name: self.columns[name] for name in names}, finite=finite)
         gaps = {name: _gaps(self.columns[name]) for name in names if name not in finite}
         lacking = {name: gap for name, gap in gaps.items() if gap is not None}
@@ -127,10 +132,10 @@ def filtered(batch: Batch, model: Model) -> Rows:
     return rows.where(truth.fill_null(False).to_numpy(zero_copy_only=False))
 
 
-def usable(batch: Batch, model: Model) -> tuple[Rows, Tally]:
+def usable(batch: Batch, model: Model, trusted: Container[str] = ()) -> tuple[Rows, Tally]:
     """The rows that pass the filter, lack no value and have a weight other than 0."""
     passed = filtered(batch, model)
-    rows, missing_in = passed.complete(model.used)
+    rows, missing_in = passed.complete(model.used, trusted)
     complete = len(rows)
     if weights := model.roles.get("weights"):
         scope = Scope(rows.columns, complete, model.specification.functions, {})
@@ -139,11 +144,13 @@ def usable(batch: Batch, model: Model) -> tuple[Rows, Tally]:
     return rows, Tally(batch.size, *lost, missing_in, batch.notes)
 
 
-def _all_finite(column: pa.Array) -> bool:
+def _all_finite(column: pa.Array, trusted: bool) -> bool:
     if column.null_count:
         return False
     if column.type != pa.float64():
         return bool(pa.types.is_integer(column.type) or pa.types.is_boolean(column.type))
+    if trusted:
+        return True
     values = column.to_numpy()
     with np.errstate(all="ignore"):  # one dot product finds NaN and infinity alike
         return bool(np.isfinite(values @ values))

@@ -15,9 +15,13 @@ _limiter: Any = None
 
 @cache
 def _controller() -> Any:
-    import scipy.linalg  # noqa: F401  (it brings the second BLAS, which the kernel calls)
+    import numpy as np
+    import scipy.linalg  # noqa: F401  (it brings a second BLAS, which must be loaded to be found)
     from threadpoolctl import ThreadpoolController
 
+    # glibc hands freed memory back to the system until it has once seen a block this large freed
+    # (mallopt(3), M_MMAP_THRESHOLD). Threads would then fault in every batch's arrays anew.
+    np.empty(30 * 2**20, np.uint8)
     return ThreadpoolController()
 
 

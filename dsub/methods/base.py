@@ -88,6 +88,10 @@ class Problem:
 class Method(ABC):
     name: str
 
+    def roles(self) -> dict[str, str]:
+        """Further expressions that the method reads, by their role."""
+        return {}
+
     @abstractmethod
     def rounds(self, settings: Settings) -> list[Round]:
         """Room for as many steps as the method can take."""

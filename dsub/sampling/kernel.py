@@ -17,6 +17,8 @@ Array = Any
 
 # Rows in a block: its working copy stays in the CPU's cache, and its float32 sums stay short.
 BLOCK = 512
+# Matrix products work on 3 × 3 tiles, whose sums and operands just fit 16 vector registers.
+TILE = 3
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -62,14 +64,23 @@ def uniforms(stream: Any, index: Array) -> Array:
 @compiled
 def add_product(dense: Array, slots: Array, values: Array, coefficients: Array, out: Array) -> None:
     """out += design @ coefficients. The coefficients end with a 0, for "no entry"."""
-    for start in range(0, len(out), 4 * BLOCK):
-        block = out[start : start + 4 * BLOCK]
+    d = len(dense)
+    for start in range(0, len(out), 16 * BLOCK):
+        block = out[start : start + 16 * BLOCK]
         size = len(block)
-        for j in range(len(dense)):
+        for j in range(
+            0, d - 2, 3
+        ):  # memory is the limit, and serves three streams faster than one
+            x0, c0 = _column(dense[j], start, size), coefficients[j]
+            x1, c1 = _column(dense[j + 1], start, size), coefficients[j + 1]
+            x2, c2 = _column(dense[j + 2], start, size), coefficients[j + 2]
+            for i in range(size):
+                block[i] += c0 * x0[i] + c1 * x1[i] + c2 * x2[i]
+        for j in range(d - d % 3, d):
             x, coefficient = _column(dense[j], start, size), coefficients[j]
             for i in range(size):
                 block[i] += coefficient * x[i]
-        sparse = coefficients[len(dense) :]
+        sparse = coefficients[d:]
         for f in range(len(values)):
             x, slot = _column(values[f], start, size), slots[f, start:]
             for i in range(size):
@@ -82,8 +93,8 @@ def sweep(
     slots: Array,  # (blocks, rows) sparse column of each entry, q for none
     values: Array,  # (blocks,) addresses of the sparse entries
     centre: Array,  # (d,)
-    whitening: Array,  # (d, d): z = whitening @ (x - centre); its type is the working precision
-    dense_metric: Array,  # (d, d), or (0, 0) for the identity
+    whitening: Array,  # (D, D) lower triangular: z = whitening @ (x - centre), in its precision
+    dense_metric: Array,  # (D, D), or (0, 0) for the identity
     cross_metric: Array,  # (q + 1, d)
     sparse_metric: Array,  # (q + 1, q + 1)
     priority: Array,  # (rows,): score = priority * leverage + base
@@ -95,57 +106,63 @@ def sweep(
     index: Array,  # (rows,) place in the batch
     limit: float,  # a row is drawn if its uniform number is below limit * score
     gradient: Array,  # (d + q + 1,) += over centred columns
-    dense_grams: Array,  # (m, d, d) += over z
+    dense_grams: Array,  # (m, D, D) += over z, on and below the diagonal
     cross_grams: Array,  # (m, q + 1, d)
     sparse_grams: Array,  # (m, q + 1, q + 1) each pair of blocks once, on either side
     scores: Array,  # (rows,) out
     drawn: Array,  # (rows,) out: the rows drawn, whose number is returned
 ) -> int:
-    """Score, draw and add up the gradient and Gram matrices, one block of rows at a time."""
+    """Score, draw and add up the gradient and Gram matrices, one block of rows at a time.
+
+    D is d rounded up to whole tiles; the matrices are padded with zeros.
+    """
     d, rows, count = len(dense), len(priority), 0
-    space = np.empty((3, d * BLOCK), whitening.dtype)
-    block_gram = np.empty((d, d), whitening.dtype)
-    weights, narrow = np.empty(BLOCK), np.empty(BLOCK, whitening.dtype)
+    padded, precision = len(whitening), whitening.dtype
+    # The odd length keeps the rows from falling on the same lines of the cache.
+    scratch, z = (
+        np.zeros((padded, BLOCK + 16), precision),
+        np.zeros((padded, BLOCK + 16), precision),
+    )
+    z_by_row = np.empty((BLOCK, d), precision)
+    weights, narrow, block_gradient = np.empty(BLOCK), np.empty(BLOCK, precision), np.empty(d)
     for start in range(0, rows, BLOCK):
         size = min(BLOCK, rows - start)
-        scratch = space[0, : d * size].reshape(d, size)
-        z = space[1, : d * size].reshape(d, size)
-        z_by_row = space[2, : d * size].reshape(size, d)
         score = scores[start : start + size]
 
-        for j in range(d):  # centre in float64, or a timestamp loses its digits
-            x, target, middle = _column(dense[j], start, size), scratch[j], centre[j]
-            for i in range(size):
-                target[i] = x[i] - middle
-        if d:
-            np.dot(whitening, scratch, z)
+        _centre(dense, start, centre, slope[start : start + size], scratch, block_gradient)
+        _multiply(whitening, scratch, size, z, True)
         if len(dense_metric):
-            np.dot(dense_metric, z, scratch)
+            _multiply(dense_metric, z, size, scratch, False)
         _column_products(z, scratch if len(dense_metric) else z, narrow, score)
         if len(values):
             for j in range(d):
                 for i in range(size):
                     z_by_row[i, j] = z[j, i]
-            _add_sparse_leverage(z_by_row, slots, values, start, cross_metric, sparse_metric, score)
+            _add_sparse_leverage(
+                z_by_row[:size], slots, values, start, cross_metric, sparse_metric, score
+            )
 
         row_priority, row_index = priority[start:], index[start:]
         for i in range(size):
             score[i] = row_priority[i] * abs(score[i]) + base
             weights[i] = _uniform(stream + np.uint64(row_index[i]))
+        any_wild = False
         for i in range(size):
             if weights[i] < limit * score[i] or not score[i] < wild_score:
                 drawn[count] = start + i
                 count += 1
                 if not score[i] < wild_score:
+                    any_wild = True
+                    for j in range(padded):
+                        z[j, i] = 0
                     for j in range(d):
-                        z[j, i] = z_by_row[i, j] = 0
+                        z_by_row[i, j] = 0
 
         _tame(slope[start:], score, wild_score, weights)
+        if any_wild:
+            _centre(dense, start, centre, weights[:size], scratch, block_gradient)
         for j in range(d):
-            x, middle, total = _column(dense[j], start, size), centre[j], 0.0
-            for i in range(size):
-                total += weights[i] * (x[i] - middle)
-            gradient[j] += total
+            gradient[j] += block_gradient[j]
         for f in range(len(values)):
             x, slot, sparse = _column(values[f], start, size), slots[f, start:], gradient[d:]
             for i in range(size):
@@ -159,15 +176,64 @@ def sweep(
                 source, target = z[j], scratch[j]
                 for i in range(size):
                     target[i] = narrow[i] * source[i]
-            if d:
-                np.dot(scratch, z.T, block_gram)
-            for j in range(d):
-                for k in range(d):
-                    dense_grams[m, j, k] += block_gram[j, k]
+            _add_gram(scratch, z, size, dense_grams[m])
             _add_sparse_gram(
-                z_by_row, slots, values, start, weights, cross_grams[m], sparse_grams[m]
+                z_by_row[:size], slots, values, start, weights, cross_grams[m], sparse_grams[m]
             )
     return count
+
+
+@compiled
+def _centre(dense: Array, start: int, centre: Array, slope: Array, out: Array, sums: Array) -> None:
+    """out = x - centre and sums = Σ slope (x - centre). In float64, or a timestamp loses digits."""
+    size, last = len(slope), len(dense) - 1
+    for j0 in range(0, len(dense), 3):
+        j1, j2 = min(j0 + 1, last), min(j0 + 2, last)
+        x0, middle0, out0 = _column(dense[j0], start, size), centre[j0], out[j0]
+        x1, middle1, out1 = _column(dense[j1], start, size), centre[j1], out[j0 + 1]
+        x2, middle2, out2 = _column(dense[j2], start, size), centre[j2], out[j0 + 2]
+        sum0 = sum1 = sum2 = 0.0
+        for i in range(size):  # past the last column it repeats that, for the padding to ignore
+            u, v, w = x0[i] - middle0, x1[i] - middle1, x2[i] - middle2
+            out0[i], out1[i], out2[i] = u, v, w
+            sum0, sum1, sum2 = sum0 + slope[i] * u, sum1 + slope[i] * v, sum2 + slope[i] * w
+        sums[j0], sums[j1], sums[j2] = sum0, sum1, sum2
+
+
+@compiled
+def _multiply(matrix: Array, x: Array, size: int, out: Array, is_lower: bool) -> None:
+    """out = matrix @ x. It does half of BLAS's work on a triangle, and packs nothing."""
+    for j in range(0, len(matrix), TILE):
+        out0, out1, out2 = out[j], out[j + 1], out[j + 2]
+        for i in range(size):
+            out0[i] = out1[i] = out2[i] = 0
+        for k in range(0, j + 1 if is_lower else len(matrix), TILE):
+            x0, x1, x2 = x[k], x[k + 1], x[k + 2]
+            a0, a1, a2 = matrix[j, k], matrix[j, k + 1], matrix[j, k + 2]
+            b0, b1, b2 = matrix[j + 1, k], matrix[j + 1, k + 1], matrix[j + 1, k + 2]
+            c0, c1, c2 = matrix[j + 2, k], matrix[j + 2, k + 1], matrix[j + 2, k + 2]
+            for i in range(size):
+                u, v, w = x0[i], x1[i], x2[i]
+                out0[i] += a0 * u + a1 * v + a2 * w
+                out1[i] += b0 * u + b1 * v + b2 * w
+                out2[i] += c0 * u + c1 * v + c2 * w
+
+
+@compiled
+def _add_gram(left: Array, right: Array, size: int, out: Array) -> None:
+    """out += left @ right.T, in the tiles on and below the diagonal."""
+    for j in range(0, len(left), TILE):
+        left0, left1, left2 = left[j], left[j + 1], left[j + 2]
+        for k in range(0, j + 1, TILE):
+            right0, right1, right2 = right[k], right[k + 1], right[k + 2]
+            a0 = a1 = a2 = b0 = b1 = b2 = c0 = c1 = c2 = left.dtype.type(0)
+            for i in range(size):
+                u, v, w = right0[i], right1[i], right2[i]
+                a0, a1, a2 = a0 + left0[i] * u, a1 + left0[i] * v, a2 + left0[i] * w
+                b0, b1, b2 = b0 + left1[i] * u, b1 + left1[i] * v, b2 + left1[i] * w
+                c0, c1, c2 = c0 + left2[i] * u, c1 + left2[i] * v, c2 + left2[i] * w
+            for place, total in enumerate((a0, a1, a2, b0, b1, b2, c0, c1, c2)):
+                out[j + place // TILE, k + place % TILE] += total
 
 
 @compiled

@@ -41,7 +41,7 @@ class Sums:
     def zero(cls, geometry: Geometry, grams: int) -> Sums:
         d = len(geometry.centre)
         q = len(geometry.metric) - d + 1
-        shapes = [(d + q,), (grams, d, d), (grams, q, d), (grams, q, q)]
+        shapes = [(d + q,), (grams, _padded(d), _padded(d)), (grams, q, d), (grams, q, q)]
         return cls(*map(np.zeros, shapes))
 
     def merge(self, other: Sums) -> Sums:
@@ -55,10 +55,16 @@ class Sums:
         return np.r_[self.centred_gradient[:d] @ geometry.whitening, self.centred_gradient[d:-1]]  # type: ignore[no-any-return]
 
     def gram(self, number: int) -> Floats:
-        dense, cross = self.dense[number], self.cross[number, :-1]
-        half = self.sparse[number, :-1, :-1]
-        sparse = half + half.T - np.diag(np.diag(half))
-        return np.block([[(dense + dense.T) / 2, cross.T], [cross, sparse]])
+        cross, half = self.cross[number, :-1], self.sparse[number, :-1, :-1]
+        lower = np.tril(self.dense[number])[: cross.shape[1], : cross.shape[1]]
+        dense, sparse = (part + part.T - np.diag(np.diag(part)) for part in (lower, half))
+        return np.block([[dense, cross.T], [cross, sparse]])
+
+
+def _padded(columns: int) -> int:
+    from dsub.sampling.kernel import TILE
+
+    return columns + -columns % TILE
 
 
 class Sweeper:
@@ -68,12 +74,15 @@ class Sweeper:
         d = len(geometry.centre)
         metric = np.pad(geometry.metric, (0, 1))
         is_identity = np.allclose(metric[:d, :d], np.eye(d), atol=1e-6)
+
+        def tiled(matrix: Floats) -> Any:
+            padded = np.pad(matrix, (0, _padded(len(matrix)) - len(matrix)))
+            return np.ascontiguousarray(padded, geometry.precision)
+
         self._layout = (
             geometry.centre,
-            np.ascontiguousarray(geometry.whitening.T, geometry.precision),
-            np.ascontiguousarray(
-                metric[:0, :0] if is_identity else metric[:d, :d], geometry.precision
-            ),
+            tiled(geometry.whitening.T),
+            tiled(metric[:0, :0] if is_identity else metric[:d, :d]),
             np.ascontiguousarray(metric[d:, :d]),
             np.ascontiguousarray(metric[d:, d:]),
         )

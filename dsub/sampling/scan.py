@@ -16,10 +16,11 @@ from dsub.estimation.matrix import inverse
 from dsub.estimation.sample import Sample
 from dsub.families.base import Family
 from dsub.formula.recipe import Recipe
-from dsub.formula.rows import Tally, usable
+from dsub.formula.rows import Tally
 from dsub.passes import Pass
 from dsub.sampling.keys import stream, uniforms
-from dsub.sampling.moments import WILD_SCORE, Geometry, Sums, Sweeper, linear_predictor
+from dsub.sampling.moments import WILD_SCORE, Geometry, Sums, Sweeper
+from dsub.sampling.predicted import predicted
 from dsub.sampling.reservoir import Reservoir
 
 ORDINARY, WILD = 0, 1
@@ -140,10 +141,8 @@ class Scan(Pass[Scanned]):
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # such rows are wild
     def add(self, summary: Scanned, batch: Batch) -> Scanned:
-        rows, tally = usable(batch, self.recipe.model)
-        codes = self.recipe.codes(rows)
-        observed = self.recipe.observations(rows, self.family, codes)
-        eta = linear_predictor(observed.design, self.coefficients, observed.offset)
+        found = predicted(batch, self.recipe, self.family, self.coefficients, summary.tally)
+        rows, observed, eta = found.rows, found.observed, found.eta
         derivatives = self.family.derivatives(observed.response, eta)
         weights = observed.weights
 
@@ -185,11 +184,11 @@ class Scan(Pass[Scanned]):
         return Scanned(
             reservoir,
             summary.sums,
-            summary.tally.merge(tally),
+            summary.tally.merge(found.tally),
             summary.loss + total(derivatives.loss),
             summary.pearson + pearson,
             {
-                text: counts + np.bincount(codes[text], minlength=len(counts))
+                text: counts + np.bincount(found.codes[text], minlength=len(counts))
                 for text, counts in summary.level_counts.items()
             },
         )

@@ -1,0 +1,117 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from dsub.formula.design import Design
+from dsub.sampling import kernel
+from dsub.sampling.moments import WILD_SCORE, Geometry, Sums, Sweeper, linear_predictor
+
+
+def random_design(random, rows, dense, blocks):
+    width = 4 * blocks
+    slots = random.integers(0, 5, (blocks, rows))
+    slots = np.where(slots == 4, width, slots + 4 * np.arange(blocks)[:, None]).astype(np.int32)
+    columns = [random.normal(1e6 * (j == 1), 1, rows) for j in range(dense)]
+    values = [random.normal(size=rows) for _ in range(blocks)]
+    matrix = np.zeros((rows, dense + width + 1))
+    matrix[:, :dense] = np.reshape(columns, (dense, rows)).T
+    for slot, value in zip(slots, values, strict=True):
+        matrix[np.arange(rows), dense + slot] = value
+    return Design(rows, columns, slots, values, width, False), matrix[:, :-1]
+
+
+@given(
+    rows=st.sampled_from([0, 1, 511, 513, 1300]),
+    dense=st.integers(0, 8),
+    blocks=st.integers(0, 3),
+    precision=st.sampled_from([np.float32, np.float64]),
+    identity=st.booleans(),
+    seed=st.integers(0, 99),
+)
+def test_the_kernel_agrees_with_plain_numpy(rows, dense, blocks, precision, identity, seed):
+    random = np.random.default_rng(seed)
+    design, x = random_design(random, rows, dense, blocks)
+    terms = x.shape[1]
+    centre = 1e6 * (np.arange(dense) == 1)
+    whitening = np.triu(random.normal(size=(dense, dense))).astype(precision).astype(float)
+    root = np.eye(terms) if identity else random.normal(size=(terms, terms))
+    geometry = Geometry(centre, whitening, root @ root.T, precision)
+    priority, slope = random.exponential(0.002, rows), random.normal(size=rows)
+    priority[::97] = np.inf
+    slope[::97] = np.nan
+    curvatures, index = random.random((2, rows)), 3 * np.arange(rows)
+
+    sums, stream = Sums.zero(geometry, 2), np.uint64(2**64 - 5)
+    scores, drawn = Sweeper(geometry).sweep(
+        design,
+        sums,
+        priority=priority,
+        base=0.01,
+        slope=slope,
+        curvatures=curvatures,
+        stream=stream,
+        index=index,
+        limit=0.5,
+    )
+
+    u = np.hstack([(x[:, :dense] - centre) @ whitening, x[:, dense:]])
+    with np.errstate(invalid="ignore"):
+        expected = priority * ((u @ root) ** 2).sum(axis=1) + 0.01
+    tame = expected < WILD_SCORE
+    close = 1e-4 if precision is np.float32 else 1e-10
+    np.testing.assert_allclose(scores[tame], expected[tame], rtol=10 * close)
+    chosen = ~tame | (kernel.uniforms(stream, index) < 0.5 * scores)
+    np.testing.assert_array_equal(drawn, np.flatnonzero(chosen))
+    np.testing.assert_allclose(sums.gradient(geometry), slope[tame] @ u[tame], atol=1e-8)
+    for number, weights in enumerate(curvatures):
+        gram = u[tame].T @ (weights[tame, None] * u[tame])
+        np.testing.assert_allclose(
+            sums.gram(number), gram, atol=close * np.abs(gram).max(initial=0)
+        )
+
+    coefficients = random.normal(size=terms)
+    for product in (
+        design.times(coefficients),
+        linear_predictor(design, coefficients, np.zeros(rows)),
+    ):
+        np.testing.assert_allclose(product, x @ coefficients, atol=1e-8)
+
+
+def test_row_keys_are_uniform_and_unrelated_to_their_neighbours():
+    numbers = kernel.uniforms(np.uint64(12345), np.arange(200_000))
+    assert stats.kstest(numbers, "uniform").pvalue > 0.001
+    assert abs(np.corrcoef(numbers[1:], numbers[:-1])[0, 1]) < 0.01
+
+
+def test_the_kernel_releases_the_gil():
+    assert kernel.sweep.targetoptions["nogil"]
+    assert kernel.add_product.targetoptions["nogil"]
+
+
+def test_a_new_process_loads_the_kernel_from_the_cache():
+    program = (
+        "import numpy as np; from dsub.sampling.kernel import uniforms\n"
+        "uniforms(np.uint64(1), np.arange(3)); print(len(uniforms.stats.cache_hits))"
+    )
+    kernel.uniforms(np.uint64(1), np.arange(3))
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "1"
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it needs a path that cannot be a folder")
+def test_the_kernel_runs_where_no_cache_can_be_written():
+    environment = os.environ | {
+        "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator",
+        "NUMBA_CACHE_DIR": "/dev/null/cache",
+    }
+    program = (
+        "import numpy as np; from dsub.sampling.kernel import uniforms\n"
+        "print(uniforms(np.uint64(1), np.arange(3))[2])"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", program], text=True, env=environment)
+    assert float(printed) == kernel.uniforms(np.uint64(1), np.arange(3))[2]
