@@ -201,9 +201,12 @@ class Parser:
 
         rows = self.grammar.rows(bytes(block.data))
         offset = next((offset for offset, row in rows if is_culprit(row)), 0)
+        fix = bad.fix
+        if block.offset + offset == self.dialect.first_row:
+            fix += "\nIf the line holds units or more of the header, remove it."
         return DsubError(
             f'column "{name}" holds "{_shown(bad.value)}" ({self._place(block, offset)}), '
-            f"which {bad.problem}.\n{bad.fix}"
+            f"which {bad.problem}.\n{fix}"
         )
 
     def _place(self, block: Block, offset: int) -> str:

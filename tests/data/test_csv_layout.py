@@ -1,12 +1,14 @@
 import bz2
 import gzip
 import io
+import json
 import lzma
 import zipfile
 
 import pyarrow as pa
 import pytest
 
+import dsub
 from dsub.errors import DsubError
 from tests.data.support import cut_small, read, write
 
@@ -235,12 +237,23 @@ def test_what_is_no_table_is_called_what_it_is(tmp_path, content, message):
         read(write(tmp_path / "t.csv", content))
 
 
-def test_the_census_files_load_together(real_data):
+def test_a_row_of_units_is_suggested_as_the_cause(tmp_path):
+    with pytest.raises(DsubError, match=r'(?s)"kg" \(t\.csv, line 2\).*units'):
+        read(write(tmp_path / "t.csv", CLEAN.replace("\n", "\nkg,m,\n", 1)))
+
+
+def test_the_census_files_fit_together(real_data):
     names = (
         "age workclass fnlwgt education education_num marital_status occupation relationship "
         "race sex capital_gain capital_loss hours_per_week native_country income"
     )
-    got = read(real_data / "adult.*.gz", names=names.split(), missing="?")
-    assert len(got["age"]) == 48_842
-    assert got["workclass"].count(None) == 2_799
-    assert sum(label.startswith(">") for label in got["income"]) == 11_687
+    files, options = str(real_data / "adult.*.gz"), {"names": names.split(), "missing": "?"}
+    assert read(files, **options)["workclass"].count(None) == 2_799
+
+    references = json.loads((real_data / "reference_fits.json").read_text())
+    (reference,) = (one for one in references if one["name"] == "income")
+    formula = reference["formula"].replace("rich", 'I(income in [">50K", ">50K."])')
+    fit = dsub.fit(formula, files, family="binomial", csv=dsub.Csv(**options)).compute()
+    assert fit.nobs == reference["rows"]
+    for term, estimate in reference["estimate"].items():
+        assert abs(fit.params[term] - estimate) < 0.1 * reference["std_error"][term]
