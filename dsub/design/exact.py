@@ -15,7 +15,7 @@ _MOST_EXCHANGES = 2000
 
 
 def efficient_rounding(weights: Floats, size: int) -> Ints:
-    """Runs for each point (Pukelsheim and Rieder, "Efficient rounding of approximate designs").
+    """Runs for each point by Pukelsheim and Rieder's efficient rounding.
 
     The weights must be above 0, and no more in number than `size`.
     """
@@ -62,8 +62,7 @@ def _gains(members: Floats, outsiders: Floats, merit: Merit, criterion: Criterio
 
     With d(u, x) = uᵀM⁻¹x the determinant is multiplied by r = (1 − d(u,u))(1 + d(x,x)) + d(u,x)².
     With a(u, x) = uᵀM⁻²x the trace of the inverse falls by
-    ((1 − d(u,u)) a(x,x) + 2 d(u,x) a(u,x) − (1 + d(x,x)) a(u,u)) / r
-    (Fedorov, "Theory of optimal experiments").
+    ((1 − d(u,u)) a(x,x) + 2 d(u,x) a(u,x) − (1 + d(x,x)) a(u,u)) / r.
     """
     u, x = members @ merit.whitening, outsiders @ merit.whitening
     without, beside, cross = 1 - squares(u)[:, None], 1 + squares(x), u @ x.T

@@ -10,6 +10,7 @@ from dsub.methods.auto import Auto
 from dsub.methods.base import Method
 from dsub.methods.elw import Elw
 from dsub.methods.mvrs import STRATA, Mvrs
+from dsub.methods.osumc import Osumc
 from dsub.methods.scored import FLOORS, Scored
 
 __all__ = ["METHODS", "Elw", "Mvrs", "Scored", "method_named"]
@@ -17,6 +18,7 @@ __all__ = ["METHODS", "Elw", "Mvrs", "Scored", "method_named"]
 METHODS: dict[str, Callable[[], Method]] = {
     "auto": Auto,
     **{score: partial(Scored, score) for score in FLOORS},
+    "osumc": Osumc,
     "mvrs-u": partial(Mvrs, "uniform"),
     "mvrs-o": partial(Mvrs, "opt-a"),
     "optmvrs-u": partial(Mvrs, "uniform", strata="n"),

@@ -1,0 +1,244 @@
+"""`dsub.select` and `dsub.efficiency`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from dask.delayed import Delayed
+
+from dsub.api.arguments import specify, whole_number
+from dsub.data.options import Csv
+from dsub.data.sources import is_a, open_table
+from dsub.design.criteria import Criterion, Merit
+from dsub.errors import DsubError, listing, plural
+from dsub.estimation.matrix import independent_columns
+from dsub.families import family_named
+from dsub.families.base import Family
+from dsub.formula.functions import Functions
+from dsub.formula.model import MAX_TERMS, Specification
+from dsub.formula.survey import Survey
+from dsub.graph.pipeline import pipeline
+from dsub.methods.base import Problem, Settings
+from dsub.methods.scored import one_of
+from dsub.passes import Step
+from dsub.results.selection import Selection
+from dsub.sampling.block import Block
+from dsub.selection.fitting import columns_in, settings_for, without_filter
+from dsub.selection.guesses import Given, Labelled
+from dsub.selection.labels import Source
+from dsub.selection.overview import OVERVIEW_ROUNDS, Overview, overview
+from dsub.selection.points import needs_coefficients
+from dsub.selection.region import Region
+from dsub.selection.steps import WAYS, Order, localise
+
+_UNGUIDED = (
+    'family "{}" makes the best rows depend on the coefficients, and these were chosen as if all '
+    "were 0. For a better choice give a labelled pilot= (--pilot) or coefficients= (--coefficients)."
+)
+
+
+def select(
+    formula: str,
+    data: Any,
+    *,
+    n: int,
+    method: str = "exchange",
+    criterion: Criterion = "D",
+    family: str | Family = "gaussian",
+    id: str | None = None,
+    pilot: Any = None,
+    coefficients: Any = None,
+    distance: Literal["euclidean", "mahalanobis"] = "euclidean",
+    replace: bool = False,
+    seed: int = 0,
+    offset: str | None = None,
+    exposure: str | None = None,
+    where: str | None = None,
+    functions: Functions | None = None,
+    max_terms: int = MAX_TERMS,
+    csv: Csv | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Delayed:
+    """Plan a choice of rows to measure. `.compute()` reads the table and returns a `Selection`.
+
+    Args:
+        formula: The model to be fitted, such as "~ age + C(region)". It may name the response,
+            which the table need not have, and which plays no part in the choice.
+        data: As for `dsub.fit`, and so are the arguments that are not described here.
+        n: How many rows to measure, beside any of a pilot.
+        method: The designs "exchange", "odb" and "iboss" trust the model. The random samples
+            "osumc", "leverage" and "uniform" do not.
+        criterion: For "exchange" and "odb": "D" or "A".
+        family: Any generalised linear family. For most, the best rows depend on the
+            coefficients, so give `pilot` or `coefficients`.
+        id: The column that names each row on a sheet.
+        pilot: A `Selection` from this table that has its labels: its rows are not chosen again,
+            and they join the fit. Or any table of labelled rows, which only guide the choice.
+        coefficients: A guess: a `Fit`, numbers by term, or a number for each term.
+        distance: For "odb": "euclidean" or "mahalanobis".
+        replace: For the random samples: make `n` draws with replacement, as the papers do. A row
+            that is drawn twice is listed once.
+    """
+    one_of("method", method, list(WAYS))
+    one_of("criterion", criterion, ["D", "A"])
+    one_of("distance", distance, ["euclidean", "mahalanobis"])
+    if replace and WAYS[method].is_design:
+        raise DsubError(f'method "{method}" chooses distinct rows. Leave out replace= (--replace).')
+    if id is not None and not isinstance(id, str):
+        raise DsubError(f"id must be a column's name, not {type(id).__name__}.")
+    settings = settings_for(family_named(family), whole_number("seed", seed, least=0))
+    earlier = pilot._choice if isinstance(pilot, Selection) else None
+    id = id or (earlier.id if earlier else None)
+    roles = {"offset": offset, "exposure": exposure, "where": where}
+    response, specification = _sides(specify(formula, roles, functions, max_terms), id, earlier)
+
+    guess: Given | Labelled | None = None
+    warnings = []
+    if WAYS[method].is_local and needs_coefficients(settings.family):
+        if coefficients is not None:
+            guess = Given.of(coefficients)
+        elif pilot is not None:
+            guess = _labelled(pilot, response, settings, csv, storage_options)
+        elif method != "leverage":
+            guess, warnings = Given((), ()), [_UNGUIDED.format(settings.family.name)]
+    table = open_table(data, csv, storage_options)
+    if id is not None and (schema := table.peek()) is not None:
+        schema.find(id)
+    is_named = isinstance(data, pd.DataFrame) and not data.index.equals(pd.RangeIndex(len(data)))
+    order = Order(
+        settings=settings,
+        n=whole_number("n", n, least=1),
+        method=method,
+        criterion=criterion,
+        distance=distance,
+        replace=bool(replace),
+        response=response,
+        id=id,
+        pilot=earlier,
+        guess=guess,
+        index=data.index if is_named else None,
+        warnings=tuple(warnings),
+        finish=Selection,
+    )
+    return pipeline("select", specification, table, order.begin, order.rounds(), all_columns=True)
+
+
+def _sides(
+    specification: Specification, id: str | None = None, pilot: Any = None
+) -> tuple[str | None, Specification]:
+    """The formula's response, and the rest, in which "." takes in neither it nor the id."""
+    from formulaic.parser.algos.tokenize import tokenize
+
+    specification.surveys()
+    text = specification.formula
+    tokens = list(tokenize(text))
+    tildes = [t for t in tokens if t.kind is t.Kind.OPERATOR and "~" in t.token]
+    start = text.index("~", tildes[0].source_start) + 1 if tildes else 0
+    response = text[: max(start - 1, 0)].strip() or (pilot.response if pilot else None)
+    named = replace(specification, formula=f"{response} ~ 1")
+    excluded = [*(columns_in(named, ())[0] if response else ()), *([id] if id else ())]
+    for dot in reversed([t.source_start or 0 for t in tokens if t.token == "." and excluded]):
+        rest = " - ".join([".", *(f"`{name}`" for name in excluded)])
+        text = f"{text[:dot]}({rest}){text[dot + 1 :]}"
+    return response, replace(specification, formula=f"~ {text[start:].strip()}")
+
+
+def _labelled(
+    pilot: Any,
+    response: str | None,
+    settings: Settings,
+    csv: Csv | None,
+    storage_options: Mapping[str, Any] | None,
+) -> Labelled:
+    if isinstance(pilot, int | np.integer | Delayed) or is_a(pilot, "dask.dataframe", "DataFrame"):
+        raise DsubError(
+            f"pilot must be labelled rows, not {type(pilot).__name__}. Choose them with method "
+            '"uniform", compute that, and pass the selection\'s .label(...).'
+        )
+    if isinstance(pilot, Selection):
+        if not pilot._choice.labels:
+            raise DsubError("the pilot has no labels yet. Give it some with .label() (--labels).")
+        pilot = pilot._choice.labelled()
+    if response is None:
+        raise DsubError('a pilot needs a response. Name it in the formula, as in "y ~ x".')
+    open_table(pilot, csv, storage_options)
+    return Labelled(pilot, csv, storage_options, response, settings)
+
+
+def efficiency(
+    formula: str,
+    data: Any,
+    rows: Any = None,
+    *,
+    criterion: Criterion = "D",
+    family: str | Family = "gaussian",
+    coefficients: Any = None,
+    offset: str | None = None,
+    exposure: str | None = None,
+    where: str | None = None,
+    functions: Functions | None = None,
+    max_terms: int = MAX_TERMS,
+    csv: Csv | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Delayed:
+    """Plan to measure how informative a row of `rows`, or of the whole table, is on average.
+
+    `.compute()` returns a number from 0 to 1, where 1 is the best design on the box that the
+    table's covariates span, each scaled to −1…1. Singular rows give 0. `rows` is a `Selection`
+    or any table. The other arguments are those of `dsub.select`.
+    """
+    one_of("criterion", criterion, ["D", "A"])
+    settings, guess = settings_for(family_named(family), 0), None
+    if needs_coefficients(settings.family):
+        guess = Given((), ()) if coefficients is None else Given.of(coefficients)
+    roles = {"offset": offset, "exposure": exposure, "where": where}
+    specification = _sides(specify(formula, roles, functions, max_terms))[1]
+    if isinstance(rows, Selection):
+        rows = rows._choice.table
+    elif rows is not None:
+        open_table(rows, csv)
+    begin = _Assessment(settings, guess, criterion, rows, csv).begin
+    table = open_table(data, csv, storage_options)
+    return pipeline("efficiency", specification, table, begin, OVERVIEW_ROUNDS)
+
+
+@dataclass(frozen=True)
+class _Assessment:
+    settings: Settings
+    guess: Given | None
+    criterion: Criterion
+    rows: Any
+    csv: Csv | None
+
+    def begin(self, survey: Survey, parts: int) -> Step:
+        problem = Problem(survey.recipe(), self.settings, survey.counts, parts)
+        return overview(problem, partial(localise, self.settings, self.guess), 0, self._ratio)
+
+    def _ratio(self, seen: Overview) -> float:
+        region = Region.of(seen)
+        points = region.scaled()
+        information = seen.information(points)
+        if self.rows is not None:
+            recipe, source = seen.local.recipe, Source.of(self.rows, self.csv)
+            model = replace(recipe.model, roles=without_filter(recipe.model.roles))
+            recipe = replace(recipe, model=model.matched(source.schema))
+            request, information, count = recipe.model.request(), 0 * information, 0
+            for batch in source.batches(request.columns, request.labels):
+                block = Block.of(batch, recipe)
+                if block.tally.missing:
+                    raise DsubError(
+                        f"{plural(block.tally.missing, 'row')} of the sample lack a value of "
+                        f"{listing(block.tally.missing_in)}. Leave them out."
+                    )
+                information += sum(chunk @ chunk.T for _, chunk in points.chunks(block))
+                count += len(block)
+            if not independent_columns(information).all():
+                return 0.0
+            information /= count
+        best = region.optimum(points, self.criterion)
+        return min(Merit.of(information, self.criterion).value / best.value, 1.0)

@@ -1,0 +1,125 @@
+"""`dsub select`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from dsub.cli.options import given, json_option, scheduler_option, seed_option
+from dsub.cli.output import tell
+from dsub.cli.reading import reading_options
+from dsub.errors import DsubError
+
+_FILE = click.Path(dir_okay=False)
+
+
+@click.command("select")
+@click.argument("data", nargs=-1, required=True)
+@click.option("--formula", required=True, help='Such as "y ~ x + C(group)". The table needs no y.')
+@click.option("--n", type=int, metavar="N", required=True, help="How many rows to measure.")
+@click.option(
+    "--method",
+    metavar="NAME",
+    help="exchange (default), odb and iboss trust the model; osumc, leverage and uniform do not.",
+)
+@click.option("--criterion", metavar="D|A", help="For exchange and odb. [default: D]")
+@click.option("--family", metavar="NAME", help="gaussian (default), binomial, poisson...")
+@click.option("--id", metavar="COLUMN", help="The column that names each row on the sheet.")
+@click.option("--pilot", metavar="FILE", help="A saved selection (.json), or labelled rows.")
+@click.option("--labels", metavar="SHEET", multiple=True, help="The pilot's filled sheet.")
+@click.option(
+    "--coefficients",
+    metavar="GUESS",
+    help='A saved fit, or numbers as in "Intercept=-2,age=0.05" or "-2,0.05".',
+)
+@click.option("--distance", metavar="NAME", help="For odb: euclidean (default) or mahalanobis.")
+@click.option("--replace", is_flag=True, help="Make N draws with replacement.")
+@click.option("--offset", metavar="EXPR", help="Added to the linear predictor.")
+@click.option("--exposure", metavar="EXPR", help="Its logarithm is added likewise.")
+@click.option("--where", metavar="EXPR", help='Choose only among these rows, as in "age >= 18".')
+@click.option("--max-terms", type=int, metavar="N", help="Refuse more terms. [default: 2000]")
+@click.option("--sheet", type=_FILE, help="Write the sheet to fill in: .csv, .tsv or .parquet.")
+@click.option("--show", metavar="A,B,...", help="The sheet's columns beside the id. [default: all]")
+@click.option("--out", type=_FILE, help="Save the selection. [default: SHEET.selection.json]")
+@click.option("--overwrite", is_flag=True, help="Replace a sheet or a selection that is there.")
+@seed_option
+@scheduler_option
+@json_option
+@reading_options
+def command(
+    data: tuple[str, ...],
+    labels: tuple[str, ...],
+    sheet: str | None,
+    show: str | None,
+    out: str | None,
+    overwrite: bool,
+    scheduler: str,
+    as_json: bool,
+    **arguments: Any,
+) -> None:
+    """Choose the rows whose response is worth measuring. `dsub label` fits their labels."""
+    from pathlib import Path
+
+    from dsub.api.selecting import select
+    from dsub.cli.progress import compute
+    from dsub.results.selection_storage import encode, load_selection, report
+    from dsub.results.selection_summary import summarise
+    from dsub.results.storage import to_json, write_whole
+    from dsub.selection.sheets import refuse_to_replace, require_format
+
+    if sheet is not None:
+        require_format(Path(sheet))
+        out = out or str(Path(sheet).with_suffix(".selection.json"))
+    if (arguments["pilot"] or "").endswith(".json"):
+        pilot = load_selection(arguments["pilot"])
+        response = None if pilot._choice.response else _response(arguments["formula"])
+        arguments["pilot"] = pilot.label(list(labels), response) if labels else pilot
+    elif labels:
+        raise DsubError("--labels are those of a pilot. Give its saved selection with --pilot.")
+    if arguments["coefficients"] is not None:
+        arguments["coefficients"] = _guess(arguments["coefficients"])
+
+    picked = compute(select(data=data, **given(arguments)), scheduler)
+    choice, content = picked._choice, encode(picked._choice)
+    if out is not None and not overwrite:
+        refuse_to_replace(Path(out), content)
+    if sheet is not None:
+        response, columns = choice.response or "label", None if show is None else show.split(",")
+        picked.write_sheet(sheet, response, columns=columns, overwrite=overwrite)
+    if out is not None:
+        write_whole(out, content)
+    click.echo(
+        to_json(report(choice)) if as_json else f"{summarise(choice, warnings=False)}\n", nl=False
+    )
+    for warning in picked.warnings:
+        tell("warning", warning)
+    if sheet is not None:
+        formula = "" if choice.response else f' --formula "label {choice.formula}"'
+        tell("next", f'fill in "{sheet}", and then run: dsub label {out} {sheet}{formula}')
+    elif out is None and not as_json:
+        tell("next", "nothing was written. Add --sheet FILE for the rows.")
+
+
+def _response(formula: str) -> str:
+    return formula.partition("~")[0].strip() or "label"
+
+
+def _guess(text: str) -> Any:
+    import re
+
+    if text.endswith(".json"):
+        from dsub.results.storage import load
+
+        return load(text)
+    # A term's name may hold commas and equals signs, so only a number's comma parts the items.
+    pairs = re.findall(r"\s*(.+?)\s*=\s*([-+.\deE]+)\s*(?:,|$)", text)
+    try:
+        if pairs and text.rstrip().endswith(pairs[-1][1]):
+            return {term: float(value) for term, value in pairs}
+        return [float(value) for value in text.split(",")]
+    except ValueError:
+        raise DsubError(
+            f'cannot read --coefficients "{text}". Give a saved fit (.json), or numbers as in '
+            '"Intercept=-2,age=0.05" or "-2,0.05".'
+        ) from None

@@ -1,0 +1,223 @@
+"""The result of `dsub.select`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from dsub.arrays import Floats
+from dsub.errors import DsubError, plural
+from dsub.families import family_named
+from dsub.results.selection_summary import summarise
+from dsub.results.storage import write_whole
+from dsub.results.summary import Summary
+from dsub.selection.choice import PLACE, Choice
+from dsub.selection.fitting import columns_in, dot_of, fit_choice, settings_for
+from dsub.selection.labels import with_labels
+from dsub.selection.sheets import encode_sheet, refuse_to_replace, sheet_of
+
+if TYPE_CHECKING:
+    from dask.delayed import Delayed
+
+    from dsub.data.options import Csv
+    from dsub.families.base import Family
+    from dsub.formula.model import Specification
+    from dsub.results.fit import Fit
+
+
+class Selection:
+    """Rows chosen to be measured, with all that their fit needs. The table may then be gone."""
+
+    def __init__(self, choice: Choice) -> None:
+        self._choice = choice
+
+    @property
+    def rows(self) -> pd.DataFrame:
+        """The rows to measure, with all their columns. A pilot's rows are not among them.
+
+        The index is that of a pandas table; for any other, each row's place in it, from 0.
+        """
+        choice = self._choice
+        return choice.labelled()[choice.earlier :].to_pandas().set_axis(self._index)
+
+    @property
+    def probabilities(self) -> pd.Series | None:
+        """Each row's probability of being chosen; None for a design, which is not random."""
+        return self._by_row(self._choice.probabilities, "probability")
+
+    @property
+    def weights(self) -> pd.Series | None:
+        """How many of the table's rows each stands for in the fit; None for a design."""
+        return self._by_row(self._choice.weights, "weight")
+
+    @property
+    def efficiency_bound(self) -> float | None:
+        """For "exchange": a proven lower bound on the efficiency against the table's best n rows."""
+        return self._choice.certificate.get("efficiency_bound")
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._choice.warnings)
+
+    def write_sheet(
+        self,
+        path: str | os.PathLike[str],
+        response: str | None = None,
+        *,
+        columns: Sequence[str] | None = None,
+        overwrite: bool = False,
+    ) -> None:
+        """Write a CSV or Parquet sheet with a column to fill in for the response.
+
+        `response` is needed only if the formula has none. `columns` are those shown beside the
+        id; by default, all. A file that is there may hold labels, so it is kept unless
+        `overwrite` is set.
+        """
+        target = Path(path)
+        responses = columns_in(self._specification(self._formula(response)), dot_of(self._choice))[
+            0
+        ]
+        content = encode_sheet(sheet_of(self._choice, responses, columns), target)
+        if not overwrite:
+            refuse_to_replace(target, content)
+        write_whole(target, content)
+
+    def label(
+        self, labels: Any, response: str | None = None, *, csv: Csv | None = None
+    ) -> Selection:
+        """The selection with these labels, ready to be saved, fitted, or used as a pilot.
+
+        `labels` is as for `fit`. `response` is needed only if the formula has none.
+        """
+        choice = self._with(self._formula(response), labels, csv)
+        return Selection(replace(choice, response=response or choice.response))
+
+    def fit(
+        self,
+        formula: str | None = None,
+        labelled: Any = None,
+        *,
+        family: str | Family | None = None,
+        cov: Literal["model", "robust"] = "model",
+        csv: Csv | None = None,
+    ) -> Fit:
+        """Fit these rows and a pilot's, weighted as the selection requires.
+
+        Args:
+            formula: By default, the selection's own.
+            labelled: `rows` with the response added, a filled sheet or several, or a function
+                that takes `rows` and returns either such a frame or the responses in order. It
+                may be left out after `label`.
+            family: By default, the selection's own.
+            cov: "model", or "robust" for sandwich standard errors.
+            csv: What a CSV sheet does not say for itself.
+        """
+        if cov not in ("model", "robust"):
+            raise DsubError(f'cov must be "model" or "robust", not {cov!r}.')
+        formula = self._formula(None) if formula is None else formula
+        choice = self._choice if labelled is None else self._with(formula, labelled, csv)
+        if not choice.labels:
+            raise DsubError("the selection has no labels. Give the filled sheet, or labelled rows.")
+        chosen = family_named(choice.family if family is None else family)
+        settings = settings_for(chosen, choice.seed, robust=cov == "robust")
+        return fit_choice(choice, self._specification(formula), settings)
+
+    def check(
+        self, data: Any, *, csv: Csv | None = None, storage_options: Mapping[str, Any] | None = None
+    ) -> Delayed:
+        """Plan a scan that raises a `DsubError` if the table's covariates are not as they were."""
+        from dsub.graph.checking import check_unchanged
+
+        return check_unchanged(self._choice, data, csv, storage_options)
+
+    def plot(self, x: str | None = None, y: str | None = None, *, ax: Any = None) -> Any:
+        """Draw the chosen rows over a sample of the table, on two of the model's columns."""
+        from dsub.results.selection_plot import plot
+
+        return plot(self._choice, x, y, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the selection as JSON, whole or not at all. `dsub.load` reads it."""
+        from dsub.results.selection_storage import encode
+
+        write_whole(path, encode(self._choice))
+
+    def summary(self) -> Summary:
+        """The selection as text, which a notebook shows as HTML."""
+        return summarise(self._choice)
+
+    def __len__(self) -> int:
+        return len(self._choice.places) - self._choice.earlier
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @property
+    def _index(self) -> pd.Index:
+        choice = self._choice
+        index = choice.places if choice.index is None else choice.index.to_pandas()
+        return pd.Index(index)[choice.earlier :]
+
+    def _by_row(self, values: Floats | None, name: str) -> pd.Series | None:
+        if values is None:
+            return None
+        return pd.Series(values[self._choice.earlier :], self._index, name=name, copy=True)
+
+    def _formula(self, response: str | None) -> str:
+        choice = replace(self._choice, response=response or self._choice.response)
+        if choice.response is None:
+            raise DsubError(
+                f'the formula "{choice.formula}" has no response. Name it, as in "y {choice.formula}".'
+            )
+        return choice.formula
+
+    def _specification(self, formula: str) -> Specification:
+        return replace(self._choice.specification, formula=formula)
+
+    def _with(self, formula: str, labels: Any, csv: Csv | None) -> Choice:
+        choice = self._choice
+        responses, covariates = columns_in(self._specification(formula), dot_of(choice))
+        if callable(labels):
+            labels = labels(self.rows)
+        is_paths = isinstance(labels, list | tuple) and all(map(_is_path, labels))
+        if isinstance(labels, pd.Series | np.ndarray | list | tuple) and not is_paths:
+            labels = self._framed(labels, responses[0])
+        return with_labels(choice, labels, csv, responses, covariates)
+
+    def _framed(self, values: Any, response: str) -> pd.DataFrame:
+        """Bare responses beside the names of their rows. A Series may say whose they are."""
+        choice, index = self._choice, self._index
+        names = pd.Index(choice.names[choice.earlier :].to_pylist())
+        if isinstance(values, pd.Series) and not values.index.equals(index):
+            if values.index.name is not None and values.index.name == choice.id:
+                return pd.DataFrame({choice.id: values.index, response: values.array})
+            if index.is_unique and values.index.isin(index).all():
+                names = names[index.get_indexer(values.index)]
+            elif values.index.isin(names).all():
+                names = values.index
+            elif not values.index.equals(pd.RangeIndex(len(index))):
+                raise DsubError(
+                    "the index of the labels is neither that of the selection's rows nor their ids."
+                    "\nReturn a frame with the id and the response, or an array in the rows' order."
+                )
+        if np.ndim(values) != 1 or len(values) != len(names):
+            raise DsubError(
+                f"there are {plural(len(names), 'row')} to label, but the labels have the shape "
+                f"{np.shape(values)}. Give one for each row, with None where it is missing."
+            )
+        return pd.DataFrame({choice.id or PLACE: names, response: pd.Series(values).array})
+
+
+def _is_path(value: Any) -> bool:
+    """Whether an item of a list names a sheet, and is not a label such as "yes"."""
+    suffixes = (".csv", ".tsv", ".txt", ".parquet", ".pq", ".gz")
+    return isinstance(value, os.PathLike) or (isinstance(value, str) and value.endswith(suffixes))

@@ -1,0 +1,52 @@
+"""The chosen rows, drawn over a sample of the table."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dsub.errors import DsubError, listing, suggest
+from dsub.selection.choice import Choice
+
+
+def plot(choice: Choice, x: str | None, y: str | None, ax: Any) -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise DsubError("plots need matplotlib. Install it: pip install matplotlib") from None
+
+    backdrop = choice.backdrop.to_pandas()
+    known = sorted(backdrop, key=lambda name: backdrop[name].dtype.kind not in "iuf")
+    for name in filter(None, (x, y)):
+        if name not in known:
+            raise DsubError(
+                f'"{name}" is no column of the model.{suggest(name, known)}\n'
+                f"Its columns are {listing(known, 20)}."
+            )
+    spare = iter([name for name in known if name not in (x, y)])
+    names = x or next(spare, None), y or next(spare, None)
+    ax = pyplot.subplots(layout="constrained")[1] if ax is None else ax
+    both = pd.concat([backdrop, choice.table.select(known).to_pandas()], ignore_index=True)
+    random, places = np.random.default_rng(0), []
+    for axis, name in zip((ax.xaxis, ax.yaxis), names, strict=True):
+        axis.set_label_text(name or "", parse_math=False)
+        if name is not None and both[name].dtype.kind in "iufM":
+            places.append(both[name].to_numpy())
+            continue
+        codes, levels = pd.factorize(both[name], sort=True) if name else (np.zeros(len(both)), [])
+        places.append(codes + random.uniform(-0.25, 0.25, len(both)))
+        axis.set_ticks(range(len(levels)), [str(level) for level in levels], parse_math=False)
+
+    first, new = len(backdrop), len(backdrop) + choice.earlier
+    layers = [
+        (slice(first), f"{first:,} of {choice.tally.used:,} rows", "0.75", 8),
+        (slice(first, new), f"pilot: {choice.earlier:,}", "tab:orange", 12),
+        (slice(new, None), f"{choice.method}: {len(both) - new:,}", "tab:blue", 16),
+    ]
+    for span, label, colour, size in layers:
+        if len(places[0][span]):
+            ax.scatter(places[0][span], places[1][span], size, colour, linewidths=0, label=label)
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
+    return ax

@@ -1,0 +1,1 @@
+"""Choosing rows without their responses, and taking the responses back."""

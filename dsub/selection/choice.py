@@ -1,0 +1,85 @@
+"""All that a selection knows, as plain values."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from dsub.arrays import Floats, Ints
+from dsub.families.base import Family
+from dsub.formula.levels import Levels
+from dsub.formula.model import Specification
+from dsub.formula.rows import Tally
+from dsub.formula.transforms import State
+from dsub.selection.layout import Fingerprint
+
+#: The sheet's column that names the rows of a table without ids, by their place in it.
+PLACE = "dsub_row"
+
+TRUST = (
+    "rows chosen by design trust the model. They lie at the edges of the data, where errors and "
+    "outliers are, and cannot show that the model is wrong. Look at them before you measure; if "
+    'the model is in doubt, choose with method "osumc" or "uniform".'
+)
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Arrays and tables have a row for each of a pilot's rows, and then for each new one."""
+
+    #: Its formula has no response.
+    specification: Specification
+    #: The formula's left side, if that is known yet.
+    response: str | None
+    family: Family
+    method: str
+    #: None for a method that has none.
+    criterion: str | None
+    seed: int
+    id: str | None
+    #: What the model learnt from the whole table.
+    levels: Mapping[str, Levels]
+    states: Mapping[str, State]
+    tally: Tally
+    fingerprint: Fingerprint
+    #: Every column of the rows.
+    table: pa.Table
+    #: How many of them are the pilot's.
+    earlier: int
+    places: Ints
+    #: What a pandas table's own index calls them, if that is not their places.
+    index: pa.Array | None
+    probabilities: Floats | None
+    weights: Floats | None
+    repeats: Ints | None
+    #: The model's columns in a uniform sample of the table, for plots.
+    backdrop: pa.Table
+    certificate: Mapping[str, Any]
+    warnings: tuple[str, ...]
+    #: By column, what has been measured; null where nothing has.
+    labels: Mapping[str, pa.Array] = field(default_factory=dict)
+
+    @property
+    def formula(self) -> str:
+        return f"{self.response or ''} {self.specification.formula}".strip()
+
+    @property
+    def names(self) -> pa.Array:
+        """What a sheet calls each row."""
+        return pa.array(self.places) if self.id is None else self.table[self.id].combine_chunks()
+
+    @property
+    def share(self) -> float:
+        """Each row's probability, if the rows are a simple random sample. Otherwise 0."""
+        if self.probabilities is None or self.repeats is not None or self.method != "uniform":
+            return 0.0
+        return 0.0 if np.ptp(self.probabilities) else float(self.probabilities[0])
+
+    def labelled(self) -> pa.Table:
+        return pa.table(
+            dict(zip(self.table.column_names, self.table.columns, strict=True)) | dict(self.labels)
+        )

@@ -1,0 +1,165 @@
+"""Choosing rows by optimal design: the exchange algorithm, ODB and IBOSS."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dsub.arrays import Floats, Ints
+from dsub.design import exact
+from dsub.design.criteria import Merit, information_of, squares
+from dsub.design.weights import best_weights
+from dsub.passes import Step
+from dsub.selection.plan import Picked, Plan
+from dsub.selection.points import Points
+from dsub.selection.ranking import Leaders, Ranking, claim
+from dsub.selection.region import Region
+
+EXCHANGE_SCANS = 6
+# Scans stop once no rows of the table can beat the candidates by more than this share.
+_GAP = 2e-3
+_CANDIDATES = 2000
+_SIGNS = 8
+
+
+@dataclass(frozen=True)
+class _Search:
+    points: Points
+    ridge: Floats
+    #: (candidates,), (candidates, terms) and (candidates,)
+    places: Ints
+    candidates: Floats
+    weights: Floats | None = None
+    #: No n rows of the table have a higher value of the criterion.
+    ceiling: float = np.inf
+    scans: int = 0
+
+
+def exchange(plan: Plan) -> Step:
+    """Each scan proposes the rows to which the best design on the candidates is most sensitive.
+
+    That design is continuous, with no weight above 1 / n, so the same sensitivities bound what
+    any n rows of the table can reach.
+    """
+    points, sample = Region.of(plan.seen).scaled(), plan.seen.sample()
+    information, free = plan.seen.information(points), ~np.isin(sample.rows.index, plan.taken)
+    search = _Search(points, 1e-6 * information, sample.rows.index[free], points.of(sample)[free])
+    return _propose(plan, search, Merit.of(information, plan.criterion))
+
+
+def _propose(plan: Plan, search: _Search, merit: Merit) -> Step:
+    # The most sensitive rows crowd in one direction, so each of many directions has a list too.
+    directions = np.random.default_rng(search.scans).normal(size=(len(search.ridge), _SIGNS))
+    judge = partial(_sensitivity, np.c_[merit.gradient, merit.whitening @ directions].T.copy())
+    depths = np.full(1 + 2**_SIGNS, max(8, plan.n // 32))
+    depths[0] = plan.n + len(plan.taken) + _CANDIDATES
+    ranking = Ranking(search.points, judge, depths, plan.seed, width=2, keeps_points=True)
+    return Step(ranking, partial(_after_proposals, plan, search, merit))
+
+
+def _sensitivity(matrix: Floats, chunk: Floats, ties: Floats) -> tuple[Floats, Ints]:
+    product = matrix @ chunk
+    scores = np.einsum("ij,ij->j", product[:-_SIGNS], product[:-_SIGNS]) * (1 + ties)
+    lists = np.zeros((2, len(scores)), np.int64)
+    bits = (product[-_SIGNS:] > 0).view(np.uint8) << np.arange(_SIGNS, dtype=np.uint8)[:, None]
+    lists[1] = np.bitwise_or.reduce(bits)
+    lists[1] += 1
+    return np.broadcast_to(scores, lists.shape), lists
+
+
+def _after_proposals(plan: Plan, search: _Search, merit: Merit, leaders: Leaders) -> Any:
+    entries = leaders.entries[~np.isin(leaders.entries["row"], plan.taken)]
+    ceiling = min(search.ceiling, merit.ceiling(entries["score"][entries["list"] == 0], plan.n))
+    entries = entries[np.unique(entries["row"], return_index=True)[1]]
+    entries = entries[~np.isin(entries["row"], search.places)]
+    places = np.concatenate([search.places, entries["row"]])
+    candidates = np.concatenate([search.candidates, entries["point"]])
+    start = None if search.weights is None else np.pad(search.weights, (0, len(entries)))
+    weights, merit = best_weights(
+        candidates, plan.criterion, search.ridge, size=plan.n, start=start, gap=_GAP / 10
+    )
+    useful = np.lexsort((-merit.sensitivity(candidates), weights == 0))
+    useful = useful[: np.count_nonzero(weights) + 2 * _CANDIDATES]
+    places, candidates, weights = places[useful], candidates[useful], weights[useful]
+    if ceiling > merit.value * (1 + _GAP) and search.scans + 1 < EXCHANGE_SCANS:
+        found = places, candidates, weights, ceiling, search.scans + 1
+        return _propose(plan, _Search(search.points, search.ridge, *found), merit)
+    ridge = 1e-6 * information_of(candidates, weights) + search.ridge / 100
+    chosen = exact.exchange(candidates, weights, plan.n, plan.criterion, ridge)
+    value = Merit.of(information_of(candidates[chosen]), plan.criterion).value
+    certificate = {"efficiency_bound": min(value / ceiling, 1.0)}
+    return plan.then(Picked(np.sort(places[chosen]), certificate=certificate))
+
+
+def odb(plan: Plan) -> Step:
+    """The rows nearest to the points of the optimal design (Deldossi and Tommasi, algorithm 1)."""
+    region = Region.of(plan.seen)
+    points = region.scaled()
+    best = region.optimum(points, plan.criterion)
+    targets, counts = best.rounded(plan.n)
+    if plan.distance == "mahalanobis":
+        # The second moments' metric is the covariance's for differences, given an intercept.
+        whitening = Merit.of(plan.seen.information(points), "D").whitening
+        points, targets = points.times(whitening), targets @ whitening
+    certificate = {"optimum_bound": best.bound, "whole_grid": best.listed, "points": len(counts)}
+    plan = replace(plan, then=partial(_certified, plan.then, certificate))
+    # Short lists are cheap, and nearly always enough. A second scan serves those that were not.
+    return _nearest(plan, points, targets, counts, 3 * counts + 12, set(plan.taken.tolist()))
+
+
+def _certified(then: Any, certificate: dict[str, Any], picked: Picked) -> Any:
+    return then(replace(picked, certificate=certificate))
+
+
+def _nearest(
+    plan: Plan, points: Points, targets: Floats, counts: Ints, depths: Ints, taken: set[int]
+) -> Step:
+    judge = partial(_nearness, np.c_[2 * targets, -np.ones(len(targets)), -squares(targets)])
+    ranking = Ranking(points, judge, depths, plan.seed, width=len(targets))
+    return Step(ranking, partial(_after_nearest, plan, points, targets, counts, taken))
+
+
+def _nearness(matrix: Floats, chunk: Floats, ties: Floats) -> tuple[Floats, Ints]:
+    """Minus the squared distance, as one product."""
+    extended = np.vstack([chunk, np.einsum("ij,ij->j", chunk, chunk) + ties, np.ones(len(ties))])
+    return matrix @ extended, np.arange(len(matrix))[:, None]
+
+
+def _after_nearest(
+    plan: Plan, points: Points, targets: Floats, counts: Ints, before: set[int], leaders: Leaders
+) -> Any:
+    taken = set(before)
+    if (short := claim(leaders, counts, taken)).any():
+        depths = np.full(np.count_nonzero(short), plan.n + len(plan.taken))
+        return _nearest(plan, points, targets[short > 0], short[short > 0], depths, taken)
+    return plan.then(Picked(np.setdiff1d(list(taken), plan.taken)))
+
+
+def iboss(plan: Plan) -> Step:
+    """For each term in turn, the free rows with its least and its greatest values.
+
+    The terms are the columns of the design matrix, so a square or a level counts as one.
+    """
+    extent = plan.seen.extent
+    varying = np.flatnonzero(extent.low < extent.high)
+    terms = varying if len(varying) else np.zeros(1, np.int64)
+    counts = np.diff(np.arange(2 * len(terms) + 1) * plan.n // (2 * len(terms)))
+    depths = np.maximum(np.cumsum(counts), 1) + len(plan.taken)
+    points, judge = Region.of(plan.seen).scaled(), partial(_extremity, terms)
+    ranking = Ranking(points, judge, depths, plan.seed, width=len(counts))
+    return Step(ranking, partial(_after_extremes, plan, counts))
+
+
+def _extremity(terms: Ints, chunk: Floats, ties: Floats) -> tuple[Floats, Ints]:
+    scores = np.repeat(chunk[terms], 2, axis=0)
+    scores[::2] *= -1
+    scores += 1e-3 * ties
+    return scores, np.arange(len(scores))[:, None]
+
+
+def _after_extremes(plan: Plan, counts: Ints, leaders: Leaders) -> Any:
+    claim(leaders, counts, taken := set(plan.taken.tolist()))
+    return plan.then(Picked(np.setdiff1d(list(taken), plan.taken)))

@@ -1,0 +1,128 @@
+"""From labelled rows to a fit, with the levels and centres that the whole table gave."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+import pyarrow as pa
+
+from dsub.data.frames import ArrowTable, FramePart
+from dsub.errors import DsubError
+from dsub.families.base import Family
+from dsub.formula.levels import Levels
+from dsub.formula.model import Model, Specification, columns_of
+from dsub.formula.rows import Tally
+from dsub.formula.survey import Survey
+from dsub.formula.terms import read_formula
+from dsub.formula.transforms import State
+from dsub.methods.base import Problem, Settings
+from dsub.methods.conclusion import conclude, plain_estimate
+from dsub.methods.osumc import labelled, missing_labels, require_enough, rows_of, weighted_fit
+from dsub.results.fit import Fit
+from dsub.sampling.reservoir import Drawn
+from dsub.selection.choice import Choice
+
+Role = TypeVar("Role")
+
+_TRUSTING = (
+    "the rows were chosen by design, so the estimates and their errors hold only if the model is "
+    "right, out to the edges of the data."
+)
+
+
+def settings_for(family: Family, seed: int, *, robust: bool = False) -> Settings:
+    return Settings(
+        family=family, n=None, pilot=None, tolerance=0.1, seed=seed, robust=robust, max_passes=1
+    )
+
+
+def without_filter(roles: Mapping[str, Role]) -> dict[str, Role]:
+    return {role: given for role, given in roles.items() if role != "where"}
+
+
+def columns_in(specification: Specification, dot: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The columns of the response, and of the rest of the formula, in which "." means `dot`."""
+    formula = read_formula(
+        specification.formula, dot, specification.functions, specification.max_terms
+    )
+    if formula.response is None:
+        raise DsubError(
+            f'the formula "{specification.formula}" has no response. Write it as "y ~ x".'
+        )
+    factors = (factor for term in formula.terms for factor in term)
+    return list(formula.response.columns), list(columns_of(factors))
+
+
+def problem_on(
+    table: pa.Table,
+    specification: Specification,
+    settings: Settings,
+    levels: Mapping[str, Levels],
+    states: Mapping[str, State],
+) -> Problem:
+    """The model on rows in memory. What `levels` and `states` do not say, it learns from them."""
+    roles = without_filter(specification.roles)
+    model = Model.resolve(replace(specification, roles=roles), ArrowTable(table).peek())
+    levels = {text: found for text, found in levels.items() if text in model.factors}
+    survey = Survey(model, {text: Counter(found) for text, found in levels.items()}, states)
+    assert model.formula.response is not None
+    for name in model.formula.response.columns:
+        if table[model.sources[name]].null_count == len(table):
+            raise DsubError(f'no row has a value of "{name}". Fill in the labels.')
+    while survey.needed:
+        survey = survey.after(survey.run(FramePart(table)))
+    problem = Problem.of(survey, settings, 1)
+    levels = {**problem.recipe.levels, **levels}
+    return replace(problem, recipe=replace(problem.recipe, levels=levels))
+
+
+def fit_choice(choice: Choice, specification: Specification, settings: Settings) -> Fit:
+    responses, covariates = columns_in(specification, dot_of(choice))
+    table = choice.labelled()
+    named = {*responses, *covariates, *choice.backdrop.column_names}
+    table = table.select([name for name in table.column_names if name in named])
+    problem = problem_on(table, specification, settings, choice.levels, choice.states)
+    rows = rows_of(problem.recipe, table, choice.places)
+    rows = replace(rows, locate=partial(_named, choice))
+    if choice.probabilities is not None and choice.weights is not None:
+        strata = np.zeros(len(rows), int)
+        drawn = Drawn(rows, strata, choice.probabilities, choice.weights, choice.repeats)
+        return weighted_fit(
+            problem, choice.method, drawn, replace(choice.tally, notes=frozenset()), 0
+        )
+
+    # A design that ignores the responses can itself be ignored (Deldossi and Tommasi, section 2).
+    lacking = rows.complete(problem.recipe.model.used)[1]
+    rows = labelled(problem, rows)
+    require_enough(problem, len(rows))
+    ones = np.ones(len(rows))
+    sample = problem.sample(rows, ones)
+    found = plain_estimate(sample, len(rows), settings.robust)
+    # Their sum is exact. The split takes the table's rows to be as informative as these.
+    share = len(rows) / choice.tally.used
+    found = replace(
+        found,
+        covariance=share * found.covariance,
+        subsampling_covariance=(1 - share) * found.covariance,
+    )
+    tally = Tally(len(table), missing=len(table) - len(rows), missing_in=lacking)
+    warnings = [*missing_labels(len(table), len(rows)), _TRUSTING]
+    drawn = Drawn(rows, np.zeros(len(rows), int), ones, ones)
+    return conclude(
+        problem, choice.method, sample, found, tally, drawn, passes=0, warnings=warnings
+    )
+
+
+def dot_of(choice: Choice) -> list[str]:
+    """In a selection's fit, "." means the columns of the model that the rows were chosen for."""
+    return list(choice.backdrop.column_names)
+
+
+def _named(choice: Choice, place: int) -> str:
+    name = choice.names[int(np.argmax(choice.places == place))]
+    return f'{choice.id or "row"} "{name}" of the labels'

@@ -1,0 +1,99 @@
+"""The coefficients at which rows are chosen for a model that is not linear."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from dsub.arrays import Floats
+from dsub.data.options import Csv
+from dsub.errors import DsubError, listing, plural, suggest
+from dsub.formula.model import Model
+from dsub.formula.recipe import Recipe
+from dsub.formula.rows import usable
+from dsub.methods.base import Settings
+from dsub.methods.osumc import guess, rows_of
+from dsub.selection.fetch import decoded, joined
+from dsub.selection.fitting import problem_on, without_filter
+from dsub.selection.labels import Source
+
+# More labelled rows than this would not improve a guess.
+_ENOUGH_ROWS = 100_000
+
+
+@dataclass(frozen=True)
+class Given:
+    """Coefficients that the user gave."""
+
+    values: tuple[float, ...]
+    #: The term of each; None for every term, in the formula's order.
+    terms: tuple[str, ...] | None
+
+    @classmethod
+    def of(cls, given: Any) -> Given:
+        if hasattr(given, "params"):
+            given = given.params.fillna(0.0)
+        terms = tuple(map(str, given.keys())) if hasattr(given, "keys") else None
+        try:
+            values = np.array(list(given.values()) if isinstance(given, Mapping) else given, float)
+        except (TypeError, ValueError):
+            values = np.array(np.nan)
+        if values.ndim != 1 or not np.isfinite(values).all():
+            raise DsubError(
+                "coefficients must be a fit, or finite numbers: one for each term, or by name as "
+                f'in {{"Intercept": -2, "age": 0.05}}. It is {given!r}.'
+            )
+        return cls(tuple(values.tolist()), terms)
+
+    def for_recipe(self, recipe: Recipe) -> Floats:
+        """In the design's order. A term that is not named gets 0."""
+        names = recipe.names
+        if self.terms is None and len(self.values) != len(names):
+            raise DsubError(
+                f"{plural(len(self.values), 'coefficient')} cannot serve for the model's "
+                f"{plural(len(names), 'term')}: {listing(names, 20)}. Give one for each."
+            )
+        named = dict(zip(self.terms or names, self.values, strict=False))
+        for term in named.keys() - set(names):
+            raise DsubError(
+                f'a coefficient is given for "{term}", which is no term of the model.'
+                f"{suggest(term, names)}\nIts terms are {listing(names, 20)}."
+            )
+        return np.array([named.get(name, 0.0) for name in names])[recipe.places]
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """Rows that have a response."""
+
+    #: As `dsub.fit` takes it.
+    data: Any
+    csv: Csv | None
+    storage_options: Mapping[str, Any] | None
+    response: str
+    settings: Settings
+
+    def for_recipe(self, recipe: Recipe) -> Floats:
+        specification = recipe.model.specification
+        # Without the filter, which may be what sets the unlabelled rows apart.
+        formula, roles = f"{self.response} {specification.formula}", specification.roles
+        specification = replace(specification, formula=formula, roles=without_filter(roles))
+        source = Source.of(self.data, self.csv, self.storage_options)
+        model = Model.resolve(specification, source.schema)
+        request, pieces = model.request(), []
+        for batch in source.batches(request.columns, request.labels):
+            rows, _ = usable(batch, model)
+            pieces.append(pa.table({name: decoded(c) for name, c in rows.columns.items()}))
+            if sum(map(len, pieces)) >= _ENOUGH_ROWS:
+                break
+        if not sum(map(len, pieces)):
+            raise DsubError(
+                f'no row of the pilot has "{self.response}" and every covariate. Fill in the labels.'
+            )
+        known = joined(pieces)
+        problem = problem_on(known, specification, self.settings, recipe.levels, recipe.states)
+        return guess(problem, rows_of(problem.recipe, known, np.arange(len(known))))

@@ -1,0 +1,228 @@
+"""Taking responses back: from a sheet or a frame, in any order, to the rows they belong to."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from decimal import Decimal, InvalidOperation
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from dsub.arrays import Ints
+from dsub.data.columns import kind_of, normalise
+from dsub.data.options import Csv
+from dsub.data.sources import is_a, open_table
+from dsub.data.table import Batch, Request, Schema, Table
+from dsub.errors import DsubError, listing, plural, suggest
+from dsub.formula.evaluate import as_floats
+from dsub.formula.levels import as_level
+from dsub.selection.choice import PLACE, Choice
+from dsub.selection.fetch import decoded, joined
+from dsub.selection.sheets import unescaped
+
+
+@dataclass(frozen=True)
+class Source:
+    """A small table, read here and now."""
+
+    data: Any
+    table: Table
+    schema: Schema
+
+    @classmethod
+    def of(cls, data: Any, csv: Csv | None = None, storage_options: Any = None) -> Source:
+        data = data.compute() if is_a(data, "dask.dataframe", "DataFrame") else data
+        table = open_table(data, csv, storage_options)
+        return cls(data, table, table.describer()())
+
+    def find(self, name: str) -> str | None:
+        """The column's name as this table spells it, if it has the column."""
+        for spelling in (name, f"'{name}"):
+            try:
+                return self.schema.find(spelling)
+            except DsubError:
+                continue
+        return None
+
+    def batches(self, names: Iterable[str], labels: Iterable[str] = ()) -> Iterator[Batch]:
+        request = Request(self.schema, tuple(dict.fromkeys(names)), frozenset(labels))
+        return (batch for part in self.table.parts() for batch in part.read(request))
+
+    def column(self, name: str, *, as_text: bool = False) -> pa.Array:
+        spelt = self.find(name) or name
+        batches = self.batches([spelt], [spelt] * as_text)
+        pieces = [pa.table({name: decoded(batch.columns[spelt])}) for batch in batches]
+        return joined(pieces)[name].combine_chunks() if pieces else pa.nulls(0)
+
+
+def with_labels(
+    choice: Choice,
+    data: Any,
+    csv: Csv | None,
+    responses: Sequence[str],
+    covariates: Sequence[str],
+) -> Choice:
+    """The choice with the `responses` from `data`, and those `covariates` that it lacks."""
+    source = Source.of(data, csv)
+    known = {*choice.table.column_names, *choice.labels}
+    wanted = [name for name in responses if source.find(name)]
+    for name in [*(responses[:1] if not wanted else ()), *responses, *covariates]:
+        if not source.find(name) and (name not in known or not wanted):
+            raise DsubError(
+                f'the labels have no column "{name}".{suggest(name, source.schema.kinds)}\n'
+                f"Their columns are {listing(source.schema.kinds, 20)}."
+            )
+    wanted += [n for n in covariates if n not in choice.table.column_names and source.find(n)]
+    fixed = [name for name in covariates if name not in wanted]
+    owners = _owners(choice, source, csv, wanted, fixed)
+    _require_unaltered(choice, source, owners, fixed)
+    found = {name: _gathered(choice, name, source.column(name), owners) for name in wanted}
+    return replace(choice, labels={**choice.labels, **found})
+
+
+def _owners(
+    choice: Choice, source: Source, csv: Csv | None, wanted: list[str], fixed: list[str]
+) -> Ints:
+    """For each row of the labels, its place among the chosen rows."""
+    name = choice.id or PLACE
+    if source.find(name):
+        if source.schema.textual:  # an id may be "NA"
+            source = Source.of(source.data, replace(csv or Csv(), missing=[]))
+        return _by_name(choice.names, source.column(name, as_text=True), name)
+    shared = [
+        field.name
+        for field in choice.table.schema
+        if field.name not in wanted
+        and source.find(field.name)
+        and kind_of(field.type) in ("number", "text", "boolean")
+    ]
+    if choice.id is None and shared:
+        ours = _contents([choice.table[name].combine_chunks() for name in shared])
+        # Rows that are equal in all that the model reads may swap their labels without harm.
+        if len(set(ours)) == len(ours) or {*fixed, *choice.backdrop.column_names} <= {*shared}:
+            texts = [kind_of(choice.table[name].type) == "text" for name in shared]
+            theirs = [source.column(n, as_text=t) for n, t in zip(shared, texts, strict=True)]
+            return _by_content(choice, ours, _contents(theirs), shared)
+    if choice.id is None and isinstance(source.data, pd.DataFrame):
+        index = pa.array(choice.places) if choice.index is None else choice.index
+        if len(index.unique()) == len(index):
+            return _by_name(index, pa.array(source.data.index.map(str), pa.string()), "index")
+    raise DsubError(
+        f'the labels have no column "{name}", which says whose they are.\n'
+        "Keep that column of the sheet, or every column of the selection's rows."
+    )
+
+
+def spelling(value: Any) -> str | None:
+    """An id as a sheet shows it; None for one that is missing."""
+    if value is None or value != value:
+        return None
+    whole = isinstance(value, float) and value.is_integer()
+    return str(int(value) if whole else as_level(value)).strip() or None
+
+
+def _loosely(text: str) -> Hashable:
+    """What is left of an id after a spreadsheet has taken it for a number."""
+    text = unescaped(text)
+    try:
+        return number if (number := Decimal(text)).is_finite() else text
+    except InvalidOperation:
+        return text
+
+
+def _by_name(ours: pa.Array, theirs: pa.Array, column: str) -> Ints:
+    exact = {spelling(value) or "": place for place, value in enumerate(ours.to_pylist())}
+    alike = Counter(map(_loosely, exact))
+    loose = {_loosely(text): place for text, place in exact.items() if alike[_loosely(text)] == 1}
+    texts = [spelling(value) or "" for value in theirs.to_pylist()]
+    owners = np.array([exact.get(t, loose.get(_loosely(t), -1)) for t in texts], np.int64)
+    if unknown := [
+        f'"{t}"' if t else "a blank" for t, o in zip(texts, owners, strict=True) if o < 0
+    ]:
+        rounded = any("E+" in text.upper() for text in unknown)
+        raise DsubError(
+            f'the labels hold {plural(len(unknown), "row")} whose "{column}" is not among the '
+            f"chosen rows: {listing(unknown, 5)}.\n"
+            + (
+                "A spreadsheet has rounded long ids. Import that column as text."
+                if rounded
+                else "Correct them, and check that these labels belong to this selection."
+            )
+        )
+    return owners
+
+
+def _contents(columns: list[pa.Array]) -> list[tuple[str | None, ...]]:
+    def cell(value: Any) -> str | None:
+        is_fraction = isinstance(value, float) and value == value and not value.is_integer()
+        return f"{value:.8g}" if is_fraction else spelling(value)
+
+    return list(zip(*(map(cell, column.to_pylist()) for column in columns), strict=True))
+
+
+def _by_content(choice: Choice, ours: list[Any], theirs: list[Any], columns: list[str]) -> Ints:
+    free = defaultdict(list)
+    for place in np.roll(np.arange(len(ours)), -choice.earlier)[::-1]:
+        free[ours[place]].append(place)
+    if unknown := [number + 1 for number, key in enumerate(theirs) if key not in free]:
+        raise DsubError(
+            f"{plural(len(unknown), 'row')} of the labels (number {listing(unknown, 5)}) "
+            f"{'is' if len(unknown) == 1 else 'are'} not among the chosen rows, going by "
+            f"{listing(columns)}.\nEither the table has changed or these are another selection's "
+            "labels. To match by one column, select with id= (--id)."
+        )
+    return np.array([free[k].pop() if len(free[k]) > 1 else free[k][0] for k in theirs], np.int64)
+
+
+def _require_unaltered(choice: Choice, source: Source, owners: Ints, names: list[str]) -> None:
+    """The fit takes covariates from the selection. A sheet's copy shows if rows were mixed up."""
+    for name in names:
+        spelt = source.find(name)
+        if (
+            not spelt
+            or not source.schema.kinds[spelt] == kind_of(choice.table[name].type) == "number"
+        ):
+            continue
+        ours = as_floats(normalise(choice.table[name]))
+        try:
+            theirs = as_floats(normalise(source.column(name)))
+        except DsubError:  # a spreadsheet's formatting of a column that is not needed
+            continue
+        # A spreadsheet saves numbers as it shows them, which may be rounded.
+        differs = np.abs(theirs - ours[owners]) > 0.05 * ours.std() + 1e-9 * np.abs(ours[owners])
+        if differs.any():
+            row = int(np.argmax(differs))
+            raise DsubError(
+                f'"{name}" differs from the selection in {plural(int(differs.sum()), "row")} of '
+                f'the labels: for {choice.id or PLACE} "{choice.names[owners[row]]}" it was '
+                f"{ours[owners[row]]:g}, and is now {theirs[row]:g}.\nEither the table has changed "
+                "or the columns were sorted apart. If neither, leave that column out of the labels."
+            )
+
+
+def _gathered(choice: Choice, name: str, given: pa.Array, owners: Ints) -> pa.Array:
+    """A label for each chosen row. A new one replaces one that was taken before."""
+    values: dict[int, Any] = {}
+    for owner, value in zip(owners.tolist(), given.to_pylist(), strict=True):
+        if spelling(value) is not None and values.setdefault(owner, value) != value:
+            raise DsubError(
+                f'{choice.id or PLACE} "{choice.names[owner]}" has conflicting labels: "{name}" is '
+                f"both {values[owner]!r} and {value!r}.\nKeep one of the duplicate rows."
+            )
+    before = choice.labels.get(name, pa.nulls(len(choice.places))).to_pylist()
+    merged = [values.get(place, old) for place, old in enumerate(before)]
+    kinds = {type(value) for value in merged if value is not None}
+    if bool in kinds and kinds & {int, float}:
+        merged = [value if value is None else float(value) for value in merged]
+    try:
+        return pa.array(merged, None if kinds else pa.float64())
+    except (pa.ArrowException, TypeError):
+        examples = {type(value): repr(value) for value in merged if value is not None}
+        raise DsubError(
+            f'"{name}" is written in different ways, as {listing(examples.values())}.\n'
+            "Write it in these labels as in those taken before."
+        ) from None

@@ -1,0 +1,206 @@
+"""The first scan of a selection: the table's information, its ranges and a uniform sample."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dsub.arrays import Floats
+from dsub.data.table import Batch, Request
+from dsub.errors import DsubError, listing, plural
+from dsub.estimation.matrix import independent_columns, null_space
+from dsub.formula.recipe import Recipe
+from dsub.passes import Pass, Round, Step
+from dsub.sampling.block import Block, Together
+from dsub.sampling.draw import Draw, Pool
+from dsub.selection.fetch import decoded
+from dsub.selection.layout import Layout, Mapper
+from dsub.selection.points import Local, Points, dense_chunks
+
+if TYPE_CHECKING:
+    from dsub.methods.base import Problem
+
+#: The second is needed only if a level turns out to have no usable row.
+OVERVIEW_ROUNDS = (Round("overview"), Round("overview-again"))
+#: The least size of the uniform sample.
+SAMPLE_ROWS = 2000
+_MOST_VALUES = 64
+
+
+@dataclass(frozen=True)
+class Extent:
+    """Of the design matrix's rows, with their weights."""
+
+    weight: float
+    #: (terms,) each, and (terms, terms) about the mean.
+    low: Floats
+    high: Floats
+    mean: Floats
+    scatter: Floats
+    #: For each column that is not only a factor: its least and greatest value, or its labels.
+    values: Mapping[str, frozenset[Any]]
+
+    def merge(self, other: Extent) -> Extent:
+        weight = self.weight + other.weight
+        share, shift = other.weight / (weight or 1.0), other.mean - self.mean
+        return Extent(
+            weight,
+            np.minimum(self.low, other.low),
+            np.maximum(self.high, other.high),
+            self.mean + share * shift,
+            self.scatter + other.scatter + self.weight * share * np.outer(shift, shift),
+            {name: _ends(seen | other.values[name]) for name, seen in self.values.items()},
+        )
+
+
+def _ends(values: frozenset[Any]) -> frozenset[Any]:
+    ordered = sorted(values)
+    return frozenset(ordered[: _MOST_VALUES // 2] + ordered[-_MOST_VALUES // 2 :])
+
+
+@dataclass(frozen=True)
+class Measure(Pass[Extent]):
+    local: Local
+
+    @property
+    def request(self) -> Request:
+        return self.local.recipe.model.request()
+
+    def start(self) -> Extent:
+        recipe = self.local.recipe
+        expressions = (e for e in recipe.model.expressions() if e.text not in recipe.levels)
+        names = (name for e in expressions for name in e.columns if name in recipe.model.used)
+        zeros = np.zeros(len(recipe.names))
+        values = dict.fromkeys(names, frozenset[Any]())
+        return Extent(0.0, zeros + np.inf, zeros - np.inf, zeros, np.diag(zeros), values)
+
+    def add(self, summary: Extent, batch: Batch) -> Extent:
+        block = Block.of(batch, self.local.recipe)
+        if not len(block):
+            return summary
+        weights, low, high = self.local.weights(block), summary.low, summary.high
+        total, gram, origin = np.zeros_like(summary.mean), np.zeros_like(summary.scatter), None
+        for span, chunk in dense_chunks(block.design):
+            low, high = np.minimum(low, chunk.min(axis=1)), np.maximum(high, chunk.max(axis=1))
+            # About a typical row, or a column of timestamps would lose its digits.
+            origin = np.median(chunk[:, :99], axis=1) if origin is None else origin
+            chunk -= origin[:, None]
+            total += chunk @ (np.ones(chunk.shape[1]) if weights is None else weights[span])
+            if weights is not None:
+                chunk *= np.sqrt(weights[span])
+            gram += chunk @ chunk.T
+        weight = float(len(block) if weights is None else weights.sum())
+        shift = total / (weight or 1.0)
+        values = {name: _values(block.rows.columns[name]) for name in summary.values}
+        scatter = gram - np.outer(total, shift)
+        return summary.merge(Extent(weight, low, high, origin + shift, scatter, values))
+
+    def merge(self, first: Extent, second: Extent) -> Extent:
+        return first.merge(second)
+
+
+def _values(column: pa.Array) -> frozenset[Any]:
+    if pa.types.is_dictionary(column.type):
+        return frozenset(decoded(column.unique()).to_pylist())
+    if column.type == pa.float64():
+        return frozenset([float(column.to_numpy().min()), float(column.to_numpy().max())])
+    return frozenset(pc.min_max(column).as_py().values())
+
+
+@dataclass(frozen=True)
+class Overview:
+    local: Local
+    layout: Layout
+    extent: Extent
+    #: Of a uniform draw.
+    pool: Pool
+    scans: int
+
+    @property
+    def rows(self) -> int:
+        return self.pool.tally.used
+
+    def sample(self) -> Block:
+        return Block(self.local.recipe, self.pool.reservoir.rows())
+
+    def by_range(self) -> Points:
+        """Each column of the design matrix on −1…1; without an intercept, within it."""
+        low, high = self.extent.low, self.extent.high
+        shifted = (low < high) & (() in self.local.recipe.model.formula.terms)
+        centre = np.where(shifted, (low + high) / 2, 0.0)
+        return Points(self.local, centre, np.diag(1 / np.maximum(high - centre, centre - low)))
+
+    def information(self, points: Points) -> Floats:
+        """(terms, terms) the mean of ffᵀ over the table's points f."""
+        extent = self.extent
+        shift = extent.mean - points.centre
+        total = extent.scatter + extent.weight * np.outer(shift, shift)
+        return points.matrix.T @ total @ points.matrix / self.rows
+
+
+def overview(
+    problem: Problem,
+    localise: Callable[[Recipe], Local],
+    size: int,
+    then: Callable[[Overview], Any],
+    scans: int = 1,
+) -> Step:
+    """The problem's recipe has no response. The uniform sample has at least `size` rows."""
+    recipe = problem.recipe
+    local, size = localise(recipe), max(size, SAMPLE_ROWS)
+    draw = Draw(recipe, size, problem.settings.seed, "overview")
+    scan = Together([Mapper(draw.request), Measure(local), draw])
+    return Step(scan, partial(_after, problem, localise, local, size, then, scans))
+
+
+def _after(
+    problem: Problem,
+    localise: Callable[[Recipe], Local],
+    local: Local,
+    size: int,
+    then: Callable[[Overview], Any],
+    scans: int,
+    summaries: list[Any],
+) -> Any:
+    layout, extent, pool = summaries
+    pool.tally.require_rows()
+    if (narrowed := problem.without_empty_levels(pool.level_counts)) is not problem:
+        return overview(narrowed, localise, size, then, scans + 1)
+    seen = Overview(local, layout, extent, pool.thinned(), scans)
+    _refuse_constants(seen)
+    if cause := singularity(local.recipe, seen.information(seen.by_range())):
+        guessed = "" if local.coefficients is None else " at the guessed coefficients"
+        raise DsubError(
+            f"the design is singular in the table's {plural(seen.rows, 'row')}{guessed}: {cause}."
+            "\nNo choice of rows can estimate such terms. Leave them out of the formula."
+        )
+    return then(seen)
+
+
+def _refuse_constants(seen: Overview) -> None:
+    recipe, extent = seen.local.recipe, seen.extent
+    flat = [text for text in recipe.model.factors if len(recipe.levels.get(text, "..")) == 1]
+    flat += [recipe.names[place] for place in recipe.places[extent.low == extent.high]]
+    if constant := [f'"{name}"' for name in flat if name != "Intercept"]:
+        raise DsubError(
+            f"{listing(constant)} {'is' if len(constant) == 1 else 'are'} constant in the table's "
+            f"{plural(seen.rows, 'row')}, so no choice of rows can show an effect.\n"
+            "Leave such terms out of the formula."
+        )
+
+
+def singularity(recipe: Recipe, information: Floats) -> str:
+    """Which terms make the matrix singular, in words; "" if it is regular."""
+    free = independent_columns(information)
+    names = np.array([f'"{recipe.names[place]}"' for place in recipe.places])
+    causes = []
+    for name, null in zip(names[~free], np.abs(null_space(information, free)).T, strict=True):
+        others = listing(names[free & (null > 1e-6 * null.max())], 4)
+        causes.append(f"{name} is collinear with {others}" if others else f"{name} is always 0")
+    return listing(causes, 3)

@@ -1,0 +1,54 @@
+"""What a way of choosing rows is given, and what it hands back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dsub.arrays import Floats, Ints
+from dsub.design.criteria import Criterion
+from dsub.sampling.block import Block
+from dsub.selection.overview import Overview
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """The rows of a pilot. They are not asked for again, and they join the fit."""
+
+    block: Block
+    #: The inclusion probability of each, if they are a simple random sample. Otherwise 0.
+    share: float
+
+
+@dataclass(frozen=True)
+class Picked:
+    #: (new rows,) in order: each one's place in the table.
+    places: Ints
+    #: (earlier rows + new rows,) each; None for a design, which is not random.
+    probabilities: Floats | None = None
+    weights: Floats | None = None
+    #: Likewise, for draws with replacement: how many times each came up.
+    repeats: Ints | None = None
+    #: What the method can prove about its choice, by name.
+    certificate: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Plan:
+    seen: Overview
+    n: int
+    seed: int
+    #: Takes what was picked, and returns the next step.
+    then: Callable[[Picked], Any]
+    earlier: Earlier | None = None
+    criterion: Criterion = "D"
+    distance: str = "euclidean"
+    replace: bool = False
+
+    @property
+    def taken(self) -> Ints:
+        """The places of the earlier rows."""
+        return np.empty(0, np.int64) if self.earlier is None else self.earlier.block.rows.index

@@ -1,0 +1,98 @@
+"""A pass that keeps the highest-scoring rows on each of several lists."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsub.arrays import Floats, Ints
+from dsub.data.table import Batch, Request
+from dsub.passes import Pass
+from dsub.sampling.block import Block
+from dsub.sampling.keys import uniforms
+from dsub.selection.points import Points
+
+#: From (terms, rows) points to (k, rows) scores, and the list that each score competes on:
+#: (k, rows) or (k, 1). It also gets (rows,) tiny random numbers with which to break ties, so
+#: that among equal rows a sorted table's first are not favoured.
+Judge = Callable[[Floats, Floats], tuple[Floats, Ints]]
+
+
+@dataclass(frozen=True)
+class Leaders:
+    #: By list, and then from the highest score down. "row" counts over all the rows read.
+    entries: np.ndarray
+    #: (lists,) the score to beat.
+    floors: Floats
+    read: int = 0
+
+
+@dataclass(frozen=True)
+class Ranking(Pass[Leaders]):
+    points: Points
+    judge: Judge
+    #: (lists,) how many rows each holds.
+    depths: Ints
+    seed: int
+    #: How many scores the judge gives each row.
+    width: int
+    keeps_points: bool = False
+
+    @property
+    def request(self) -> Request:
+        return self.points.local.recipe.model.request()
+
+    def start(self) -> Leaders:
+        point = ("point", "f8", (len(self.points.centre) * self.keeps_points,))
+        entry = np.dtype([("list", "i4"), ("row", "i8"), ("score", "f8"), point])
+        return Leaders(np.empty(0, entry), np.full(len(self.depths), -np.inf))
+
+    def add(self, summary: Leaders, batch: Batch) -> Leaders:
+        block = Block.of(batch, self.points.local.recipe)
+        ties = 1e-10 * uniforms(self.seed, "ties", batch, block.rows.index)
+        held, waiting, floors = [summary.entries], 0, summary.floors
+        for span, chunk in self.points.chunks(block, self.width // 2):
+            scores, lists = self.judge(chunk, ties[span])
+            k, rows = np.divmod(np.flatnonzero(scores > floors[lists]), scores.shape[1])
+            entries = np.empty(len(rows), summary.entries.dtype)
+            entries["list"] = np.broadcast_to(lists, scores.shape)[k, rows]
+            entries["row"] = summary.read + block.rows.index[span][rows]
+            entries["score"] = scores[k, rows]
+            if self.keeps_points:
+                entries["point"] = chunk[:, rows].T
+            held.append(entries)
+            if (waiting := waiting + len(entries)) > self.depths.sum():
+                trimmed = self._trimmed(held, 0)
+                held, waiting, floors = [trimmed.entries], 0, trimmed.floors
+        return self._trimmed(held, summary.read + batch.size)
+
+    def merge(self, first: Leaders, second: Leaders) -> Leaders:
+        later = second.entries.copy()
+        later["row"] += first.read
+        return self._trimmed([first.entries, later], first.read + second.read)
+
+    def _trimmed(self, pieces: list[np.ndarray], read: int) -> Leaders:
+        entries = np.concatenate(pieces)
+        order = np.argsort(-entries["score"])
+        order = order[np.argsort(entries["list"][order], kind="stable")]
+        lists = entries["list"][order]
+        room = self.depths[lists] - np.arange(len(lists)) + np.searchsorted(lists, lists)
+        floors = np.full(len(self.depths), -np.inf)
+        floors[lists[room == 1]] = entries["score"][order[room == 1]]
+        return Leaders(entries.take(order[room > 0]), floors, read)
+
+
+def claim(leaders: Leaders, counts: Ints, taken: set[int]) -> Ints:
+    """Each list in turn adds to `taken` its best rows that are still free, up to its count.
+
+    Returns how many rows each list is short of.
+    """
+    short, entries = counts.copy(), leaders.entries
+    ends = np.searchsorted(entries["list"], np.arange(1, len(counts)))
+    for number, rows in enumerate(np.split(entries["row"], ends)):
+        free = [row for row in rows.tolist() if row not in taken][: counts[number]]
+        taken.update(free)
+        short[number] -= len(free)
+    return short

@@ -1,0 +1,237 @@
+"""A selection as steps on the pipeline: look the table over, pick rows, and fetch them."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from dsub.arrays import Ints
+from dsub.data.table import Request
+from dsub.design.criteria import Criterion, information_of
+from dsub.errors import DsubError, listing, plural
+from dsub.formula.levels import as_level
+from dsub.formula.recipe import Recipe
+from dsub.formula.survey import Survey
+from dsub.methods.base import Problem, Settings
+from dsub.methods.osumc import rows_of
+from dsub.passes import Round, Step
+from dsub.sampling.block import Block
+from dsub.selection import designs, samples
+from dsub.selection.choice import TRUST, Choice
+from dsub.selection.fetch import Fetch, Occurrences, decoded
+from dsub.selection.guesses import Given, Labelled
+from dsub.selection.labels import spelling
+from dsub.selection.layout import changed
+from dsub.selection.overview import OVERVIEW_ROUNDS, Overview, overview, singularity
+from dsub.selection.plan import Earlier, Picked, Plan
+from dsub.selection.points import Local
+
+
+@dataclass(frozen=True)
+class Way:
+    pick: Callable[[Plan], Any]
+    #: The most scans that it takes after the overview.
+    scans: int
+    is_design: bool
+    #: Whether it aims at a criterion, or at a family's information, and so needs coefficients.
+    has_criterion: bool = False
+    is_local: bool = False
+
+
+WAYS = {
+    "exchange": Way(designs.exchange, designs.EXCHANGE_SCANS, True, True, True),
+    "odb": Way(designs.odb, 2, True, True, True),
+    "iboss": Way(designs.iboss, 1, True),
+    "osumc": Way(samples.osumc, 1, False, is_local=True),
+    "leverage": Way(samples.leverage, 1, False, is_local=True),
+    "uniform": Way(samples.uniform, 1, False),
+}
+
+_BACKDROP_ROWS = 1000
+
+
+def localise(settings: Settings, guess: Given | Labelled | None, recipe: Recipe) -> Local:
+    return Local(recipe, settings.family, None if guess is None else guess.for_recipe(recipe))
+
+
+@dataclass(frozen=True)
+class Order:
+    """The arguments of `dsub.select`, already checked."""
+
+    settings: Settings
+    n: int
+    method: str
+    criterion: Criterion
+    distance: str
+    replace: bool
+    response: str | None
+    id: str | None
+    pilot: Choice | None
+    guess: Given | Labelled | None
+    #: A pandas table's index, unless it counts from 0.
+    index: Any
+    warnings: tuple[str, ...]
+    finish: Callable[[Choice], Any]
+
+    def rounds(self) -> list[Round]:
+        scans = [Round(f"scan-{number + 1}") for number in range(WAYS[self.method].scans)]
+        return [*OVERVIEW_ROUNDS, *scans, Round("fetch"), *[Round("ids")] * (self.id is not None)]
+
+    def begin(self, survey: Survey, parts: int) -> Step:
+        if self.id is not None:
+            survey.model.schema.find(self.id)
+        problem = Problem(survey.recipe(), self.settings, survey.counts, parts)
+        size = self.n + (len(self.pilot.places) if self.pilot else 0)
+        local = partial(localise, self.settings, self.guess)
+        return overview(problem, local, size, partial(_after_overview, self))
+
+
+def _after_overview(order: Order, seen: Overview) -> Any:
+    earlier = None if order.pilot is None else _earlier(order.pilot, seen)
+    free, terms = seen.rows - (len(earlier.block) if earlier else 0), len(seen.local.recipe.names)
+    if order.n > free:
+        others = [
+            *seen.pool.tally.losses(),
+            *[f"{seen.rows - free:,} in the pilot"] * bool(earlier),
+        ]
+        raise DsubError(
+            f"n is {order.n:,}, but there are only {plural(free, 'row')} to choose from"
+            f"{' (' + '; '.join(others) + ')' if others else ''}. Lower n= (--n)."
+        )
+    if order.n < terms and WAYS[order.method].is_design:
+        raise DsubError(
+            f"a design of {plural(order.n, 'row')} is singular for a model of {terms:,} terms.\n"
+            f"Raise n= (--n) to at least {terms:,}, or choose for a smaller model."
+        )
+    then = partial(_after_picking, order, seen)
+    options = order.criterion, order.distance, order.replace
+    plan = Plan(seen, order.n, order.settings.seed, then, earlier, *options)
+    return WAYS[order.method].pick(plan)
+
+
+def _earlier(pilot: Choice, seen: Overview) -> Earlier:
+    recipe = seen.local.recipe
+    pilot.fingerprint.require_same(seen.layout.fingerprint, "the pilot was chosen")
+    for name in set(recipe.model.request().columns) - set(pilot.table.column_names):
+        raise changed("the pilot was chosen", f'it had no column "{name}"')
+    rows, lacking = rows_of(recipe, pilot.table, pilot.places).complete(recipe.model.used)
+    filters = (s.roles.get("where") for s in (pilot.specification, recipe.model.specification))
+    if lacking or pilot.tally.used != seen.rows or len(set(filters)) > 1:
+        raise DsubError(
+            f"the pilot was chosen among {plural(pilot.tally.used, 'row')}, and this formula and "
+            f"filter leave {seen.rows:,}, which may be others.\nUse the pilot's covariates and filter."
+        )
+    return Earlier(Block(recipe, rows), pilot.share)
+
+
+def _after_picking(order: Order, seen: Overview, picked: Picked) -> Step:
+    model = seen.local.recipe.model
+    # A covariate is read as the model reads it, even if it is the id.
+    labels = {*([model.schema.find(order.id)] if order.id else ())} - {*model.request().columns}
+    request = Request(model.schema, tuple(model.schema.kinds), model.request().labels | labels)
+    places = np.concatenate([order.pilot.places if order.pilot else [], picked.places]).astype(int)
+    fetch = Fetch.of(request, seen.layout, np.sort(places))
+    return Step(fetch, partial(_after_fetching, order, seen, picked, fetch, places))
+
+
+def _after_fetching(
+    order: Order, seen: Overview, picked: Picked, fetch: Fetch, places: Ints, tables: list[pa.Table]
+) -> Any:
+    recipe, way, pilot = seen.local.recipe, WAYS[order.method], order.pilot
+    schema = recipe.model.schema
+    as_read = fetch.finish(tables).take(np.argsort(np.argsort(places)))
+    warnings = [*order.warnings, *[TRUST] * way.is_design, *sorted(seen.pool.tally.notes)]
+    points = seen.by_range().of(Block(recipe, rows_of(recipe, as_read, places)))
+    if cause := singularity(recipe, information_of(points)):
+        fault = f"the design of the {plural(len(places), 'chosen row')} is singular: {cause}."
+        fix = 'Raise n= (--n), or use method "exchange".'
+        if way.is_design:
+            raise DsubError(f"{fault}\n{fix}")
+        warnings.append(f"{fault} A fit to these rows alone cannot estimate such terms. {fix}")
+    new, sample = len(picked.places), seen.pool.reservoir.thinned(np.array([_BACKDROP_ROWS])).rows()
+    choice = Choice(
+        specification=recipe.model.specification,
+        response=order.response,
+        family=order.settings.family,
+        method=order.method,
+        criterion=order.criterion if way.has_criterion else None,
+        seed=order.settings.seed,
+        id=order.id and schema.find(order.id),
+        levels=recipe.levels,
+        states=recipe.states,
+        tally=seen.pool.tally,
+        fingerprint=seen.layout.fingerprint,
+        table=_typed(as_read, fetch.request),
+        earlier=len(places) - new,
+        places=places,
+        index=None if order.index is None else _index(order.index.take(places)),
+        probabilities=picked.probabilities,
+        weights=picked.weights,
+        repeats=picked.repeats,
+        backdrop=_typed(
+            pa.table({recipe.model.sources[n]: decoded(c) for n, c in sample.columns.items()}),
+            fetch.request,
+        ),
+        certificate=picked.certificate,
+        warnings=tuple(warnings),
+        labels={
+            name: pa.concat_arrays([column, pa.nulls(new, column.type)])
+            for name, column in (pilot.labels if pilot else {}).items()
+        },
+    )
+    if choice.id is None:
+        return order.finish(choice)
+    _require_ids(choice, pilot)
+    request = Request(schema, (choice.id,), fetch.request.labels & {choice.id})
+    occurrences = Occurrences(request, as_read[choice.id].combine_chunks())
+    return Step(occurrences, partial(_after_counting, order, choice))
+
+
+def _index(index: Any) -> pa.Array:
+    try:
+        return decoded(pa.array(index if index.nlevels == 1 else index.map(str)))
+    except (pa.ArrowException, TypeError):
+        return pa.array(index.map(str))
+
+
+def _typed(table: pa.Table, request: Request) -> pa.Table:
+    """Labels that a text file writes as plain numbers become numbers; factors stay factors."""
+    columns = {name: table[name].combine_chunks() for name in table.column_names}
+    for name, column in columns.items():
+        kind, is_string = request.schema.kinds[name], pa.types.is_string(column.type)
+        if kind == "number" and is_string:
+            values = [text and as_level(text, textual=True) for text in column.to_pylist()]
+            if [value if value is None else str(value) for value in values] == column.to_pylist():
+                has_text = any(isinstance(value, str) for value in values)
+                columns[name] = column if has_text else pa.array(values)
+        elif kind == "text" and not is_string:
+            columns[name] = column.dictionary_encode()
+    return pa.table(columns)
+
+
+def _require_ids(choice: Choice, pilot: Choice | None) -> None:
+    texts = [spelling(value) for value in choice.names.to_pylist()]
+    if None in texts:
+        raise DsubError(
+            f'the id column "{choice.id}" is empty in row {choice.places[texts.index(None)] + 1:,}, '
+            "which was chosen.\nGive every row an id, or leave out id= (--id)."
+        )
+    if pilot is not None and pilot.id == choice.id:
+        for before, now in zip(map(spelling, pilot.names.to_pylist()), texts, strict=False):
+            if before != now:
+                raise changed("the pilot was chosen", f'the row with id "{before}" now has "{now}"')
+
+
+def _after_counting(order: Order, choice: Choice, counts: Counter[object]) -> Any:
+    if shared := [f'"{value}" ({count:,} rows)' for value, count in counts.items() if count > 1]:
+        raise DsubError(
+            f'the id column "{choice.id}" has duplicates, so a label could belong to several rows: '
+            f"{listing(shared, 4)}.\nName a column whose values are unique, or leave out id= (--id)."
+        )
+    return order.finish(choice)
