@@ -49,7 +49,8 @@ def residual_gram(
     slopes, columns = gradients.cross(axes * roots), axes / roots
     weighted = columns * weights[:, None]
     cross = gradients.cross(weighted) @ slopes.T
-    return gradients.gram(weights) - cross - cross.T + slopes @ (columns.T @ weighted) @ slopes.T
+    explained = slopes @ (columns.T @ weighted) @ slopes.T
+    return np.asarray(gradients.gram(weights) - cross - cross.T + explained)
 
 
 def orthonormal(columns: Floats) -> Floats:

@@ -172,6 +172,6 @@ def _warnings(
         warnings.append('the target needs every row. Method "auto" gives that fit in less memory.')
     elif size == least:
         warnings.append(
-            f"fewer rows might do, but below {_LEAST_PER_TERM} for each term the formula does not hold."
+            f"fewer rows might do, but the formula needs {_LEAST_PER_TERM} for each term."
         )
     return tuple(warnings)

@@ -23,7 +23,7 @@ class SampleSize:
     #: The Euclidean distance that the estimate stays within, with `confidence`.
     error: float
     confidence: float
-    #: The mean squared errors of this fit about the full-data fit, and of that about the population.
+    #: Mean squared errors: this fit's about the full-data fit, and that one's about the population.
     subsampling_mse: float
     full_data_mse: float
     warnings: tuple[str, ...]

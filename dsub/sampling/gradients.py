@@ -13,7 +13,7 @@ import numpy as np
 
 from dsub.arrays import Floats, Ints
 from dsub.estimation.basis import Basis
-from dsub.estimation.matrix import Matrix
+from dsub.estimation.matrix import Matrix, cholesky
 from dsub.estimation.sample import Sample
 from dsub.families.base import Family
 from dsub.formula.design import Design
@@ -48,12 +48,8 @@ class Gradients:
     def cross(self, columns: Any) -> Floats:
         """(terms, k) Σ gᵢcᵢᵀ, for (rows, k) `columns`, dense or sparse."""
         scaled, matrix = columns.T * self.slopes, self.matrix
-        if matrix.sparse is None:
-            return np.asarray(scaled @ matrix.dense).T
-        sparse = scaled @ matrix.sparse
-        return np.c_[
-            scaled @ matrix.dense, sparse.toarray() if hasattr(sparse, "nnz") else sparse
-        ].T
+        parts = [scaled @ part for part in (matrix.dense, matrix.sparse) if part is not None]
+        return np.hstack([part.toarray() if hasattr(part, "nnz") else part for part in parts]).T
 
 
 @dataclass(frozen=True)
@@ -65,7 +61,11 @@ class Metric:
 
     @cached_property
     def _geometry(self) -> Geometry:
-        return Geometry(self.basis.centre, self.basis.whitening, self.square, np.float64)
+        whitening, square = self.basis.whitening, self.square
+        # With no factors the metric folds into the whitening, which spares a matrix product.
+        if len(square) == len(whitening) and (root := cholesky(square)) is not None:
+            whitening, square = whitening @ root, np.eye(len(square))
+        return Geometry(self.basis.centre, whitening, square, np.float64)
 
     @cached_property
     def _sweeper(self) -> Sweeper:

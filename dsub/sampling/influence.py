@@ -53,7 +53,7 @@ class Influence:
     def mapping(self, criterion: str, target: Floats | None = None) -> Floats:
         """(k, terms) from a working gradient g to QH⁻¹g for "A", or to the terms' own for "L"."""
         if criterion == "L":
-            return np.linalg.inv(self.basis.to_terms(np.eye(len(self.bread)))).T
+            return np.asarray(np.linalg.inv(self.basis.to_terms(np.eye(len(self.bread)))).T, float)
         influence = self.basis.to_terms(self.bread)
         return influence if target is None else target @ influence
 

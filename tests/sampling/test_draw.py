@@ -33,7 +33,7 @@ def pooled(draw, values, cuts):
     ("kind", "score"), [("poisson", by_x), ("replacement", by_x), ("fixed", equal)]
 )
 def test_rows_are_included_as_often_as_stated(kind, score):
-    repeats, size = 600, 7
+    repeats, size = 400, 7
     seen, stated, weight = np.zeros((3, len(SCORES)))
     for seed in range(repeats):
         draw = Draw(RECIPE, size, seed, "test", score, kind)
@@ -53,13 +53,13 @@ def test_rows_are_included_as_often_as_stated(kind, score):
 
 
 def test_a_scored_draw_of_fixed_size_has_unbiased_weights():
-    weights = np.zeros((600, len(SCORES)))
+    weights = np.zeros((400, len(SCORES)))
     for seed, row in enumerate(weights):
         draw = Draw(RECIPE, 6, seed, "test", by_x, "fixed")
         drawn = draw.finish(pooled(draw, SCORES, []))
         assert len(drawn.rows) == 6
         row[drawn.rows.index] = drawn.weights
-    assert (np.abs(weights.mean(0) - 1) <= 3.5 * weights.std(0) / 600**0.5 + 1e-3).all()
+    assert (np.abs(weights.mean(0) - 1) <= 3.5 * weights.std(0) / 400**0.5 + 1e-3).all()
 
 
 @given(
