@@ -69,7 +69,7 @@ class File:
     def unreadable(self, form: str, error: Exception) -> DsubError:
         """The error for a file on which a decoder has failed."""
         return DsubError(
-            f"{self.name} cannot be read as {form}: {_reason(error, self.path)}.\n"
+            f"{self.name} cannot be read as {form}: {reason_of(error, self.path)}.\n"
             "It may be damaged or cut off. Replace it, or move it out of the data set."
         )
 
@@ -99,7 +99,7 @@ def list_files(
     roots, set_aside = [], []
     # A shell turns data/* into a list that has _SUCCESS in it.
     for given in [path for path in paths if not _MARKER.fullmatch(os.path.basename(path))] or paths:
-        shown = _without_secrets(given)
+        shown = without_secrets(given)
         with _reaching(shown, given):
             store, root, entries = _expand(given, storage_options or {})
         roots.append(_place(root))
@@ -201,7 +201,7 @@ def _local_entry(path: str) -> _Entry:
 
 def _remote_entry(path: str, info: Mapping[str, Any]) -> _Entry:
     if info.get("size") is None:
-        raise DsubError(f"the server gives no size for {_without_secrets(path)}. Download it.")
+        raise DsubError(f"the server gives no size for {without_secrets(path)}. Download it.")
     times = (info.get(key) for key in ("mtime", "LastModified", "last_modified", "created"))
     time = next(filter(None, times), 0)
     seconds = time.timestamp() if isinstance(time, datetime) else time
@@ -211,20 +211,20 @@ def _remote_entry(path: str, info: Mapping[str, Any]) -> _Entry:
 
 def _place(path: str) -> str:
     """A path of any store in one form, from which names are cut."""
-    plain = _without_secrets(path).rpartition("://")[2].replace(os.sep, "/")
+    plain = without_secrets(path).rpartition("://")[2].replace(os.sep, "/")
     return "/" + plain.strip("/")
 
 
-def _without_secrets(path: str) -> str:
+def without_secrets(path: str) -> str:
     """A URL without its password and its query, which may hold a signature."""
     if "://" not in path:
         return path
     return re.sub(r"(?<=://)[^/]*@", "", re.sub(r"\?[^/]*=.*", "", path))
 
 
-def _reason(error: Exception, path: str) -> str:
+def reason_of(error: Exception, path: str) -> str:
     reason = getattr(error, "strerror", None) or str(error).strip() or type(error).__name__
-    reason = re.sub(r"\S+://\S+", lambda url: _without_secrets(url[0]), reason)
+    reason = re.sub(r"\S+://\S+", lambda url: without_secrets(url[0]), reason)
     for password in re.findall(r"://[^/:]*:([^/]+)@", path):
         reason = reason.replace(password, "...")
     return reason.splitlines()[0].rstrip(".")
@@ -239,9 +239,9 @@ def _reaching(name: str, path: str) -> Iterator[None]:
         raise
     except FileNotFoundError as error:
         raise DsubError(
-            f"there is no file or folder {_without_secrets(str(error.filename or path))}.\n"
+            f"there is no file or folder {without_secrets(str(error.filename or path))}.\n"
             "Check the path, that every worker can see it, and that nothing moves the files."
         ) from None
     except Exception as error:
         fix = "the permissions" if isinstance(error, OSError) else "the URL and storage_options"
-        raise DsubError(f"cannot open {name}: {_reason(error, path)}.\nCheck {fix}.") from None
+        raise DsubError(f"cannot open {name}: {reason_of(error, path)}.\nCheck {fix}.") from None

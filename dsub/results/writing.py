@@ -1,0 +1,94 @@
+"""Small files, written whole or not at all, on this machine or wherever fsspec reaches."""
+
+from __future__ import annotations
+
+import os
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from dsub.data.files import reason_of, without_secrets
+from dsub.errors import DsubError
+
+Place = str | os.PathLike[str]
+Options = Mapping[str, Any] | None
+
+
+def write_whole(path: Place, content: bytes, storage_options: Options = None) -> None:
+    """A reader sees the old file or the new, even if this process is killed or has a rival."""
+    with _explained("write", path):
+        if (local := local_path(path)) is not None:
+            _write_local(local, content)
+            return
+        store, target = _store(path, storage_options)
+        if store.async_impl:  # an object store, which shows an upload only when it is complete
+            store.pipe_file(target, content)
+            return
+        folder, _, name = target.rpartition("/")
+        store.makedirs(folder, exist_ok=True)
+        partial = f"{folder}/{_partial(name)}"
+        try:
+            store.pipe_file(partial, content)
+            store.mv(partial, target)
+        except BaseException:
+            with suppress(Exception):
+                store.rm_file(partial)
+            raise
+
+
+def read_whole(path: Place, storage_options: Options = None) -> bytes | None:
+    """The file's bytes, or None if there is no such file."""
+    with _explained("read", path), suppress(FileNotFoundError):
+        if (local := local_path(path)) is not None:
+            return local.read_bytes()
+        store, source = _store(path, storage_options)
+        return bytes(store.cat_file(source))
+    return None
+
+
+def local_path(path: Place) -> Path | None:
+    """The path on this machine, or None for a URL."""
+    text = os.fspath(path).removeprefix("file://")
+    return None if "://" in text else Path(text).expanduser()
+
+
+def _write_local(target: Path, content: bytes) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.parent / _partial(target.name)
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _partial(name: str) -> str:
+    return f".{name}.{uuid.uuid4().hex[:8]}.partial"
+
+
+def _store(path: Place, storage_options: Options) -> tuple[Any, str]:
+    import fsspec
+
+    store, inside = fsspec.core.url_to_fs(os.fspath(path), **(storage_options or {}))
+    store.invalidate_cache()
+    return store, inside
+
+
+@contextmanager
+def _explained(verb: str, path: Place) -> Iterator[None]:
+    """Every store has exceptions of its own. Their chain is cut, since it may show secrets."""
+    try:
+        yield
+    except Exception as error:
+        text = os.fspath(path)
+        fix = "Check the URL and storage_options"
+        if local_path(path) is not None:
+            fix = "Choose another path" if verb == "write" else "Check the path"
+        raise DsubError(
+            f'cannot {verb} "{without_secrets(text)}": {reason_of(error, text)}. {fix}.'
+        ) from None
