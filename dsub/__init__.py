@@ -7,12 +7,28 @@ from dsub._version import __version__
 from dsub.errors import DsubError
 
 if TYPE_CHECKING:
+    from dsub.api.comparing import compare
     from dsub.api.fitting import fit
+    from dsub.api.selecting import efficiency, select
+    from dsub.api.sizing import sample_size
     from dsub.data.options import Csv
     from dsub.results.fit import Fit
+    from dsub.results.selection import Selection
     from dsub.results.storage import load
 
-__all__ = ["Csv", "DsubError", "Fit", "__version__", "fit", "load"]
+__all__ = [
+    "Csv",
+    "DsubError",
+    "Fit",
+    "Selection",
+    "__version__",
+    "compare",
+    "efficiency",
+    "fit",
+    "load",
+    "sample_size",
+    "select",
+]
 
 # Loaded at first use: NumPy, pandas and Dask take a second that `dsub --help` must not pay.
 _HOMES = {

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from dsub.cli.methods import method_options
 from dsub.cli.options import given, json_option, model_options, scheduler_option, seed_option
 from dsub.cli.output import show_fit
 from dsub.cli.reading import reading_options
@@ -14,7 +15,7 @@ from dsub.cli.reading import reading_options
 @click.command("fit")
 @click.argument("data", nargs=-1, required=True)
 @model_options
-@click.option("--method", metavar="NAME", help="auto (default), or a published sampler.")
+@method_options
 @click.option("--n", type=int, metavar="N", help="The subsample's size.")
 @click.option("--pilot", type=int, metavar="N", help="The pilot's size.")
 @click.option(

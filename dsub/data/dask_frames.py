@@ -13,7 +13,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dask.core import get, get_dependencies, reverse_dict, toposort
-from dask.task_spec import Alias, List, Task, TaskRef
+from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 from dask.utils import key_split
 
 from dsub.data.frames import FramePart, HeldTable, pandas_columns, pandas_schema
@@ -48,9 +48,8 @@ class Partition(Part):
         return self._made().glimpse(request)
 
     def _made(self) -> FramePart:
-        frame = (
-            get(self.tasks, self.key, dict(self.values)) if self.tasks else self.values[self.key]
-        )
+        given = {key: DataNode(key, value) for key, value in self.values.items()}
+        frame = get(given | self.tasks, [self.key])[0]
         return FramePart(frame, file=self.number, place=f"partition {self.number}, ")
 
 
@@ -77,7 +76,7 @@ class DaskTable(HeldTable):
         with dask.config.set({"optimization.tune.active": False}):
             optimised = self.source.optimize()
         graph, keys = dict(optimised.__dask_graph__()), optimised.__dask_keys__()
-        needs = {key: get_dependencies(graph, key) for key in graph}
+        needs = {key: get_dependencies(graph, key) - {key} for key in graph}
         owners = _owners(graph, needs, keys)
         tasks: list[Graph] = [{} for _ in keys]
         for key, numbers in owners.items():

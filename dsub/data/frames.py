@@ -23,6 +23,7 @@ _OBJECT_KINDS: dict[str, Kind] = {
     **dict.fromkeys(["integer", "floating", "mixed-integer-float", "decimal", "empty"], "number"),
     **dict.fromkeys(["date", "datetime", "datetime64"], "time"),
     "boolean": "boolean",
+    **dict.fromkeys(["mixed", "bytes", "timedelta", "time"], "other"),
 }
 
 
@@ -50,9 +51,13 @@ def pandas_schema(frame: pd.DataFrame, *, look: bool = True) -> Schema:
 
 
 def pandas_columns(frame: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
-    """The columns with these names, whether the frame's labels are text or not."""
+    return frame[_labels(frame, columns)]
+
+
+def _labels(frame: pd.DataFrame, columns: Sequence[str]) -> list[Any]:
+    """The frame's own labels for these names; they need not be text."""
     labels = {str(label): label for label in frame.columns}
-    return frame[[labels[name] for name in columns]]
+    return [labels[name] for name in columns]
 
 
 def _distinct(labels: Iterable[Any]) -> list[str]:
@@ -124,8 +129,8 @@ class FramePart(Part):
 
     def _rows(self, request: Request, rows: slice) -> Batch:
         if isinstance(self.frame, pd.DataFrame):
-            frame = pandas_columns(self.frame, request.columns).iloc[rows]
-            columns = {str(label): _from_pandas(series) for label, series in frame.items()}
+            labels = _labels(self.frame, request.columns)
+            columns = {str(label): _from_pandas(self.frame[label].iloc[rows]) for label in labels}
         else:
             columns = {name: _sliced(self.frame[name], rows) for name in request.columns}
         size = len(range(len(self.frame))[rows])

@@ -72,9 +72,13 @@ class Scope:
     size: int
     functions: Functions
     states: Mapping[str, State]
+    #: Columns of numbers that come as text, so that `C(code)` can tell "007" from "7".
+    spelt: frozenset[str] = frozenset()
 
     def array(self, expression: Expression) -> pa.Array:
         """The expression's one column, of whatever type."""
+        if expression.coding and expression.column:
+            return self.columns[expression.column]
         return self._guarded(expression, self._array)
 
     def numbers(self, expression: Expression) -> list[Floats]:
@@ -101,7 +105,10 @@ class Scope:
             case ast.Constant(value):
                 return value
             case ast.Name():
-                return self.columns[column_name(node)]
+                column = self.columns[column_name(node)]
+                return (
+                    _plain(column).cast(pa.float64()) if column_name(node) in self.spelt else column
+                )
             case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
                 return pc.invert(self._truth(operand))
             case ast.UnaryOp(op, operand):
@@ -172,7 +179,10 @@ class Scope:
             return pc.call_function(_COMPARISONS[type(op)], sides)
         except pa.ArrowNotImplementedError:
             kinds = " with ".join(kind_of(side.type) for side in sides)
-            raise ValueError(f"it compares {kinds}. Put text in quotes, and numbers not") from None
+            raise ValueError(
+                f"it compares {kinds}. Only text and dates go in quotes: "
+                "check what kind of values the column holds"
+            ) from None
 
 
 def _is_whole(value: Value) -> bool:

@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 from dsub.data.table import Request, Schema
 from dsub.errors import DsubError
+from dsub.formula.evaluate import Scope
 from dsub.formula.expression import Expression, parse
 from dsub.formula.functions import Functions
 from dsub.formula.terms import Formula, expressions_in, read_formula
+from dsub.formula.transforms import State
 
 MAX_TERMS = 2_000
 
@@ -101,10 +104,23 @@ class Model:
         """What to read for the columns `names` (by default, all) and for the filter."""
         where = self.roles.get("where")
         wanted = [*(self.used if names is None else names), *(where.columns if where else ())]
-        computed = columns_of(e for e in self.expressions() if not (e.column and e.coding))
-        labels = {self.sources[name] for name in wanted} - {self.sources[n] for n in computed}
         columns = tuple(dict.fromkeys(self.sources[name] for name in wanted))
-        return Request(self.schema, columns, frozenset(labels))
+        return Request(self.schema, columns, frozenset(self.sources[name] for name in self._labels))
+
+    def scope(self, columns: Mapping[str, Any], size: int, states: Mapping[str, State]) -> Scope:
+        spelt = frozenset(name for name in self._labels if self._is_spelt(name))
+        return Scope(columns, size, self.specification.functions, states, spelt)
+
+    def is_textual(self, expression: Expression) -> bool:
+        """Whether the expression is a column of numbers in a text file."""
+        return expression.column is not None and self._is_spelt(expression.column)
+
+    def _is_spelt(self, name: str) -> bool:
+        return self.schema.textual and self.schema.kinds[self.sources[name]] == "number"
+
+    @cached_property
+    def _labels(self) -> frozenset[str]:
+        return frozenset(e.column for e in self.expressions() if e.column and e.coding)
 
 
 def columns_of(expressions: Iterable[Expression]) -> tuple[str, ...]:

@@ -145,7 +145,7 @@ class Recipe:
         for expression in self.model.modelled():
             if levels := self.levels.get(expression.text):
                 array = scope.array(expression)
-                codes[expression.text] = levels.codes(array, is_textual(self.model, expression))
+                codes[expression.text] = levels.codes(array, self.model.is_textual(expression))
                 if len(rows) and codes[expression.text].min() < 0:
                     row = int(np.argmin(codes[expression.text]))
                     raise DsubError(
@@ -228,7 +228,7 @@ class Recipe:
         return Observations(self.design(rows, codes), response, self.offset(rows), weights)
 
     def _scope(self, rows: Rows) -> Scope:
-        return Scope(rows.columns, len(rows), self.model.specification.functions, self.states)
+        return self.model.scope(rows.columns, len(rows), self.states)
 
     def _finite(self, rows: Rows, expression: Expression) -> list[Floats]:
         return finite_numbers(self._scope(rows), rows, expression)
@@ -249,12 +249,6 @@ def finite_numbers(scope: Scope, rows: Rows, expression: Expression) -> list[Flo
                 need = "but a fit needs finite numbers, not infinite or undefined ones"
                 raise rows.refuse(~finite, expression, column, need)
     return columns
-
-
-def is_textual(model: Model, expression: Expression) -> bool:
-    """Whether the expression is a column of numbers that a text file hands over as text."""
-    schema, column = model.schema, expression.column
-    return schema.textual and column is not None and schema.kinds[model.sources[column]] == "number"
 
 
 def _width(product: list[_Piece]) -> int:

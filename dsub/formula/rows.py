@@ -13,7 +13,6 @@ import pyarrow.compute as pc
 from dsub.arrays import Bools, Floats, Ints
 from dsub.data.table import Batch
 from dsub.errors import DsubError, listing, plural
-from dsub.formula.evaluate import Scope
 from dsub.formula.expression import Expression
 from dsub.formula.model import Model
 
@@ -56,6 +55,12 @@ class Tally:
             (self.weightless, "dropped for a weight of 0"),
         ]
         return [f"{plural(count, 'row')} {reason}" for count, reason in reasons if count]
+
+    def remarks(self) -> list[str]:
+        """The readers' notes. Each of many files may leave one, so only the first are kept."""
+        notes = sorted(self.notes)
+        rest = [f"there are {len(notes) - 8:,} more notes on how files were read."]
+        return notes if len(notes) <= 10 else notes[:8] + rest
 
     def require_rows(self) -> None:
         if not self.read:
@@ -126,7 +131,7 @@ def filtered(batch: Batch, model: Model) -> Rows:
     where = model.roles.get("where")
     if where is None:
         return rows
-    truth = Scope(columns, batch.size, model.specification.functions, {}).array(where)
+    truth = model.scope(columns, batch.size, {}).array(where)
     if truth.type != pa.bool_():
         raise DsubError(f'the filter "{where.text}" must be true or false, as "age >= 18" is.')
     return rows.where(truth.fill_null(False).to_numpy(zero_copy_only=False))
@@ -138,7 +143,7 @@ def usable(batch: Batch, model: Model, trusted: Container[str] = ()) -> tuple[Ro
     rows, missing_in = passed.complete(model.used, trusted)
     complete = len(rows)
     if weights := model.roles.get("weights"):
-        scope = Scope(rows.columns, complete, model.specification.functions, {})
+        scope = model.scope(rows.columns, complete, {})
         rows = rows.where(scope.numbers(weights)[0] != 0)
     lost = batch.size - len(passed), len(passed) - complete, complete - len(rows)
     return rows, Tally(batch.size, *lost, missing_in, batch.notes)

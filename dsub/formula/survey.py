@@ -14,7 +14,7 @@ from dsub.formula.evaluate import Scope
 from dsub.formula.expression import Expression
 from dsub.formula.levels import Level, Levels, count_levels, ordered
 from dsub.formula.model import Model, columns_of
-from dsub.formula.recipe import Recipe, finite_numbers, is_textual
+from dsub.formula.recipe import Recipe, finite_numbers
 from dsub.formula.rows import Rows, Tally, filtered
 from dsub.formula.terms import too_many_terms
 from dsub.formula.transforms import State, Transform
@@ -96,7 +96,7 @@ class Survey(Pass[Findings]):
                 )
         rows, missing_in = passed.complete(self._level_columns if self._factors else ())
         counts = {
-            text: count_levels(self._scope(rows).array(factor), is_textual(self.model, factor))
+            text: count_levels(self._scope(rows).array(factor), self.model.is_textual(factor))
             for text, factor in self._factors.items()
         }
         for text, found in counts.items():
@@ -146,9 +146,9 @@ class Survey(Pass[Findings]):
             declared = self.model.schema.orders.get(
                 self.model.sources.get(expression.column or "", "")
             )
-            textual = is_textual(self.model, expression)
+            textual = self.model.is_textual(expression)
             levels[expression.text] = Levels(given or ordered(found, declared, textual))
         return Recipe(self.model, levels, self.states)
 
     def _scope(self, rows: Rows) -> Scope:
-        return Scope(rows.columns, len(rows), self.model.specification.functions, self.states)
+        return self.model.scope(rows.columns, len(rows), self.states)

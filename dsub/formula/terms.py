@@ -18,6 +18,8 @@ Product = tuple[tuple[str, bool], ...]
 
 # Formulaic expands a term of k factors into 2ᵏ, and compares them in pairs.
 MAX_ORDER = 8
+# Formulaic takes a column named "1" for the intercept, unless its name carries a mark.
+_MARK = "\ue000"
 
 
 @dataclass(frozen=True)
@@ -49,48 +51,53 @@ def expressions_in(text: str, functions: Functions) -> dict[str, Expression]:
 
 def read_formula(text: str, names: Sequence[str], functions: Functions, max_terms: int) -> Formula:
     """The formula's terms, with `.` standing for all of `names` but the response."""
-    from formulaic import SimpleFormula
-    from formulaic.errors import FormulaicError
-    from formulaic.parser import DefaultFormulaParser
-
     calls = expressions_in(text, functions)
 
     def expression(factor: Any) -> Expression:
         if factor.eval_method.value == "literal":
             raise DsubError(f'cannot use "{factor.expr}" in "{text}". Write arithmetic in I(...).')
         is_call = factor.eval_method.value == "python"
-        return calls[factor.expr] if is_call else Expression.of_column(factor.expr)
+        spelt = factor.expr.replace(_MARK, "")
+        return calls[spelt] if is_call else Expression.of_column(spelt)
 
-    def sides(available: Sequence[str]) -> tuple[Any, Any]:
-        context = {"__formulaic_variables_available__": list(available)}
-        parser = DefaultFormulaParser(feature_flags={"twosided"})
-        if _most_terms(parser.get_ast(text, context=context), len(available)) > 50 * max_terms:
-            raise too_many_terms(f'"{text[:80]}" expands to more terms', max_terms)
-        parsed: Any = parser.get_terms(text, context=context)
-        return (parsed.lhs, parsed.rhs) if hasattr(parsed, "lhs") else ((), parsed.root)
-
-    try:
-        left, right = sides(names)
-        factors = [factor for term in left for factor in term.factors]
-        if len(factors) > 1:
-            raise DsubError(f'"{text}" has several responses. Write arithmetic in I(...).')
-        response = expression(factors[0]) if factors else None
-        if response and "." in text:
-            taken = {name.casefold() for name in response.columns if name not in names}
-            rest = [n for n in names if n not in response.columns and n.casefold() not in taken]
-            right = sides(rest)[1]
-        ordered: Any = SimpleFormula(list(right))
-    except (FormulaicError, RecursionError) as error:
-        raise _unreadable(text, error) from None
+    left, right = _sides(text, tuple(names), max_terms)
+    factors = [factor for term in left for factor in term.factors]
+    if len(factors) > 1:
+        raise DsubError(f'"{text}" has several responses. Write arithmetic in I(...).')
+    response = expression(factors[0]) if factors else None
+    if response and "." in text:
+        taken = {name.casefold() for name in response.columns if name not in names}
+        rest = [n for n in names if n not in response.columns and n.casefold() not in taken]
+        right = _sides(text, tuple(rest), max_terms)[1]
     terms = tuple(
         () if str(term) == "1" and not term.degree else tuple(map(expression, term.factors))
-        for term in ordered
+        for term in right
     )
     if not terms:
         raise DsubError(f'"{text}" has no terms. Name a column, or keep the intercept.')
     if len(terms) > max_terms:
         raise too_many_terms(f'"{text[:80]}" has {len(terms):,} terms, more', max_terms)
     return Formula(response, terms)
+
+
+@lru_cache(maxsize=64)
+def _sides(text: str, names: tuple[str, ...], max_terms: int) -> tuple[list[Any], list[Any]]:
+    """Formulaic's terms on the left and on the right, lowest order first."""
+    from formulaic.errors import FormulaicError
+    from formulaic.parser import DefaultFormulaParser
+
+    available = [name + _MARK * (name == "1") for name in names]
+    context = {"__formulaic_variables_available__": available}
+    marked = text.replace("`1`", f"`1{_MARK}`")
+    parser = DefaultFormulaParser(feature_flags={"twosided"})
+    try:
+        if _most_terms(parser.get_ast(marked, context=context), len(names)) > 50 * max_terms:
+            raise too_many_terms(f'"{text[:80]}" expands to more terms', max_terms)
+        parsed = parser.get_terms(marked, context=context)
+    except (FormulaicError, RecursionError) as error:
+        raise _unreadable(text, error) from None
+    left, right = (parsed.lhs, parsed.rhs) if hasattr(parsed, "lhs") else ((), parsed.root)
+    return list(left), sorted(right, key=lambda term: term.degree)
 
 
 def too_many_terms(cause: str, max_terms: int) -> DsubError:

@@ -23,6 +23,8 @@ from dsub.sampling.scan import Scan, Scanned
 # Beyond this move of a linear predictor the estimated variance is no longer to be trusted.
 # It is below 1, which is the least that a separated row moves.
 _LONG_MOVE = 0.9
+# A table of up to so many rows is kept whole, and so fitted exactly.
+_SMALL_TABLE = 20_000
 
 
 @dataclass(frozen=True)
@@ -49,10 +51,12 @@ def _size(given: int | None, recipe: Recipe, rows: float) -> int:
     """The error goes as terms · √rows / size^1.5, so this size holds it about constant."""
     if given is not None:
         return given
+    if rows <= _SMALL_TABLE:
+        return _SMALL_TABLE
     terms = len(recipe.names)
     wanted = 20_000 * (rows / 2e6) ** (1 / 3) * (terms / 20) ** (2 / 3)
     affordable = min(300_000, 10_000_000 / recipe.cells_per_row)
-    return int(max(20_000, 20 * terms, min(wanted, affordable)))
+    return int(max(10_000, 20 * terms, min(wanted, affordable)))
 
 
 def _level_counts(problem: Problem, text: str) -> Floats:

@@ -82,7 +82,7 @@ def conclude(
         largest_weight=float(drawn.weights.max()),
         passes=passes,
         converged=not failures,
-        warnings=(*warnings, *sorted(tally.notes)),
+        warnings=(*warnings, *tally.remarks()),
     )
     return Fit(record, drawn)
 

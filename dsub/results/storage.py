@@ -115,14 +115,21 @@ def save(fit: Fit, record: Record, path: str | os.PathLike[str]) -> None:
     write_whole(path, to_json(document).encode())
 
 
-def read_document(path: str | os.PathLike[str], kind: str, version: int) -> dict[str, Any]:
-    """A stored file of this kind, in this version or an older one."""
+def _parsed(path: str | os.PathLike[str]) -> Any:
     try:
-        document = json.loads(Path(path).read_bytes())
+        return json.loads(Path(path).read_bytes())
     except OSError as error:
         raise DsubError(f'cannot read "{path}": {error.strerror}. Check the path.') from None
     except (ValueError, RecursionError) as error:
         raise DsubError(f'"{path}" is damaged or is not JSON ({error}). Write it again.') from None
+
+
+def read_document(path: str | os.PathLike[str], kind: str, version: int) -> dict[str, Any]:
+    """A stored file of this kind, in this version or an older one."""
+    return _checked(_parsed(path), path, kind, version)
+
+
+def _checked(document: Any, path: object, kind: str, version: int) -> dict[str, Any]:
     if not isinstance(document, dict) or document.get("format") != kind:
         raise DsubError(f'"{path}" is not a {kind} file. Give a file that dsub saved as one.')
     if document.get("version") not in range(1, version + 1):
@@ -133,9 +140,14 @@ def read_document(path: str | os.PathLike[str], kind: str, version: int) -> dict
     return document
 
 
-def load(path: str | os.PathLike[str], *, functions: Functions | None = None) -> Fit:
-    """Read a fit that `Fit.save` wrote. Pass again any `functions` that its formula calls."""
-    document = read_document(path, FORMAT, VERSION)
+def load(path: str | os.PathLike[str], *, functions: Functions | None = None) -> Any:
+    """Read a saved `Fit` or `Selection`. Pass again any `functions` that its formula calls."""
+    from dsub.results import selection_storage
+
+    document = _parsed(path)
+    if isinstance(document, dict) and document.get("format") == selection_storage.FORMAT:
+        return selection_storage.load_selection(path, functions=functions)
+    document = _checked(document, path, FORMAT, VERSION)
     try:
         return Fit(_record(document, functions or {}))
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:

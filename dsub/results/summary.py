@@ -93,7 +93,8 @@ def summarise(fit: Fit, record: Record, *, warnings: bool = True) -> Summary:
             f"{record.subsample_size:,} rows kept (effective size "
             f"{record.effective_sample_size:,.0f}, largest weight {record.largest_weight:,.0f})"
         )
-    facts.append(("Method", f"{record.method}: {plural(record.passes, 'pass')}, {kept}"))
+    scans = plural(record.passes, "pass") if record.passes else "fitted to the labelled rows"
+    facts.append(("Method", f"{record.method}: {scans}, {kept}"))
     dispersion = f"; dispersion {record.dispersion:.6g}" if family.dispersed else ""
     degrees = f"{fit.df_resid:,} degrees of freedom"
     facts.append(("Deviance", f"{record.deviance:,.7g} on {degrees}{dispersion}"))
@@ -131,6 +132,8 @@ def _number(value: float, error: float) -> str:
 def _closeness(record: Record) -> str:
     if not record.converged:
         return "This fit failed its checks: do not take it for the full-data fit."
+    if not record.passes:
+        return "Only these rows have responses, so there is no full-data fit to compare with."
     if not record.error_bound:
         return "This is the exact full-data fit."
     # Rounded up, so that the sentence stays true.

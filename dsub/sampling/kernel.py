@@ -93,7 +93,8 @@ def sweep(
     slots: Array,  # (blocks, rows) sparse column of each entry, q for none
     values: Array,  # (blocks,) addresses of the sparse entries
     centre: Array,  # (d,)
-    whitening: Array,  # (D, D) lower triangular: z = whitening @ (x - centre), in its precision
+    whitening: Array,  # (D, D): z = whitening @ (x - centre), in its precision
+    is_lower: bool,  # whether the whitening is lower triangular, which halves its cost
     dense_metric: Array,  # (D, D), or (0, 0) for the identity
     cross_metric: Array,  # (q + 1, d)
     sparse_metric: Array,  # (q + 1, q + 1)
@@ -130,7 +131,7 @@ def sweep(
         score = scores[start : start + size]
 
         _centre(dense, start, centre, slope[start : start + size], scratch, block_gradient)
-        _multiply(whitening, scratch, size, z, True)
+        _multiply(whitening, scratch, size, z, is_lower)
         if len(dense_metric):
             _multiply(dense_metric, z, size, scratch, False)
         _column_products(z, scratch if len(dense_metric) else z, narrow, score)

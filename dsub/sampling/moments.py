@@ -82,6 +82,7 @@ class Sweeper:
         self._layout = (
             geometry.centre,
             tiled(geometry.whitening.T),
+            not np.tril(geometry.whitening, -1).any(),
             tiled(metric[:0, :0] if is_identity else metric[:d, :d]),
             np.ascontiguousarray(metric[d:, :d]),
             np.ascontiguousarray(metric[d:, d:]),

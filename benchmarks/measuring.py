@@ -1,0 +1,105 @@
+"""Time and peak memory, each job in a process of its own; and the read floor."""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import time
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+THREADS = os.cpu_count()
+
+
+@dataclass
+class Measured:
+    seconds: float = float("inf")
+    gigabytes: float = float("nan")
+    result: Any = None
+    #: Why the job could not finish, if it could not.
+    failure: str = ""
+
+
+def read_floor(table: Path, columns: Sequence[str]) -> None:
+    """pyarrow reads the columns and does nothing, in the fastest way that we have found."""
+    import pyarrow.csv
+    import pyarrow.parquet as pq
+
+    def read(file: Path) -> None:
+        if file.suffix == ".csv":
+            options = pyarrow.csv.ConvertOptions(include_columns=columns)
+            pyarrow.csv.read_csv(file, convert_options=options)
+            return
+        text = [field.name for field in pq.read_schema(file) if "string" in str(field.type)]
+        reader = pq.ParquetFile(file, pre_buffer=False, buffer_size=2**16, read_dictionary=text)
+        for _ in reader.iter_batches(2**17, columns=columns, use_threads=False):
+            pass
+
+    with ThreadPoolExecutor(THREADS) as pool:
+        list(pool.map(read, sorted(table.iterdir())))
+
+
+def measure(
+    jobs: Mapping[str, Callable[[], Any]],
+    repeats: int = 5,
+    *,
+    warm_up: bool = True,
+    limit: float = 600,
+) -> dict[str, Measured]:
+    """Each job's best time. The jobs take turns, so that a busy machine slows all of them alike.
+
+    They must be picklable. With `warm_up`, a first run pays for imports and compilation. A job
+    may instead have a method `prepare`, which is called before the clock starts.
+    """
+    context = multiprocessing.get_context("spawn")
+    running, results = {}, {name: Measured() for name in jobs}
+    for name, job in jobs.items():
+        ours, theirs = context.Pipe()
+        running[name] = ours, context.Process(target=_serve, args=(job, theirs))
+        running[name][1].start()
+        theirs.close()
+    for turn in range(-warm_up, repeats):
+        for name, (pipe, _) in running.items():
+            if not results[name].failure:
+                run = _run(pipe, limit)
+                if turn >= 0 or run.failure:
+                    run.seconds = min(run.seconds, results[name].seconds)
+                    results[name] = run
+    for name, (pipe, process) in running.items():
+        pipe.close()
+        process.join(0 if results[name].failure else 20)
+        process.kill()
+    return results
+
+
+def _run(pipe: Any, limit: float) -> Measured:
+    try:
+        pipe.send("run")
+        return pipe.recv() if pipe.poll(limit) else Measured(failure=f"took over {limit:g} s")
+    except (EOFError, OSError):
+        return Measured(failure="killed, out of memory")
+
+
+def _serve(job: Callable[[], Any], pipe: Any) -> None:
+    Path("/proc/self/oom_score_adj").write_text("1000")  # if memory runs out, this process goes
+    getattr(job, "prepare", lambda: None)()
+    try:
+        while pipe.recv():
+            start = time.perf_counter()
+            try:
+                result = job()
+            except Exception as error:
+                pipe.send(Measured(failure=f"{type(error).__name__}: {error}"[:80]))
+            else:
+                pipe.send(Measured(time.perf_counter() - start, _peak_gigabytes(), result))
+    except EOFError:
+        pass
+
+
+def _peak_gigabytes() -> float:
+    # Not getrusage, whose peak a child inherits from its parent.
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) * 1024 / 1e9

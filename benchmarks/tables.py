@@ -1,0 +1,107 @@
+"""The tables that the benchmarks time. Each is written once, from fixed seeds."""
+
+from __future__ import annotations
+
+import shutil
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet as pq
+
+FOLDER = Path(__file__).parent / "tables"
+REAL_DATA = Path(__file__).parents[2] / "shared" / "data"
+FILE_ROWS = 1_000_000
+
+
+def main_table(folder: Path = FOLDER, rows: int = 20_000_000) -> Path:
+    """x0 to x19, correlated, and a response of each kind: `y` (binary), `count` and `amount`."""
+    return _written(folder / f"main-{rows}", rows, FILE_ROWS, lambda r, n: _numeric(r, n, 20))
+
+
+def wide_table(folder: Path = FOLDER, rows: int = 2_000_000) -> Path:
+    return _written(folder / f"wide-{rows}", rows, 100_000, lambda r, n: _numeric(r, n, 200))
+
+
+def factor_table(folder: Path = FOLDER, rows: int = 10_000_000) -> Path:
+    """x0 to x9, and factors `shop` and `region` whose 500 and 50 levels differ widely in size."""
+
+    def make(random: np.random.Generator, size: int) -> pd.DataFrame:
+        factors, effect = {}, np.zeros(size)
+        for name, levels in (("shop", 500), ("region", 50)):
+            shares = 1 / np.arange(5, levels + 5)
+            codes = random.choice(levels, size, p=shares / shares.sum())
+            effect += np.random.default_rng(levels).normal(0, 0.3, levels)[codes]
+            factors[name] = np.array([f"{name}-{k:03}" for k in range(levels)])[codes]
+        return _numeric(random, size, 10, effect).assign(**factors)
+
+    return _written(folder / f"factors-{rows}", rows, FILE_ROWS, make)
+
+
+def claims_table(folder: Path = FOLDER, rows: int = 20_000_000) -> Path:
+    """The French motor claims, drawn with replacement."""
+
+    def make(random: np.random.Generator, size: int) -> pd.DataFrame:
+        claims = pd.read_parquet(REAL_DATA / "freMTPL2freq.parquet")
+        return claims.sample(size, replace=True, random_state=random)
+
+    return _written(folder / f"claims-{rows}", rows, FILE_ROWS, make)
+
+
+def sorted_table(folder: Path = FOLDER, rows: int = 20_000_000) -> Path:
+    """The main table with all its zeros before all its ones."""
+
+    def write(partial: Path) -> None:
+        for value in (0, 1):
+            for file in sorted(main_table(folder, rows).iterdir()):
+                kept = pq.read_table(file, filters=[("y", "=", value)])
+                pq.write_table(kept, partial / f"{value}-{file.name}")
+
+    return _once(folder / f"sorted-{rows}", write)
+
+
+def csv_table(folder: Path = FOLDER, rows: int = 5_000_000) -> Path:
+    """One file of `y` and x0 to x19, to six decimals."""
+
+    def write(partial: Path) -> None:
+        frame = _numeric(np.random.default_rng(0), rows, 20).drop(columns=["count", "amount"])
+        pyarrow.csv.write_csv(pa.table(frame.round(6)), partial / "table.csv")
+
+    return _once(folder / f"csv-{rows}", write)
+
+
+def _numeric(random: np.random.Generator, rows: int, columns: int, effect=0.0) -> pd.DataFrame:
+    x = 0.8 * random.normal(size=(columns, rows)) + 0.6 * random.normal(size=rows)
+    eta = -1 + np.linspace(-2, 2, columns) @ x / np.sqrt(columns) + effect
+    responses = {
+        "y": (random.random(rows) < 1 / (1 + np.exp(-eta))).astype(np.int8),
+        "count": random.poisson(np.exp(eta / 2)).astype(np.int32),
+        "amount": eta + random.normal(size=rows),
+    }
+    return pd.DataFrame(responses | {f"x{j}": column for j, column in enumerate(x)})
+
+
+def _written(target: Path, rows: int, file_rows: int, make: Callable) -> Path:
+    def write(partial: Path) -> None:
+        def write_file(start: int) -> None:
+            frame = make(np.random.default_rng(start), min(file_rows, rows - start))
+            frame.to_parquet(partial / f"part-{start // file_rows:04}.parquet", index=False)
+
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(write_file, range(0, rows, file_rows)))
+
+    return _once(target, write)
+
+
+def _once(target: Path, write: Callable[[Path], None]) -> Path:
+    if not target.exists():
+        partial = target.with_suffix(".partial")
+        shutil.rmtree(partial, ignore_errors=True)
+        partial.mkdir(parents=True)
+        write(partial)
+        partial.rename(target)
+    return target
