@@ -30,6 +30,8 @@ from dsub.sampling.reservoir import Drawn
 
 # A poor pilot is doubled up to about this size.
 _LARGEST_PILOT = 50_000
+# A pilot with fewer rows than this for each term all but fits them exactly.
+_LEAST_PER_TERM = 2
 # The leverage from which a row lies outside a sample's span. See `Basis.leverage_metric`.
 _OUTSIDE = 1e7
 
@@ -115,7 +117,7 @@ def pilot_size(problem: Problem) -> int:
 
 def fit_pilot(problem: Problem, drawn: Drawn, rows: int) -> Influence | None:
     """None if the rows are too few, or have no finite estimate."""
-    if len(drawn.rows) < min(2 * len(problem.recipe.names), rows):
+    if len(drawn.rows) < min(_LEAST_PER_TERM * len(problem.recipe.names), rows):
         return None
     block, family = Block(problem.recipe, drawn.rows), problem.settings.family
     sample = Sample(block.observations(family), family, drawn.weights)
@@ -170,7 +172,8 @@ def _after_larger_pilot(progress: _Progress, draw: Draw, asked: int, pool: Pool)
     if (largest := fit_pilot(problem, drawn, rows)) is None:
         raise undetermined(problem, drawn, rows, "pilot")
     size, pilot = asked, fit_pilot(problem, draw.finish(pool, asked), rows)
-    fault = "too small or separated" if pilot is None else "singular"
+    is_small = asked < _LEAST_PER_TERM * len(problem.recipe.names)
+    fault = "too small" if is_small else "separated" if pilot is None else "singular"
     while pilot is None or pilot.basis.rank < largest.basis.rank:
         size = min(2 * size, len(drawn.rows))
         pilot = fit_pilot(problem, draw.finish(pool, size), rows)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, TypeVar
 
 from dsub.arrays import Ints
@@ -37,13 +36,14 @@ class Block:
     def __len__(self) -> int:
         return len(self.rows)
 
-    @cached_property
+    # Not `cached_property`: in Python 3.11 it takes one lock for all blocks, in all threads.
+    @property
     def codes(self) -> dict[str, Ints]:
-        return self.recipe.codes(self.rows)
+        return self.once("codes", None, lambda: self.recipe.codes(self.rows))
 
-    @cached_property
+    @property
     def design(self) -> Design:
-        return self.recipe.design(self.rows, self.codes)
+        return self.once("design", None, lambda: self.recipe.design(self.rows, self.codes))
 
     def observations(self, family: Family) -> Observations:
         return self.once(
