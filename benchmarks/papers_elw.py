@@ -50,7 +50,7 @@ def order(options):
     own |= {"elw-L": Elw(criterion="L"), "elwai-L": Elw(criterion="L", response=True)}
     lines = {"A": [], "L": []}
     for name, formula, table, family in settings():
-        shared = {"family": family, "pilot": PILOT, "repeats": options.repeats(150)}
+        shared = {"family": family, "pilot": PILOT, "repeats": options.repeats(100)}
         more = [PILOT + size for size in SIZES]
         theirs = dsub.compare(formula, table, methods=rivals, n=more, **shared).compute()
         ours = dsub.compare(formula, table, methods=own, n=SIZES, **shared).compute()
@@ -83,7 +83,7 @@ def sizes(options):
         m1 = dsub.sample_size(formula, table, mse=mse, about="table", **shared).compute()
         m2 = dsub.sample_size(formula, table, error=error, about="table", **shared).compute()
         trial = dsub.compare(
-            formula, table, methods="elw", n=[m1.n, m2.n], repeats=options.repeats(500), **shared
+            formula, table, methods="elw", n=[m1.n, m2.n], repeats=options.repeats(400), **shared
         )
         errors = squared_errors(trial.compute())["elw"]
         reached, covered = errors[m1.n] / mse, errors[m2.n] <= error**2

@@ -71,7 +71,7 @@ def compared(family, case, methods, sizes, repeats):
 
 
 def table_1(options):
-    errors = compared("poisson", 1, list(TABLE_1), SIZES, options.repeats(500))
+    errors = compared("poisson", 1, list(TABLE_1), SIZES, options.repeats(400))
     lines = []
     for method, published in TABLE_1.items():
         line = {"method": method}
@@ -87,7 +87,7 @@ def table_1(options):
 def cases(options):
     methods, lines = ["uniform", "mvrs-u", "opt-a", "mvrs-o", "elw", "mvrs-elw"], []
     for family, case in itertools.product(["poisson", "binomial"], [1, 2, 3, 4]):
-        errors = compared(family, case, methods, [200, 1000], options.repeats(100))
+        errors = compared(family, case, methods, [200, 1000], options.repeats(50))
         lines += [
             {
                 "model": f"{family} {case}",

@@ -27,7 +27,7 @@ def coverage(options):
     table = pd.DataFrame({"method": METHODS}, METHODS)
     for name, simulate, formula, family, truth in models:
         trials, covered = [], []
-        for seed in range(options.repeats(400)):
+        for seed in range(options.repeats(300)):
             rows = simulate(family, 1, rows=20_000, seed=seed)
             shared = {"family": family, "n": 1000, "pilot": 200, "repeats": 1, "seed": seed}
             trial = dsub.compare(formula, rows, methods=METHODS, **shared).compute()

@@ -22,6 +22,8 @@ def calibrated_weights(probabilities: Floats, columns: Floats, totals: Floats) -
     Newton steps stay in its domain and reach its minimum, if there is one. They start from 1 / φ.
     """
     expanded = columns / probabilities[:, None]
+    if not np.abs(np.r_[expanded.ravel(), totals]).max() < 1e150:  # their squares would overflow
+        return None
     change = whitening(expanded)
     axes, wanted = expanded @ change, totals @ change
     ratios = np.ones(len(probabilities))  # δᵀz / φ

@@ -86,11 +86,17 @@ class Together(Pass[list[Any]]):
         return [scan.merge(a, b) for scan, a, b in zip(self.passes, first, second, strict=True)]
 
     def run(self, part: Part) -> list[Any]:
-        """A pass with its own way to read a part, such as a glimpse, cannot share the read."""
-        shares = [type(scan).run in (Pass.run, Together.run) for scan in self.passes]
+        shares = list(map(_shares, self.passes))
         sharing = Together([scan for scan, yes in zip(self.passes, shares, strict=True) if yes])
         shared = iter(Pass.run(sharing, part) if sharing.passes else ())
         return [
             next(shared) if yes else scan.run(part)
             for scan, yes in zip(self.passes, shares, strict=True)
         ]
+
+
+def _shares(scan: Pass[Any]) -> bool:
+    """A pass with its own way to read a part, such as a glimpse, cannot share the read."""
+    if isinstance(scan, Together):
+        return all(map(_shares, scan.passes))
+    return type(scan).run is Pass.run

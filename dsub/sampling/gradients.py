@@ -63,8 +63,9 @@ class Metric:
     def _geometry(self) -> Geometry:
         whitening, square = self.basis.whitening, self.square
         # With no factors the metric folds into the whitening, which spares a matrix product.
-        if len(square) == len(whitening) and (root := cholesky(square)) is not None:
-            whitening, square = whitening @ root, np.eye(len(square))
+        # The flips make its root upper triangular, as the whitening is, which halves the other.
+        if len(square) == len(whitening) and (root := cholesky(square[::-1, ::-1])) is not None:
+            whitening, square = whitening @ root[::-1, ::-1], np.eye(len(square))
         return Geometry(self.basis.centre, whitening, square, np.float64)
 
     @cached_property

@@ -16,9 +16,10 @@ from dsub.sampling.block import Block
 from dsub.sampling.gradients import Gradients, Metric, Slopes
 from dsub.sampling.reservoir import Drawn
 
-# As shares of the mean score. No row may be impossible to draw, and no score may swamp the total.
+# As a share of the mean score: no row may be impossible to draw.
 _LEAST_SCORE = 1e-6
-_LARGEST_SCORE = 1e9
+# As a share of the total: an outlier must not take all the draws with replacement.
+_LARGEST_SCORE = 0.05
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,8 @@ class Influence:
 
     def scaled(self, score: Callable[[Block], Floats], floor: float) -> Scaled:
         mean, floor = float(score(self.block).mean()), max(floor, _LEAST_SCORE)
-        return Scaled(score, (1 - floor) / mean if mean else 0.0, floor)
+        ceiling = _LARGEST_SCORE * max(self.rows, 1000)
+        return Scaled(score, (1 - floor) / mean if mean else 0.0, floor, ceiling)
 
     def least_mass(self, score: Callable[[Block], Floats], size: int) -> float:
         """Surely less than the table's total score; 0 if a draw of `size` may need most rows."""
@@ -121,12 +123,13 @@ class Scaled:
     score: Callable[[Block], Floats]
     gain: float
     floor: float
+    ceiling: float
 
     @np.errstate(over="ignore", invalid="ignore")  # an outlier overflows, and gets the largest
     def __call__(self, block: Block) -> Floats:
         def make() -> Floats:
             scores = self.score(block) * self.gain
             scores += self.floor
-            return np.fmin(scores, _LARGEST_SCORE, out=scores)
+            return np.fmin(scores, self.ceiling, out=scores)
 
         return block.once("scores", self, make)

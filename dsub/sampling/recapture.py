@@ -16,7 +16,6 @@ import pyarrow as pa
 from dsub.arrays import Floats, Ints
 from dsub.data.columns import normalise
 from dsub.families.base import Family
-from dsub.formula.evaluate import Scope
 from dsub.formula.expression import Expression
 from dsub.formula.recipe import finite_numbers
 from dsub.formula.rows import Rows
@@ -47,8 +46,8 @@ class Auxiliaries:
     def _values(self, block: Block, expression: Expression | None) -> Floats:
         if expression is None:
             return block.observations(self.family).response
-        rows, functions = block.rows, block.recipe.model.specification.functions
-        return finite_numbers(Scope(rows.columns, len(rows), functions, {}), rows, expression)[0]
+        scope = block.recipe.model.scope(block.rows.columns, len(block), {})
+        return finite_numbers(scope, block.rows, expression)[0]
 
     def centred_in(self, block: Block) -> Auxiliaries:
         """On a value that each variable takes, so that a constant one becomes exactly 0."""

@@ -62,12 +62,13 @@ def test_a_comparison_shows_as_text_html_and_a_plot(trial):
 
 def test_each_run_is_the_fit_with_that_seed_however_the_repeats_are_batched(monkeypatch):
     monkeypatch.setattr(comparison, "_ROWS_IN_WAVE", 1)
-    methods = {"auto": "auto", "u": "uniform", "m": Mvrs(strata=5), "e": Elw(["a * a"])}
-    result = compared(methods=methods, n=[300, 100], repeats=2, seed=5)
-    assert len(result.estimates) == 4 * 2 * 2 * 3
+    methods = {"auto": "auto", "o": "osumc", "u": "uniform", "m": Mvrs(), "e": Elw(["a * a"])}
+    model = {"formula": "I(y > 0) ~ a + b", "family": "binomial", "pilot": 1000}
+    result = compared(methods=methods, n=[3000, 1000], repeats=2, seed=5, **model)
+    assert len(result.estimates) == 5 * 2 * 2 * 3
     for (label, n, seed), run in result.estimates.groupby(["method", "n", "seed"]):
-        fit = dsub.fit(FORMULA, TABLE, method=methods[label], n=n, pilot=200, seed=seed).compute()
-        assert run.estimate.to_numpy() == pytest.approx(fit.params.to_numpy())
+        fit = dsub.fit(data=TABLE, method=methods[label], n=n, seed=seed, **model).compute()
+        assert run.estimate.to_numpy() == pytest.approx(fit.params.to_numpy(), rel=1e-9)
         assert run.std_error.to_numpy() == pytest.approx(fit.bse.to_numpy())
 
 

@@ -259,6 +259,14 @@ def test_a_model_of_factors_alone_has_only_tied_rows_and_still_gains_from_strata
     assert (stratified.subsampling_error**2).sum() < (plain.subsampling_error**2).sum()
 
 
+@pytest.mark.parametrize("name", ["opt-a", "mvrs-o", "mvrs-elw"])
+def test_a_row_whose_mean_overflows_at_the_pilots_estimate_is_drawn_and_tamed(name):
+    table = TABLE.assign(a=TABLE.a.mask(TABLE.index == 9, 5000.0))
+    fit, whole = fitted(name, table), fitted("auto", table, n=ROWS)
+    assert 9 in fit.subsample.row.to_numpy()
+    assert ((fit.params - whole.params).abs() < 4 * fit.subsampling_error).all()
+
+
 RARE = TABLE.assign(g=np.where(np.arange(ROWS) % 600 == 7, "rare", TABLE.g))
 
 
