@@ -38,7 +38,7 @@ from dsub.selection.steps import WAYS, Order, localise
 
 _UNGUIDED = (
     'family "{}" makes the best rows depend on the coefficients, and these were chosen as if all '
-    "were 0. For a better choice give a labelled pilot= (--pilot) or coefficients= (--coefficients)."
+    "were 0. To do better, give a labelled pilot= (--pilot) or coefficients= (--coefficients)."
 )
 
 
@@ -48,7 +48,7 @@ def select(
     *,
     n: int,
     method: str = "exchange",
-    criterion: Criterion = "D",
+    criterion: Criterion | None = None,
     family: str | Family = "gaussian",
     id: str | None = None,
     pilot: Any = None,
@@ -73,7 +73,7 @@ def select(
         n: How many rows to measure, beside any of a pilot.
         method: The designs "exchange", "odb" and "iboss" trust the model. The random samples
             "osumc", "leverage" and "uniform" do not.
-        criterion: For "exchange" and "odb": "D" or "A".
+        criterion: "D", the default of "exchange" and "odb", or "A", the default of "osumc".
         family: Any generalised linear family. For most, the best rows depend on the
             coefficients, so give `pilot` or `coefficients`.
         id: The column that names each row on a sheet.
@@ -85,6 +85,7 @@ def select(
             that is drawn twice is listed once.
     """
     one_of("method", method, list(WAYS))
+    criterion = criterion or WAYS[method].criterion or "D"
     one_of("criterion", criterion, ["D", "A"])
     one_of("distance", distance, ["euclidean", "mahalanobis"])
     if replace and WAYS[method].is_design:
@@ -240,5 +241,5 @@ class _Assessment:
             if not independent_columns(information).all():
                 return 0.0
             information /= count
-        best = region.optimum(points, self.criterion)
+        best = region.reduced(points).optimum(points, self.criterion)
         return min(Merit.of(information, self.criterion).value / best.value, 1.0)

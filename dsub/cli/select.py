@@ -23,7 +23,7 @@ _FILE = click.Path(dir_okay=False)
     metavar="NAME",
     help="exchange (default), odb and iboss trust the model; osumc, leverage and uniform do not.",
 )
-@click.option("--criterion", metavar="D|A", help="For exchange and odb. [default: D]")
+@click.option("--criterion", metavar="D|A", help="[default: D for exchange and odb, A for osumc]")
 @click.option("--family", metavar="NAME", help="gaussian (default), binomial, poisson...")
 @click.option("--id", metavar="COLUMN", help="The column that names each row on the sheet.")
 @click.option("--pilot", metavar="FILE", help="A saved selection (.json), or labelled rows.")

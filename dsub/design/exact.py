@@ -68,7 +68,7 @@ def _gains(members: Floats, outsiders: Floats, merit: Merit, criterion: Criterio
     without, beside, cross = 1 - squares(u)[:, None], 1 + squares(x), u @ x.T
     ratio = without * beside + cross**2
     if criterion == "D":
-        return (ratio - 1) / members.shape[1]
+        return np.asarray((ratio - 1) / members.shape[1])
     u, x = members @ merit.gradient, outsiders @ merit.gradient
     fall = without * squares(x) + 2 * cross * (u @ x.T) - squares(u)[:, None] * beside
     return np.where(ratio > 1e-4, fall / np.maximum(ratio, 1e-4), 0.0)

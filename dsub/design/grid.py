@@ -26,7 +26,8 @@ _MOST_ROUNDS = 40
 
 @dataclass(frozen=True)
 class Optimum:
-    #: (support, terms) and (support,)
+    #: (support, axes), (support, terms) and (support,)
+    places: Ints
     points: Floats
     weights: Floats
     criterion: Criterion
@@ -36,18 +37,18 @@ class Optimum:
     #: Whether the bound rests on every point of the grid, and not on a search among them.
     listed: bool
 
-    def rounded(self, size: int) -> tuple[Floats, Ints]:
-        """Points, and how many runs each gets."""
+    def rounded(self, size: int) -> tuple[Ints, Ints]:
+        """Places, and how many runs each gets."""
         ridge = 1e-6 * information_of(self.points, self.weights)
         if 2 * len(self.weights) <= size:
-            return self.points, efficient_rounding(self.weights, size)
+            return self.places, efficient_rounding(self.weights, size)
         # Efficient rounding gives every point a run, which so many points cannot each have.
         copies = np.ceil(self.weights * size).astype(np.int64)
         owners = np.repeat(np.arange(len(copies)), copies)
         shares = (self.weights / copies)[owners]
         chosen = exchange(self.points[owners], shares, size, self.criterion, ridge)
         held, counts = np.unique(owners[chosen], return_counts=True)
-        return self.points[held], counts
+        return self.places[held], counts
 
 
 def optimum(
@@ -63,12 +64,12 @@ def optimum(
         grid = np.indices(shape).reshape(len(shape), math.prod(shape)).T
         everywhere = evaluate(grid)
     few = listed and len(grid) <= _CANDIDATES
-    places = grid if few else _distinct(_scattered(shape, _CANDIDATES, random))
+    places: Ints = grid if few else _distinct(_scattered(shape, _CANDIDATES, random))
     weights = None
     for _ in range(_MOST_ROUNDS):
         points = evaluate(places)
         weights, merit = best_weights(points, criterion, 1e-7 * known, start=weights, gap=_GAP / 4)
-        places, points, weights = (array[weights > 0] for array in (places, points, weights))
+        places, points, weights = places[weights > 0], points[weights > 0], weights[weights > 0]
         if listed:
             rivals, sensitivities = grid, merit.sensitivity(everywhere)
         else:
@@ -76,7 +77,7 @@ def optimum(
             rivals = _distinct(_climb(evaluate, shape, np.concatenate(starts), merit))
             sensitivities = merit.sensitivity(evaluate(rivals))
         ceiling = merit.ceiling(np.concatenate([sensitivities, merit.sensitivity(points)]))
-        support, shares = points, weights
+        support, shares = places, weights
         if ceiling <= merit.value * (1 + _GAP):
             break
         # The most sensitive crowd round one peak, so others that would help come too.
@@ -85,9 +86,9 @@ def optimum(
         places = _distinct(np.concatenate([places, rivals[added]]))
         weights = np.pad(weights, (0, len(places) - len(weights)))
     held = shares > 1e-4 * shares.max()
-    support, shares = support[held], shares[held] / shares[held].sum()
-    value = Merit.of(information_of(support, shares), criterion).value
-    return Optimum(support, shares, criterion, value, min(value / ceiling, 1.0), listed)
+    support, points, shares = support[held], points[held], shares[held] / shares[held].sum()
+    value = Merit.of(information_of(points, shares), criterion).value
+    return Optimum(support, points, shares, criterion, value, min(value / ceiling, 1.0), listed)
 
 
 def _distinct(places: Ints) -> Ints:

@@ -33,7 +33,7 @@ from dsub.sampling.reservoir import Drawn
 from dsub.selection import samples
 from dsub.selection.fetch import Fetch
 from dsub.selection.layout import Mapper
-from dsub.selection.overview import OVERVIEW_ROUNDS, Overview, overview
+from dsub.selection.overview import OVERVIEW_ROUNDS, Overview, overview, require_covariates
 from dsub.selection.plan import Earlier, Picked, Plan
 from dsub.selection.points import Local, needs_coefficients
 
@@ -53,6 +53,7 @@ class Osumc(Method):
 
     def begin(self, problem: Problem) -> Step:
         settings, blind = problem.settings, _blind(problem)
+        require_covariates(blind.recipe)
         if not needs_coefficients(settings.family):
             return _survey(problem, None, 0.0)
         size = settings.pilot or max(500, 20 * len(problem.recipe.names))
@@ -103,7 +104,7 @@ def _after_overview(problem: Problem, pilot: Rows | None, share: float, seen: Ov
     size = settings.n or max(10_000, 50 * len(recipe.names))
     size = min(size, seen.rows - (0 if pilot is None else len(pilot)))
     then = partial(_after_draw, _with_response(problem, recipe), seen, pilot)
-    return samples.osumc(Plan(seen, size, settings.seed, then, earlier))
+    return samples.osumc(Plan(seen, size, settings.seed, then, earlier, criterion="A"))
 
 
 def _after_draw(problem: Problem, seen: Overview, pilot: Rows | None, picked: Picked) -> Step:
@@ -174,9 +175,9 @@ def missing_labels(chosen: int, answered: int) -> list[str]:
     if answered == chosen:
         return []
     return [
-        f"{chosen - answered:,} of the {chosen:,} chosen rows {'is' if chosen == answered + 1 else 'are'} "
-        "left out for a missing label. The fit assumes that labels are missing at random: that "
-        "whether one is missing has nothing to do with its value, given the covariates."
+        f"the label is missing in {chosen - answered:,} of the {chosen:,} chosen rows, which the "
+        "fit leaves out. It assumes that labels are missing at random: that whether one is "
+        "missing has nothing to do with its value, given the covariates."
     ]
 
 
@@ -197,7 +198,7 @@ def weighted_fit(
     passes: int,
     warnings: Sequence[str] = (),
 ) -> Fit:
-    """The inverse-probability fit. The rows that have a response stand in for those that lack it."""
+    """The inverse-probability fit. Rows that have a response stand in for those that lack it."""
     rows = labelled(problem, chosen.rows)
     require_enough(problem, len(rows))
     kept, rate = np.isin(chosen.rows.index, rows.index), len(rows) / len(chosen.rows)

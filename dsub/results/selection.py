@@ -58,7 +58,7 @@ class Selection:
 
     @property
     def efficiency_bound(self) -> float | None:
-        """For "exchange": a proven lower bound on the efficiency against the table's best n rows."""
+        """For "exchange": a proven lower bound on the efficiency against the best n rows."""
         return self._choice.certificate.get("efficiency_bound")
 
     @property
@@ -176,7 +176,8 @@ class Selection:
         choice = replace(self._choice, response=response or self._choice.response)
         if choice.response is None:
             raise DsubError(
-                f'the formula "{choice.formula}" has no response. Name it, as in "y {choice.formula}".'
+                f'the formula "{choice.formula}" has no response. '
+                'Name it, as in "y ~ x" or response="y".'
             )
         return choice.formula
 

@@ -19,8 +19,8 @@ def plot(choice: Choice, x: str | None, y: str | None, ax: Any) -> Any:
 
     backdrop = choice.backdrop.to_pandas()
     known = sorted(backdrop, key=lambda name: backdrop[name].dtype.kind not in "iuf")
-    for name in filter(None, (x, y)):
-        if name not in known:
+    for name in (x, y):
+        if name is not None and name not in known:
             raise DsubError(
                 f'"{name}" is no column of the model.{suggest(name, known)}\n'
                 f"Its columns are {listing(known, 20)}."

@@ -98,12 +98,20 @@ def odb(plan: Plan) -> Step:
     """The rows nearest to the points of the optimal design (Deldossi and Tommasi, algorithm 1)."""
     region = Region.of(plan.seen)
     points = region.scaled()
+    region = region.reduced(points)
     best = region.optimum(points, plan.criterion)
-    targets, counts = best.rounded(plan.n)
+    places, counts = best.rounded(plan.n)
+    information = plan.seen.information(points)
+    information *= plan.seen.rows / plan.seen.extent.weight
     if plan.distance == "mahalanobis":
-        # The second moments' metric is the covariance's for differences, given an intercept.
-        whitening = Merit.of(plan.seen.information(points), "D").whitening
-        points, targets = points.times(whitening), targets @ whitening
+        # For differences, the second moments' metric is the covariance's, given an intercept.
+        metric = Merit.of(information, "D").whitening
+    else:
+        # A wrong level costs more than a far value, and a rare level most, or none would come.
+        of_levels = np.arange(len(information)) >= len(plan.seen.sample().design.dense)
+        metric = np.diag(np.where(of_levels, 4 / np.sqrt(np.diag(information)), 1.0))
+    points = replace(points, local=replace(points.local, coefficients=None)).times(metric)
+    targets = region.points(points, places)
     certificate = {"optimum_bound": best.bound, "whole_grid": best.listed, "points": len(counts)}
     plan = replace(plan, then=partial(_certified, plan.then, certificate))
     # Short lists are cheap, and nearly always enough. A second scan serves those that were not.
@@ -144,8 +152,7 @@ def iboss(plan: Plan) -> Step:
     The terms are the columns of the design matrix, so a square or a level counts as one.
     """
     extent = plan.seen.extent
-    varying = np.flatnonzero(extent.low < extent.high)
-    terms = varying if len(varying) else np.zeros(1, np.int64)
+    terms = np.flatnonzero(extent.low < extent.high)
     counts = np.diff(np.arange(2 * len(terms) + 1) * plan.n // (2 * len(terms)))
     depths = np.maximum(np.cumsum(counts), 1) + len(plan.taken)
     points, judge = Region.of(plan.seen).scaled(), partial(_extremity, terms)

@@ -92,7 +92,7 @@ class Labelled:
                 break
         if not sum(map(len, pieces)):
             raise DsubError(
-                f'no row of the pilot has "{self.response}" and every covariate. Fill in the labels.'
+                f'no row of the pilot has "{self.response}" and every covariate. Label some.'
             )
         known = joined(pieces)
         problem = problem_on(known, specification, self.settings, recipe.levels, recipe.states)

@@ -85,11 +85,11 @@ class Measure(Pass[Extent]):
         if not len(block):
             return summary
         weights, low, high = self.local.weights(block), summary.low, summary.high
-        total, gram, origin = np.zeros_like(summary.mean), np.zeros_like(summary.scatter), None
+        total, gram, origin = np.zeros_like(low), np.zeros_like(summary.scatter), summary.mean
         for span, chunk in dense_chunks(block.design):
             low, high = np.minimum(low, chunk.min(axis=1)), np.maximum(high, chunk.max(axis=1))
-            # About a typical row, or a column of timestamps would lose its digits.
-            origin = np.median(chunk[:, :99], axis=1) if origin is None else origin
+            if not span.start:  # about a typical row, or a timestamp would lose its digits
+                origin = np.median(chunk[:, :99], axis=1)
             chunk -= origin[:, None]
             total += chunk @ (np.ones(chunk.shape[1]) if weights is None else weights[span])
             if weights is not None:
@@ -153,10 +153,19 @@ def overview(
 ) -> Step:
     """The problem's recipe has no response. The uniform sample has at least `size` rows."""
     recipe = problem.recipe
+    require_covariates(recipe)
     local, size = localise(recipe), max(size, SAMPLE_ROWS)
     draw = Draw(recipe, size, problem.settings.seed, "overview")
     scan = Together([Mapper(draw.request), Measure(local), draw])
     return Step(scan, partial(_after, problem, localise, local, size, then, scans))
+
+
+def require_covariates(recipe: Recipe) -> None:
+    if not recipe.model.factors:
+        raise DsubError(
+            f'rows are chosen by their covariates, and "{recipe.model.specification.formula}" '
+            "has none. Name a column in the formula."
+        )
 
 
 def _after(
@@ -201,6 +210,8 @@ def singularity(recipe: Recipe, information: Floats) -> str:
     names = np.array([f'"{recipe.names[place]}"' for place in recipe.places])
     causes = []
     for name, null in zip(names[~free], np.abs(null_space(information, free)).T, strict=True):
-        others = listing(names[free & (null > 1e-6 * null.max())], 4)
+        involved = names[free & (null > 1e-6 * null.max())].tolist()
+        # The columns are centred, which brings the intercept into nearly every dependence.
+        others = listing([other for other in involved if other != '"Intercept"'] or involved, 4)
         causes.append(f"{name} is collinear with {others}" if others else f"{name} is always 0")
     return listing(causes, 3)

@@ -11,7 +11,6 @@ from dsub.arrays import Floats
 from dsub.errors import DsubError
 from dsub.families.base import Family
 from dsub.formula.design import Design
-from dsub.formula.evaluate import Scope
 from dsub.formula.recipe import Recipe
 from dsub.sampling.block import Block
 
@@ -55,7 +54,7 @@ class Local:
             eta = block.design.times(self.coefficients) + self.recipe.offset(block.rows)
             weights = self.family.fisher(eta)
         if "weights" in model.roles:
-            scope = Scope(block.rows.columns, len(block), model.specification.functions, {})
+            scope = model.scope(block.rows.columns, len(block), {})
             weights = scope.numbers(model.roles["weights"])[0] * (1 if weights is None else weights)
         if (
             checked

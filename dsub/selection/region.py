@@ -13,7 +13,7 @@ from dsub.arrays import Floats, Ints
 from dsub.data.columns import normalise
 from dsub.design.criteria import Criterion
 from dsub.design.grid import Optimum, optimum
-from dsub.formula.evaluate import Scope, as_floats
+from dsub.formula.evaluate import as_floats
 from dsub.formula.expression import function_name
 from dsub.formula.rows import Rows
 from dsub.sampling.block import Block
@@ -71,7 +71,7 @@ class Region:
             return by_range
         return by_range.times(np.where(np.abs(change) > 1e-12, change, 0.0))
 
-    def optimum(self, points: Points, criterion: Criterion) -> Optimum:
+    def reduced(self, points: Points) -> Region:
         """Sensitivity is convex along an axis on which points are affine, so its ends will do."""
         places, columns = self._probes(), dict(self.columns)
         inner = self.points(points, places)
@@ -83,9 +83,11 @@ class Region:
                 shares = (_unit(values).to_numpy()[places[:, [axis]]] + 1) / 2
                 if np.abs(low + shares * (high - low) - inner).max() < 1e-9 * np.abs(inner).max():
                     columns[name] = values.take([0, len(values) - 1])
-        region = replace(self, columns=columns)
+        return replace(self, columns=columns)
+
+    def optimum(self, points: Points, criterion: Criterion) -> Optimum:
         known = self.seen.information(points)
-        return optimum(lambda at: region.points(points, at), region.shape, criterion, known)
+        return optimum(lambda places: self.points(points, places), self.shape, criterion, known)
 
     @np.errstate(all="ignore")
     def points(self, points: Points, places: Ints, *, roles: bool = True) -> Floats:
@@ -95,7 +97,7 @@ class Region:
         columns = {
             name: c.take(at) for (name, c), at in zip(self.columns.items(), axes, strict=False)
         }
-        scope = Scope(columns, len(places), model.specification.functions, recipe.states)
+        scope = model.scope(columns, len(places), recipe.states)
         defined = np.ones(len(places), bool)
         for expression in [*model.factors.values(), *(model.roles.values() if roles else ())]:
             is_computed = not expression.column and expression.text not in recipe.levels
@@ -120,7 +122,7 @@ class _Placed(Block):
     given: dict[str, Ints]
 
     @property
-    def codes(self) -> dict[str, Ints]:  # type: ignore[override]
+    def codes(self) -> dict[str, Ints]:
         return self.given
 
 

@@ -52,13 +52,16 @@ def osumc(plan: Plan) -> Step:
 
     This is theorem 3 of Zhang, Ning and Ruppert, "Optimal sampling for generalized linear models
     under measurement constraints". For other links the Fisher weight stands for b″. Φ needs no
-    response, so it is the whole table's and not the pilot's.
+    response, so it is the whole table's and not the pilot's. The norm depends on the covariates'
+    units. Criterion "D" takes √(xᵀΦ⁻¹x) instead, which does not.
     """
     points = plan.seen.by_range()
     whitening = Merit.of(plan.seen.information(points), "D").whitening
     to_terms = points.matrix.copy()
     to_terms[0] -= points.centre @ points.matrix
-    points = points.times(whitening @ whitening.T @ to_terms.T)
+    points = points.times(whitening)
+    if plan.criterion == "A":
+        points = points.times(whitening.T @ to_terms.T)
     floor = 0.0
     if plan.seen.local.coefficients is not None:
         # A mean without its largest terms, which one outlier in the sample cannot raise.

@@ -38,19 +38,22 @@ class Way:
     pick: Callable[[Plan], Any]
     #: The most scans that it takes after the overview.
     scans: int
-    is_design: bool
-    #: Whether it aims at a criterion, or at a family's information, and so needs coefficients.
-    has_criterion: bool = False
+    is_design: bool = False
+    #: Its default criterion, if it has any.
+    criterion: Criterion | None = None
+    #: Whether it weighs rows by the family's information, which may need coefficients.
     is_local: bool = False
 
 
 WAYS = {
-    "exchange": Way(designs.exchange, designs.EXCHANGE_SCANS, True, True, True),
-    "odb": Way(designs.odb, 2, True, True, True),
-    "iboss": Way(designs.iboss, 1, True),
-    "osumc": Way(samples.osumc, 1, False, is_local=True),
-    "leverage": Way(samples.leverage, 1, False, is_local=True),
-    "uniform": Way(samples.uniform, 1, False),
+    "exchange": Way(
+        designs.exchange, designs.EXCHANGE_SCANS, is_design=True, criterion="D", is_local=True
+    ),
+    "odb": Way(designs.odb, 2, is_design=True, criterion="D", is_local=True),
+    "iboss": Way(designs.iboss, 1, is_design=True),
+    "osumc": Way(samples.osumc, 1, criterion="A", is_local=True),
+    "leverage": Way(samples.leverage, 1, is_local=True),
+    "uniform": Way(samples.uniform, 1),
 }
 
 _BACKDROP_ROWS = 1000
@@ -125,7 +128,8 @@ def _earlier(pilot: Choice, seen: Overview) -> Earlier:
     if lacking or pilot.tally.used != seen.rows or len(set(filters)) > 1:
         raise DsubError(
             f"the pilot was chosen among {plural(pilot.tally.used, 'row')}, and this formula and "
-            f"filter leave {seen.rows:,}, which may be others.\nUse the pilot's covariates and filter."
+            f"filter leave {seen.rows:,}, which may be others.\n"
+            "Use the pilot's covariates and filter."
         )
     return Earlier(Block(recipe, rows), pilot.share)
 
@@ -160,7 +164,7 @@ def _after_fetching(
         response=order.response,
         family=order.settings.family,
         method=order.method,
-        criterion=order.criterion if way.has_criterion else None,
+        criterion=way.criterion and order.criterion,
         seed=order.settings.seed,
         id=order.id and schema.find(order.id),
         levels=recipe.levels,
@@ -219,8 +223,8 @@ def _require_ids(choice: Choice, pilot: Choice | None) -> None:
     texts = [spelling(value) for value in choice.names.to_pylist()]
     if None in texts:
         raise DsubError(
-            f'the id column "{choice.id}" is empty in row {choice.places[texts.index(None)] + 1:,}, '
-            "which was chosen.\nGive every row an id, or leave out id= (--id)."
+            f'the id column "{choice.id}" is empty in row {choice.places[texts.index(None)] + 1:,}'
+            ", which was chosen.\nGive every row an id, or leave out id= (--id)."
         )
     if pilot is not None and pilot.id == choice.id:
         for before, now in zip(map(spelling, pilot.names.to_pylist()), texts, strict=False):
@@ -232,6 +236,6 @@ def _after_counting(order: Order, choice: Choice, counts: Counter[object]) -> An
     if shared := [f'"{value}" ({count:,} rows)' for value, count in counts.items() if count > 1]:
         raise DsubError(
             f'the id column "{choice.id}" has duplicates, so a label could belong to several rows: '
-            f"{listing(shared, 4)}.\nName a column whose values are unique, or leave out id= (--id)."
+            f"{listing(shared, 4)}.\nName a column of unique values, or leave out id= (--id)."
         )
     return order.finish(choice)
