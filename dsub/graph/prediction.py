@@ -2,59 +2,169 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from dask.delayed import delayed
+import pyarrow as pa
+from dask.delayed import Delayed, delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import List, Task, TaskRef
 
-from dsub.data.frames import ArrowTable, FramePart, PandasTable, pandas_schema
+from dsub.data.columns import normalise, nulls
+from dsub.data.dask_frames import DaskTable, Partition
+from dsub.data.frames import ArrowTable, FramePart, PandasTable, pandas_columns, pandas_schema
+from dsub.data.manifest import FileTable
 from dsub.data.options import Csv
+from dsub.data.parquet import Parquet
 from dsub.data.sources import is_a, open_table
-from dsub.data.table import Part, Schema
-from dsub.formula.rows import usable
-from dsub.results.record import Record
-
-_NAME = "prediction"
+from dsub.data.table import Batch, Part, Request, Schema, Table
+from dsub.errors import DsubError
+from dsub.graph.threads import single_threaded
+from dsub.results.predictions import Output, Written
+from dsub.results.predictor import Predictor
 
 
 def predict(
-    record: Record, data: Any, csv: Csv | None, storage_options: Mapping[str, Any] | None
+    predictor: Predictor,
+    data: Any,
+    keep: str | Sequence[str] | None,
+    csv: Csv | None,
+    storage_options: Mapping[str, Any] | None,
 ) -> Any:
-    table = open_table(data, csv, storage_options)
-    schema = table.peek()
-    if schema is not None:  # a missing column is an error at once, for lazy input too
-        table = table.narrowed(record.recipe.for_prediction(schema).model.request().columns)
+    names = _kept(keep, predictor)
+    frame = _predict(predictor, open_table(data, csv, storage_options), names)
+    return frame[predictor.names[0]] if keep is None and len(predictor.names) == 1 else frame
+
+
+def _kept(keep: Any, predictor: Predictor) -> list[str]:
+    if keep is None:
+        return []
+    names = list(dict.fromkeys(map(str, keep if pd.api.types.is_list_like(keep) else [keep])))
+    for name in names:
+        if name in predictor.names:
+            raise DsubError(
+                f'cannot keep "{name}", since the result has a column of that name. '
+                "Rename it, or leave it out."
+            )
+    return names
+
+
+def _predict(predictor: Predictor, table: Table, keep: list[str]) -> Any:
+    if (schema := table.peek()) is not None:  # a missing column is an error at once
+        needed = predictor.record.recipe.for_prediction(schema).model.request().columns
+        table = table.narrowed(list(dict.fromkeys([*needed, *map(schema.find, keep)])))
     if isinstance(table, PandasTable):
-        return _for_frame(table.source, record)
+        return _for_frame(table.source, predictor, keep)
+    if isinstance(table, DaskTable):
+        meta = _for_frame(table.source._meta, predictor, keep)
+        held = delayed(predictor, traverse=False)
+        return table.source.map_partitions(_for_frame, held, keep, meta=meta)
+    kept = _types(table, keep)
     if isinstance(table, ArrowTable):
-        return _for_part(FramePart(table.source), table.peek(), record)
+        return _for_part(FramePart(table.source), table.peek(), predictor, kept)
 
     import dask.dataframe as dd
 
-    if is_a(data, "dask.dataframe", "DataFrame"):
-        return table.source.map_partitions(_for_frame, record, meta=(_NAME, "f8"))  # type: ignore[attr-defined]
-    lazy_schema = delayed(table.describer())()
-    held = delayed(record, traverse=False)
+    shared = delayed(table.describer())(), delayed(predictor, traverse=False)
     pieces = [
-        delayed(_for_part)(delayed(part, traverse=False), lazy_schema, held)
-        for part in table.parts()
+        delayed(_for_part)(delayed(part, traverse=False), *shared, kept) for part in table.parts()
     ]
-    return dd.from_delayed(pieces, meta=(_NAME, "f8"), prefix="dsub-predict")
+    meta = _joined(predictor, [], kept.empty_table())
+    return dd.from_delayed(pieces, meta=meta, prefix="dsub-predict", verify_meta=False)
 
 
-def _for_frame(frame: pd.DataFrame, record: Record) -> pd.Series:
-    return _for_part(FramePart(frame), pandas_schema(frame), record).set_axis(frame.index)
+def _types(table: Table, keep: list[str]) -> pa.Schema:
+    """The types of the kept columns, as far as they are known before a row is read."""
+    stored = pa.schema([])
+    if not isinstance(table, FileTable):
+        source = table.source  # type: ignore[attr-defined]
+        stored = (
+            source.clear().collect().to_arrow() if is_a(source, "polars", "LazyFrame") else source
+        ).schema
+    elif keep and isinstance(table.format, Parquet):
+        import pyarrow.parquet as pq
+
+        with table.files[0].open() as stream:
+            stored = pq.read_schema(stream)
+    kinds = schema.kinds if keep and (schema := table.peek()) else {}
+    empty = [
+        pa.nulls(0, stored.field(name).type) if name in stored.names
+        # A folder's key, or a column of a text file.
+        else pa.nulls(0, pa.int64()) if kinds.get(name) == "number"
+        else nulls(kinds.get(name, "text"), 0)
+        for name in keep
+    ]  # fmt: skip
+    return pa.schema(zip(keep, (_plain(normalise(column)).type for column in empty), strict=True))
 
 
-def _for_part(part: Part, schema: Schema, record: Record) -> pd.Series:
-    recipe = record.recipe.for_prediction(schema)
-    coefficients = record.coefficients[recipe.places]
-    means = [np.empty(0)]
-    for batch in part.read(recipe.model.request()):
-        rows, _ = usable(batch, recipe.model)
-        eta = recipe.design(rows, recipe.codes(rows)).times(coefficients) + recipe.offset(rows)
-        means.append(np.full(batch.size, np.nan))
-        means[-1][rows.index] = record.family.mean(eta)
-    return pd.Series(np.concatenate(means), name=_NAME)
+def _for_frame(frame: pd.DataFrame, predictor: Predictor, keep: list[str]) -> pd.DataFrame:
+    schema = pandas_schema(frame)
+    predicted = _for_part(FramePart(frame), schema, predictor, pa.schema([]))
+    kept = pandas_columns(frame, keep).reset_index(drop=True)
+    return pd.concat([kept, predicted], axis=1).set_axis(frame.index)
+
+
+def _for_part(part: Part, schema: Schema, predictor: Predictor, kept: pa.Schema) -> pd.DataFrame:
+    recipe = predictor.record.recipe.for_prediction(schema)
+    keep = [schema.find(name) for name in kept.names]
+    values, tables, notes = [], [], set[str]()
+    with single_threaded():
+        for batch, written in _read(part, recipe.model.request(), keep):
+            values.append(predictor.values(recipe, batch))
+            columns = map(_plain, (written.columns[name] for name in keep), kept.types)
+            tables.append(pa.table(list(columns), kept.names))
+            notes |= batch.notes
+    table = pa.concat_tables(tables or [kept.empty_table()], promote_options="permissive")
+    frame = _joined(predictor, values, table)
+    if notes:
+        frame.attrs["notes"] = sorted(notes)
+    return frame
+
+
+def _read(part: Part, request: Request, keep: list[str]) -> Iterator[tuple[Batch, Batch]]:
+    """Each batch for the model, and the same rows with the kept columns as they are written."""
+    labels = frozenset(keep)
+    if request.schema.textual and labels & (set(request.columns) - request.labels):
+        # A column that is needed both as numbers and as text is parsed twice.
+        as_text = Request(request.schema, tuple(keep), labels)
+        return zip(part.read(request), part.read(as_text), strict=True)
+    columns = tuple(dict.fromkeys([*request.columns, *keep]))
+    batches = part.read(replace(request, columns=columns, labels=request.labels | labels))
+    return ((batch, batch) for batch in batches)
+
+
+def _plain(column: pa.Array, usual: pa.DataType | None = None) -> pa.Array:
+    """Without a dictionary. A column with no value takes the `usual` type, and so alters none."""
+    if usual is not None and column.null_count == len(column):
+        return pa.nulls(len(column), usual)
+    return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+
+
+def _joined(predictor: Predictor, values: list[Any], kept: pa.Table) -> pd.DataFrame:
+    stacked = np.hstack([np.empty((len(predictor.names), 0)), *values])
+    # Arrow's types, since NumPy's would turn whole ids into floats beside one missing value.
+    columns = {name: pd.arrays.ArrowExtensionArray(kept[name]) for name in kept.column_names}
+    return pd.DataFrame(columns | dict(zip(predictor.names, stacked, strict=True)), copy=False)
+
+
+def write(frame: Any, output: Output) -> Delayed:
+    """Each task makes its partition itself, so that it can clear up if that fails."""
+    table = DaskTable(frame)
+    parts: Any = table.parts()
+    first, last = (f"dsub-{name}-{output.token}" for name in ("open", "write"))
+    tasks = table.shared | {first: Task(first, output.open)}
+    pieces = []
+    for part in parts:
+        held, key = ((f"dsub-{name}-{output.token}", part.number) for name in ("part", "predict"))
+        tasks[held] = part.node(held)
+        tasks[key] = Task(key, _write_piece, output, TaskRef(held), TaskRef(first))
+        pieces.append(TaskRef(key))
+    tasks[last] = Task(last, output.finish, List(*pieces))
+    return Delayed(last, HighLevelGraph.from_collections(last, tasks))
+
+
+def _write_piece(output: Output, part: Partition, _opened: None) -> Written:
+    return output.add(part.number, lambda: part._made().frame)

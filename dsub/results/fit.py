@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from dsub.arrays import Floats
 from dsub.errors import DsubError
+from dsub.results import inference
 from dsub.results.record import Record
 
 if TYPE_CHECKING:
@@ -134,15 +135,11 @@ class Fit:
         record = self._record
         known = np.outer(record.estimable, record.estimable)
         covariance = np.where(known, record.covariance + record.subsampling_covariance, np.nan)
-        return pd.DataFrame(covariance, record.recipe.names, record.recipe.names)
+        return pd.DataFrame(covariance, record.names, record.names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals at level 1 - `alpha`, in the columns 0 and 1."""
-        from scipy.special import stdtrit
-
-        if not 0 < alpha < 1:
-            raise DsubError(f"alpha must lie between 0 and 1, not {alpha!r}.")
-        half = -stdtrit(self._degrees, alpha / 2) * self.bse
+        half = inference.critical_value(self._record, alpha) * self.bse
         return pd.DataFrame({0: self.params - half, 1: self.params + half})
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -165,26 +162,51 @@ class Fit:
 
         return summarise(self, self._record)
 
+    def plot(self, kind: str = "coefficients", *, ax: Any = None) -> Any:
+        """Draw "coefficients", "weights" or "strata" with matplotlib, and return the axes."""
+        from dsub.results.fit_plots import plot
+
+        return plot(self, kind, ax)
+
     def predict(
         self,
         data: Any,
         *,
+        keep: str | Sequence[str] | None = None,
+        unseen: Literal["error", "missing"] = "error",
+        interval: Literal["confidence", "prediction"] | None = None,
+        alpha: float = 0.05,
         csv: Csv | None = None,
         storage_options: Mapping[str, Any] | None = None,
     ) -> Any:
         """The fitted mean of each row, in order; NaN for a row that lacks a value.
 
-        A frame in memory gives a pandas Series. Files and lazy frames give a lazy Dask Series.
+        A frame in memory gives a pandas Series; files and lazy frames give a lazy Dask Series.
+        With `keep` or `interval`, or for a multinomial fit, the result is a DataFrame.
+
+        Args:
+            data: Anything that `dsub.fit` reads. It needs no response column.
+            keep: Columns to copy beside the predictions, such as an id.
+            unseen: What a level that the fit has not seen gives: an error, or a missing value.
+            interval: Adds "lower" and "upper": "confidence" for the mean, or "prediction" for a
+                new response (least squares only).
+            alpha: The interval's level is 1 - `alpha`.
+            csv: What CSV files do not say for themselves.
+            storage_options: Passed to fsspec, for URLs.
         """
         from dsub.graph.prediction import predict
+        from dsub.results.predictor import Predictor
 
-        return predict(self._record, data, csv, storage_options)
+        predictor = Predictor(self._record, unseen, interval, alpha)
+        return predict(predictor, data, keep, csv, storage_options)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(
+        self, path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
+    ) -> None:
         """Write the fit as JSON, whole or not at all. `dsub.load` reads it."""
         from dsub.results.storage import save
 
-        save(self, self._record, path)
+        save(self, path, storage_options)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -194,10 +216,8 @@ class Fit:
 
     @property
     def _degrees(self) -> float:
-        """Of the statistics' t distribution."""
-        exact = self._record.family.quadratic and not self._record.robust
-        return self.df_resid if exact else np.inf
+        return inference.degrees(self._record)
 
     def _by_term(self, values: Floats) -> pd.Series:
         record = self._record
-        return pd.Series(np.where(record.estimable, values, np.nan), record.recipe.names)
+        return pd.Series(np.where(record.estimable, values, np.nan), record.names)

@@ -1,0 +1,87 @@
+"""`dsub predict`."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import click
+
+from dsub.cli.options import given, scheduler_option
+from dsub.cli.output import tell
+from dsub.cli.reading import reading_options
+from dsub.errors import DsubError, plural
+
+
+@click.command("predict")
+@click.argument("saved", metavar="FIT.json")
+@click.argument("data", nargs=-1, required=True)
+@click.option("--out", required=True, metavar="FILE", help="Ends in .parquet or .csv.")
+@click.option(
+    "--keep",
+    metavar="A,B,...",
+    multiple=True,
+    help="Columns to copy beside the predictions, such as an id.",
+)
+@click.option(
+    "--unseen",
+    type=click.Choice(["error", "missing"]),
+    help="What a level that the fit has not seen gives. [default: error]",
+)
+@click.option(
+    "--interval",
+    type=click.Choice(["confidence", "prediction"]),
+    help="Add an interval for the mean, or for a new response.",
+)
+@click.option("--alpha", type=float, metavar="A", help="One less its level. [default: 0.05]")
+@scheduler_option
+@reading_options
+def command(
+    saved: str,
+    data: tuple[str, ...],
+    out: str,
+    keep: tuple[str, ...],
+    scheduler: str,
+    **arguments: Any,
+) -> None:
+    """Write a saved fit's prediction for every row of the data, in the rows' order."""
+    from dsub.cli.progress import compute
+    from dsub.data.files import without_secrets
+    from dsub.results.fit import Fit
+    from dsub.results.predictions import write_predictions
+    from dsub.results.storage import load
+
+    fit = load(saved)
+    if not isinstance(fit, Fit):
+        raise DsubError(f'"{without_secrets(saved)}" is not a fit. Save one with dsub fit --out.')
+    _refuse_to_replace(data, out)
+    if not fit.converged:
+        tell("warning", f"the fit failed its checks: {fit.warnings[0]}")
+    names = [name.strip() for names in keep for name in names.split(",")]
+    frame = fit.predict(data, keep=names, **given(arguments))
+    written = compute(write_predictions(frame, out), scheduler)
+    click.echo(f'Wrote {plural(written.rows, "row")} to "{without_secrets(out)}".')
+    if written.missing:
+        unseen = " or an unseen level" if arguments["unseen"] == "missing" else ""
+        rows = plural(written.missing, "row")
+        tell("warning", f"no prediction for {rows} with a missing value{unseen}.")
+    for note in sorted(written.notes)[:10]:
+        tell("warning", note)
+
+
+def _refuse_to_replace(data: tuple[str, ...], out: str) -> None:
+    from dsub.data.files import list_files, without_secrets
+
+    def listed(paths: list[str]) -> set[str]:
+        files, _ = list_files(paths, None)
+        return {file.path if file.store else os.path.realpath(file.path) for file in files}
+
+    try:
+        old = listed([out])
+    except DsubError:
+        return
+    if old & listed(list(data)):
+        raise DsubError(
+            f'"{without_secrets(out)}" is among the data, and would be replaced. '
+            "Write the predictions elsewhere."
+        )

@@ -1,0 +1,125 @@
+"""What a fit predicts for one batch of new rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dsub.arrays import Bools, Floats, Ints
+from dsub.data.table import Batch
+from dsub.errors import DsubError
+from dsub.formula.design import Design
+from dsub.formula.recipe import Recipe
+from dsub.formula.rows import Rows, usable
+from dsub.results.inference import critical_value
+from dsub.results.record import Record
+
+
+@dataclass(frozen=True)
+class Predictor:
+    record: Record
+    unseen: str = "error"
+    interval: str | None = None
+    alpha: float = 0.05
+
+    def __post_init__(self) -> None:
+        family = self.record.family
+        if self.unseen not in ("error", "missing"):
+            raise DsubError(f'unseen must be "error" or "missing", not {self.unseen!r}.')
+        if self.interval not in (None, "confidence", "prediction"):
+            raise DsubError(
+                f'interval must be "confidence" or "prediction", not {self.interval!r}.'
+            )
+        if self.interval == "prediction" and (family.name, family.link) != ("gaussian", "identity"):
+            raise DsubError(
+                f'an interval for a new response needs least squares, not family "{family.name}".\n'
+                'Ask for a "confidence" interval of the mean, or fit two quantile regressions.'
+            )
+        if self.interval:
+            critical_value(self.record, self.alpha)
+
+    @property
+    def names(self) -> list[str]:
+        return ["prediction", "lower", "upper"] if self.interval else ["prediction"]
+
+    def values(self, recipe: Recipe, batch: Batch) -> Floats:
+        """(names, rows), with NaN for a row that lacks a value. The recipe is the new table's."""
+        rows, _ = usable(batch, recipe.model)
+        values = np.full((len(self.names), batch.size), np.nan)
+        if len(rows) and self.unseen == "missing":
+            rows = _with_known_levels(recipe, rows)
+        if len(rows):
+            design = recipe.design(rows, _codes(recipe, rows))
+            eta = design.times(self.record.coefficients[self._places]) + recipe.offset(rows)
+            with np.errstate(all="ignore"):
+                mean = self.record.family.mean(eta)
+                values[:, rows.index] = self._around(mean, eta, design) if self.interval else mean
+        return values
+
+    @property
+    def _places(self) -> Ints:
+        return self.record.recipe.places
+
+    @cached_property
+    def _covariance(self) -> Floats:
+        """In the design's order. An aliased term is held at 0, and so does not vary."""
+        record = self.record
+        total = record.covariance + record.subsampling_covariance
+        known = np.where(np.outer(record.estimable, record.estimable), total, 0.0)
+        return known[np.ix_(self._places, self._places)]
+
+    def _around(self, mean: Floats, eta: Floats, design: Design) -> Floats:
+        """A Wald interval of the linear predictor, carried through the inverse link."""
+        record = self.record
+        variance = np.maximum(_quadratic(design, self._covariance), 0)
+        if self.interval == "prediction":
+            variance += record.dispersion
+        half = critical_value(record, self.alpha) * np.sqrt(variance)
+        below, above = record.family.mean(eta - half), record.family.mean(eta + half)
+        # An inverse link has a pole at 0. An interval that reaches it has no upper end.
+        below[(eta > 0) & (eta <= half) & (above < mean)] = np.inf
+        ends = np.minimum(below, above), np.maximum(below, above)
+        return np.array([mean, *np.where(self._diverges(design), np.nan, ends)])
+
+    def _diverges(self, design: Design) -> Bools:
+        """(rows,) whether the row has a share in a term whose estimate is infinite."""
+        record = self.record
+        diverging = (~record.estimable & (record.coefficients != 0))[self._places]
+        if not diverging.any():
+            return np.zeros(design.size, bool)
+        return _quadratic(design, np.diag(diverging.astype(float))) > 0
+
+
+def _codes(recipe: Recipe, rows: Rows) -> dict[str, Ints]:
+    try:
+        return recipe.codes(rows)
+    except DsubError as error:
+        if len(_with_known_levels(recipe, rows)) == len(rows):
+            raise
+        raise DsubError(
+            f'{error}\nTo give them a missing prediction, use unseen="missing" (--unseen missing).'
+        ) from None
+
+
+def _with_known_levels(recipe: Recipe, rows: Rows) -> Rows:
+    model = recipe.model
+    scope, known = model.scope(rows.columns, len(rows), recipe.states), np.ones(len(rows), bool)
+    for text, factor in model.factors.items():
+        if levels := recipe.levels.get(text):
+            known &= levels.codes(scope.array(factor), model.is_textual(factor)) >= 0
+    return rows.where(known)
+
+
+def _quadratic(design: Design, square: Floats) -> Floats:
+    """(rows,) xᵀ square x for each row x, without a dense column for each level."""
+    width, dense = len(design.dense), design.dense_matrix()
+    square = np.pad((square + square.T) / 2, (0, 1))  # a last column for rows with no entry
+    total: Floats = np.einsum("ij,ij->i", dense @ square[:width, :width], dense)
+    entries = list(zip(design.slots + width, design.values, strict=True))
+    for slots, values in entries:
+        total += 2 * values * np.einsum("ij,ij->i", square[slots, :width], dense)
+        for other_slots, other_values in entries:
+            total += values * other_values * square[slots, other_slots]
+    return total
