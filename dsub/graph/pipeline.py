@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import gc
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -20,6 +22,19 @@ from dsub.passes import Round, Step
 Begin = Callable[[Survey, int], Any]
 
 
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """A graph is many small objects and no garbage. Searching them would double the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_without_collection()
 def pipeline(
     name: str,
     specification: Specification,

@@ -6,20 +6,25 @@ the step's function, which returns the next step. A round that is not needed rea
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import DataNode, List, Task, TaskRef
+from dask.task_spec import DataNode, Task, TaskRef
 
 from dsub.data.dask_frames import DaskTable, Partition
 from dsub.data.table import Part, Schema, Table
+from dsub.graph.drawing import Rounds
 from dsub.graph.threads import single_threaded
 from dsub.passes import Pass, Round, Step
 
 _FAN_IN = 8
+# Beyond this a task reads several parts: each task costs the scheduler time, even in a round
+# that is not needed.
+_MOST_TASKS = 2_500
 
 
 class Chain:
@@ -54,18 +59,22 @@ class Chain:
         # The pass alone goes to the workers: the step may hold a sample.
         scan = self._add(self._name(f"plan-{stage.name}"), _pass_of, self._step)
         name = self._name(stage.name)
-        level = [self._add((name, k), _map, scan, part) for k, part in enumerate(parts)]
+        each = math.ceil(len(parts) / _MOST_TASKS)
+        level = [
+            self._add((name, k // each), _map, scan, *parts[k : k + each])
+            for k in range(0, len(parts), each)
+        ]
         name, depth = self._name(f"merge-{stage.name}"), 0
         while len(level) > 1:
-            groups = [List(*level[k : k + _FAN_IN]) for k in range(0, len(level), _FAN_IN)]
-            level = [self._add((name, depth, k), _merge, scan, g) for k, g in enumerate(groups)]
+            groups = [level[k : k + _FAN_IN] for k in range(0, len(level), _FAN_IN)]
+            level = [self._add((name, depth, k), _merge, scan, *g) for k, g in enumerate(groups)]
             depth += 1
         self._step = self._add(self._name(f"after-{stage.name}"), _advance, self._step, level[0])
 
     def finish(self, name: str) -> Delayed:
         key = self._name(name)
         self._add(key, _result, self._step)
-        return Delayed(key, HighLevelGraph.from_collections(key, self._tasks))
+        return Rounds(key, HighLevelGraph.from_collections(key, self._tasks))
 
     def _name(self, name: str) -> str:
         return f"dsub-{name}-{self._token}"
@@ -84,11 +93,11 @@ def _pass_of(step: Any) -> Pass[Any] | None:
     return step.scan if isinstance(step, Step) else None
 
 
-def _map(scan: Pass[Any] | None, part: Part) -> Any:
-    return None if scan is None else _call(scan.run, part)
+def _map(scan: Pass[Any] | None, *parts: Part) -> Any:
+    return None if scan is None else _call(reduce, scan.merge, map(scan.run, parts))
 
 
-def _merge(scan: Pass[Any] | None, summaries: list[Any]) -> Any:
+def _merge(scan: Pass[Any] | None, *summaries: Any) -> Any:
     return None if scan is None else _call(reduce, scan.merge, summaries)
 
 
