@@ -1,0 +1,120 @@
+"""Pictures of a fit: its coefficients, and the design of its subsample."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dsub.errors import DsubError, listing, suggest
+
+if TYPE_CHECKING:
+    from dsub.results.fit import Fit
+    from dsub.sampling.reservoir import Drawn
+
+_MOST_TERMS = 60
+_MOST_POINTS = 5_000
+_LEGEND = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 2, "frameon": False}
+
+
+def plot(fit: Fit, kind: str, ax: Any = None) -> Any:
+    """Draw on the matplotlib axes, or on new ones, and return them."""
+    kinds = {"coefficients": _coefficients, "weights": _weights, "strata": _strata}
+    if kind not in kinds:
+        raise DsubError(
+            f'there is no plot "{kind}".{suggest(str(kind), kinds)}\nThe plots are {listing(kinds)}.'
+        )
+    return kinds[kind](fit, ax)
+
+
+def new_axes(height: float = 4.2) -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise DsubError("plots need matplotlib. Install it: pip install matplotlib") from None
+    return pyplot.subplots(figsize=(7, height), layout="constrained")[1]
+
+
+def _coefficients(fit: Fit, ax: Any) -> Any:
+    table = fit.tidy().dropna(subset="estimate")
+    if len(table) > 1:  # the intercept is on a scale of its own, and would squeeze the rest
+        table = table[table.term != "Intercept"]
+    label = "estimate"
+    if len(table) > _MOST_TERMS:
+        label += f" (of {len(table):,} terms, the {_MOST_TERMS} most standard errors from 0)"
+        table = table.loc[table.statistic.abs().nlargest(_MOST_TERMS).index.sort_values()]
+    ax = new_axes(1.4 + 0.22 * len(table)) if ax is None else ax
+    places = np.arange(len(table))
+    half = (table.conf_high - table.conf_low) / 2
+    own = (half * table.subsampling_error / table.std_error).fillna(0)
+    ax.axvline(0, color="0.8", linewidth=1)
+    for size, width, colour, about in (
+        (half, 1.2, "tab:blue", "the population"),
+        (own, 5, "tab:orange", "the full-data fit"),
+    ):
+        low, high = table.estimate - size, table.estimate + size
+        ax.hlines(places, low, high, colour, linewidth=width, label=f"95%, about {about}")
+    ax.plot(table.estimate, places, "o", color="black", markersize=3)
+    ax.set_yticks(places, list(table.term), parse_math=False)
+    ax.set(xlabel=label, ylim=(len(table) - 0.4, -0.6))
+    ax.legend(**_LEGEND)
+    return ax
+
+
+def _weights(fit: Fit, ax: Any) -> Any:
+    """A row's inclusion probability is its score, scaled to the subsample's size and capped."""
+    drawn = _drawn(fit)
+    ax = new_axes() if ax is None else ax
+    order = np.argsort(drawn.probabilities, kind="stable")
+    shown = order[np.unique(np.linspace(0, len(order) - 1, _MOST_POINTS).astype(int))]
+    scores, weights = drawn.probabilities[shown], drawn.weights[shown]
+    ax.scatter(scores, weights, 12, alpha=0.4, linewidths=0, label=f"{len(order):,} rows kept")
+    ax.plot(scores, 1 / scores, color="0.3", linewidth=0.8, label="1 / probability")
+    even = fit.nobs / len(order)
+    ax.axhline(even, color="tab:orange", linestyle="--", linewidth=1, label="a uniform draw")
+    ax.set(xscale="log", yscale="log" if weights.min() > 0 else "linear")
+    ax.set(xlabel="score, as an inclusion probability", ylabel="weight: rows that it stands for")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter("")
+        if axis.get_scale() == "log" and np.ptp(np.log10(axis.get_view_interval())) < 3:
+            axis.get_major_locator().set_params(subs=(1, 2, 5))
+    # How many rows have each score, along the foot of the axes.
+    counts, edges = np.histogram(np.log(drawn.probabilities), 40)
+    foot = {"transform": ax.get_xaxis_transform(), "color": "0.85", "zorder": 0, "linewidth": 0}
+    heights = 0.25 * np.append(counts, 0) / counts.max()
+    ax.fill_between(np.exp(edges), heights, step="post", label="rows with that score", **foot)
+    ax.legend(**_LEGEND)
+    return ax
+
+
+def _strata(fit: Fit, ax: Any) -> Any:
+    drawn = _drawn(fit)
+    if "mvrs" not in fit._record.method:
+        raise DsubError(
+            f'method "{fit._record.method}" has no strata. Fit by "mvrs-o" or "mvrs-elw", '
+            'or plot "weights".'
+        )
+    ax = new_axes() if ax is None else ax
+    draws = np.bincount(drawn.strata, drawn.repeats)
+    stood_for = np.bincount(drawn.strata, drawn.weights)
+    edges = np.arange(len(draws) + 1) - 0.5
+    ax.stairs(100 * draws / draws.sum(), edges, fill=True, alpha=0.6, label="of the subsample")
+    ax.stairs(
+        100 * stood_for / stood_for.sum(),
+        edges,
+        baseline=None,
+        color="tab:orange",
+        linewidth=2,
+        label="of the table, by the weights",
+    )
+    ax.set(xlabel="stratum, along the leading direction of influence", ylabel="share, %")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.legend(**_LEGEND)
+    return ax
+
+
+def _drawn(fit: Fit) -> Drawn:
+    if fit._drawn is None:
+        raise DsubError("a saved fit does not hold its subsample. Fit again with the same seed.")
+    return fit._drawn
