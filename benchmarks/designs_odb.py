@@ -28,7 +28,7 @@ def efficiencies(title, formula, table, n, criterion, paper, quick, **model):
     line = {"study": f"{title}, {criterion}"}
     for method, theirs in zip(COLUMNS, paper, strict=True):
         found = []
-        for seed in range(10 if method in ("uniform", "leverage") and not quick else 1):
+        for seed in range(5 if method in ("uniform", "leverage") and not quick else 1):
             options = {"n": n, "method": method, "criterion": criterion, "seed": seed, **model}
             rows = None if method == "table" else dsub.select(formula, table, **options).compute()
             job = dsub.efficiency(formula, table, rows, criterion=criterion, **model)

@@ -11,9 +11,9 @@ import dsub
 ROWS, SIZE, PILOT = 100_000, 2000, 500
 #: Each case's family, and how often it is repeated.
 CASES = {
-    **dict.fromkeys(["mzNormal", "nzNormal", "unNormal", "mixNormal"], ("binomial", 100)),
-    **dict.fromkeys(["GA", "T3", "T1"], ("gaussian", 20)),
-    **dict.fromkeys(["case 1", "case 2"], ("poisson", 20)),
+    **dict.fromkeys(["mzNormal", "nzNormal", "unNormal", "mixNormal"], ("binomial", 50)),
+    **dict.fromkeys(["GA", "T3", "T1"], ("gaussian", 10)),
+    **dict.fromkeys(["case 1", "case 2"], ("poisson", 10)),
 }
 
 

@@ -18,6 +18,7 @@ from benchmarks.accuracy import real_table, reference
 from dsub.cli import main
 
 PILOT, SIZE = 200, 800
+METHODS = {"uniform": 100, "osumc": 100, "osumc --criterion D": 100, "exchange": 20}
 
 
 def installed(*arguments):
@@ -58,7 +59,7 @@ def workflow(run, method, seed, hidden):
     else:
         select("pilot", PILOT, "--method", "uniform")
         pilot = "--pilot", "pilot.selection.json", "--labels", "pilot.csv"
-        select("main", SIZE, "--method", method, *pilot)
+        select("main", SIZE, "--method", *method.split(), *pilot)
     fit = json.loads(run("label", "main.selection.json", "main.csv", "--json"))
     return pd.DataFrame(fit["coefficients"]).set_index("term")
 
@@ -67,14 +68,15 @@ def runs(method, seeds):
     """Distances from the full-data fit. Seed 0 goes through the installed command."""
     census, expected = real_table("income"), reference("income")
     census = census.set_axis("p" + census.index.astype(str)).rename_axis("person")
-    for seed in seeds:
-        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-            census.drop(columns=["rich", "income"]).reset_index().to_parquet("census.parquet")
-            fit = workflow(in_process if seed else installed, method, seed, census.rich)
-        gaps = fit.estimate - pd.Series(expected["estimate"])
+    estimates, errors = pd.Series(expected["estimate"]), pd.Series(expected["std_error"])
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        census[estimates.index[1:]].reset_index().to_parquet("census.parquet")
+        fits = [workflow(in_process if s else installed, method, s, census.rich) for s in seeds]
+    for fit in fits:
+        gaps = fit.estimate - estimates
         yield {
-            "squared error": (gaps**2).sum(),
-            "in full-data variances": ((gaps / pd.Series(expected["std_error"])) ** 2).mean(),
+            "squared error": (gaps**2).sum(skipna=False),
+            "in full-data variances": ((gaps / errors) ** 2).mean(skipna=False),
             "coverage": (gaps.abs() < 1.96 * fit.subsampling_error).mean(),
         }
 
@@ -87,5 +89,4 @@ def line(method, found):
 
 
 def income(quick):
-    seeds = range(2 if quick else 100)
-    return pd.DataFrame(line(m, runs(m, seeds)) for m in ("uniform", "osumc", "exchange"))
+    return pd.DataFrame(line(m, runs(m, range(2 if quick else n))) for m, n in METHODS.items())

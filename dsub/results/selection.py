@@ -43,8 +43,7 @@ class Selection:
 
         The index is that of a pandas table; for any other, each row's place in it, from 0.
         """
-        choice = self._choice
-        return choice.labelled()[choice.earlier :].to_pandas().set_axis(self._index)
+        return self._choice.labelled(self._choice.earlier).to_pandas().set_axis(self._index)
 
     @property
     def probabilities(self) -> pd.Series | None:

@@ -79,7 +79,10 @@ class Choice:
             return 0.0
         return 0.0 if np.ptp(self.probabilities) else float(self.probabilities[0])
 
-    def labelled(self) -> pa.Table:
-        return pa.table(
-            dict(zip(self.table.column_names, self.table.columns, strict=True)) | dict(self.labels)
-        )
+    def labelled(self, start: int = 0) -> pa.Table:
+        """The rows from `start` on, with each column of labels in which any of them has one."""
+        columns = dict(zip(self.table.column_names, self.table[start:].columns, strict=True))
+        for name, labels in self.labels.items():
+            if not start or labels[start:].null_count < len(labels) - start:
+                columns[name] = labels[start:]
+        return pa.table(columns)

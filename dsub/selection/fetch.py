@@ -13,6 +13,8 @@ import pyarrow.compute as pc
 from dsub.arrays import Ints
 from dsub.data.columns import normalise
 from dsub.data.table import Batch, Part, Request
+from dsub.formula.model import Model
+from dsub.formula.rows import filtered
 from dsub.passes import Pass
 from dsub.selection.layout import Layout, PartName, changed
 
@@ -79,20 +81,25 @@ class Fetch(Pass[list[pa.Table]]):
 
 @dataclass(frozen=True)
 class Occurrences(Pass[Counter[object]]):
-    """How many rows have each of some values in the request's one column."""
+    """How many of the rows that pass the model's filter have each of some values in a column."""
 
-    reading: Request
+    model: Model
+    column: str
     values: pa.Array
 
     @property
     def request(self) -> Request:
-        return self.reading
+        request = self.model.request([])
+        if self.column in request.columns:
+            return request
+        columns, labels = (*request.columns, self.column), request.labels | {self.column}
+        return replace(request, columns=columns, labels=labels)
 
     def start(self) -> Counter[object]:
         return Counter()
 
     def add(self, summary: Counter[object], batch: Batch) -> Counter[object]:
-        column = decoded(batch.columns[self.reading.columns[0]])
+        column = decoded(batch.columns[self.column]).take(filtered(batch, self.model).index)
         if column.null_count == len(column):
             return summary
         values = decoded(normalise(self.values)).cast(column.type, safe=False)

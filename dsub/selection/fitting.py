@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
@@ -58,6 +58,18 @@ def columns_in(specification: Specification, dot: Sequence[str]) -> tuple[list[s
     return list(formula.response.columns), list(columns_of(factors))
 
 
+def respelt(table: pa.Table, names: Iterable[str]) -> pa.Table:
+    """With columns named as in a formula, which for a text file may use another letter case."""
+    wanted = {name.casefold(): name for name in names if name not in table.column_names}
+    folded = Counter(name.casefold() for name in table.column_names)
+    return table.rename_columns(
+        [
+            wanted.get(n.casefold(), n) if folded[n.casefold()] == 1 else n
+            for n in table.column_names
+        ]
+    )
+
+
 def problem_on(
     table: pa.Table,
     specification: Specification,
@@ -83,7 +95,7 @@ def problem_on(
 
 def fit_choice(choice: Choice, specification: Specification, settings: Settings) -> Fit:
     responses, covariates = columns_in(specification, dot_of(choice))
-    table = choice.labelled()
+    table = respelt(choice.labelled(), covariates)
     named = {*responses, *covariates, *choice.backdrop.column_names}
     table = table.select([name for name in table.column_names if name in named])
     problem = problem_on(table, specification, settings, choice.levels, choice.states)

@@ -18,7 +18,7 @@ from dsub.formula.rows import usable
 from dsub.methods.base import Settings
 from dsub.methods.osumc import guess, rows_of
 from dsub.selection.fetch import decoded, joined
-from dsub.selection.fitting import problem_on, without_filter
+from dsub.selection.fitting import problem_on, respelt, without_filter
 from dsub.selection.labels import Source
 
 # More labelled rows than this would not improve a guess.
@@ -82,7 +82,10 @@ class Labelled:
         # Without the filter, which may be what sets the unlabelled rows apart.
         formula, roles = f"{self.response} {specification.formula}", specification.roles
         specification = replace(specification, formula=formula, roles=without_filter(roles))
-        source = Source.of(self.data, self.csv, self.storage_options)
+        data = (
+            respelt(self.data, recipe.model.used) if isinstance(self.data, pa.Table) else self.data
+        )
+        source = Source.of(data, self.csv, self.storage_options)
         model = Model.resolve(specification, source.schema)
         request, pieces = model.request(), []
         for batch in source.batches(request.columns, request.labels):
@@ -96,4 +99,7 @@ class Labelled:
             )
         known = joined(pieces)
         problem = problem_on(known, specification, self.settings, recipe.levels, recipe.states)
-        return guess(problem, rows_of(problem.recipe, known, np.arange(len(known))))
+        found = guess(problem, rows_of(problem.recipe, known, np.arange(len(known))))
+        # By name, since "." may meet the pilot's columns in another order.
+        terms = tuple(problem.recipe.names[place] for place in problem.recipe.places)
+        return Given(tuple(found), terms).for_recipe(recipe)

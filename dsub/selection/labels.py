@@ -67,7 +67,9 @@ def with_labels(
     covariates: Sequence[str],
 ) -> Choice:
     """The choice with the `responses` from `data`, and those `covariates` that it lacks."""
-    source = Source.of(data, csv)
+    source, names = Source.of(data, csv), choice.table.column_names
+    spellings = {name.casefold(): name for name in names}
+    covariates = [n if n in names else spellings.get(n.casefold(), n) for n in covariates]
     known = {*choice.table.column_names, *choice.labels}
     wanted = [name for name in responses if source.find(name)]
     for name in [*(responses[:1] if not wanted else ()), *responses, *covariates]:

@@ -24,17 +24,16 @@ def sheet_of(choice: Choice, responses: Sequence[str], columns: Sequence[str] | 
 
     They come in random order, so that a sheet left half done is still a fair sample.
     """
-    table = choice.labelled()
+    table = choice.labelled(choice.earlier)
     if columns is None:
         columns = [field.name for field in table.schema if kind_of(field.type) != "other"]
     schema = Schema(dict.fromkeys(table.column_names, "other"))
-    sheet = {choice.id or PLACE: choice.names}
+    sheet = {choice.id or PLACE: choice.names[choice.earlier :]}
     for name in responses:
         sheet[name] = table[name] if name in schema.kinds else pa.nulls(len(table), pa.float64())
     for name in map(schema.find, columns):
         sheet.setdefault(name, table[name])
-    order = np.random.default_rng(choice.seed).permutation(len(table) - choice.earlier)
-    return pa.table(sheet).take(choice.earlier + order)
+    return pa.table(sheet).take(np.random.default_rng(choice.seed).permutation(len(table)))
 
 
 def require_format(path: Path) -> str:

@@ -192,8 +192,7 @@ def _after_fetching(
     if choice.id is None:
         return order.finish(choice)
     _require_ids(choice, pilot)
-    request = Request(schema, (choice.id,), fetch.request.labels & {choice.id})
-    occurrences = Occurrences(request, as_read[choice.id].combine_chunks())
+    occurrences = Occurrences(recipe.model, choice.id, as_read[choice.id].combine_chunks())
     return Step(occurrences, partial(_after_counting, order, choice))
 
 

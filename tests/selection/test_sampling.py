@@ -71,7 +71,7 @@ def test_the_weights_of_two_stages_stand_for_the_whole_table(first, replace):
 def test_osumc_is_the_weighted_fit_of_its_rows_and_reads_no_other_response(family):
     table = simulate(family, 8000)
     found = fit(table, family, n=600, pilot=300)
-    rows = found.subsample
+    rows = found.subsample.astype({"g": str})
     assert len(rows) == (900 if family in ("binomial", "poisson") else 600)
     weighted = sm.GLM(rows.y, matrix(rows), FAMILIES[family], var_weights=rows.weight).fit(
         tol=1e-12

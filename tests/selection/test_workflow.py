@@ -175,6 +175,25 @@ def test_a_table_that_was_only_copied_or_cut_anew_has_not_changed(pilot, tmp_pat
         pilot.check(HIDDEN.assign(b=HIDDEN.b + 1)).compute()
 
 
+def test_a_pilots_labels_join_the_fit_but_not_the_new_rows(pilot):
+    picked = select(FORMULA, HIDDEN, n=100, family="binomial", pilot=pilot.label(answers))
+    assert list(picked.rows) == list(HIDDEN)
+    both = pd.concat([pilot.rows, picked.rows]).assign(y=answers)
+    assert_close(picked.fit(FORMULA, answers), exact(FORMULA, both), within=1e-5, errors=1e-4)
+
+
+def test_a_text_files_columns_may_be_named_in_another_case_and_its_ids_filtered(tmp_path):
+    pd.concat([HIDDEN.assign(visit=1), HIDDEN.assign(visit=2)]).to_csv(
+        tmp_path / "t.csv", index=False
+    )
+    options = {"n": 200, "family": "binomial", "id": "KEY", "where": "visit == 1"}
+    pilot = select("y ~ A + C(B)", tmp_path / "t.csv", method="uniform", **options).label(answers)
+    picked = select("y ~ A + C(B)", tmp_path / "t.csv", pilot=pilot, **options)
+    both = pd.concat([pilot.rows, picked.rows]).assign(y=answers)
+    expected = exact("y ~ a + C(b)", both).params.to_numpy()
+    assert picked.fit(None, answers).params.to_numpy() == pytest.approx(expected)
+
+
 def test_a_filled_sheet_is_not_overwritten(pilot, tmp_path):
     pilot.write_sheet(path := tmp_path / "sheet.csv")
     pilot.write_sheet(path)
@@ -199,7 +218,16 @@ def test_the_command_runs_both_stages_as_python_does(tmp_path, monkeypatch):
         *model,
         *["--n", "200", "--method", "uniform", "--id", "key", "--sheet", "pilot.csv"],
     )
-    stage = ["--n", "300", "--method", "osumc", "--pilot", "pilot.selection.json", "--sheet", "main.csv"]
+    stage = [
+        "--n",
+        "300",
+        "--method",
+        "osumc",
+        "--pilot",
+        "pilot.selection.json",
+        "--sheet",
+        "main.csv",
+    ]
     assert "no labels yet" in run("select", "table.csv", *model, *stage, status=2).stderr
     fill("pilot.csv")
     shutil.move("table.csv", "moved.csv")
