@@ -55,9 +55,7 @@ class Fit:
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided: from Student's t for least squares with model errors, else from the normal."""
-        from scipy.special import stdtr
-
-        return self._by_term(2 * stdtr(self._degrees, -np.abs(self.tvalues.to_numpy())))
+        return self._by_term(self.tidy()["p_value"].to_numpy())
 
     @property
     def nobs(self) -> int:
@@ -144,17 +142,28 @@ class Fit:
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row a term."""
-        interval = self.conf_int(alpha)
-        columns = {
-            "estimate": self.params,
-            "std_error": self.bse,
-            "statistic": self.tvalues,
-            "p_value": self.pvalues,
-            "conf_low": interval[0],
-            "conf_high": interval[1],
-            "subsampling_error": self.subsampling_error,
-        }
-        return pd.DataFrame(columns).rename_axis("term").reset_index()
+        table = inference.table(self._record, self.params.to_numpy(), self.bse.to_numpy(), alpha)
+        table.insert(0, "term", self._record.names)
+        return table.assign(subsampling_error=self.subsampling_error.to_numpy())
+
+    def ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """exp(coefficient), with intervals: odds ratios (logit link) or rate ratios (log link)."""
+        return inference.ratios(self._record, self.tidy(alpha))
+
+    def wald_test(self, hypothesis: Any) -> inference.WaldTest:
+        """The joint test of a term ("C(carrier)"), of equations ("a = b, c = 0"), or of a list.
+
+        A matrix R tests Rθ = 0, and a pair (R, q) tests Rθ = q.
+        """
+        return inference.wald_test(self._record, hypothesis)
+
+    def wald_test_terms(self) -> pd.DataFrame:
+        """For each term of the formula, the test that all its coefficients are 0."""
+        return inference.wald_test_terms(self._record)
+
+    def contrast(self, hypothesis: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """The estimate, test and interval of each combination, written as for `wald_test`."""
+        return inference.contrast(self._record, hypothesis, alpha)
 
     def summary(self) -> Summary:
         """The fit as text, which a notebook shows as HTML."""

@@ -1,13 +1,35 @@
-"""Wald tests and intervals."""
+"""Wald tests and intervals. All count the subsample's error with the full-data fit's."""
 
 from __future__ import annotations
 
 import numbers
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from dsub.arrays import Floats
 from dsub.errors import DsubError
+from dsub.results.hypotheses import Hypothesis, formula_terms, read_hypothesis
 from dsub.results.record import Record
+
+# A correlation matrix whose eigenvalues differ by more is singular but for rounding.
+_SINGULAR = 1e-13
+
+
+@dataclass(frozen=True)
+class WaldTest:
+    """`statistic` is chi-squared on `df` degrees of freedom, or F if `df_denom` is finite."""
+
+    statistic: float
+    pvalue: float
+    df: int
+    df_denom: float
+
+    def __repr__(self) -> str:
+        name = f"chi2({self.df})" if np.isinf(self.df_denom) else f"F({self.df}, {self.df_denom})"
+        return f"<Wald test: {name} = {self.statistic:.4g}, p = {self.pvalue:.3g}>"
 
 
 def degrees(record: Record) -> float:
@@ -23,3 +45,101 @@ def critical_value(record: Record, alpha: float) -> float:
     if not isinstance(alpha, numbers.Real) or not 0 < alpha < 1:
         raise DsubError(f"alpha must lie between 0 and 1, not {alpha!r}.")
     return -float(stdtrit(degrees(record), alpha / 2))
+
+
+def covariance(record: Record) -> Floats:
+    """With 0 for a term that has no estimate."""
+    known = np.outer(record.estimable, record.estimable)
+    return np.where(known, record.covariance + record.subsampling_covariance, 0.0)
+
+
+def table(
+    record: Record, estimates: Floats, errors: Floats, alpha: float, null: Floats | float = 0.0
+) -> pd.DataFrame:
+    """Each estimate's interval, and its two-sided test against `null`."""
+    from scipy.special import stdtr
+
+    half = critical_value(record, alpha) * errors
+    with np.errstate(all="ignore"):  # a perfect fit has errors of 0
+        statistics = (estimates - null) / errors
+    return pd.DataFrame(
+        {
+            "estimate": estimates,
+            "std_error": errors,
+            "statistic": statistics,
+            "p_value": 2 * stdtr(degrees(record), -np.abs(statistics)),
+            "conf_low": estimates - half,
+            "conf_high": estimates + half,
+        }
+    )
+
+
+def contrast(record: Record, given: Any, alpha: float) -> pd.DataFrame:
+    labels, matrix, values = read_hypothesis(record, given)
+    errors = np.sqrt(np.abs(np.sum(matrix @ covariance(record) * matrix, axis=1)))
+    found = table(record, matrix @ record.coefficients, errors, alpha, values)
+    return found.set_axis(pd.Index(labels, name="contrast"))
+
+
+def wald_test(record: Record, given: Any) -> WaldTest:
+    test = _test(record, _independent(read_hypothesis(record, given)))
+    if np.isnan(test.statistic):
+        raise DsubError(
+            "the hypothesis cannot be tested, since the covariance of its estimates is singular "
+            "or unknown, as with too few clusters or rows. Test fewer constraints at once."
+        )
+    return test
+
+
+def wald_test_terms(record: Record) -> pd.DataFrame:
+    rows, identity = {}, np.eye(len(record.names))
+    for name, places in formula_terms(record).items():
+        matrix = identity[places[record.estimable[places]]]
+        test = _test(record, Hypothesis([], matrix, np.zeros(len(matrix))))
+        rows[name] = {"statistic": test.statistic, "df": test.df, "p_value": test.pvalue}
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("term")
+
+
+def ratios(record: Record, tidy: pd.DataFrame) -> pd.DataFrame:
+    if record.family.link not in ("logit", "log", "cloglog"):
+        raise DsubError(
+            f"under the {record.family.link} link, exp(coefficient) is no ratio.\n"
+            "Fit with the logit link for odds ratios, or the log link for rate ratios."
+        )
+    tidy = tidy.set_index("term").rename(columns={"estimate": "ratio"})
+    with np.errstate(over="ignore"):
+        return np.exp(tidy[["ratio", "conf_low", "conf_high"]]).assign(p_value=tidy.p_value)
+
+
+def _independent(hypothesis: Hypothesis) -> Hypothesis:
+    """Without the constraints that follow from the others."""
+    import scipy.linalg
+
+    _, matrix, values = hypothesis
+    lengths = np.linalg.norm(matrix, axis=1)
+    matrix, values = matrix / lengths[:, None], values / lengths
+    triangle, order = scipy.linalg.qr(matrix.T, mode="r", pivoting=True)
+    kept = order[: np.sum(np.abs(np.diag(triangle)) > 1e-13)]
+    solution = np.linalg.lstsq(matrix[kept], values[kept])[0]
+    if np.abs(matrix @ solution - values).max() > 1e-8 * np.abs(values).max():
+        raise DsubError("the constraints of the hypothesis contradict each other. Drop one.")
+    return Hypothesis([], matrix[kept], values[kept])
+
+
+def _test(record: Record, hypothesis: Hypothesis) -> WaldTest:
+    """(Rθ - q)ᵀ (R V Rᵀ)⁻¹ (Rθ - q), or NaN if that has no inverse."""
+    from scipy.special import chdtrc, fdtrc
+
+    _, matrix, values = hypothesis
+    count, denominator, statistic = len(matrix), degrees(record), np.nan
+    spread = matrix @ covariance(record) @ matrix.T
+    if count and (np.diag(spread) > 0).all():
+        errors = np.sqrt(np.diag(spread))
+        sizes, axes = np.linalg.eigh(spread / np.outer(errors, errors))
+        if sizes[0] > _SINGULAR * sizes[-1]:
+            gaps = (matrix @ record.coefficients - values) / errors
+            statistic = float(np.sum((gaps @ axes) ** 2 / sizes))
+    if np.isinf(denominator):
+        return WaldTest(statistic, float(chdtrc(count, statistic)), count, denominator)
+    statistic /= max(count, 1)
+    return WaldTest(statistic, float(fdtrc(count, denominator, statistic)), count, denominator)

@@ -13,7 +13,7 @@ from dsub.errors import DsubError
 from dsub.formula.design import Design
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows, usable
-from dsub.results.inference import critical_value
+from dsub.results.inference import covariance, critical_value
 from dsub.results.record import Record
 
 
@@ -65,10 +65,7 @@ class Predictor:
     @cached_property
     def _covariance(self) -> Floats:
         """In the design's order. An aliased term is held at 0, and so does not vary."""
-        record = self.record
-        total = record.covariance + record.subsampling_covariance
-        known = np.where(np.outer(record.estimable, record.estimable), total, 0.0)
-        return known[np.ix_(self._places, self._places)]
+        return covariance(self.record)[np.ix_(self._places, self._places)]
 
     def _around(self, mean: Floats, eta: Floats, design: Design) -> Floats:
         """A Wald interval of the linear predictor, carried through the inverse link."""

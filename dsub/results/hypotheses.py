@@ -1,0 +1,166 @@
+"""From the ways of writing a linear hypothesis to its matrix."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dsub.arrays import Floats, Ints
+from dsub.errors import DsubError, listing, suggest
+from dsub.formula.expression import Expression, TransformCall
+from dsub.formula.recipe import Recipe
+from dsub.results.record import Record
+
+
+class Hypothesis(NamedTuple):
+    """`matrix` times the coefficients equals `values`."""
+
+    labels: list[str]
+    #: (constraints, coefficients)
+    matrix: Floats
+    values: Floats
+
+
+def read_hypothesis(record: Record, given: Any) -> Hypothesis:
+    """A text or a list of texts, each a term or an equation; or a matrix, alone or with values."""
+    texts = [given] if isinstance(given, str) else given
+    if isinstance(texts, list | tuple) and texts and all(isinstance(t, str) for t in texts):
+        labels, matrices, values = zip(*(_from_text(record, text) for text in texts), strict=True)
+        flat = [label for some in labels for label in some]
+        found = Hypothesis(flat, np.vstack(matrices), np.concatenate(values))
+    else:
+        found = _from_matrix(given, len(record.names))
+    if not (np.isfinite(found.matrix).all() and np.isfinite(found.values).all()):
+        raise DsubError("a hypothesis holds a number that is not finite. Correct it.")
+    if not found.matrix.any(axis=1).all():
+        raise DsubError("a hypothesis involves no coefficient. Name one, or leave it out.")
+    if lacking := [
+        record.names[k] for k in np.flatnonzero(found.matrix.any(0) & ~record.estimable)
+    ]:
+        raise DsubError(
+            f"there is no estimate of {listing(lacking)}, as the fit's warnings explain. "
+            "Leave such terms out of the hypothesis."
+        )
+    return found
+
+
+def formula_terms(record: Record) -> dict[str, Ints]:
+    """For each term of the formula, the places of its coefficients."""
+    recipe = record.recipe
+    terms = {
+        ":".join(factor.text for factor in term) or "Intercept": term
+        for term in recipe.model.formula.terms
+    }
+    owners: list[str] = []
+    for product in recipe._products:
+        # "g:h" brings columns for "g" alone, unless an earlier term has done so.
+        texts = {piece.text for piece in product}
+        owner = next(
+            name
+            for name, term in terms.items()
+            if texts <= {factor.text for factor in term}
+            and all(factor.text in texts or _adds_up_to_one(factor, recipe) for factor in term)
+        )
+        owners += [owner] * int(np.prod([len(piece.names) for piece in product]))
+    stacked = np.tile(owners, len(record.names) // len(owners))  # one block a linear predictor
+    return {name: np.flatnonzero(stacked == name) for name in terms}
+
+
+def _adds_up_to_one(factor: Expression, recipe: Recipe) -> bool:
+    tree = factor.tree
+    return factor.text in recipe.levels or (
+        isinstance(tree, TransformCall) and tree.transform.spans_intercept
+    )
+
+
+def _from_text(record: Record, text: str) -> Hypothesis:
+    names, terms = record.names, formula_terms(record)
+    for name, places in terms.items():
+        if _spelling(text) in (_spelling(name), _spelling(re.sub(r"C\((\w+)[^:]*\)", r"\1", name))):
+            if not len(places):
+                raise DsubError(f'the term "{name}" has no coefficient. Test another.')
+            if record.estimable[places].any():
+                places = places[record.estimable[places]]
+            rows = (places[:, None] == np.arange(len(names))).astype(float)
+            return Hypothesis([names[k] for k in places], rows, np.zeros(len(places)))
+    return _from_equations(text, names, list(terms))
+
+
+def _spelling(term: str) -> list[str]:
+    return sorted(re.sub(r"[\s`]", "", term).replace('"', "'").split(":"))
+
+
+def _from_equations(text: str, names: Sequence[str], terms: Sequence[str]) -> Hypothesis:
+    def named(plain: str) -> str:
+        return re.sub(r"\b_(\d+)_\b", lambda found: names[int(found[1])], plain)
+
+    # A name may hold any sign, so the parser sees only stand-ins. A number needs backticks.
+    spelt = {f"`{name}`": k for k, name in enumerate(names)}
+    spelt |= {name: k for k, name in enumerate(names) if not re.fullmatch(r"[\d.]+", name)}
+    known = "|".join(map(re.escape, sorted(spelt, key=len, reverse=True)))
+    plain = re.sub(rf"(?<![\w.])(?:{known})(?![\w.\[(:])", lambda m: f"_{spelt[m[0]]}_", text)
+    if unknown := re.search(r"(?<![\w.])(?!_\d+_)[^\W\d][^\s=+*/,-]*", plain):
+        word = named(unknown[0])
+        raise DsubError(
+            f'the fit has no coefficient "{word}".{suggest(word, [*names, *terms])}\n'
+            f"Its coefficients are {listing(names, 12)}."
+        )
+    labels, rows = [], []
+    try:
+        for equation in plain.split(","):
+            sides = re.split("==?", equation)
+            for pair in pairwise(sides if len(sides) > 1 else [*sides, "0"]):
+                left, right = (_linear(ast.parse(s.strip(), mode="eval").body, names) for s in pair)
+                rows.append(left - right)
+                labels.append(named("=".join(pair) if len(sides) > 1 else equation).strip())
+    except (ArithmeticError, LookupError, MemoryError, RecursionError, SyntaxError, ValueError):
+        raise DsubError(
+            f'cannot read the hypothesis "{text}". Write a term of the formula, or equations '
+            'that are linear in the coefficients, such as "a = 2 * b, c = 0".'
+        ) from None
+    return Hypothesis(labels, np.array(rows)[:, :-1], -np.array(rows)[:, -1])
+
+
+def _linear(node: ast.expr, names: Sequence[str]) -> Floats:
+    """The factor of each coefficient, and then the constant."""
+    form = np.zeros(len(names) + 1)
+    match node:
+        case ast.Name(stand_in):
+            form[int(stand_in.strip("_"))] = 1
+            return form
+        case ast.Constant(int(number) | float(number)):
+            form[-1] = number
+            return form
+        case ast.UnaryOp(ast.UAdd() | ast.USub() as sign, operand):
+            return _linear(operand, names) * (1 if isinstance(sign, ast.UAdd) else -1)
+        case ast.BinOp(first, operator, second):
+            left, right = _linear(first, names), _linear(second, names)
+            if isinstance(operator, ast.Add | ast.Sub):
+                return left + right if isinstance(operator, ast.Add) else left - right
+            if isinstance(operator, ast.Mult) and not left[:-1].any():
+                return right * float(left[-1])
+            if isinstance(operator, ast.Mult | ast.Div) and not right[:-1].any():
+                factor = float(right[-1])
+                return left * (factor if isinstance(operator, ast.Mult) else 1 / factor)
+    raise ValueError
+
+
+def _from_matrix(given: Any, width: int) -> Hypothesis:
+    try:
+        is_pair = isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) > 0
+        matrix, values = given if is_pair else (given, 0)
+        matrix = np.atleast_2d(np.asarray(matrix, float))
+        values = np.broadcast_to(np.asarray(values, float).ravel(), len(matrix))
+    except (TypeError, ValueError):
+        matrix = np.empty((0, 0))
+    if matrix.shape[1:] != (width,) or not len(matrix):
+        raise DsubError(
+            'a hypothesis is a text such as "a = b", a list of texts, or a matrix with one column '
+            f"for each of the {width} coefficients, alone or paired with one value a row."
+        )
+    return Hypothesis([f"c{k}" for k in range(len(matrix))], matrix, values)
