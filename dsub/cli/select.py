@@ -63,14 +63,16 @@ def command(
 
     from dsub.api.selecting import select
     from dsub.cli.progress import compute
+    from dsub.results.selection import refuse_to_replace
     from dsub.results.selection_storage import encode, load_selection, report
     from dsub.results.selection_summary import summarise
-    from dsub.results.storage import to_json, write_whole
-    from dsub.selection.sheets import refuse_to_replace, require_format
+    from dsub.results.storage import to_json
+    from dsub.results.writing import write_whole
+    from dsub.selection.sheets import require_format
 
     if sheet is not None:
         require_format(Path(sheet))
-        out = out or str(Path(sheet).with_suffix(".selection.json"))
+        out = out or sheet.removesuffix(Path(sheet).suffix) + ".selection.json"
     if (arguments["pilot"] or "").endswith(".json"):
         pilot = load_selection(arguments["pilot"])
         response = None if pilot._choice.response else _response(arguments["formula"])
@@ -83,7 +85,7 @@ def command(
     picked = compute(select(data=data, **given(arguments)), scheduler)
     choice, content = picked._choice, encode(picked._choice)
     if out is not None and not overwrite:
-        refuse_to_replace(Path(out), content)
+        refuse_to_replace(out, content)
     if sheet is not None:
         response, columns = choice.response or "label", None if show is None else show.split(",")
         picked.write_sheet(sheet, response, columns=columns, overwrite=overwrite)

@@ -198,10 +198,12 @@ def weighted_fit(
     passes: int,
     warnings: Sequence[str] = (),
 ) -> Fit:
-    """The inverse-probability fit. Rows that have a response stand in for those that lack it."""
+    """The inverse-probability fit. A stratum's labelled rows stand in for those that are not."""
     rows = labelled(problem, chosen.rows)
     require_enough(problem, len(rows))
-    kept, rate = np.isin(chosen.rows.index, rows.index), len(rows) / len(chosen.rows)
+    kept = np.isin(chosen.rows.index, rows.index)
+    answered = np.bincount(chosen.strata, kept) / np.maximum(np.bincount(chosen.strata), 1)
+    rate = answered[chosen.strata[kept]]
     drawn = Drawn(
         rows,
         chosen.strata[kept],

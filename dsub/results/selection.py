@@ -12,15 +12,16 @@ import numpy as np
 import pandas as pd
 
 from dsub.arrays import Floats
+from dsub.data.files import without_secrets
 from dsub.errors import DsubError, plural
 from dsub.families import family_named
 from dsub.results.selection_summary import summarise
-from dsub.results.storage import write_whole
 from dsub.results.summary import Summary
+from dsub.results.writing import Options, Place, read_whole, write_whole
 from dsub.selection.choice import PLACE, Choice
 from dsub.selection.fitting import columns_in, dot_of, fit_choice, settings_for
 from dsub.selection.labels import with_labels
-from dsub.selection.sheets import encode_sheet, refuse_to_replace, sheet_of
+from dsub.selection.sheets import encode_sheet, sheet_of
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed
@@ -71,6 +72,7 @@ class Selection:
         *,
         columns: Sequence[str] | None = None,
         overwrite: bool = False,
+        storage_options: Options = None,
     ) -> None:
         """Write a CSV or Parquet sheet with a column to fill in for the response.
 
@@ -78,14 +80,13 @@ class Selection:
         id; by default, all. A file that is there may hold labels, so it is kept unless
         `overwrite` is set.
         """
-        target = Path(path)
         responses = columns_in(self._specification(self._formula(response)), dot_of(self._choice))[
             0
         ]
-        content = encode_sheet(sheet_of(self._choice, responses, columns), target)
+        content = encode_sheet(sheet_of(self._choice, responses, columns), Path(path))
         if not overwrite:
-            refuse_to_replace(target, content)
-        write_whole(target, content)
+            refuse_to_replace(path, content, storage_options)
+        write_whole(path, content, storage_options)
 
     def label(
         self, labels: Any, response: str | None = None, *, csv: Csv | None = None
@@ -141,11 +142,11 @@ class Selection:
 
         return plot(self._choice, x, y, ax)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: Place, *, storage_options: Options = None) -> None:
         """Write the selection as JSON, whole or not at all. `dsub.load` reads it."""
         from dsub.results.selection_storage import encode
 
-        write_whole(path, encode(self._choice))
+        write_whole(path, encode(self._choice), storage_options)
 
     def summary(self) -> Summary:
         """The selection as text, which a notebook shows as HTML."""
@@ -215,6 +216,14 @@ class Selection:
                 f"{np.shape(values)}. Give one for each row, with None where it is missing."
             )
         return pd.DataFrame({choice.id or PLACE: names, response: pd.Series(values).array})
+
+
+def refuse_to_replace(path: Place, content: bytes, storage_options: Options = None) -> None:
+    if read_whole(path, storage_options) not in (None, content):
+        raise DsubError(
+            f'"{without_secrets(os.fspath(path))}" is there already, and labels may depend on it.\n'
+            "Choose another name, or replace it with overwrite=True (--overwrite)."
+        )
 
 
 def _is_path(value: Any) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from dsub._version import __version__
+from dsub.data.files import without_secrets
 from dsub.errors import DsubError
 from dsub.families import family_named
 from dsub.formula.functions import Functions
@@ -19,6 +20,7 @@ from dsub.formula.model import Specification
 from dsub.formula.rows import Tally
 from dsub.results.selection import Selection
 from dsub.results.storage import read_document, to_json
+from dsub.results.writing import Options
 from dsub.selection.choice import Choice
 from dsub.selection.labels import spelling
 from dsub.selection.layout import Fingerprint
@@ -88,10 +90,13 @@ def _unpacked(text: str) -> pa.Table:
 
 
 def load_selection(
-    path: str | os.PathLike[str], *, functions: Functions | None = None
+    path: str | os.PathLike[str],
+    *,
+    functions: Functions | None = None,
+    storage_options: Options = None,
 ) -> Selection:
     """Read what `Selection.save` wrote. Pass again any `functions` that its formula calls."""
-    document = read_document(path, FORMAT, VERSION)
+    document = read_document(path, FORMAT, VERSION, storage_options)
     try:
         return Selection(_choice(document, functions or {}))
     except (
@@ -103,7 +108,8 @@ def load_selection(
         pa.ArrowException,
     ) as error:
         raise DsubError(
-            f'"{path}" is damaged ({error!r}). Restore it, or select again with the same seed.'
+            f'"{without_secrets(os.fspath(path))}" is damaged ({error!r}). '
+            "Restore it, or select again with the same seed."
         ) from None
 
 

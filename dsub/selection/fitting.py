@@ -101,8 +101,13 @@ def fit_choice(choice: Choice, specification: Specification, settings: Settings)
     problem = problem_on(table, specification, settings, choice.levels, choice.states)
     rows = rows_of(problem.recipe, table, choice.places)
     rows = replace(rows, locate=partial(_named, choice))
+    if not np.isin(labelled(problem, rows).index, choice.places[choice.earlier :]).any():
+        raise DsubError("only the pilot's rows have labels. Give this selection's own sheet.")
     if choice.probabilities is not None and choice.weights is not None:
-        strata = np.zeros(len(rows), int)
+        # A pilot and the main sample each have their own share of missing labels.
+        strata = np.repeat(
+            [0, min(choice.earlier, 1)], [choice.earlier, len(rows) - choice.earlier]
+        )
         drawn = Drawn(rows, strata, choice.probabilities, choice.weights, choice.repeats)
         return weighted_fit(
             problem, choice.method, drawn, replace(choice.tally, notes=frozenset()), 0

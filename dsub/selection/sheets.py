@@ -38,16 +38,8 @@ def sheet_of(choice: Choice, responses: Sequence[str], columns: Sequence[str] | 
 
 def require_format(path: Path) -> str:
     if (suffix := path.suffix.lower()) not in (".csv", ".tsv", ".parquet"):
-        raise DsubError(f'the name of the sheet "{path}" must end in .csv, .tsv or .parquet.')
+        raise DsubError(f'the name of the sheet "{path.name}" must end in .csv, .tsv or .parquet.')
     return suffix
-
-
-def refuse_to_replace(path: Path, content: bytes) -> None:
-    if path.is_file() and path.read_bytes() != content:
-        raise DsubError(
-            f'"{path}" is there already, and labels may depend on it.\n'
-            "Choose another name, or replace it with overwrite=True (--overwrite)."
-        )
 
 
 def encode_sheet(sheet: pa.Table, path: Path) -> bytes:

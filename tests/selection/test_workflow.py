@@ -178,6 +178,8 @@ def test_a_table_that_was_only_copied_or_cut_anew_has_not_changed(pilot, tmp_pat
 def test_a_pilots_labels_join_the_fit_but_not_the_new_rows(pilot):
     picked = select(FORMULA, HIDDEN, n=100, family="binomial", pilot=pilot.label(answers))
     assert list(picked.rows) == list(HIDDEN)
+    with pytest.raises(dsub.DsubError, match="only the pilot's rows"):
+        picked.fit(FORMULA, pilot.rows.assign(y=answers))
     both = pd.concat([pilot.rows, picked.rows]).assign(y=answers)
     assert_close(picked.fit(FORMULA, answers), exact(FORMULA, both), within=1e-5, errors=1e-4)
 
