@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
 from dask.delayed import Delayed, delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
 
-from dsub.data.columns import normalise, nulls
+from dsub.data.columns import normalise
 from dsub.data.dask_frames import DaskTable, Partition
 from dsub.data.frames import ArrowTable, FramePart, PandasTable, pandas_columns, pandas_schema
 from dsub.data.manifest import FileTable
@@ -25,6 +27,8 @@ from dsub.errors import DsubError
 from dsub.graph.threads import single_threaded
 from dsub.results.predictions import Output, Written
 from dsub.results.predictor import Predictor
+
+_FLOAT_DIGITS = 15
 
 
 def predict(
@@ -85,19 +89,17 @@ def _types(table: Table, keep: list[str]) -> pa.Schema:
             source.clear().collect().to_arrow() if is_a(source, "polars", "LazyFrame") else source
         ).schema
     elif keep and isinstance(table.format, Parquet):
-        import pyarrow.parquet as pq
-
         with table.files[0].open() as stream:
             stored = pq.read_schema(stream)
     kinds = schema.kinds if keep and (schema := table.peek()) else {}
-    empty = [
-        pa.nulls(0, stored.field(name).type) if name in stored.names
-        # A folder's key, or a column of a text file.
-        else pa.nulls(0, pa.int64()) if kinds.get(name) == "number"
-        else nulls(kinds.get(name, "text"), 0)
-        for name in keep
-    ]  # fmt: skip
-    return pa.schema(zip(keep, (_plain(normalise(column)).type for column in empty), strict=True))
+    # The others are a folder's key, or the columns of a text file.
+    keys = {"number": pa.int64(), "boolean": pa.bool_(), "time": pa.timestamp("us")}
+    types = {name: keys.get(kinds.get(name, "text"), pa.string()) for name in keep}
+    for name in set(keep) & set(stored.names):
+        datatype = stored.field(name).type
+        as_read = _plain(normalise(pa.nulls(0, datatype))).type
+        types[name] = datatype if pa.types.is_decimal(datatype) else as_read
+    return pa.schema(types)
 
 
 def _for_frame(frame: pd.DataFrame, predictor: Predictor, keep: list[str]) -> pd.DataFrame:
@@ -114,7 +116,7 @@ def _for_part(part: Part, schema: Schema, predictor: Predictor, kept: pa.Schema)
     with single_threaded():
         for batch, written in _read(part, recipe.model.request(), keep):
             values.append(predictor.values(recipe, batch))
-            columns = map(_plain, (written.columns[name] for name in keep), kept.types)
+            columns = map(_restored, (written.columns[name] for name in keep), kept)
             tables.append(pa.table(list(columns), kept.names))
             notes |= batch.notes
     table = pa.concat_tables(tables or [kept.empty_table()], promote_options="permissive")
@@ -136,11 +138,23 @@ def _read(part: Part, request: Request, keep: list[str]) -> Iterator[tuple[Batch
     return ((batch, batch) for batch in batches)
 
 
-def _plain(column: pa.Array, usual: pa.DataType | None = None) -> pa.Array:
-    """Without a dictionary. A column with no value takes the `usual` type, and so alters none."""
-    if usual is not None and column.null_count == len(column):
-        return pa.nulls(len(column), usual)
+def _plain(column: pa.Array) -> pa.Array:
     return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+
+
+def _restored(column: pa.Array, stored: pa.Field) -> pa.Array:
+    """Undo what the readers do to a column for the sake of formulas."""
+    if column.null_count == len(column):
+        return pa.nulls(len(column), stored.type)
+    if not pa.types.is_decimal(stored.type):
+        return _plain(column)
+    if pc.max(pc.abs(column)).as_py() >= 10.0 ** (_FLOAT_DIGITS - stored.type.scale):
+        raise DsubError(
+            f'cannot keep "{stored.name}" exactly, since it holds decimals of over '
+            f"{_FLOAT_DIGITS} digits.\n"
+            "Store it as text, or predict on a Dask DataFrame of the files."
+        )
+    return column.cast(pa.string()).cast(stored.type)
 
 
 def _joined(predictor: Predictor, values: list[Any], kept: pa.Table) -> pd.DataFrame:

@@ -153,9 +153,9 @@ def _linear(node: ast.expr, names: Sequence[str]) -> Floats:
 def _from_matrix(given: Any, width: int) -> Hypothesis:
     try:
         is_pair = isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) > 0
-        matrix, values = given if is_pair else (given, 0)
-        matrix = np.atleast_2d(np.asarray(matrix, float))
-        values = np.broadcast_to(np.asarray(values, float).ravel(), len(matrix))
+        rows, constants = given if is_pair else (given, 0)
+        matrix = np.atleast_2d(np.asarray(rows, float))
+        values = np.broadcast_to(np.asarray(constants, float).ravel(), len(matrix))
     except (TypeError, ValueError):
         matrix = np.empty((0, 0))
     if matrix.shape[1:] != (width,) or not len(matrix):

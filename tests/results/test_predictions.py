@@ -81,6 +81,22 @@ def test_whole_ids_survive_missing_ones(fit, tmp_path):
     assert pq.read_table(tmp_path / "out.parquet")["id"].to_pylist() == [2**60 + 1, *[None] * 3]
 
 
+def test_decimal_ids_are_kept_exactly_or_refused(fit, tmp_path):
+    ids = pa.array([10**15 - 1, 7, 10**15 + 1], pa.decimal128(38, 0))
+    table = pa.table(NEW[:3].drop(columns="id")).append_column("id", ids)
+    pq.write_table(table[:2], tmp_path / "new.parquet")
+    assert pa.array(fit.predict(tmp_path, keep="id").compute().id).equals(ids[:2])
+    with pytest.raises(dsub.DsubError, match="over 15 digits"):
+        fit.predict(table, keep="id")
+
+
+def test_folder_keys_can_be_kept(fit, tmp_path):
+    NEW.to_parquet(tmp_path, partition_cols=["b", "g"])
+    result = fit.predict(tmp_path, keep=["id", "b", "g"])
+    assert result.dtypes.equals((found := result.compute()).dtypes)
+    assert found.sort_values("id")[["b", "g"]].values.tolist() == NEW[["b", "g"]].values.tolist()
+
+
 def test_an_unseen_level_is_named_unless_a_missing_value_is_asked_for(fit, expected):
     new = NEW.assign(g=NEW.g.mask(NEW.index == 7, "novel"))
     with pytest.raises(dsub.DsubError, match=r'(?s)"novel" \(row 8\).*unseen="missing"'):
