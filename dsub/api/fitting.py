@@ -22,6 +22,7 @@ from dsub.graph.pipeline import pipeline
 from dsub.methods import method_named
 from dsub.methods.base import Method, Problem, Settings
 from dsub.passes import Step
+from dsub.results.fit import Fit
 
 MAX_PASSES = 6
 
@@ -41,6 +42,7 @@ def fit(
     weights: str | None = None,
     cov: Literal["model", "robust"] = "model",
     where: str | None = None,
+    start: Fit | None = None,
     functions: Functions | None = None,
     max_passes: int = MAX_PASSES,
     max_terms: int = MAX_TERMS,
@@ -65,6 +67,7 @@ def fit(
         weights: A column or expression. A row's variance is divided by its weight.
         cov: "model", or "robust" for sandwich (HC0) standard errors.
         where: An expression; only the rows for which it is true are used.
+        start: An earlier fit, whose coefficients "auto" scans from in place of the pilot's.
         functions: Further functions that expressions may call, by name. Each takes NumPy arrays
             and must work row by row.
         max_passes: After this many scans the fit is returned with `converged` false.
@@ -84,6 +87,7 @@ def fit(
         seed=whole_number("seed", seed, least=0),
         robust=cov == "robust",
         max_passes=whole_number("max_passes", max_passes, least=1, most=100),
+        start=None if start is None else _coefficients(start),
     )
     roles = {"offset": offset, "exposure": exposure, "weights": weights, "where": where}
     chosen = method_named(method)
@@ -95,3 +99,9 @@ def fit(
 
 def _begin(method: Method, settings: Settings, survey: Survey, parts: int) -> Step:
     return method.begin(Problem.of(survey, settings, parts))
+
+
+def _coefficients(start: Fit) -> dict[str, float]:
+    if not isinstance(start, Fit):
+        raise DsubError(f"start must be a dsub.Fit, not {type(start).__name__}. See dsub.load.")
+    return dict(start.params.dropna().items())

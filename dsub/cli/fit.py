@@ -43,7 +43,7 @@ def command(
     """Fit a regression to Parquet or CSV files, folders, globs or URLs."""
     from dsub.api.fitting import fit
     from dsub.cli.progress import compute
-    from dsub.results.storage import write_whole
+    from dsub.results.writing import write_whole
 
     result = compute(fit(data=data, **given(arguments)), scheduler)
     show_fit(result, as_json=as_json, out=out)

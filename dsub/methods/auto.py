@@ -82,7 +82,22 @@ def _after_pilot(problem: Problem, pilot: Pilot, seen: Glimpsed) -> Step:
         return Step(whole, partial(_after_pilot, problem, whole))
     expansion = max(seen.table_rows / seen.tally.read, 1.0) / reservoir.probabilities()
     sample = problem.sample(reservoir.rows(), expansion)
-    return _scan(problem, sample, plain_fit(sample).coefficients, passes)
+    coefficients = _warm(problem, sample, plain_fit(sample).coefficients)
+    return _scan(problem, sample, coefficients, passes)
+
+
+def _warm(problem: Problem, sample: Sample, piloted: Floats) -> Floats:
+    """The earlier fit's estimates where it has them, unless the pilot shows them to be far off."""
+    if (start := problem.settings.start) is None:
+        return piloted
+    earlier = np.array([start.get(name, np.nan) for name in problem.recipe.names])[
+        problem.recipe.places
+    ]
+    warm = np.where(np.isnan(earlier), piloted, earlier)
+    there, here = (sample.at(coefficients)[1] for coefficients in (warm, piloted))
+    # Even at the full-data fit the pilot's loss is higher, by half a unit a term on its own scale.
+    scale = sample.unit(here) * np.average(sample.expansion, weights=sample.expansion)
+    return warm if sample.weights @ (there.loss - here.loss) < (len(warm) + 10) * scale else piloted
 
 
 def _is_blind(problem: Problem, seen: Glimpsed) -> bool:

@@ -30,6 +30,8 @@ class Settings:
     seed: int
     robust: bool
     max_passes: int
+    #: An earlier fit's estimates, by term.
+    start: Mapping[str, float] | None = None
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,10 @@ class Record:
     warnings: tuple[str, ...]
 
     @property
+    def names(self) -> list[str]:
+        return self.recipe.names
+
+    @property
     def event(self) -> Level | None:
         """What a binary response's event is; None for other families."""
         model = self.recipe.model

@@ -5,14 +5,14 @@ from __future__ import annotations
 import json
 import math
 import os
-import uuid
 from collections import Counter
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from dsub._version import __version__
+from dsub.data.files import without_secrets
 from dsub.data.table import Schema
 from dsub.errors import DsubError
 from dsub.families import family_named
@@ -23,9 +23,12 @@ from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Tally
 from dsub.results.fit import Fit
 from dsub.results.record import Record
+from dsub.results.writing import read_whole, write_whole
 
 FORMAT = "dsub-fit"
 VERSION = 1
+
+Options = Mapping[str, Any] | None
 
 
 def report(fit: Fit) -> dict[str, Any]:
@@ -69,27 +72,13 @@ def _strict(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def write_whole(path: str | os.PathLike[str], content: bytes) -> None:
-    """Write beside the target and rename, so that a reader sees the old file or the new."""
-    target = Path(path)
-    partial = target.parent / f".{target.name}.{uuid.uuid4().hex[:8]}.partial"
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with partial.open("wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(target)
-        finally:
-            partial.unlink(missing_ok=True)
-    except OSError as error:
-        raise DsubError(
-            f'cannot write "{target}": {error.strerror}. Choose another path.'
-        ) from None
+def save(fit: Fit, path: str | os.PathLike[str], storage_options: Options = None) -> None:
+    write_whole(path, to_json(document(fit)).encode(), storage_options)
 
 
-def save(fit: Fit, record: Record, path: str | os.PathLike[str]) -> None:
+def document(fit: Fit) -> dict[str, Any]:
+    """What a saved fit holds."""
+    record = fit._record
     recipe, tally = record.recipe, record.tally
     specification, schema = recipe.model.specification, recipe.model.schema
     model = {
@@ -100,7 +89,7 @@ def save(fit: Fit, record: Record, path: str | os.PathLike[str]) -> None:
         "levels": dict(recipe.levels),
         "states": dict(recipe.states),
     }
-    document = {
+    return {
         "format": FORMAT,
         "version": VERSION,
         "dsub": __version__,
@@ -112,46 +101,64 @@ def save(fit: Fit, record: Record, path: str | os.PathLike[str]) -> None:
         "covariance": record.covariance.tolist(),
         "subsampling_covariance": record.subsampling_covariance.tolist(),
     }
-    write_whole(path, to_json(document).encode())
 
 
-def _parsed(path: str | os.PathLike[str]) -> Any:
+def _shown(path: str | os.PathLike[str]) -> str:
+    return without_secrets(os.fspath(path))
+
+
+def _parsed(path: str | os.PathLike[str], storage_options: Options) -> Any:
+    if (content := read_whole(path, storage_options)) is None:
+        raise DsubError(f'cannot read "{_shown(path)}": there is no such file. Check the path.')
     try:
-        return json.loads(Path(path).read_bytes())
-    except OSError as error:
-        raise DsubError(f'cannot read "{path}": {error.strerror}. Check the path.') from None
+        return json.loads(content)
     except (ValueError, RecursionError) as error:
-        raise DsubError(f'"{path}" is damaged or is not JSON ({error}). Write it again.') from None
+        raise DsubError(
+            f'"{_shown(path)}" is damaged or is not JSON ({error}). Write it again.'
+        ) from None
 
 
-def read_document(path: str | os.PathLike[str], kind: str, version: int) -> dict[str, Any]:
+def read_document(
+    path: str | os.PathLike[str], kind: str, version: int, storage_options: Options = None
+) -> dict[str, Any]:
     """A stored file of this kind, in this version or an older one."""
-    return _checked(_parsed(path), path, kind, version)
+    return _checked(_parsed(path, storage_options), path, kind, version)
 
 
-def _checked(document: Any, path: object, kind: str, version: int) -> dict[str, Any]:
+def _checked(
+    document: Any, path: str | os.PathLike[str], kind: str, version: int
+) -> dict[str, Any]:
     if not isinstance(document, dict) or document.get("format") != kind:
-        raise DsubError(f'"{path}" is not a {kind} file. Give a file that dsub saved as one.')
+        raise DsubError(
+            f'"{_shown(path)}" is not a {kind} file. Give a file that dsub saved as one.'
+        )
     if document.get("version") not in range(1, version + 1):
         raise DsubError(
-            f'"{path}" has format version {document.get("version")!r}, but this dsub '
+            f'"{_shown(path)}" has format version {document.get("version")!r}, but this dsub '
             f"({__version__}) reads up to version {version}. Upgrade dsub."
         )
     return document
 
 
-def load(path: str | os.PathLike[str], *, functions: Functions | None = None) -> Any:
+def load(
+    path: str | os.PathLike[str],
+    *,
+    functions: Functions | None = None,
+    storage_options: Options = None,
+) -> Any:
     """Read a saved `Fit` or `Selection`. Pass again any `functions` that its formula calls."""
     from dsub.results import selection_storage
 
-    document = _parsed(path)
+    document = _parsed(path, storage_options)
     if isinstance(document, dict) and document.get("format") == selection_storage.FORMAT:
         return selection_storage.load_selection(path, functions=functions)
     document = _checked(document, path, FORMAT, VERSION)
     try:
         return Fit(_record(document, functions or {}))
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
-        raise DsubError(f'"{path}" is damaged ({error!r}). Fit and save it again.') from None
+        raise DsubError(
+            f'"{_shown(path)}" is damaged ({error!r}). Fit and save it again.'
+        ) from None
 
 
 def _record(document: dict[str, Any], functions: Functions) -> Record:
