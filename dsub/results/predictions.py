@@ -152,9 +152,12 @@ class Output:
 
     def _create(self, name: object) -> IO[bytes]:
         store, _ = self._place()
-        if not store.async_impl:  # an object store has no folders
+        try:
+            stream: IO[bytes] = store.open(self._inside(name), "wb")
+        except FileNotFoundError:  # not before: an object store has no folders
             store.makedirs(self._inside("")[:-1], exist_ok=True)
-        return store.open(self._inside(name), "wb")  # type: ignore[no-any-return]
+            stream = store.open(self._inside(name), "wb")
+        return stream
 
     def _is_open(self) -> bool:
         with _explained("write", self.path):
