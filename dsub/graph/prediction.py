@@ -134,6 +134,8 @@ def _read(part: Part, request: Request, keep: list[str]) -> Iterator[tuple[Batch
         as_text = Request(request.schema, tuple(keep), labels)
         return zip(part.read(request), part.read(as_text), strict=True)
     columns = tuple(dict.fromkeys([*request.columns, *keep]))
+    if not columns and not request.schema.textual:  # Polars gives no rows for no columns
+        columns = tuple(request.schema.kinds)[:1]
     batches = part.read(replace(request, columns=columns, labels=request.labels | labels))
     return ((batch, batch) for batch in batches)
 

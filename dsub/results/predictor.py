@@ -51,8 +51,8 @@ class Predictor:
         if len(rows) and self.unseen == "missing":
             rows = _with_known_levels(recipe, rows)
         if len(rows):
-            design = recipe.design(rows, _codes(recipe, rows))
-            eta = design.times(self.record.coefficients[self._places]) + recipe.offset(rows)
+            design, offset = _numbers(recipe, rows)
+            eta = design.times(self.record.coefficients[self._places]) + offset
             with np.errstate(all="ignore"):
                 mean = self.record.family.mean(eta)
                 values[:, rows.index] = self._around(mean, eta, design) if self.interval else mean
@@ -98,6 +98,14 @@ def _codes(recipe: Recipe, rows: Rows) -> dict[str, Ints]:
         raise DsubError(
             f'{error}\nTo give them a missing prediction, use unseen="missing" (--unseen missing).'
         ) from None
+
+
+def _numbers(recipe: Recipe, rows: Rows) -> tuple[Design, Floats]:
+    codes = _codes(recipe, rows)
+    try:
+        return recipe.design(rows, codes), recipe.offset(rows)
+    except DsubError as error:  # a prediction takes no filter
+        raise DsubError(str(error).replace(" with where= (--where)", "")) from None
 
 
 def _with_known_levels(recipe: Recipe, rows: Rows) -> Rows:

@@ -65,6 +65,12 @@ def test_kept_columns_stay_with_their_rows(fit, expected, parts, source):
     np.testing.assert_allclose(result.prediction, expected, rtol=1e-6)
 
 
+@pytest.mark.parametrize("source", SOURCES)
+def test_a_model_of_no_column_predicts_every_row(parts, source):
+    (result,) = dask.compute(dsub.fit("y ~ 1", FRAME).compute().predict(SOURCES[source](parts)))
+    np.testing.assert_allclose(result, np.full(len(FRAME), FRAME.y.mean()))
+
+
 def test_kept_columns_of_text_files_stay_as_written(fit, tmp_path):
     (tmp_path / "new.csv").write_text("id,a,b,c,g\n007,1.50,2,1,p\n1e3,,2,1,q\n")
     result = fit.predict(tmp_path, keep=["id", "a"]).compute()
