@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from dsub.api.selecting import efficiency, select
     from dsub.api.sizing import sample_size
     from dsub.data.options import Csv
+    from dsub.families.custom import Loss, MEstimator
     from dsub.results.fit import Fit
     from dsub.results.selection import Selection
     from dsub.results.storage import load
@@ -20,6 +21,8 @@ __all__ = [
     "Csv",
     "DsubError",
     "Fit",
+    "Loss",
+    "MEstimator",
     "Selection",
     "__version__",
     "compare",
@@ -34,6 +37,8 @@ __all__ = [
 _HOMES = {
     "Csv": "dsub.data.options",
     "Fit": "dsub.results.fit",
+    "Loss": "dsub.families.custom",
+    "MEstimator": "dsub.families.custom",
     "fit": "dsub.api.fitting",
     "compare": "dsub.api.comparing",
     "efficiency": "dsub.api.selecting",

@@ -7,12 +7,18 @@ from collections.abc import Mapping
 from typing import Any
 
 from dsub.errors import DsubError
+from dsub.families.base import Family
+from dsub.families.multinomial import Multinomial
 from dsub.formula.functions import Functions
 from dsub.formula.model import Specification
 
 
 def specify(
-    formula: str, roles: Mapping[str, str | None], functions: Functions | None, max_terms: int
+    formula: str,
+    roles: Mapping[str, str | None],
+    functions: Functions | None,
+    max_terms: int,
+    family: Family | None = None,
 ) -> Specification:
     for role, text in roles.items():
         if text is not None and not isinstance(text, str):
@@ -24,7 +30,16 @@ def specify(
     if not isinstance(functions, Mapping) or not all(map(callable, functions.values())):
         raise DsubError('functions must map names to functions, as {"logit": logit} does.')
     given = {role: text for role, text in roles.items() if text is not None}
-    return Specification(formula, given, dict(functions), whole_number("max_terms", max_terms, 1))
+    if family is not None:
+        for role in given.keys() & {"offset", "exposure"}:
+            if isinstance(family, Multinomial) or not family.predicts:
+                raise DsubError(
+                    f'family "{family.name}" has no one linear predictor, so it takes no {role}.'
+                )
+        if "trials" in given and not family.binary:
+            raise DsubError(f'trials= is for the binomial families, not for "{family.name}".')
+    limit = whole_number("max_terms", max_terms, 1)
+    return Specification(formula, given, dict(functions), limit, isinstance(family, Multinomial))
 
 
 def whole_number(name: str, value: Any, least: int, most: float = 2**63) -> int:

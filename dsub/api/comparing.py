@@ -71,7 +71,7 @@ def compare(
     roles = {"offset": offset, "exposure": exposure, "weights": weights, "where": where}
     further = dict.fromkeys(text for method in chosen.values() for text in method.roles().values())
     roles |= {f"auxiliary {number + 1}": text for number, text in enumerate(further)}
-    specification = specify(formula, roles, functions, max_terms)
+    specification = specify(formula, roles, functions, max_terms, settings.family)
     table = open_table(data, csv, storage_options)
     comparing = Comparing(chosen, tuple(sorted(sizes)), repeats, settings)
     return pipeline("compare", specification, table, partial(_begin, comparing), comparing.rounds())

@@ -21,7 +21,7 @@ from dsub.formula.survey import Survey
 from dsub.graph.pipeline import pipeline
 from dsub.methods import method_named
 from dsub.methods.base import Method, Problem, Settings
-from dsub.passes import Step
+from dsub.passes import Round, Step
 from dsub.results.fit import Fit
 
 MAX_PASSES = 6
@@ -41,6 +41,10 @@ def fit(
     exposure: str | None = None,
     weights: str | None = None,
     cov: Literal["model", "robust"] = "model",
+    link: str | None = None,
+    trials: str | None = None,
+    cluster: str | None = None,
+    ridge: float = 0.0,
     where: str | None = None,
     start: Fit | None = None,
     functions: Functions | None = None,
@@ -55,8 +59,10 @@ def fit(
         formula: Such as "late ~ hour + log(distance) + C(carrier)".
         data: A path, folder, glob or URL, or a list of them (Parquet, CSV); a Dask, pandas or
             Polars DataFrame; an Arrow table or dataset.
-        family: "gaussian", "binomial", "poisson" or "gamma".
-        method: "auto" gives the full-data fit, to within `tolerance`.
+        family: Such as "gaussian", "binomial", "poisson", "tweedie:1.5" or "quantile:0.75"; or a
+            `dsub.Loss` or `dsub.MEstimator`.
+        method: "auto" gives the full-data fit, to within `tolerance`. The others fit a
+            subsample: see `dsub.methods`.
         n: The size of the subsample; chosen from the table's shape if left out.
         pilot: The size of the pilot sample; likewise.
         tolerance: The largest distance of any coefficient from the full-data fit, in that fit's
@@ -66,6 +72,10 @@ def fit(
         exposure: A column or expression whose logarithm is added to the linear predictor.
         weights: A column or expression. A row's variance is divided by its weight.
         cov: "model", or "robust" for sandwich (HC0) standard errors.
+        link: "logit", "probit", "cloglog", "log", "identity" or "inverse".
+        trials: A column or expression; the binomial response then counts the successes.
+        cluster: A column or expression. Errors are robust to dependence within its groups.
+        ridge: Adds ½ ridge ‖θ‖², without the intercept, to the sum of the rows' losses.
         where: An expression; only the rows for which it is true are used.
         start: An earlier fit, whose coefficients "auto" scans from in place of the pilot's.
         functions: Further functions that expressions may call, by name. Each takes NumPy arrays
@@ -79,8 +89,11 @@ def fit(
         raise DsubError(f'cov must be "model" or "robust", not {cov!r}.')
     if not isinstance(tolerance, numbers.Real) or not tolerance > 0:
         raise DsubError(f"tolerance must be a number above 0, not {tolerance!r}.")
+    if not isinstance(ridge, numbers.Real) or not 0 <= ridge < float("inf"):
+        raise DsubError(f"ridge must be a number of 0 or more, not {ridge!r}.")
     settings = Settings(
-        family=family_named(family),
+        family=family_named(family, link),
+        ridge=float(ridge),
         n=None if n is None else whole_number("n", n, least=1),
         pilot=None if pilot is None else whole_number("pilot", pilot, least=2),
         tolerance=float(tolerance),
@@ -89,12 +102,19 @@ def fit(
         max_passes=whole_number("max_passes", max_passes, least=1, most=100),
         start=None if start is None else _coefficients(start),
     )
-    roles = {"offset": offset, "exposure": exposure, "weights": weights, "where": where}
+    roles = {"offset": offset, "exposure": exposure, "weights": weights, "trials": trials}
     chosen = method_named(method)
-    specification = specify(formula, roles | chosen.roles(), functions, max_terms)
+    roles |= {"cluster": cluster, "where": where, **chosen.roles()}
+    specification = specify(formula, roles, functions, max_terms, settings.family)
+    if cluster is not None and chosen.name != "auto":
+        raise DsubError(
+            f'method "{chosen.name}" ends too far from the full-data fit for clustered errors. '
+            'Use method "auto".'
+        )
+    rounds = chosen.rounds(settings) + [Round("clusters")] * (cluster is not None)
     table = open_table(data, csv, storage_options)
     begin = partial(_begin, chosen, settings)
-    return pipeline("fit", specification, table, begin, chosen.rounds(settings))
+    return pipeline("fit", specification, table, begin, rounds)
 
 
 def _begin(method: Method, settings: Settings, survey: Survey, parts: int) -> Step:

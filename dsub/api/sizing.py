@@ -87,7 +87,7 @@ def sample_size(
         max_passes=MAX_PASSES,
     )
     roles = {"offset": offset, "exposure": exposure, "weights": weights, "where": where}
-    specification = specify(formula, roles | chosen.roles(), functions, max_terms)
+    specification = specify(formula, roles | chosen.roles(), functions, max_terms, settings.family)
     table = open_table(data, csv, storage_options)
     begin = partial(_begin, chosen, goal, settings)
     return pipeline("sample-size", specification, table, begin, [Round("pilot")])

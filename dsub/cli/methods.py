@@ -8,7 +8,6 @@ from typing import Any
 import click
 
 from dsub.cli.options import Command, together
-from dsub.errors import DsubError
 
 _FLAGS = together(
     click.option(
@@ -49,33 +48,11 @@ def method_options(command: Command) -> Command:
 
     @functools.wraps(command)
     def with_method(*args: Any, method: str | None, **arguments: Any) -> Any:
+        from dsub.methods import configured
+
         flags = {name: arguments.pop(name) for name in _OPTIONS}
         options = {k: v for k, v in flags.items() if v not in (None, ()) and v is not False}
-        return command(
-            *args, method=_configured(method, options) if options else method, **arguments
-        )
+        chosen = configured(method, options) if options else method
+        return command(*args, method=chosen, **arguments)
 
     return _FLAGS(with_method)
-
-
-def _configured(name: str | None, options: dict[str, Any]) -> Any:
-    from dataclasses import fields, replace
-
-    from dsub.methods import Mvrs, Scored, method_named
-
-    def with_options(method: Any, options: dict[str, Any]) -> Any:
-        known = {field.name for field in fields(method)} if method else set()
-        if unknown := [option for option in options if option not in known]:
-            flag = "--" + unknown[0].replace("_", "-")
-            raise DsubError(
-                f'method "{name}" does not take {flag}. Leave it out, or choose another method.'
-                if name
-                else f"{flag} is an option of a method. Name one with --method."
-            )
-        return replace(method, **options)
-
-    method = name and method_named(name)
-    if isinstance(method, Mvrs):
-        own = {"strata": options.pop("strata")} if "strata" in options else {}
-        return replace(method, base=with_options(Scored(str(method.base)), options), **own)
-    return with_options(method, options)

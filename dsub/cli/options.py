@@ -25,7 +25,13 @@ def given(arguments: dict[str, Any]) -> dict[str, Any]:
 
 model_options = together(
     click.option("--formula", required=True, help='Such as "y ~ x + log(z) + C(group)".'),
-    click.option("--family", metavar="NAME", help="gaussian (default), binomial, poisson, gamma."),
+    click.option(
+        "--family",
+        metavar="NAME",
+        help="gaussian (default), binomial, poisson, gamma, inverse-gaussian, tweedie:POWER, "
+        "negative-binomial, quasibinomial, quasipoisson, multinomial, quantile:LEVEL, "
+        "expectile:LEVEL or huber.",
+    ),
     click.option("--offset", metavar="EXPR", help="Added to the linear predictor."),
     click.option("--exposure", metavar="EXPR", help="Its logarithm is added likewise."),
     click.option("--weights", metavar="EXPR", help="Divides each row's variance."),

@@ -29,6 +29,8 @@ class Basis:
     gram: Floats
     #: (terms,) the working columns that are not combinations of earlier ones.
     free: Bools
+    #: With several linear predictors, their coefficients stand one block after another.
+    predictors: int = 1
 
     @classmethod
     def of(cls, design: Design, weights: Floats) -> tuple[Basis, Matrix]:
@@ -49,6 +51,14 @@ class Basis:
         squares[: len(centre)][~spanning] = np.inf
         return cls(centre, whitening, gram, independent_columns(gram, squares)), matrix
 
+    def stacked(self, predictors: int) -> Basis:
+        gram, free = np.kron(np.eye(predictors), self.gram), np.tile(self.free, predictors)
+        return Basis(self.centre, self.whitening, gram, free, predictors)
+
+    def single(self) -> Basis:
+        width = len(self.free) // self.predictors
+        return Basis(self.centre, self.whitening, self.gram[:width, :width], self.free[:width])
+
     @property
     def rank(self) -> int:
         return int(self.free.sum())
@@ -61,9 +71,9 @@ class Basis:
         """Working coefficients as the design's own; (terms,) or (terms, k)."""
         d = len(self.centre)
         out = working.copy()
-        out[:d] = self.whitening @ working[:d]
-        if d:
-            out[0] -= self.centre @ out[:d]
+        for block in np.split(out, self.predictors) if d else ():
+            block[:d] = self.whitening @ block[:d]
+            block[0] -= self.centre @ block[:d]
         return out
 
     def covariance_of_terms(self, working: Floats) -> Floats:
@@ -73,11 +83,11 @@ class Basis:
     def change_from(self, centre: Floats, whitening: Floats) -> Floats:
         """The matrix M for which this basis's working rows are the other's times M."""
         d = len(centre)
-        change, shifted = np.eye(len(self.free)), self.whitening.copy()
+        change, shifted = np.eye(len(self.free) // self.predictors), self.whitening.copy()
         if d:
             shifted[0] += (centre - self.centre) @ self.whitening
             change[:d, :d] = scipy.linalg.solve_triangular(whitening, shifted)
-        return change
+        return np.kron(np.eye(self.predictors), change)
 
     def leverage_metric(self) -> Floats:
         """A for which uᵀAu averages the rank, and is huge for a row outside the basis's span."""

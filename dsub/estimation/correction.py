@@ -6,34 +6,20 @@ minimises Σ wᵢℓᵢ(θ) + (G − Ĝ)ᵀδ + ½ δᵀ(H − Ĥ)δ. Without su
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 import numpy as np
 
 from dsub.arrays import Bools, Floats
 from dsub.estimation.basis import Basis
-from dsub.estimation.matrix import Matrix, cholesky, inverse
+from dsub.estimation.matrix import Matrix, inverse
 from dsub.estimation.sample import Sample
-from dsub.estimation.solver import Objective, minimise
-from dsub.families.base import Derivatives, Family
+from dsub.estimation.solver import reach_of
+from dsub.estimation.totals import Missed, Terms, Totals
+from dsub.families.base import Family, Fitted, applied, outer, squared_length
 
 CONFIDENCE = 0.999
-
-
-@dataclass(frozen=True)
-class Totals:
-    """Sums over the table at some coefficients, in the coordinates (x - centre) @ whitening."""
-
-    centre: Floats
-    whitening: Floats
-    gradient: Floats
-    #: By the names that `gram_weights` gives.
-    grams: dict[str, Floats]
-    loss: float
-    pearson: float
-    #: (sample rows,) which of the sample's rows are in these sums.
-    covered: Bools
 
 
 @dataclass(frozen=True)
@@ -46,12 +32,20 @@ class Estimate:
     subsampling_covariance: Floats
     deviance: float
     dispersion: float
+    log_likelihood: float
+    #: With its own parameters estimated.
+    family: Family
     converged: bool
     #: Of the rows that are not saturated, and the sample's design in it.
     basis: Basis
     matrix: Matrix
+    #: In working coordinates: the inverse Hessian, and the ridge's part of the Hessian.
+    bread: Floats
+    penalty: Floats
+    #: The change in the gradient from one standard deviation in the family's own parameter.
+    pull: Floats
     saturated: Bools
-    #: (sample rows,) how far each linear predictor moved from the start; 0 for a saturated row.
+    #: (sample rows,) how far each linear predictor moved, in its reach; 0 for a saturated row.
     moves: Floats
     #: Whether the sample's Hessian is like the table's in every direction.
     representative: bool
@@ -71,106 +65,119 @@ class Estimate:
         return quantile * float(np.sqrt(ratios.max(initial=0.0)))
 
 
-def gram_weights(
-    family: Family, eta: Floats, derivatives: Derivatives, weights: Floats, robust: bool
-) -> dict[str, Floats]:
-    """For each Gram matrix that the covariance needs, the rows' weights in it."""
-    grams = {"hessian": weights * derivatives.curvature}
-    if robust:
-        grams["scores"] = (weights * derivatives.slope) ** 2
-    elif (information := family.information(eta)) is not None:
-        grams["information"] = weights * information
-    return grams
-
-
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
 def estimate(
     sample: Sample, start: Floats, rows: int, robust: bool, totals: Totals | None = None
 ) -> Estimate | None:
     """The estimate for a table of `rows` rows; None if there is no minimum near `start`."""
-    family, observed, expansion = sample.family, sample.observations, sample.expansion
-    eta_before, before = sample.at(start)
-    gone = sample.saturated(before)
-    basis, matrix = Basis.of(observed.design, sample.weights * ~gone)
+    observed, expansion = sample.observations, sample.expansion
+    robust = robust or not sample.family.models_variance
+
+    def terms_at(family: Family, eta: Floats) -> Terms:
+        derivatives = family.derivatives(observed.response, eta)
+        return Terms.of(family, observed.response, eta, derivatives, observed.weights, robust)
+
+    origin, derivatives = sample.at(start)
+    gone, reach = sample.saturated(derivatives), reach_of(sample.family, origin, derivatives)
+    basis, matrix = sample.basis(~gone)
     covered = np.zeros(len(gone), bool) if totals is None else totals.covered
-
-    def known(values: Floats) -> Floats:
-        return np.where(covered, values, 0.0)
-
-    # What the sample misses of each full-data sum at the start.
-    weights_before = gram_weights(family, eta_before, before, observed.weights, robust)
-    missed = {name: np.zeros_like(basis.gram) for name in weights_before}
-    linear, missed_loss, missed_pearson = np.zeros(matrix.width), 0.0, 0.0
-    representative = True
+    before = terms_at(sample.family, origin).only(covered)
+    missed = Missed.nothing(before, basis)
     if totals is not None:
-        change = basis.change_from(totals.centre, totals.whitening)
-        linear = totals.gradient @ change - matrix.total(known(sample.weights * before.slope))
-        seen = {name: matrix.gram(known(expansion * w)) for name, w in weights_before.items()}
-        missed = {name: change.T @ totals.grams[name] @ change - seen[name] for name in seen}
-        missed_loss = totals.loss - known(sample.weights * before.loss).sum()
-        if family.dispersed:
-            pearson = sample.weights * family.pearson(before, eta_before)
-            missed_pearson = totals.pearson - known(pearson).sum()
-        sizes = np.where(basis.free, np.diag(basis.gram), np.maximum(np.diag(basis.gram), 1.0))
-        rounding = np.diag(1e-11 * (sample.weights.sum() * sizes + np.diag(seen["hessian"])))
-        representative = cholesky(2 * seen["hessian"] - missed["hessian"] + rounding) is not None
+        missed = Missed.of(totals, before, expansion, basis, matrix, sample.weights @ gone)
 
-    objective = Objective(
-        matrix, family, observed.response, eta_before, sample.weights, linear, missed["hessian"]
+    solved, quadratic = sample, missed.grams["hessian"]
+    if sample.family.quantile is not None:  # its "Hessian" is a density, good only for variances
+        factors = missed.tie_calibration(
+            expansion * before.grams["ties"], sample.weights, basis, matrix
+        )
+        solved, quadratic = replace(sample, expansion=expansion * factors), 0 * quadratic
+    equation = missed.scalars.get("equation")
+    step, converged, solved = solved.minimum(
+        basis, matrix, start, missed.gradient, quadratic, equation
     )
-    step, converged = minimise(objective, np.eye(matrix.width)[:, basis.free], sample.unit(before))
-    moves = matrix.times(step)
-    eta = eta_before + moves
-    value, after = objective.at(step, eta)
-    weights_after = gram_weights(family, eta, after, observed.weights, robust)
-    grams = {name: matrix.gram(expansion * w) + missed[name] for name, w in weights_after.items()}
-    bread = inverse(grams["hessian"], basis.free)
-    if bread is None or (totals is not None and not converged):
+    if totals is not None and not converged:
+        return None
+    family, moves, penalty = solved.family, matrix.times(step), sample.penalty(basis, start)[1]
+    after = terms_at(family, origin + moves)
+    grams = {
+        name: matrix.gram(expansion * w) + missed.grams[name] for name, w in after.grams.items()
+    }
+    if (bread := inverse(grams["hessian"] + penalty, basis.free)) is None:
         return None
 
-    deviance, dispersion = max(2 * (value + missed_loss), 0.0), 1.0
-    if family.dispersed:
-        statistic = float(sample.weights @ family.pearson(after, eta)) + missed_pearson
-        statistic = deviance if family.quadratic else max(statistic, 0.0)
-        dispersion = statistic / (rows - basis.rank) if rows > basis.rank else np.nan
-    varying = "scores" if robust else "information" if "information" in grams else "hessian"
-    precision = bread if varying == "hessian" else inverse(grams[varying], basis.free)
-    if robust:
-        covariance = bread @ grams["scores"] @ bread
-    elif precision is not None:
-        covariance = dispersion * precision
-    else:
+    sums = {name: expansion @ x + missed.scalars[name] for name, x in after.scalars.items()}
+    deviance = 2 * (sums["loss"] + step @ (missed.gradient + 0.5 * quadratic @ step))
+    deviance = max(deviance, 0.0) if family.models_variance else deviance
+    fitted = Fitted(sums, deviance, rows, rows - basis.rank, observed.weights, expansion)
+    dispersion = family.dispersion(fitted)
+    varying = "information" if "information" in grams else "hessian"
+    precision = bread if varying == "hessian" else inverse(grams[varying] + penalty, basis.free)
+    if precision is None:
         return None
+    covariance = dispersion * precision
+    if robust or sample.ridge:
+        covariance = (
+            precision @ (grams["scores"] if robust else dispersion * grams[varying]) @ precision
+        )
 
     # Only the remainder beyond second order was estimated, so only it has a variance.
-    excess = expansion * (expansion - 1)
-    remainder = observed.weights * (after.slope - known(before.slope + before.curvature * moves))
+    excess = np.maximum(expansion * (expansion - 1), 0.0)
+    remainder = after.slope - before.slope
+    if family.quantile is None:
+        remainder -= applied(before.grams["hessian"], moves)
     if family.quadratic:
         remainder[covered] = 0.0
-    noise = matrix.gram(excess * remainder**2)
-    alone = matrix.gram(excess * (observed.weights * after.slope) ** 2) if covered.any() else noise
+    noise = matrix.gram(excess * outer(remainder))
+    improved = not covered.any() or np.sum(bread * noise) <= np.sum(
+        bread * matrix.gram(excess * outer(after.slope))
+    )
+    pull = np.zeros(len(step))
+    if equation is not None:  # the family's own parameter is uncertain too, and pulls on the others
+        spread = np.sqrt(excess @ (after.scalars["equation"] - before.scalars["equation"]) ** 2)
+        nudged = terms_at(solved.tuned(origin + moves, equation + spread).family, origin + moves)
+        pull = matrix.total(expansion * (nudged.slope - after.slope))
 
-    # Var(Σ wᵢΔᵢ (aᵀxᵢ)²), with (aᵀxᵢ)⁴ bounded through the row's leverage (Cauchy and Schwarz).
-    shift = excess * (weights_after[varying] - known(weights_before[varying])) ** 2
-    error_of_errors = 0.0
-    if shift.any() and precision is not None:
-        wobble = precision @ matrix.gram(shift * np.abs(matrix.quadratic(precision))) @ precision
-        sizes = np.diag(basis.covariance_of_terms(precision))
-        shares = np.diag(basis.covariance_of_terms(wobble))[sizes > 0] / sizes[sizes > 0]
-        error_of_errors = 0.5 * float(np.sqrt(shares.max(initial=0.0)))
-
+    shift = after.grams[varying] - before.grams[varying]
     return Estimate(
         coefficients=start + basis.to_terms(step),
         covariance=basis.covariance_of_terms(covariance),
-        subsampling_covariance=basis.covariance_of_terms(bread @ noise @ bread),
-        deviance=deviance,
+        subsampling_covariance=basis.covariance_of_terms(
+            bread @ (noise + np.outer(pull, pull)) @ bread
+        ),
+        deviance=float(deviance),
         dispersion=float(dispersion),
+        log_likelihood=float(family.log_likelihood(fitted)),
+        family=family,
         converged=converged,
         basis=basis,
         matrix=matrix,
+        bread=bread,
+        penalty=penalty,
+        pull=pull,
         saturated=gone,
-        moves=np.where(gone, 0.0, moves),
-        representative=representative,
-        error_of_errors=error_of_errors,
-        improved=bool(np.sum(bread * noise) <= np.sum(bread * alone)),
+        moves=np.where(gone, 0.0, np.sqrt(squared_length(moves / reach))),
+        representative=missed.representative,
+        error_of_errors=_error_of_errors(excess, shift, precision, basis, matrix) * (1 + robust),
+        improved=bool(improved),
     )
+
+
+def _error_of_errors(
+    excess: Floats, shift: Floats, precision: Floats, basis: Basis, matrix: Matrix
+) -> float:
+    """From Var(Σ wᵢ shiftᵢ (aᵀxᵢ)²), with (aᵀxᵢ)⁴ bounded through the row's leverage.
+
+    With several predictors, each is taken alone.
+    """
+    if not (excess * shift).any():
+        return 0.0
+    worst, single, width = 0.0, basis.single(), matrix.width
+    for k in range(basis.predictors):
+        own = precision[k * width : (k + 1) * width, k * width : (k + 1) * width]
+        change = shift if shift.ndim == 1 else shift[k, k]
+        wobble = own @ matrix.gram(excess * change**2 * np.abs(matrix.quadratic(own))) @ own
+        sizes = np.diag(single.covariance_of_terms(own))
+        shares = np.diag(single.covariance_of_terms(wobble))[sizes > 0] / sizes[sizes > 0]
+        worst = max(worst, 0.5 * float(np.sqrt(shares.max(initial=0.0))))
+    return worst

@@ -23,6 +23,8 @@ class Identified:
     covariance: Floats
     subsampling_covariance: Floats
     diverging: Bools
+    #: From any coefficients to those with the same fitted values whose aliased terms are 0.
+    slide: Floats
     #: Each aliased term → the terms of which it is a combination.
     aliased: dict[int, list[int]] = field(default_factory=dict)
 
@@ -33,7 +35,7 @@ class Identified:
         return estimable
 
 
-def identify(estimate: Estimate, design: Design, places: Ints) -> Identified:
+def identify(estimate: Estimate, design: Design, places: Ints, ridged: bool = False) -> Identified:
     """As in R, the last term of a collinear set is the aliased one.
 
     `places` gives each column of the design its place in the formula.
@@ -43,11 +45,13 @@ def identify(estimate: Estimate, design: Design, places: Ints) -> Identified:
     coefficients = estimate.coefficients[order]
     covariances = [estimate.covariance[both], estimate.subsampling_covariance[both]]
     basis = estimate.basis
+    held = _held(estimate)[order] & (not ridged)
     if basis.free.all():
-        return Identified(coefficients, covariances[0], covariances[1], np.zeros(len(order), bool))
+        return Identified(coefficients, covariances[0], covariances[1], held, np.eye(len(order)))
 
     gone = estimate.matrix.take(np.flatnonzero(estimate.saturated))
-    sizes = _column_sizes(design, basis.centre, ~estimate.saturated)[order, None]
+    sizes = np.tile(_column_sizes(design, basis.centre, ~estimate.saturated), basis.predictors)
+    sizes = sizes[order, None]
     runaway, flat = (basis.to_terms(d)[order] * sizes for d in moving_directions(basis, gone))
 
     # Gauss-Jordan elimination from the last term up gives each flat direction its own term.
@@ -70,9 +74,19 @@ def identify(estimate: Estimate, design: Design, places: Ints) -> Identified:
     # Slide along the flat directions, which changes no fitted value, until those terms are 0.
     slide = np.eye(len(order))
     slide[:, terms] -= flat / sizes * sizes[terms].T
-    diverging = np.asarray(_involved(runaway - flat @ runaway[terms]).any(axis=1))
+    held[terms] = False
+    diverging = held | np.asarray(_involved(runaway - flat @ runaway[terms]).any(axis=1))
     first, second = (slide @ covariance @ slide.T for covariance in covariances)
-    return Identified(slide @ coefficients, first, second, diverging, aliased)
+    return Identified(slide @ coefficients, first, second, diverging, slide, aliased)
+
+
+def _held(estimate: Estimate) -> Bools:
+    """The terms that only the multinomial's light ridge keeps finite: it makes their variance."""
+    bread, basis = estimate.bread, estimate.basis
+    if not estimate.penalty.any():
+        return np.zeros(len(bread), bool)
+    share = basis.covariance_of_terms(bread @ estimate.penalty @ bread)
+    return np.asarray(np.diag(share) > 1e-3 * np.diag(basis.covariance_of_terms(bread)))
 
 
 def _involved(directions: Floats) -> Bools:

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,26 +34,32 @@ class Matrix:
         return Matrix(self.dense[index], None if self.sparse is None else self.sparse[index])
 
     def times(self, vector: Floats) -> Floats:
-        """X @ vector; a (terms, k) matrix works too."""
+        """X @ vector. For K stacked vectors it is (K, rows)."""
         d = self.dense.shape[1]
+        if len(vector) > self.width:
+            return np.array([self.times(block) for block in vector.reshape(-1, self.width)])
         product = self.dense @ vector[:d]
         return product if self.sparse is None else product + self.sparse @ vector[d:]
 
     def total(self, weights: Floats) -> Floats:
-        """Σ weightᵢ xᵢ."""
+        """Σ weightᵢ xᵢ; stacked, for (K, rows) weights."""
         total = weights @ self.dense
-        return total if self.sparse is None else np.r_[total, self.sparse.T @ weights]
+        if self.sparse is not None:
+            total = np.concatenate([total, weights @ self.sparse], axis=-1)
+        return total.ravel()
 
     def gram(self, weights: Floats) -> Floats:
-        """Σ weightᵢ xᵢxᵢᵀ, for weights that are not negative."""
-        roots = np.sqrt(weights)[:, None]
-        dense = self.dense * roots
+        """Σ weightᵢ xᵢxᵢᵀ; in K × K blocks, for symmetric (K, K, rows) weights."""
+        if weights.ndim == 3:
+            return in_blocks([self.gram(pair) for pair in pairs(weights)])
+        weighted = self.dense * weights[:, None]
+        dense = weighted.T @ self.dense
         if self.sparse is None:
-            return dense.T @ dense
+            return dense
         sparse = self.sparse.copy()
-        sparse.data *= np.repeat(roots, np.diff(sparse.indptr))
-        cross = sparse.T @ dense
-        return np.block([[dense.T @ dense, cross.T], [cross, (sparse.T @ sparse).toarray()]])
+        sparse.data *= np.repeat(weights, np.diff(sparse.indptr))
+        cross = self.sparse.T @ weighted
+        return np.block([[dense, cross.T], [cross, (self.sparse.T @ sparse).toarray()]])
 
     def quadratic(self, metric: Floats) -> Floats:
         """xᵢᵀ metric xᵢ for each row."""
@@ -71,6 +80,32 @@ class Matrix:
                 entries *= self.sparse.data[one] * self.sparse.data[two]
                 out[rows] += entries if first == second else 2 * entries
         return np.asarray(out)
+
+
+def pairs(weights: Floats) -> list[Floats]:
+    """The distinct (rows,) entries of symmetric (K, K, rows) weights; (rows,) weights are one."""
+    if weights.ndim == 1:
+        return [weights]
+    return [weights[k, other] for k in range(len(weights)) for other in range(k + 1)]
+
+
+def in_blocks(grams: list[Floats]) -> Floats:
+    """One matrix from a Gram matrix for each of `pairs`."""
+    count = range(math.isqrt(2 * len(grams)))
+    return np.block(
+        [[grams[max(j, k) * (max(j, k) + 1) // 2 + min(j, k)] for k in count] for j in count]
+    )
+
+
+def damped_solver(hessian: Floats) -> Callable[[Floats], Floats] | None:
+    """b → H⁻¹b, with as little damping as makes H definite (Levenberg and Marquardt)."""
+    scales = np.sqrt(np.abs(np.diag(hessian)) + 1e-280)
+    scaled = hessian / scales / scales[:, None]
+    for damping in 10.0 ** np.arange(-15, 7, 3):
+        if (factor := cholesky(scaled + damping * np.eye(len(scales)))) is not None:
+            solve = partial(scipy.linalg.cho_solve, (factor, True), check_finite=False)
+            return lambda b: solve(b / scales) / scales
+    return None
 
 
 def cholesky(gram: Floats) -> Floats | None:

@@ -5,16 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from dsub.arrays import Bools, Floats
-from dsub.estimation.matrix import Matrix, cholesky
-from dsub.families.base import Derivatives, Family
+from dsub.estimation.check_loss import minimise_check_loss
+from dsub.estimation.matrix import Matrix, damped_solver
+from dsub.families.base import Derivatives, Family, squared_length, trace
 
 MAX_ITERATIONS = 100
 # A row whose fitted mean is this close to a limit (0 or 1) has no say in the fit any more.
 _SATURATED = 1e-15
-# Below this change in every linear predictor the quadratic model needs no checking.
+# While no linear predictor moves this share of its reach, the quadratic model needs no checking.
 _SHORT_MOVE = 1e-2
 
 
@@ -27,33 +27,51 @@ class Objective:
     response: Floats
     origin: Floats
     weights: Floats
-    linear: Floats | None = None
-    quadratic: Floats | None = None
+    linear: Floats
+    quadratic: Floats
 
     def at(self, position: Floats, eta: Floats) -> tuple[float, Derivatives]:
         derivatives = self.family.derivatives(self.response, eta)
-        value = self.weights @ derivatives.loss
-        if self.linear is not None and self.quadratic is not None:
-            value += position @ (self.linear + 0.5 * self.quadratic @ position)
-        return float(value), derivatives
+        correction = position @ (self.linear + 0.5 * self.quadratic @ position)
+        return float(self.weights @ derivatives.loss + correction), derivatives
 
     def gradient(self, position: Floats, derivatives: Derivatives) -> Floats:
         gradient = self.matrix.total(self.weights * derivatives.slope)
-        if self.linear is None or self.quadratic is None:
-            return gradient
         return gradient + self.linear + self.quadratic @ position
 
     def hessian(self, derivatives: Derivatives) -> Floats:
-        hessian = self.matrix.gram(self.weights * derivatives.curvature)
-        return hessian if self.quadratic is None else hessian + self.quadratic
+        return self.matrix.gram(self.weights * derivatives.curvature) + self.quadratic
+
+    def solve(self, free: Bools, unit: float) -> tuple[Floats, bool]:
+        """The minimum over the free terms, and whether it was reached."""
+        if (level := self.family.quantile) is None:
+            return minimise(self, np.eye(len(free))[:, free], unit)
+        residual = self.response - self.origin
+        return minimise_check_loss(
+            self.matrix, residual, self.weights, level, free, self.linear, self.quadratic
+        )
 
 
 def saturated(family: Family, response: Floats, slope: Floats, within: float = _SATURATED) -> Bools:
     """The rows that are predicted all but perfectly, at an infinite linear predictor."""
-    return family.at_limit(response) & (np.abs(slope) < within)
+    return family.at_limit(response) & (squared_length(slope) < within**2)
 
 
-@np.errstate(over="ignore", invalid="ignore")  # a trial step may overflow, and is then refused
+def typical(values: Floats) -> float:
+    """A size that a quarter of the values exceed, from few enough of them to be quick."""
+    some = np.abs(values[:: max(1, len(values) // 1000)])
+    some = np.sort(some[np.isfinite(some) & (some > 0)])
+    return float(some[3 * len(some) // 4]) if len(some) else 1.0
+
+
+def reach_of(family: Family, eta: Floats, derivatives: Derivatives) -> Floats | float:
+    reach = family.reach(eta)
+    if reach is None:
+        return typical(derivatives.slope) / typical(trace(derivatives.curvature))
+    return reach
+
+
+@np.errstate(over="ignore", invalid="ignore", divide="ignore")  # such a trial step is refused
 def minimise(objective: Objective, directions: Floats, unit: float) -> tuple[Floats, bool]:
     """The minimum over the span of `directions` (terms, k), and whether it was reached.
 
@@ -67,26 +85,30 @@ def minimise(objective: Objective, directions: Floats, unit: float) -> tuple[Flo
     value, derivatives = objective.at(position, eta)
     for iteration in range(MAX_ITERATIONS):
         gradient = objective.gradient(position, derivatives) @ directions
-        solved = _newton_step(directions.T @ objective.hessian(derivatives) @ directions, gradient)
-        if solved is None or not np.isfinite(value):
+        solve = damped_solver(directions.T @ objective.hessian(derivatives) @ directions)
+        if solve is None or not np.isfinite(value + gradient.sum()):
             return position, False
+        solved = -solve(gradient)
         decrement, step = -gradient @ solved, directions @ solved
-        move = objective.matrix.times(step)
+        move, reach = objective.matrix.times(step), reach_of(family, eta, derivatives)
         live = ~saturated(family, objective.response, derivatives.slope)
-        longest = np.abs(move).max(where=live | ~live.any(), initial=0.0)
+        longest = np.abs(move / reach).max(where=live | ~live.any(), initial=0.0)
+        is_short = longest < _SHORT_MOVE
 
         length = 1.0
         if family.quadratic:
             if iteration == 1:  # the second step mends the rounding of the first
                 return position + step, True
-        elif longest < _SHORT_MOVE and decrement * longest**2 < 1e-14 * unit:
+        elif is_short and decrement * (longest**2 if family.smooth else 1e-2) < 1e-14 * unit:
             return position + step, True
-        elif longest >= _SHORT_MOVE or not live.all():
-            if longest >= _SHORT_MOVE and decrement < 1e-8 * unit:
-                return position, True
+        elif not (is_short and live.all() and family.smooth):
+            if not is_short and decrement < 1e-8 * unit:
+                # A flat slope that goes on: a separation, for a family that knows what to do.
+                return position, family.models_variance
             # A trust region: no live row goes much further than back to 0.
-            reach = (np.abs(move) / (10 + np.abs(eta))).max(where=live, initial=1.0)
-            length = _search(objective, position, eta, step / reach, move / reach, value) / reach
+            excess = (np.abs(move) / (10 * reach + np.abs(eta))).max(where=live, initial=1.0)
+            trial = step / excess, move / excess
+            length = _search(objective, position, eta, *trial, value, longest > 0.9) / excess
             if not length:
                 return position, bool(decrement < 1e-6 * unit + 1e-12 * abs(value))
         position, eta = position + length * step, eta + length * move
@@ -94,19 +116,14 @@ def minimise(objective: Objective, directions: Floats, unit: float) -> tuple[Flo
     return position, False
 
 
-def _newton_step(hessian: Floats, gradient: Floats) -> Floats | None:
-    """-H⁻¹g, with as little damping as makes H definite (Levenberg and Marquardt)."""
-    scales = np.sqrt(np.abs(np.diag(hessian)) + 1e-280)
-    scaled = hessian / scales / scales[:, None]
-    for damping in 10.0 ** np.arange(-15, 7, 3):
-        factor = cholesky(scaled + damping * np.eye(len(scales)))
-        if factor is not None and np.isfinite(gradient).all():
-            return np.asarray(-scipy.linalg.cho_solve((factor, True), gradient / scales) / scales)
-    return None
-
-
 def _search(
-    objective: Objective, position: Floats, eta: Floats, step: Floats, move: Floats, value: float
+    objective: Objective,
+    position: Floats,
+    eta: Floats,
+    step: Floats,
+    move: Floats,
+    value: float,
+    may_lengthen: bool,
 ) -> float:
     """A length of the step that lowers the objective, or 0."""
 
@@ -117,7 +134,7 @@ def _search(
     length, best = 1.0, along(1.0)
     if best <= value + rounding:
         # In an exponential tail Newton's steps stay near 1, however far there is to go.
-        while np.abs(move).max() > 0.9 and length < 8 and (further := along(2 * length)) < best:
+        while may_lengthen and length < 8 and (further := along(2 * length)) < best:
             length, best = 2 * length, further
         return length
     for _ in range(60):

@@ -8,7 +8,6 @@ import numpy as np
 
 from dsub.arrays import Floats, Ints
 from dsub.estimation.correction import Estimate
-from dsub.estimation.matrix import inverse
 from dsub.estimation.sample import Sample
 from dsub.sampling.gradients import Gradients
 from dsub.sampling.reservoir import Drawn
@@ -21,15 +20,14 @@ def with_variance(
 
     `calibrated` holds the (rows, k) columns whose totals the weights were made to match.
     """
-    gradients = Gradients.of(sample, found.coefficients, found.matrix)
+    gradients = Gradients.of(replace(sample, family=found.family), found.coefficients, found.matrix)
     if drawn.repeats is not None:
         noise = _with_replacement(gradients, drawn.weights, drawn.repeats, drawn.strata)
     else:
         excess = drawn.weights**2 * (1 - drawn.probabilities)
         noise = residual_gram(gradients, excess, calibrated, drawn.probabilities**-2)
-    bread = inverse(gradients.hessian(drawn.weights), found.basis.free)
-    assert bread is not None
-    covariance = found.basis.covariance_of_terms(bread @ noise @ bread)
+    noise += np.outer(found.pull, found.pull)
+    covariance = found.basis.covariance_of_terms(found.bread @ noise @ found.bread)
     return replace(found, subsampling_covariance=covariance)
 
 

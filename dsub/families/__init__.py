@@ -2,22 +2,68 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Any
+
 from dsub.errors import DsubError, listing, suggest
 from dsub.families.base import Family
-from dsub.families.binomial import Binomial
+from dsub.families.binomial import Binomial, QuasiBinomial
+from dsub.families.expectile import Expectile
 from dsub.families.gamma import Gamma
 from dsub.families.gaussian import Gaussian
-from dsub.families.poisson import Poisson
+from dsub.families.glm import Glm
+from dsub.families.huber import Huber
+from dsub.families.inverse_gaussian import InverseGaussian
+from dsub.families.multinomial import Multinomial
+from dsub.families.negative_binomial import NegativeBinomial
+from dsub.families.poisson import Poisson, QuasiPoisson
+from dsub.families.quantile import Quantile
+from dsub.families.tweedie import Tweedie
 
-FAMILIES = {family.name: family for family in (Gaussian, Binomial, Poisson, Gamma)}
+#: Name → the class, and the argument that a number after the name sets.
+FAMILIES: dict[str, tuple[Any, str | None]] = {
+    "gaussian": (Gaussian, None),
+    "binomial": (Binomial, None),
+    "poisson": (Poisson, None),
+    "gamma": (Gamma, None),
+    "inverse-gaussian": (InverseGaussian, None),
+    "tweedie": (Tweedie, "power"),
+    "negative-binomial": (NegativeBinomial, "given"),
+    "quasibinomial": (QuasiBinomial, None),
+    "quasipoisson": (QuasiPoisson, None),
+    "multinomial": (Multinomial, None),
+    "quantile": (Quantile, "quantile"),
+    "expectile": (Expectile, "level"),
+    "huber": (Huber, "threshold"),
+}
 
 
-def family_named(name: str | Family) -> Family:
-    if isinstance(name, Family):
-        return name
-    if not isinstance(name, str) or name.lower() not in FAMILIES:
+def family_named(name: str | Family, link: str | None = None) -> Family:
+    """From "poisson", "tweedie:1.5", "binomial:probit" or "tweedie:1.5:identity"."""
+    family = name if isinstance(name, Family) else _parsed(name)
+    if link is None or link == family.link:
+        return family
+    if not isinstance(family, Glm):
+        raise DsubError(f'family "{family.name}" has only the {family.link} link, not "{link}".')
+    return replace(family, link=link)
+
+
+def _parsed(name: object) -> Family:
+    title, *rest = str(name).lower().split(":")
+    if not isinstance(name, str) or title not in FAMILIES:
         raise DsubError(
-            f'there is no family "{name}".{suggest(str(name), FAMILIES)}\n'
-            f"The families are {listing(FAMILIES, 20)}."
+            f'there is no family "{name}".{suggest(title, FAMILIES)}\n'
+            f"The families are {listing(FAMILIES, 20)}. Your own is a dsub.Loss, which dsub.load takes again as family=."
         )
-    return FAMILIES[name.lower()]()
+    make, argument = FAMILIES[title]
+    link = rest.pop() if rest and rest[-1].isalpha() else None
+    try:
+        options = {argument or "": float(number) for number in rest}
+    except ValueError:
+        options = {"": 0.0}
+    if len(rest) > 1 or "" in options:
+        example = f"{title}:1.5" if title in ("tweedie", "huber") else f"{title}:0.75"
+        raise DsubError(
+            f'cannot read the family "{name}". Write "{example if argument else title}".'
+        )
+    return family_named(make(**options), link)

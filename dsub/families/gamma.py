@@ -1,32 +1,52 @@
-"""Positive responses whose spread grows with their mean, with a log link."""
+"""Positive responses whose standard deviation grows with their mean."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from dsub.arrays import Bools, Floats
-from dsub.families.base import Derivatives, Family
+from dsub.families.base import Derivatives, Fitted
+from dsub.families.glm import LEAST_ETA, Glm, normal_likelihood
 
 
-class Gamma(Family):
-    name = "gamma"
-    link = "log"
+class Gamma(Glm):
+    title = "gamma"
     support = "values above 0"
     dispersed = True
 
+    def variance(self, mean: Floats) -> tuple[float, float]:
+        return 1.0, 2.0
+
+    def half_deviance(self, y: Floats, mean: Floats) -> Floats:
+        return y / mean - 1 - np.log(y / mean)
+
     def derivatives(self, y: Floats, eta: Floats) -> Derivatives:
+        if self.link != "log":
+            return super().derivatives(y, eta)
         log_ratio = np.log(y) - eta
-        ratio = np.exp(np.maximum(log_ratio, -600.0))
+        ratio = np.exp(np.maximum(log_ratio, LEAST_ETA))
         return Derivatives(ratio - 1 - log_ratio, 1 - ratio, ratio)
 
-    def mean(self, eta: Floats) -> Floats:
-        return np.exp(eta)
-
     def start(self, y: Floats, offset: Floats, weights: Floats) -> Floats:
-        return np.log(y) - offset
+        return np.log(y) - offset if self.link == "log" else super().start(y, offset, weights)
 
     def outside(self, y: Floats) -> Bools:
         return y <= 0
 
-    def information(self, eta: Floats) -> Floats:
-        return np.ones(len(eta))
+    def information(self, eta: Floats) -> Floats | None:
+        return np.ones(len(eta)) if self.link == "log" else super().information(eta)
+
+    def likelihood_terms(self, y: Floats, weights: Floats) -> dict[str, Floats]:
+        return {"jacobian": 0.5 * np.log(weights / (y * y)), "inverse weights": 1 / weights}
+
+    def log_likelihood(self, fitted: Fitted) -> float:
+        from scipy.special import gammaln
+
+        if not (dispersion := self.dispersion(fitted)) > 0:
+            return np.nan
+        # Stirling's series for log Γ(shape): two terms are totals, the rest comes from the sample.
+        shape = np.minimum(fitted.weights / dispersion, 1e3)
+        series = (shape - 0.5) * np.log(shape) - shape + 0.5 * np.log(2 * np.pi) + 1 / (12 * shape)
+        rest = fitted.rows * np.average(gammaln(shape) - series, weights=fitted.expansion)
+        second = dispersion * fitted.totals["inverse weights"] / 12
+        return float(normal_likelihood(fitted, dispersion) - second - rest)

@@ -4,22 +4,51 @@ from __future__ import annotations
 
 import numpy as np
 
-from dsub.arrays import Floats
-from dsub.families.base import Derivatives, Family
+from dsub.arrays import Bools, Floats
+from dsub.families.base import Derivatives, Fitted
+from dsub.families.glm import Glm, normal_likelihood
 
 
-class Gaussian(Family):
-    name = "gaussian"
-    link = "identity"
+class Gaussian(Glm):
+    title = "gaussian"
+    links = ("identity", "log", "inverse")
     dispersed = True
-    quadratic = True
+
+    @property
+    def quadratic(self) -> bool:  # type: ignore[override]
+        return self.link == "identity"
+
+    def variance(self, mean: Floats) -> tuple[Floats, float]:
+        return mean * mean, 0.0
+
+    def half_deviance(self, y: Floats, mean: Floats) -> Floats:
+        return 0.5 * (y - mean) ** 2
 
     def derivatives(self, y: Floats, eta: Floats) -> Derivatives:
+        if not self.quadratic:
+            return super().derivatives(y, eta)
         residual = eta - y
         return Derivatives(0.5 * residual * residual, residual, np.ones(len(y)))
 
-    def mean(self, eta: Floats) -> Floats:
-        return eta
-
     def start(self, y: Floats, offset: Floats, weights: Floats) -> Floats:
-        return y - offset
+        return y - offset if self.quadratic else super().start(y, offset, weights)
+
+    def outside(self, y: Floats) -> Bools:
+        return np.zeros(len(y), bool)
+
+    def at_limit(self, y: Floats) -> Bools:
+        return np.zeros(len(y), bool)
+
+    def reach(self, eta: Floats) -> Floats | float:
+        return np.inf if self.quadratic else super().reach(eta)
+
+    def information(self, eta: Floats) -> Floats | None:
+        return None if self.quadratic else super().information(eta)
+
+    def likelihood_terms(self, y: Floats, weights: Floats) -> dict[str, Floats]:
+        return {"jacobian": 0.5 * np.log(weights)}
+
+    def log_likelihood(self, fitted: Fitted) -> float:
+        # As in statsmodels, least squares takes the variance that maximises it.
+        variance = fitted.deviance / fitted.rows if self.quadratic else self.dispersion(fitted)
+        return normal_likelihood(fitted, variance)

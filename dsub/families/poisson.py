@@ -1,33 +1,42 @@
-"""Counts, with a log link."""
+"""Counts whose variance is their mean, or a multiple of it."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from dsub.arrays import Bools, Floats
-from dsub.families.base import Derivatives, Family
+from dsub.arrays import Floats
+from dsub.families.base import Derivatives
+from dsub.families.glm import LEAST_ETA, Glm, by_count, log_of_count
 
 
-class Poisson(Family):
-    name = "poisson"
-    link = "log"
+class QuasiPoisson(Glm):
+    title = "quasipoisson"
     support = "counts of 0 or more"
+    dispersed = True
+
+    def variance(self, mean: Floats) -> tuple[Floats, float]:
+        return mean, 1.0
+
+    def half_deviance(self, y: Floats, mean: Floats) -> Floats:
+        return mean - y + y * log_of_count(y / mean)
 
     def derivatives(self, y: Floats, eta: Floats) -> Derivatives:
-        mean = np.exp(np.maximum(eta, -600.0))
+        if self.link != "log":
+            return super().derivatives(y, eta)
+        mean = np.exp(np.maximum(eta, LEAST_ETA))
         slope = mean - y
-        return Derivatives(slope + y * (np.log(y + (y == 0)) - eta), slope, mean)
+        return Derivatives(slope + y * (log_of_count(y) - eta), slope, mean)
 
-    def mean(self, eta: Floats) -> Floats:
-        return np.exp(eta)
+    def information(self, eta: Floats) -> Floats | None:
+        return None if self.link == "log" else super().information(eta)
 
-    def start(self, y: Floats, offset: Floats, weights: Floats) -> Floats:
-        events = max(weights @ y, 1e-6 * weights.sum())
-        peak = offset.max()
-        return np.full(len(y), np.log(events / (weights @ np.exp(offset - peak))) - peak)
 
-    def outside(self, y: Floats) -> Bools:
-        return y < 0
+class Poisson(QuasiPoisson):
+    title = "poisson"
+    dispersed = False
 
-    def at_limit(self, y: Floats) -> Bools:
-        return np.asarray(y == 0)
+    def likelihood_terms(self, y: Floats, weights: Floats) -> dict[str, Floats]:
+        from scipy.special import gammaln
+
+        saturated = by_count(lambda k: k * log_of_count(k) - k - gammaln(k + 1), y)
+        return {"saturated": weights * saturated}

@@ -50,7 +50,9 @@ class Design:
         ]
 
     def times(self, coefficients: Floats) -> Floats:
-        """(rows,) the product with a vector."""
+        """(rows,) the product with a vector; (K, rows) with K stacked vectors."""
+        if len(coefficients) > self.width:
+            return np.array([self.times(block) for block in coefficients.reshape(-1, self.width)])
         product = np.zeros(self.size)
         sparse = np.append(coefficients[len(self.dense) :], 0.0)
         for column, coefficient in zip(self.dense, coefficients, strict=False):
@@ -58,6 +60,14 @@ class Design:
         for slots, values in zip(self.slots, self.values, strict=True):
             product += sparse[slots] * values
         return product
+
+    def total(self, weights: Floats, centre: Floats) -> Floats:
+        """(K, terms) Σ weightᵢ (xᵢ - centre), for (K, rows) weights. The centre is the dense part's."""
+        dense = [weights @ (x - middle) for x, middle in zip(self.dense, centre, strict=True)]
+        sparse = np.zeros((len(weights), self.sparse_width + 1))
+        for slots, values in zip(self.slots, self.values, strict=True):
+            sparse += [np.bincount(slots, row * values, self.sparse_width + 1) for row in weights]
+        return np.hstack([np.reshape(dense, (len(dense), len(weights))).T, sparse[:, :-1]])
 
     def take(self, index: Ints) -> Design:
         return Design(
@@ -81,5 +91,8 @@ class Observations:
 
     def take(self, index: Ints) -> Observations:
         return Observations(
-            self.design.take(index), self.response[index], self.offset[index], self.weights[index]
+            self.design.take(index),
+            self.response[..., index],
+            self.offset[index],
+            self.weights[index],
         )

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 from dsub.data.table import Request, Schema
 from dsub.errors import DsubError
+from dsub.formula.contrasts import Coding
 from dsub.formula.evaluate import Scope
 from dsub.formula.expression import Expression, parse
 from dsub.formula.functions import Functions
@@ -27,11 +28,13 @@ class Specification:
     roles: Mapping[str, str] = field(default_factory=dict)
     functions: Functions = field(default_factory=dict)
     max_terms: int = MAX_TERMS
+    #: Whether the response is a label, even if it is a number.
+    labelled: bool = False
 
     def surveys(self) -> int:
         """How many surveys must follow one another, at most. It checks the formula too."""
         expressions = list(expressions_in(self.formula, self.functions).values())
-        return max([1, *(e.depth + (e.coding is not None) for e in expressions)])
+        return max([1, *(e.depth + (e.coding is not None or self.labelled) for e in expressions)])
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,9 @@ class Model:
         formula = read_formula(
             specification.formula, list(schema.kinds), functions, specification.max_terms
         )
+        if specification.labelled and formula.response is not None:
+            response = replace(formula.response, coding=formula.response.coding or Coding())
+            formula = replace(formula, response=response)
         roles = {
             role: Expression.of_column(text) if text in schema.kinds else parse(text, functions)
             for role, text in specification.roles.items()
@@ -120,7 +126,10 @@ class Model:
 
     @cached_property
     def _labels(self) -> frozenset[str]:
-        return frozenset(e.column for e in self.expressions() if e.column and e.coding)
+        cluster = self.roles.get("cluster")
+        return frozenset(
+            e.column for e in self.expressions() if e.column and (e.coding or e is cluster)
+        )
 
 
 def columns_of(expressions: Iterable[Expression]) -> tuple[str, ...]:

@@ -20,7 +20,7 @@ from dsub.formula.evaluate import Scope
 from dsub.formula.expression import Expression, TransformCall
 from dsub.formula.levels import Levels
 from dsub.formula.model import Model
-from dsub.formula.rows import Rows
+from dsub.formula.rows import WEIGHTING, Rows
 from dsub.formula.terms import products_of, too_many_terms
 from dsub.formula.transforms import State
 
@@ -209,7 +209,7 @@ class Recipe:
         return offset
 
     def observations(self, rows: Rows, family: Family, codes: Mapping[str, Ints]) -> Observations:
-        expression = self.model.formula.response
+        expression, roles = self.model.formula.response, self.model.roles
         assert expression is not None
         if expression.text in codes:
             response = codes[expression.text].astype(float)
@@ -217,15 +217,31 @@ class Recipe:
             response, *others = self._finite(rows, expression)
             if others:
                 raise DsubError(f'the response "{expression.text}" must be a single column.')
+            if "trials" in roles:
+                response = response / self._positive(rows, "trials", "cannot be negative")
+                if (bad := family.outside(response)).any():
+                    counts = self._finite(rows, expression)[0]
+                    raise rows.refuse(
+                        bad, expression, counts, "but it must lie from 0 to the trials"
+                    )
             if (bad := family.outside(response)).any():
                 need = f'but family "{family.name}" needs {family.support}'
                 raise rows.refuse(bad, expression, response, need)
-        weights = (
-            self._positive(rows, "weights", "cannot be negative")
-            if "weights" in self.model.roles
-            else _constant(1.0, len(rows))
-        )
-        return Observations(self.design(rows, codes), response, self.offset(rows), weights)
+        given = [
+            self._positive(rows, role, "cannot be negative") for role in WEIGHTING if role in roles
+        ]
+        ones, design = _constant(1.0, len(rows)), self.design(rows, codes)
+        if not family.predicts:  # see `MEstimator`
+            matrix = np.hstack([design.dense_matrix(), design.sparse_matrix().toarray()])
+            response = np.vstack([response, matrix.T[np.argsort(self.places)]])
+            design = Design(len(rows), [ones], design.slots[:0], [], 0, intercept=True)
+        weights = reduce(np.multiply, given) if given else ones
+        return Observations(design, response, self.offset(rows), weights)
+
+    def parameter_places(self, family: Family) -> Ints:
+        """`places`, for all of the family's parameters."""
+        places = self.places if family.predicts else np.zeros(1, int)
+        return np.concatenate([places + k * len(places) for k in range(family.predictors)])
 
     def _scope(self, rows: Rows) -> Scope:
         return self.model.scope(rows.columns, len(rows), self.states)

@@ -16,6 +16,9 @@ from dsub.errors import DsubError, listing, plural
 from dsub.formula.expression import Expression
 from dsub.formula.model import Model
 
+#: The roles whose product is a row's weight.
+WEIGHTING = ("weights", "trials")
+
 
 @dataclass(frozen=True)
 class Tally:
@@ -142,9 +145,11 @@ def usable(batch: Batch, model: Model, trusted: Container[str] = ()) -> tuple[Ro
     passed = filtered(batch, model)
     rows, missing_in = passed.complete(model.used, trusted)
     complete = len(rows)
-    if weights := model.roles.get("weights"):
-        scope = model.scope(rows.columns, complete, {})
-        rows = rows.where(scope.numbers(weights)[0] != 0)
+    for role in WEIGHTING:
+        if role in model.roles:
+            rows = rows.where(
+                model.scope(rows.columns, len(rows), {}).numbers(model.roles[role])[0] != 0
+            )
     lost = batch.size - len(passed), len(passed) - complete, complete - len(rows)
     return rows, Tally(batch.size, *lost, missing_in, batch.notes)
 

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import fields, replace
 from functools import partial
+from typing import Any
 
 from dsub.errors import DsubError, listing, suggest
 from dsub.methods.auto import Auto
@@ -38,3 +40,24 @@ def method_named(name: str | Method) -> Method:
             f"The methods are {listing(METHODS, 20)}."
         )
     return METHODS[name]()
+
+
+def configured(name: str | None, options: dict[str, Any]) -> Any:
+    """The named method with these options, as the command line and job files give them."""
+
+    def with_options(method: Any, options: dict[str, Any]) -> Any:
+        known = {field.name for field in fields(method)} if method else set()
+        if unknown := [option for option in options if option not in known]:
+            flag = "--" + unknown[0].replace("_", "-")
+            raise DsubError(
+                f'method "{name}" does not take {flag}. Leave it out, or choose another method.'
+                if name
+                else f"{flag} is an option of a method. Name one with --method."
+            )
+        return replace(method, **options)
+
+    method = name and method_named(name)
+    if isinstance(method, Mvrs):
+        own = {"strata": options.pop("strata")} if "strata" in options else {}
+        return replace(method, base=with_options(Scored(str(method.base)), options), **own)
+    return with_options(method, options)

@@ -11,7 +11,6 @@ from dsub.arrays import Floats
 from dsub.errors import DsubError, plural
 from dsub.estimation.correction import Estimate, estimate
 from dsub.estimation.sample import Sample, plain_fit
-from dsub.formula.recipe import Recipe
 from dsub.methods.base import Method, Problem, Settings
 from dsub.methods.conclusion import conclude, plain_estimate
 from dsub.passes import Round, Step
@@ -38,25 +37,33 @@ class Auto(Method):
     def begin(self, problem: Problem) -> Step:
         settings, recipe = problem.settings, problem.recipe
         rarity = {}
-        for text in recipe.levels.keys() & recipe.model.factors.keys():
+        for text in recipe.levels.keys() - _binary_response(problem):
             counts = _level_counts(problem, text)
             rarity[text] = counts.mean() / np.maximum(counts, 1)
-        size = partial(_size, settings.pilot, recipe)
+        size = partial(_size, settings.pilot, problem)
         rarity = dict(sorted(rarity.items()))
         pilot = Pilot(recipe, settings.family, settings.seed, rarity, size, problem.parts)
         return Step(pilot, partial(_after_pilot, problem, pilot))
 
 
-def _size(given: int | None, recipe: Recipe, rows: float) -> int:
+def _size(given: int | None, problem: Problem, rows: float) -> int:
     """The error goes as terms · √rows / size^1.5, so this size holds it about constant."""
     if given is not None:
         return given
     if rows <= _SMALL_TABLE:
         return _SMALL_TABLE
-    terms = len(recipe.names)
+    terms = len(problem.names)
     wanted = 20_000 * (rows / 2e6) ** (1 / 3) * (terms / 20) ** (2 / 3)
-    affordable = min(300_000, 10_000_000 / recipe.cells_per_row)
-    return int(max(10_000, 20 * terms, min(wanted, affordable)))
+    if not problem.settings.family.smooth:  # the error at a kink falls more slowly
+        wanted *= 2
+    cells = problem.recipe.cells_per_row + problem.settings.family.predictors**2
+    return int(max(10_000, 20 * terms, min(wanted, 300_000, 10_000_000 / cells)))
+
+
+def _binary_response(problem: Problem) -> set[str]:
+    """The pilot's strata see to its rarer label."""
+    response = problem.recipe.model.formula.response
+    return {response.text} if response and problem.settings.family.binary else set()
 
 
 def _level_counts(problem: Problem, text: str) -> Floats:
@@ -82,17 +89,15 @@ def _after_pilot(problem: Problem, pilot: Pilot, seen: Glimpsed) -> Step:
         return Step(whole, partial(_after_pilot, problem, whole))
     expansion = max(seen.table_rows / seen.tally.read, 1.0) / reservoir.probabilities()
     sample = problem.sample(reservoir.rows(), expansion)
-    coefficients = _warm(problem, sample, plain_fit(sample).coefficients)
-    return _scan(problem, sample, coefficients, passes)
+    fit = plain_fit(sample)
+    return _scan(problem, fit.sample, _warm(problem, fit.sample, fit.coefficients), passes)
 
 
 def _warm(problem: Problem, sample: Sample, piloted: Floats) -> Floats:
     """The earlier fit's estimates where it has them, unless the pilot shows them to be far off."""
     if (start := problem.settings.start) is None:
         return piloted
-    earlier = np.array([start.get(name, np.nan) for name in problem.recipe.names])[
-        problem.recipe.places
-    ]
+    earlier = np.array([start.get(name, np.nan) for name in problem.names])[problem.places]
     warm = np.where(np.isnan(earlier), piloted, earlier)
     there, here = (sample.at(coefficients)[1] for coefficients in (warm, piloted))
     # Even at the full-data fit the pilot's loss is higher, by half a unit a term on its own scale.
@@ -106,7 +111,7 @@ def _is_blind(problem: Problem, seen: Glimpsed) -> bool:
     counts, size = seen.reservoir.counts(), seen.reservoir.capacities[0]
     if counts.sum() < min(size // 4, 10 * len(recipe.names)):
         return True
-    if family.at_limit(np.zeros(1))[0] and not counts[1]:
+    if not counts[1]:
         return True
     if (
         family.binary
@@ -120,21 +125,26 @@ def _is_blind(problem: Problem, seen: Glimpsed) -> bool:
     return bool(max(unseen, default=0) > size // 2)
 
 
-def _scan(problem: Problem, sample: Sample, coefficients: Floats, passes: int) -> Step:
+def _scan(
+    problem: Problem, sample: Sample, coefficients: Floats, passes: int, refinements: int = 0
+) -> Step:
     settings = problem.settings
     scan = Scan.planned(
         problem.recipe,
         sample,
         coefficients,
-        size=_size(settings.n, problem.recipe, sample.expansion.sum()),
+        size=_size(settings.n, problem, sample.expansion.sum()),
         robust=settings.robust,
         seed=settings.seed,
         stage=f"scan {passes + 1}",
+        refinements=refinements,
     )
-    return Step(scan, partial(_after_scan, problem, scan, passes + 1))
+    return Step(scan, partial(_after_scan, problem, scan, passes + 1, refinements))
 
 
-def _after_scan(problem: Problem, scan: Scan, passes: int, scanned: Scanned) -> Step | Fit:
+def _after_scan(
+    problem: Problem, scan: Scan, passes: int, refinements: int, scanned: Scanned
+) -> Step | Fit:
     settings, tally = problem.settings, scanned.tally
     tally.require_rows()
     reservoir = scanned.reservoir.thinned()
@@ -150,21 +160,33 @@ def _after_scan(problem: Problem, scan: Scan, passes: int, scanned: Scanned) -> 
     doubt = ""
     if not whole and narrowed is problem:
         totals = scan.totals(scanned, reservoir)
-        found = estimate(sample, scan.coefficients, tally.used, settings.robust, totals)
+        found = estimate(
+            replace(sample, family=scan.family),
+            scan.coefficients,
+            tally.used,
+            settings.robust,
+            totals,
+        )
     if found is not None and not found.improved:
         found = None
     if found is not None:
-        doubt = _doubt(settings, sample, found, scanned)
-        moved = not settings.family.quadratic and np.abs(found.moves).max() > _LONG_MOVE
-        if moved and plain_fit(sample).rank < found.basis.rank:
+        doubt = _doubt(settings, sample, found, scan, scanned)
+        may_separate = settings.family.at_limit(sample.observations.response).any()
+        if (
+            may_separate
+            and found.moves.max() > _LONG_MOVE
+            and plain_fit(sample).rank < found.basis.rank
+        ):
             found = None  # a separation, which only a scan from far out can confirm
     if found is None:
         doubt = "" if whole else "the last scan started too far from the answer"
         if not whole and passes < settings.max_passes:
-            return _scan(narrowed, sample, plain_fit(sample).coefficients, passes)
+            fit = plain_fit(sample)
+            return _scan(narrowed, fit.sample, fit.coefficients, passes)
         found = plain_estimate(sample, tally.used, settings.robust)
     elif passes < settings.max_passes and (doubt or found.bound() > settings.tolerance):
-        return _scan(problem, sample, found.coefficients, passes)
+        tuned = replace(sample, family=found.family)
+        return _scan(problem, tuned, found.coefficients, passes, refinements + 1)
 
     if found.bound() > settings.tolerance:
         doubt = f"its error bound is {found.bound():.2g} standard errors"
@@ -184,18 +206,28 @@ def _after_scan(problem: Problem, scan: Scan, passes: int, scanned: Scanned) -> 
     )
 
 
-def _doubt(settings: Settings, sample: Sample, found: Estimate, scanned: Scanned) -> str:
+def _doubt(
+    settings: Settings, sample: Sample, found: Estimate, scan: Scan, scanned: Scanned
+) -> str:
     """Why the estimate needs another scan whatever its bound says, or ""."""
     if not found.converged or not found.representative:
         return "the subsample misses part of the table's information"
     if settings.family.quadratic:
         # The deviance is what is left of a larger sum, and must keep its digits.
         rounding = 1e-24 * (sample.weights @ sample.observations.response**2)
-        cancelled = 2 * scanned.loss > 1e4 * found.deviance + rounding
+        cancelled = 2 * scanned.scalars["loss"] > 1e4 * found.deviance + rounding
         if cancelled:
             return "the last scan started too far from the answer"
-    elif np.abs(found.moves[sample.expansion > 1]).max(initial=0.0) > _LONG_MOVE:
+    elif found.moves[sample.expansion > 1].max(initial=0.0) > _LONG_MOVE:
         return "the last step was too long for its error to be measured"
-    if 3 * found.error_of_errors > max(0.02, 0.2 * settings.tolerance):
-        return "its standard errors are not yet within 2%"
+    before, after = scan.family.extras(), found.family.extras()
+    # The sums have no term for a change in these, so the deviance would carry the sample's noise.
+    if any(
+        abs(after[name] / before[name] - 1) > 10 / np.sqrt(scanned.tally.used) for name in after
+    ):
+        return f"its {' and '.join(after)} has not settled"
+    # A kernel estimate of a density is itself rougher than 2%.
+    allowed = max(0.02 if settings.family.quantile is None else 0.1, 0.2 * settings.tolerance)
+    if 3 * found.error_of_errors > allowed:
+        return f"its standard errors are not yet within {allowed:.0%}"
     return ""

@@ -9,13 +9,14 @@ from dataclasses import dataclass, replace
 from itertools import compress
 
 from dsub.arrays import Floats, Ints
-from dsub.errors import DsubError, listing, plural
+from dsub.errors import DsubError
 from dsub.estimation.sample import Sample
 from dsub.families.base import Family
 from dsub.formula.levels import Level, Levels
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows
 from dsub.formula.survey import Survey
+from dsub.formula.terms import too_many_terms
 from dsub.passes import Round, Step
 
 
@@ -32,6 +33,7 @@ class Settings:
     max_passes: int
     #: An earlier fit's estimates, by term.
     start: Mapping[str, float] | None = None
+    ridge: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -49,20 +51,21 @@ class Problem:
         if response is None:
             formula = recipe.model.specification.formula
             raise DsubError(f'the formula "{formula}" has no response. Write it as "y ~ x".')
-        if (labels := recipe.levels.get(response.text)) is not None:
-            if not family.binary:
-                raise DsubError(
-                    f'the response "{response.text}" holds labels ({listing(labels, 4)}), but '
-                    f'family "{family.name}" needs numbers.\nFor two labels, use family "binomial".'
-                )
-            if len(labels) != 2:
-                raise DsubError(
-                    f'the response "{response.text}" has {plural(len(labels), "label")} '
-                    f'({listing(labels)}), but family "{family.name}" needs two.\n'
-                    "Say which is the event, as in "
-                    f'"I({response.column or "y"} == {labels[-1]!r}) ~ ...".'
-                )
-        return cls(recipe, settings, survey.counts, parts)
+        family = family.for_model(recipe.names, response.text, recipe.levels.get(response.text))
+        limit = recipe.model.specification.max_terms
+        if (count := len(family.parameter_names(recipe.names))) > limit:
+            raise too_many_terms(f"the model has {count:,} terms over all its labels, more", limit)
+        return cls(recipe, replace(settings, family=family), survey.counts, parts)
+
+    @property
+    def names(self) -> list[str]:
+        """The parameters' names, in the formula's order."""
+        return self.settings.family.parameter_names(self.recipe.names)
+
+    @property
+    def places(self) -> Ints:
+        """For each coefficient in the design's order, its place in `names`."""
+        return self.recipe.parameter_places(self.settings.family)
 
     def without_empty_levels(self, level_counts: Mapping[str, Ints]) -> Problem:
         """The survey reads few columns, so it may count a level whose rows are all dropped.
@@ -84,7 +87,7 @@ class Problem:
     def sample(self, rows: Rows, expansion: Floats) -> Sample:
         family = self.settings.family
         observations = self.recipe.observations(rows, family, self.recipe.codes(rows))
-        return Sample(observations, family, expansion)
+        return Sample(observations, family, expansion, self.settings.ridge)
 
 
 class Method(ABC):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from dsub.estimation.identification import Identified, identify
 from dsub.estimation.sample import Sample, plain_fit
 from dsub.formula.rows import Tally
 from dsub.methods.base import Problem
+from dsub.methods.clustering import clustered
 from dsub.results.fit import Fit
 from dsub.results.record import Record
 from dsub.sampling.reservoir import Drawn
@@ -20,7 +22,8 @@ from dsub.sampling.reservoir import Drawn
 
 def plain_estimate(sample: Sample, rows: int, robust: bool) -> Estimate:
     """The weighted fit of the sample alone."""
-    found = estimate(sample, plain_fit(sample).coefficients, rows, robust)
+    fit = plain_fit(sample)
+    found = estimate(fit.sample, fit.coefficients, rows, robust)
     if found is None:
         raise DsubError(
             "the loss has no minimum that floating-point numbers can find.\n"
@@ -41,18 +44,24 @@ def conclude(
     passes: int,
     failures: Sequence[str] = (),
     warnings: Sequence[str] = (),
-) -> Fit:
-    """`failures` are the checks that the method failed, as sentences."""
+) -> Any:
+    """The `Fit`, or the step that clusters its errors. `failures` are the checks that it failed."""
     recipe, settings = problem.recipe, problem.settings
-    identified = identify(found, sample.observations.design, recipe.places)
+    identified = identify(found, sample.observations.design, problem.places, bool(settings.ridge))
     if not found.converged:
-        failures = [*failures, "the solver did not converge. Look for extreme values."]
-    warnings = [*failures, *warnings, *_aliasing(recipe.names, identified)]
+        failures = [
+            *failures,
+            "the solver did not converge: the minimum may lie at infinity, or at the edge of the link's range. Look for extreme values, or try another link.",
+        ]
+    warnings = [*failures, *warnings, *_aliasing(problem.names, identified)]
     if identified.diverging.any():
         separation = _separation(problem, sample, found, identified, drawn)
         if not identified.estimable.any() and not failures:
             raise DsubError(separation)
-        warnings.append(separation + " The other terms are fitted to the remaining rows.")
+        rest = " The other terms are fitted to the remaining rows." * int(
+            identified.estimable.any()
+        )
+        warnings.append(separation + rest)
     elif not identified.estimable.any():
         raise DsubError(f"no term can be estimated: {' '.join(warnings)}")
     if np.isnan(found.dispersion):
@@ -64,17 +73,19 @@ def conclude(
     ]
     record = Record(
         recipe=recipe,
-        family=settings.family,
+        family=found.family,
         method=method,
-        robust=settings.robust,
+        cov="robust" if settings.robust or not found.family.models_variance else "model",
+        ridge=settings.ridge,
         seed=settings.seed,
         coefficients=identified.coefficients,
         estimable=identified.estimable,
         covariance=identified.covariance,
         subsampling_covariance=identified.subsampling_covariance,
-        rank=len(recipe.names) - len(identified.aliased),
+        rank=len(problem.names) - len(identified.aliased),
         deviance=found.deviance,
         dispersion=found.dispersion,
+        log_likelihood=found.log_likelihood,
         error_bound=found.bound(),
         tally=tally,
         subsample_size=len(sample.expansion),
@@ -84,7 +95,8 @@ def conclude(
         converged=not failures,
         warnings=(*warnings, *tally.remarks()),
     )
-    return Fit(record, drawn)
+    fit = Fit(record, drawn)
+    return clustered(problem, fit, found, identified) if "cluster" in recipe.model.roles else fit
 
 
 def _aliasing(names: list[str], identified: Identified) -> list[str]:
@@ -120,7 +132,7 @@ def _separation(
             if text != name and not level["live", "max"] and level["y", "min"] == level["y", "max"]:
                 events = "only events" if level["y", "max"] else "no events"
                 causes.append(f'level {recipe.levels[text][code]!r} of "{text}" has {events}')
-    terms = listing((f'"{recipe.names[k]}"' for k in np.flatnonzero(identified.diverging)), 12)
+    terms = listing((f'"{problem.names[k]}"' for k in np.flatnonzero(identified.diverging)), 12)
     cause = listing(causes) or f'"{name}" is predicted perfectly in some rows'
     fix = "Join such a level with another, or filter it out" if causes else "Leave such terms out"
     return f"separation: {cause}, so no finite estimate exists for {terms}. {fix}."

@@ -84,13 +84,13 @@ class Elw(Sampler):
         by_text = {text: model.roles[role] for role, text in model.specification.roles.items()}
         expressions = (*(by_text[text] for text in self.auxiliary), *[None] * bool(self.response))
         auxiliaries = Auxiliaries(problem.settings.family, expressions, np.zeros(len(expressions)))
-        leading = pilot.leading(matrix_of(self.target, problem.recipe)) if self.strata else None
+        leading = pilot.leading(matrix_of(self.target, problem)) if self.strata else None
         return _Known(
             auxiliaries.centred_in(pilot.block), leading, pilot.slopes if self.pilot_score else None
         )
 
     def _scorer(self, problem: Problem, pilot: Influence, known: _Known) -> Score:
-        metric = pilot.metric(self.criterion, matrix_of(self.target, problem.recipe))
+        metric = pilot.metric(self.criterion, matrix_of(self.target, problem))
         length = Length(pilot.slopes, metric)
         # The pilot's score would explain all of the influence, and leave nothing to plan by.
         if not known.auxiliaries.expressions or self.pilot_score:

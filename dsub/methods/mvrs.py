@@ -63,7 +63,7 @@ class Mvrs(Sampler):
         return 1 if 2 * wanted > size else max(2, size // (8 * wanted))
 
     def _leading(self, problem: Problem, pilot: Influence) -> Leading:
-        return pilot.leading(matrix_of(self.target, problem.recipe))
+        return pilot.leading(matrix_of(self.target, problem))
 
     def plan(self, problem: Problem, pilot: Influence, sizes: Sequence[int]) -> Draw:
         # The strata are not known during the scan, so it holds enough rows to fill the smallest.

@@ -87,7 +87,7 @@ class Sampler(Method):
         return [Round("pilot"), *scans] if self.needs_pilot else scans[:2]
 
     def begin(self, problem: Problem) -> Step:
-        size = problem.settings.n or max(10_000, 50 * len(problem.recipe.names))
+        size = problem.settings.n or max(10_000, 50 * len(problem.names))
         return followed(fit_each(problem, [self], [size]), _only)  # type: ignore[no-any-return]
 
 
@@ -112,12 +112,12 @@ def _checked(family: Family, block: Block) -> Floats:
 
 
 def pilot_size(problem: Problem) -> int:
-    return problem.settings.pilot or max(500, 20 * len(problem.recipe.names))
+    return problem.settings.pilot or max(500, 20 * len(problem.names))
 
 
 def fit_pilot(problem: Problem, drawn: Drawn, rows: int) -> Influence | None:
     """None if the rows are too few, or have no finite estimate."""
-    if len(drawn.rows) < min(_LEAST_PER_TERM * len(problem.recipe.names), rows):
+    if len(drawn.rows) < min(_LEAST_PER_TERM * len(problem.names), rows):
         return None
     block, family = Block(problem.recipe, drawn.rows), problem.settings.family
     sample = Sample(block.observations(family), family, drawn.weights)
@@ -153,7 +153,7 @@ def fit_each(problem: Problem, samplers: Sequence[Sampler], sizes: Sequence[int]
 
 def _after_pilot(progress: _Progress, draw: Draw, pool: Pool) -> Any:
     progress, rows = progress.after(pool), pool.tally.used
-    problem, terms = progress.problem, len(progress.problem.recipe.names)
+    problem, terms = progress.problem, len(progress.problem.names)
     if min(progress.sizes) >= rows:
         return _draw(
             progress, None, [uniform_draw(problem, rows, "draw") for _ in progress.samplers]
@@ -172,7 +172,7 @@ def _after_larger_pilot(progress: _Progress, draw: Draw, asked: int, pool: Pool)
     if (largest := fit_pilot(problem, drawn, rows)) is None:
         raise undetermined(problem, drawn, rows, "pilot")
     size, pilot = asked, fit_pilot(problem, draw.finish(pool, asked), rows)
-    is_small = asked < _LEAST_PER_TERM * len(problem.recipe.names)
+    is_small = asked < _LEAST_PER_TERM * len(problem.names)
     fault = "too small" if is_small else "separated" if pilot is None else "singular"
     while pilot is None or pilot.basis.rank < largest.basis.rank:
         size = min(2 * size, len(drawn.rows))
@@ -215,7 +215,7 @@ def _estimate(progress: _Progress, name: str, pool: Pool, weighted: Weighted) ->
     found = plain_estimate(sample, rows, problem.settings.robust)
     is_whole = len(drawn.rows) == rows and bool((drawn.weights == 1).all())
     if not is_whole:
-        if len(drawn.rows) <= len(problem.recipe.names):
+        if len(drawn.rows) <= len(problem.names):
             raise undetermined(problem, drawn, rows, "subsample")
         found = with_variance(found, sample, drawn, weighted.calibrated)
     finish = partial(
@@ -231,10 +231,11 @@ def _estimate(progress: _Progress, name: str, pool: Pool, weighted: Weighted) ->
     if is_whole or found.basis.free.all():
         return finish(passes=progress.passes)
     refusal = undetermined(problem, drawn, rows, "subsample", found)
-    if identify(found, sample.observations.design, problem.recipe.places).diverging.any():
+    if identify(found, sample.observations.design, problem.places).diverging.any():
         raise refusal
     # Terms that are collinear here may not be in the table. Only a scan can tell.
-    outside = partial(_rows_outside, Metric(found.basis, found.basis.leverage_metric()))
+    span = found.basis.single()
+    outside = partial(_rows_outside, Metric(span, span.leverage_metric()))
     check = Draw(problem.recipe, 1, 0, "check", sums={"outside": outside})
     return Step(check, partial(_after_check, partial(finish, passes=progress.passes + 1), refusal))
 
@@ -253,12 +254,12 @@ def undetermined(
     problem: Problem, drawn: Drawn, rows: int, what: str, found: Estimate | None = None
 ) -> DsubError:
     """The error for a pilot or a subsample that cannot determine the terms."""
-    names, size = problem.recipe.names, len(drawn.rows)
+    names, size = problem.names, len(drawn.rows)
     cause = f"is too small for {plural(len(names), 'term')}"
     if size > len(names):
         sample = problem.sample(drawn.rows, drawn.weights)
         found = found or plain_estimate(sample, rows, robust=False)
-        identified = identify(found, sample.observations.design, problem.recipe.places)
+        identified = identify(found, sample.observations.design, problem.places)
         terms = listing(f'"{names[k]}"' for k in np.flatnonzero(~identified.estimable))
         fault = "separated" if identified.diverging.any() else "singular"
         cause = f"is {fault}, so it cannot determine {terms}" if terms else "has no finite estimate"

@@ -71,12 +71,13 @@ class Scored(Sampler):
             return equal
         score: Score = pilot.slopes.residuals
         if self.score in ("opt-a", "opt-l"):
-            target = matrix_of(self.target, problem.recipe)
+            target = matrix_of(self.target, problem)
             score = Length(pilot.slopes, pilot.metric(self.score[-1].upper(), target))
         elif self.score in ("leverage", "slev"):
-            square = inverse(pilot.basis.gram, pilot.basis.free)
+            basis = pilot.basis.single()
+            square = inverse(basis.gram, basis.free)
             assert square is not None
-            score = partial(_leverage, problem.settings.family, Metric(pilot.basis, square))
+            score = partial(_leverage, problem.settings.family, Metric(basis, square))
         return pilot.scaled(score, FLOORS[self.score] if self.floor is None else self.floor)
 
     def unpiloted(self, problem: Problem, size: int) -> Draw:

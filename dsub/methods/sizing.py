@@ -80,7 +80,7 @@ def _size(sampler: Sampler, goal: Goal, problem: Problem, draw: Draw, pool: Pool
         raise undetermined(problem, drawn, rows, "pilot")
     pilots = _pilots(problem, study, pool.thinned()) if sampler.needs_pilot else [study]
     designs = [sampler.forecast(problem, pilot, study.block) for pilot in pilots]
-    mapping = study.mapping("A", matrix_of(sampler.target, problem.recipe)) / rows
+    mapping = study.mapping("A", matrix_of(sampler.target, problem)) / rows
     full_data = mapping @ study.gradients.gram(drawn.weights) @ mapping.T
     unavoidable = full_data * goal.population
 
@@ -95,7 +95,7 @@ def _size(sampler: Sampler, goal: Goal, problem: Problem, draw: Draw, pool: Pool
 
     if goal.ratio(unavoidable) > 1:
         raise DsubError(_out_of_reach(goal, full_data, rows))
-    size = least = min(_LEAST_PER_TERM * len(problem.recipe.names), rows)
+    size = least = min(_LEAST_PER_TERM * len(problem.names), rows)
     if excess(math.log(least)) > 0:
         size = rows
         if excess(math.log(rows - 1)) < 0:

@@ -10,7 +10,7 @@ import numpy as np
 
 from dsub.arrays import Floats
 from dsub.errors import DsubError, listing, plural, suggest
-from dsub.formula.recipe import Recipe
+from dsub.methods.base import Problem
 
 
 @dataclass(frozen=True)
@@ -44,11 +44,11 @@ class Target:
         return cls(tuple(map(tuple, numbers.tolist())), terms)
 
 
-def matrix_of(target: Target | None, recipe: Recipe) -> Floats | None:
+def matrix_of(target: Target | None, problem: Problem) -> Floats | None:
     """(k, terms) Q, with its columns in the design's order."""
     if target is None:
         return None
-    names, given = recipe.names, np.array(target.rows)
+    names, given = problem.names, np.array(target.rows)
     if target.terms is None and given.shape[1] != len(names):
         raise DsubError(
             f"the target has {plural(given.shape[1], 'column')}, but the model has "
@@ -62,4 +62,4 @@ def matrix_of(target: Target | None, recipe: Recipe) -> Floats | None:
                 f"Its terms are {listing(names, 20)}."
             )
         matrix[:, names.index(term)] += column
-    return matrix[:, recipe.places]
+    return matrix[:, problem.places]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from dsub.arrays import Bools, Floats
+from dsub.arrays import Bools, Floats, Ints
 from dsub.families.base import Family
 from dsub.formula.levels import Level
 from dsub.formula.recipe import Recipe
@@ -13,12 +13,14 @@ from dsub.formula.rows import Tally
 
 @dataclass(frozen=True)
 class Record:
-    """Arrays are in the order of `recipe.names`."""
+    """Arrays are in the order of `names`."""
 
     recipe: Recipe
     family: Family
     method: str
-    robust: bool
+    #: "model", "robust" or "cluster".
+    cov: str
+    ridge: float
     seed: int
     #: What predictions use: an aliased term holds 0, and a diverging one a value far out.
     coefficients: Floats
@@ -28,6 +30,7 @@ class Record:
     rank: int
     deviance: float
     dispersion: float
+    log_likelihood: float
     error_bound: float
     tally: Tally
     subsample_size: int
@@ -39,7 +42,21 @@ class Record:
 
     @property
     def names(self) -> list[str]:
-        return self.recipe.names
+        return self.family.parameter_names(self.recipe.names)
+
+    @property
+    def places(self) -> Ints:
+        """For each coefficient in the design's order, its place in `names`."""
+        return self.recipe.parameter_places(self.family)
+
+    @property
+    def robust(self) -> bool:
+        return self.cov != "model"
+
+    @property
+    def parameters(self) -> int:
+        """As statsmodels counts them for the AIC: without the dispersion."""
+        return self.rank + len(self.family.extras())
 
     @property
     def event(self) -> Level | None:

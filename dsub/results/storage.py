@@ -7,6 +7,7 @@ import math
 import os
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from dsub.data.files import without_secrets
 from dsub.data.table import Schema
 from dsub.errors import DsubError
 from dsub.families import family_named
+from dsub.families.base import Family
 from dsub.formula.functions import Functions
 from dsub.formula.levels import Levels
 from dsub.formula.model import Model, Specification
@@ -40,7 +42,8 @@ def report(fit: Fit) -> dict[str, Any]:
         "link": record.family.link,
         "event": record.event,
         "method": record.method,
-        "cov": "robust" if record.robust else "model",
+        "cov": record.cov,
+        "ridge": record.ridge,
         "seed": record.seed,
         "coefficients": fit.tidy().to_dict("records"),
         "rows": fit.rows,
@@ -51,6 +54,8 @@ def report(fit: Fit) -> dict[str, Any]:
         "error_bound": record.error_bound,
         "deviance": record.deviance,
         "dispersion": record.dispersion,
+        "family_parameters": record.family.extras(),
+        "log_likelihood": record.log_likelihood,
         "warnings": fit.warnings,
     }
 
@@ -85,6 +90,7 @@ def document(fit: Fit) -> dict[str, Any]:
         "roles": dict(specification.roles),
         "max_terms": specification.max_terms,
         "columns": dict(schema.kinds),
+        "labelled": specification.labelled,
         "textual": schema.textual,
         "levels": dict(recipe.levels),
         "states": dict(recipe.states),
@@ -144,9 +150,14 @@ def load(
     path: str | os.PathLike[str],
     *,
     functions: Functions | None = None,
+    family: Family | None = None,
     storage_options: Options = None,
 ) -> Any:
-    """Read a saved `Fit` or `Selection`. Pass again any `functions` that its formula calls."""
+    """Read a saved `Fit` or `Selection`.
+
+    A file holds no code, so pass again any `functions` that its formula calls, and a `family` of
+    your own.
+    """
     from dsub.results import selection_storage
 
     document = _parsed(path, storage_options)
@@ -154,22 +165,29 @@ def load(
         return selection_storage.load_selection(path, functions=functions)
     document = _checked(document, path, FORMAT, VERSION)
     try:
-        return Fit(_record(document, functions or {}))
-    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+        return Fit(_record(document, functions or {}, family))
+    except (AssertionError, AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         raise DsubError(
             f'"{_shown(path)}" is damaged ({error!r}). Fit and save it again.'
         ) from None
 
 
-def _record(document: dict[str, Any], functions: Functions) -> Record:
+def _record(document: dict[str, Any], functions: Functions, family: Family | None) -> Record:
     stored, rows, losses = document["model"], document["rows"], document["losses"]
     specification = Specification(
-        document["formula"], stored["roles"], functions, stored["max_terms"]
+        document["formula"], stored["roles"], functions, stored["max_terms"], stored["labelled"]
     )
     model = Model.resolve(specification, Schema(stored["columns"], textual=stored["textual"]))
     levels = {text: Levels(found) for text, found in stored["levels"].items()}
     recipe = Recipe(model, levels, stored["states"])
-    if recipe.names != [row["term"] for row in document["coefficients"]]:
+    family = family_named(document["family"] if family is None else family)
+    assert model.formula.response is not None
+    response = model.formula.response.text
+    family = family.for_model(recipe.names, response, levels.get(response))
+    if extras := document["family_parameters"]:
+        family = replace(family, **extras)  # type: ignore[type-var]
+    names = family.parameter_names(recipe.names)
+    if names != [row["term"] for row in document["coefficients"]]:
         raise ValueError("its terms are not those of its formula")
     if {key for e in model.modelled() for key, _, _ in e.transforms()} - recipe.states.keys():
         raise ValueError("a transform lacks its state")
@@ -177,12 +195,14 @@ def _record(document: dict[str, Any], functions: Functions) -> Record:
     def array(name: str, *shape: int) -> Any:
         return np.array(document[name], dtype=float).reshape(shape)
 
-    terms = len(recipe.names)
+    terms = len(names)
     return Record(
         recipe=recipe,
-        family=family_named(document["family"]),
+        family=family,
         method=str(document["method"]),
-        robust=document["cov"] == "robust",
+        cov=str(document["cov"]),
+        ridge=float(document["ridge"]),
+        log_likelihood=float(array("log_likelihood")),
         seed=int(document["seed"]),
         coefficients=array("predicting_coefficients", terms),
         estimable=np.array([row["estimate"] is not None for row in document["coefficients"]]),

@@ -97,10 +97,23 @@ def summarise(fit: Fit, record: Record, *, warnings: bool = True) -> Summary:
     facts.append(("Method", f"{record.method}: {scans}, {kept}"))
     dispersion = f"; dispersion {record.dispersion:.6g}" if family.dispersed else ""
     degrees = f"{fit.df_resid:,} degrees of freedom"
-    facts.append(("Deviance", f"{record.deviance:,.7g} on {degrees}{dispersion}"))
+    dispersion += "".join(f"; {name} {value:.6g}" for name, value in family.extras().items())
+    if family.models_variance and family.smooth:
+        facts.append(("Deviance", f"{record.deviance:,.7g} on {degrees}{dispersion}"))
+    else:
+        facts.append(("Loss", f"{record.deviance / 2:,.7g}{dispersion}"))
+    if math.isfinite(likelihood := record.log_likelihood):
+        facts.append(
+            (
+                "AIC",
+                f"{2 * (record.parameters - likelihood):,.1f}; log-likelihood {likelihood:,.1f}",
+            )
+        )
+    if record.ridge:
+        facts.append(("Ridge", f"{record.ridge:g}"))
 
     statistic = "z" if math.isinf(fit._degrees) else "t"
-    error = "robust error" if record.robust else "std. error"
+    error = "std. error" if record.cov == "model" else f"{record.cov} error"
     table = [["term", "estimate", error, statistic, "p", "2.5%", "97.5%", "subsampling"]]
     for row, estimable in zip(fit.tidy().itertuples(), record.estimable, strict=True):
         if not estimable:
@@ -114,7 +127,9 @@ def summarise(fit: Fit, record: Record, *, warnings: bool = True) -> Summary:
         table.append([row.term, estimate, spread, ratio, p_value, low, high, subsampling])
 
     notes = [_closeness(record), *(f"Warning: {text}" for text in record.warnings if warnings)]
-    title = f"{family.name.capitalize()} regression, {family.link} link"
+    title = (
+        f"{family.name.removesuffix(':' + family.link).capitalize()} regression, {family.link} link"
+    )
     return Summary.of(title, facts, table, notes)
 
 

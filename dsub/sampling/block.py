@@ -46,8 +46,11 @@ class Block:
         return self.once("design", None, lambda: self.recipe.design(self.rows, self.codes))
 
     def observations(self, family: Family) -> Observations:
+        # They are the same whatever the family has learnt since.
         return self.once(
-            "observations", family, lambda: self.recipe.observations(self.rows, family, self.codes)
+            "observations",
+            type(family),
+            lambda: self.recipe.observations(self.rows, family, self.codes),
         )
 
     def once(self, name: str, owner: object, make: Callable[[], Value]) -> Value:

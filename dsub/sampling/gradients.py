@@ -15,7 +15,7 @@ from dsub.arrays import Floats, Ints
 from dsub.estimation.basis import Basis
 from dsub.estimation.matrix import Matrix, cholesky
 from dsub.estimation.sample import Sample
-from dsub.families.base import Family
+from dsub.families.base import Family, outer, squared_length
 from dsub.formula.design import Design
 from dsub.sampling.block import Block
 from dsub.sampling.moments import Geometry, Sums, Sweeper, linear_predictor
@@ -26,7 +26,7 @@ class Gradients:
     """The gradients gᵢ of rows in memory, each with the row's own weight in it."""
 
     matrix: Matrix
-    #: (rows,) each.
+    #: (rows,) each; (K, rows) and (K, K, rows) with K predictors.
     slopes: Floats
     curvatures: Floats
 
@@ -36,19 +36,23 @@ class Gradients:
         return cls(matrix, weights * derivatives.slope, weights * derivatives.curvature)
 
     def take(self, index: Ints) -> Gradients:
-        return Gradients(self.matrix.take(index), self.slopes[index], self.curvatures[index])
+        return Gradients(
+            self.matrix.take(index), self.slopes[..., index], self.curvatures[..., index]
+        )
 
     def hessian(self, weights: Floats) -> Floats:
         return self.matrix.gram(weights * self.curvatures)
 
     def gram(self, weights: Floats) -> Floats:
         """Σ weightᵢ gᵢgᵢᵀ."""
-        return self.matrix.gram(weights * self.slopes**2)
+        return self.matrix.gram(weights * outer(self.slopes))
 
     def cross(self, columns: Any) -> Floats:
         """(terms, k) Σ gᵢcᵢᵀ, for (rows, k) `columns`, dense or sparse."""
-        scaled, matrix = columns.T * self.slopes, self.matrix
-        parts = [scaled @ part for part in (matrix.dense, matrix.sparse) if part is not None]
+        own = [part for part in (self.matrix.dense, self.matrix.sparse) if part is not None]
+        parts = [
+            (columns.T * slopes) @ part for slopes in np.atleast_2d(self.slopes) for part in own
+        ]
         return np.hstack([part.toarray() if hasattr(part, "nnz") else part for part in parts]).T
 
 
@@ -110,29 +114,41 @@ class Slopes:
 
     def residuals(self, block: Block) -> Floats:
         """(rows,) the size of the slope, which for a canonical link is |y - mean|."""
-        return np.abs(self.of(block))
+        return np.sqrt(squared_length(self.of(block)))
 
     def squares(self, block: Block, metric: Metric) -> Floats:
         """(rows,) the squared length of gᵢ."""
-        design = block.observations(self.family).design
-        return block.once("squares", metric, lambda: metric.squares(design, self.of(block) ** 2))
+
+        def make() -> Floats:
+            design, slopes = block.observations(self.family).design, self.of(block)
+            if slopes.ndim == 1:
+                return metric.squares(design, slopes**2)
+            squares = np.empty(len(block))
+            for index in np.array_split(np.arange(len(block)), 1 + len(block) // 4096):
+                each = self._each(design.take(index), slopes[:, index])
+                squares[index] = np.abs(np.einsum("ij,ij->i", each @ metric.square, each))
+            return squares
+
+        return block.once("squares", metric, make)
 
     def along(self, block: Block, direction: Floats) -> Floats:
         """(rows,) directionᵀgᵢ."""
         design, terms = block.observations(self.family).design, self.basis.to_terms(direction)
-        return self.of(block) * linear_predictor(design, terms, np.zeros(len(block)))
+        products = self.of(block) * linear_predictor(design, terms, np.zeros(len(block)))
+        return products if products.ndim == 1 else np.asarray(products.sum(axis=0))
 
     def total(self, block: Block) -> Floats:
         """(terms,) Σ gᵢ."""
-        design, slopes = block.observations(self.family).design, self.of(block)
-        centred = [slopes @ (x - c) for x, c in zip(design.dense, self.basis.centre, strict=True)]
-        sparse = np.zeros(design.sparse_width + 1)
-        for slots, values in zip(design.slots, design.values, strict=True):
-            sparse += np.bincount(slots, slopes * values, len(sparse))
-        return np.r_[np.array(centred) @ self.basis.whitening, sparse[:-1]]  # type: ignore[no-any-return]
+        design, basis = block.observations(self.family).design, self.basis
+        totals = design.total(np.atleast_2d(self.of(block)), basis.centre)
+        totals[:, : len(basis.centre)] = totals[:, : len(basis.centre)] @ basis.whitening
+        return totals.ravel()
 
     def each(self, block: Block) -> Floats:
         """(rows, terms) every gᵢ, for a sample's rows."""
-        design = block.observations(self.family).design
+        return self._each(block.observations(self.family).design, np.atleast_2d(self.of(block)))
+
+    def _each(self, design: Design, slopes: Floats) -> Floats:
         dense = (design.dense_matrix() - self.basis.centre) @ self.basis.whitening
-        return np.c_[dense, design.sparse_matrix().toarray()] * self.of(block)[:, None]  # type: ignore[no-any-return]
+        rows = np.c_[dense, design.sparse_matrix().toarray()]
+        return np.hstack([rows * slope[:, None] for slope in slopes])

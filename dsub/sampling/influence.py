@@ -39,7 +39,8 @@ class Influence:
     def of(cls, block: Block, sample: Sample, drawn: Drawn, rows: int) -> Influence | None:
         """None if the sample has no finite estimate."""
         fit = plain_fit(sample)
-        basis, matrix = Basis.of(sample.observations.design, sample.weights)
+        sample = fit.sample
+        basis, matrix = sample.basis()
         gradients = Gradients.of(sample, fit.coefficients, matrix)
         bread = inverse(gradients.hessian(np.full(len(block), 1 / len(block))), basis.free)
         if not fit.converged or fit.rank < basis.rank or bread is None:

@@ -131,9 +131,11 @@ def linear_predictor(design: Design, coefficients: Floats, offset: Floats) -> Fl
     """As `design.times(coefficients) + offset`, compiled."""
     from dsub.sampling import kernel
 
-    eta = offset.copy()
-    kernel.add_product(*_addressed(design), np.append(coefficients, 0.0), eta)
-    return eta
+    blocks = coefficients.reshape(-1, design.width)
+    eta = np.tile(offset, (len(blocks), 1))
+    for block, out in zip(blocks, eta, strict=True):
+        kernel.add_product(*_addressed(design), np.append(block, 0.0), out)
+    return eta if len(blocks) > 1 else eta[0]
 
 
 def _addressed(design: Design) -> tuple[Ints, Ints, Ints]:

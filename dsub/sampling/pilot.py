@@ -80,7 +80,9 @@ class Pilot(Pass[Glimpsed]):
             batch.size,
             uniform=uniforms(self.seed, "pilot", batch, rows.index),
             score=score,
-            stratum=(~(self.family.at_limit(response) & (response == 0))).astype(np.int32),
+            stratum=(~self.family.at_limit(response) | (np.atleast_2d(response)[0] != 0)).astype(
+                np.int32
+            ),
         )
         return Glimpsed(reservoir, summary.tally.merge(tally))
 

@@ -42,7 +42,7 @@ def predicted(
         eta = linear_predictor(observed.design, coefficients, observed.offset)
         return Predicted(rows, tally, codes, observed, eta)
 
-    if not so_far.missing:
+    if family.predicts and not so_far.missing:
         with suppress(DsubError):  # the bad value may be in a row that the search will drop
             quick = attempt(recipe.plain_columns)
             if not quick.tally.dropped and np.isfinite(quick.eta).all():

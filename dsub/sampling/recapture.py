@@ -45,7 +45,7 @@ class Auxiliaries:
 
     def _values(self, block: Block, expression: Expression | None) -> Floats:
         if expression is None:
-            return block.observations(self.family).response
+            return np.atleast_2d(block.observations(self.family).response)[0]  # type: ignore[no-any-return]
         scope = block.recipe.model.scope(block.rows.columns, len(block), {})
         return finite_numbers(scope, block.rows, expression)[0]
 

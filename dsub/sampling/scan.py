@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,10 +11,10 @@ import numpy as np
 from dsub.arrays import Floats, Ints
 from dsub.data.table import Batch, Request
 from dsub.estimation.basis import Basis
-from dsub.estimation.correction import Totals, gram_weights
-from dsub.estimation.matrix import inverse
+from dsub.estimation.matrix import Matrix, in_blocks, inverse, pairs
 from dsub.estimation.sample import Sample
-from dsub.families.base import Family
+from dsub.estimation.totals import Terms, Totals
+from dsub.families.base import Family, squared_length, trace
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Tally
 from dsub.passes import Pass
@@ -32,27 +32,31 @@ _CURVATURE_FLOOR = 0.05
 _RESIDUAL_SHARE = 0.25
 # float32 serves while no coefficient's variance is inflated more than this by the others.
 _MAX_INFLATION = 1e4
+# The most curvatures held at once. With K predictors a row has K² of them.
+_MOST_CURVATURES = 500_000
 
 
 @dataclass(frozen=True)
 class Scanned:
     reservoir: Reservoir
     sums: Sums
+    #: (predictors, terms) over centred columns. With one predictor the kernel holds it instead.
+    gradients: Floats
     tally: Tally = field(default_factory=Tally)
-    loss: float = 0.0
-    pearson: float = 0.0
+    scalars: Mapping[str, float] = field(default_factory=dict)
     #: For each factor, (levels,) the rows used.
     level_counts: Mapping[str, Ints] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Scan(Pass[Scanned]):
-    """score = weight · (curvature + floor + misfit · slope²) · gain · leverage + base."""
+    """score = weight · (priority + floor + misfit · slope²) · gain · leverage + base."""
 
     recipe: Recipe
     family: Family
     coefficients: Floats
     geometry: Geometry
+    robust: bool
     grams: tuple[str, ...]
     floor: float
     misfit: float
@@ -76,44 +80,50 @@ class Scan(Pass[Scanned]):
         robust: bool,
         seed: int,
         stage: str,
+        refinements: int = 0,
     ) -> Scan:
-        """The scan at `coefficients` that draws about `size` rows, going by an earlier sample."""
-        family, rows = sample.family, sample.expansion.sum()
-        eta, derivatives = sample.at(coefficients)
-        gone = sample.saturated(derivatives)
-        curvature = np.average(derivatives.curvature, weights=sample.weights)
-        floor = _CURVATURE_FLOOR * max(curvature, 1e-4 if gone.any() else 1e-200)
-        # A saturated row that was sure to be drawn may be an outlier. Left out, it stays wild.
-        weights = sample.weights * (derivatives.curvature + floor)
-        if (counted := ~gone | (sample.expansion > 1)).any():
-            weights *= counted
-        basis, matrix = Basis.of(sample.observations.design, weights)
+        """The scan at `coefficients` that draws about `size` rows, going by an earlier sample.
 
-        dispersion = np.average(derivatives.slope**2, weights=sample.weights) / (curvature + floor)
-        least = 1e-20 * np.mean(eta**2) + 1e-200 if family.dispersed else 1.0
-        hessian = matrix.gram(sample.weights * derivatives.curvature)
-        covariance = inverse(hessian, basis.free)
-        narrow = (
-            not family.quadratic
-            and not gone.any()
-            and basis.free.all()
-            and covariance is not None
-            and (np.diag(covariance) * np.diag(hessian)).max() < _MAX_INFLATION
-            and np.abs(basis.whitening * np.diag(basis.whitening)[:, None] ** -1).max(initial=0)
-            < 100
-            and np.abs(np.diag(basis.whitening)).min(initial=1) > 1e-15
-            and np.abs(basis.whitening).max(initial=0) < 1e15
-            and 1e-15 < weights.sum() / rows < 1e15
+        `refinements` counts the scans that have improved the coefficients since a plain fit.
+        """
+        observed, rows = sample.observations, sample.expansion.sum()
+        share = np.sqrt(len(coefficients) / len(sample.expansion)) / 6**refinements
+        family = sample.family.for_scan(
+            observed.response, sample.eta(coefficients), sample.expansion, share
         )
+        robust = robust or not family.models_variance
+        eta, derivatives = replace(sample, family=family).at(coefficients)
+        gone = sample.saturated(derivatives)
+
+        def floored(values: Floats) -> tuple[Floats, float]:
+            mean = np.average(values, weights=sample.weights)
+            floor = _CURVATURE_FLOOR * max(mean, 1e-4 if gone.any() else 1e-200)
+            return sample.weights * (values + floor), floor
+
+        # A saturated row that was sure to be drawn may be an outlier. Left out, it stays wild.
+        counted = ~gone | (sample.expansion > 1)
+        counted |= not counted.any()
+        curvature = np.abs(trace(derivatives.curvature))
+        basis, matrix = Basis.of(observed.design, floored(curvature)[0] * counted)
+        priorities, floor = floored(family.priority(observed.response, eta, derivatives))
+        mass = priorities @ counted
+
+        dispersion = sample.weights @ squared_length(derivatives.slope) / mass
+        is_fixed = family.models_variance and not family.dispersed
+        least = 1.0 if is_fixed else 1e-20 * np.mean(eta**2) + 1e-200
+        terms = Terms.of(family, observed.response, eta, derivatives, observed.weights, robust)
+        narrow = not family.quadratic and not gone.any()
+        narrow = narrow and _float32_serves(basis, matrix, sample.expansion, terms)
         precision = np.float32 if narrow else np.float64
         whitening = basis.whitening.astype(precision).astype(float)
-        mass = weights.sum() * max(basis.rank, 1) * (1 + _RESIDUAL_SHARE)
+        mass *= max(basis.rank, 1) * (1 + _RESIDUAL_SHARE)
         return cls(
             recipe,
             family,
             coefficients,
             Geometry(basis.centre, whitening, basis.leverage_metric(), precision),
-            grams=tuple(gram_weights(family, eta, derivatives, sample.weights, robust)),
+            robust=robust,
+            grams=tuple(terms.grams),
             floor=float(floor),
             misfit=float(_RESIDUAL_SHARE / max(dispersion, least)),
             gain=float((1 - _UNIFORM_SHARE) * size / mass),
@@ -137,42 +147,52 @@ class Scan(Pass[Scanned]):
     def start(self) -> Scanned:
         reservoir = Reservoir.empty([self.size, self.size], [self.limit, np.inf])
         counts = {text: np.zeros(len(levels), int) for text, levels in self.recipe.levels.items()}
-        return Scanned(reservoir, Sums.zero(self.geometry, len(self.grams)), level_counts=counts)
+        count, terms = self.family.predictors, len(self.geometry.metric)
+        sums = Sums.zero(self.geometry, len(self.grams) * count * (count + 1) // 2)
+        return Scanned(reservoir, sums, np.zeros((count, terms)), level_counts=counts)
+
+    def add(self, summary: Scanned, batch: Batch) -> Scanned:
+        for piece in _pieces(batch, max(_MOST_CURVATURES // self.family.predictors**2, 100)):
+            summary = self._add(summary, piece)
+        return summary
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # such rows are wild
-    def add(self, summary: Scanned, batch: Batch) -> Scanned:
+    def _add(self, summary: Scanned, batch: Batch) -> Scanned:
         found = predicted(batch, self.recipe, self.family, self.coefficients, summary.tally)
         rows, observed, eta = found.rows, found.observed, found.eta
         derivatives = self.family.derivatives(observed.response, eta)
-        weights = observed.weights
+        terms = Terms.of(
+            self.family, observed.response, eta, derivatives, observed.weights, self.robust
+        )
 
-        priority = derivatives.slope * derivatives.slope
+        priority = squared_length(derivatives.slope)
         if self.separated:
             priority[priority > 1e9 * derivatives.curvature] = np.inf
         priority *= self.misfit
-        priority += derivatives.curvature
+        priority += self.family.priority(observed.response, eta, derivatives)
         priority += self.floor
         priority *= self.gain
-        priority *= weights
-        grams = gram_weights(self.family, eta, derivatives, weights, "scores" in self.grams)
+        priority *= observed.weights
+        curvatures = [pair for weights in terms.grams.values() for pair in pairs(weights)]
         scores, drawn = self._sweeper.sweep(
             observed.design,
             summary.sums,
             priority=priority,
             base=self.base,
-            slope=weights * derivatives.slope,
-            curvatures=np.array(list(grams.values())),
+            slope=terms.slope if eta.ndim == 1 else np.zeros(len(rows)),
+            curvatures=np.array(curvatures) if len(curvatures) > 1 else curvatures[0][None],
             stream=stream(self.seed, self.stage, batch),
             index=rows.index,
             limit=summary.reservoir.limits[ORDINARY],
         )
         wild = ~(scores[drawn] < WILD_SCORE)
 
-        def total(values: Floats) -> float:
-            values[drawn[wild]] = 0
-            return float(weights @ values)
+        def tame(values: Floats) -> Floats:
+            return np.where(scores < WILD_SCORE, values, 0.0) if wild.any() else values
 
-        pearson = total(self.family.pearson(derivatives, eta)) if self.family.dispersed else 0.0
+        gradients = summary.gradients
+        if eta.ndim > 1:
+            gradients = gradients + observed.design.total(tame(terms.slope), self.geometry.centre)
         reservoir = summary.reservoir.offer(
             rows,
             drawn,
@@ -184,9 +204,9 @@ class Scan(Pass[Scanned]):
         return Scanned(
             reservoir,
             summary.sums,
+            gradients,
             summary.tally.merge(found.tally),
-            summary.loss + total(derivatives.loss),
-            summary.pearson + pearson,
+            _added(summary.scalars, {name: tame(x).sum() for name, x in terms.scalars.items()}),
             {
                 text: counts + np.bincount(found.codes[text], minlength=len(counts))
                 for text, counts in summary.level_counts.items()
@@ -197,20 +217,56 @@ class Scan(Pass[Scanned]):
         return Scanned(
             first.reservoir.merge(second.reservoir),
             first.sums.merge(second.sums),
+            first.gradients + second.gradients,
             first.tally.merge(second.tally),
-            first.loss + second.loss,
-            first.pearson + second.pearson,
+            _added(first.scalars, second.scalars),
             {text: n + second.level_counts[text] for text, n in first.level_counts.items()},
         )
 
     def totals(self, summary: Scanned, reservoir: Reservoir) -> Totals:
         """The sums, for the rows of the thinned `reservoir`."""
+        geometry, sums = self.geometry, summary.sums
+        gradients, dense = summary.gradients.copy(), len(geometry.centre)
+        gradients[:, :dense] = gradients[:, :dense] @ geometry.whitening
+        numbers = np.arange(len(sums.dense)).reshape(len(self.grams), -1)
         return Totals(
-            self.geometry.centre,
-            self.geometry.whitening,
-            summary.sums.gradient(self.geometry),
-            {name: summary.sums.gram(number) for number, name in enumerate(self.grams)},
-            summary.loss,
-            summary.pearson,
+            geometry.centre,
+            geometry.whitening,
+            (gradients + sums.gradient(geometry)).ravel(),
+            {
+                name: in_blocks([sums.gram(number) for number in own])
+                for name, own in zip(self.grams, numbers, strict=True)
+            },
+            dict(summary.scalars),
             reservoir.entries["stratum"] == ORDINARY,
         )
+
+
+def _added(first: Mapping[str, float], second: Mapping[str, float]) -> dict[str, float]:
+    return {name: first.get(name, 0.0) + second.get(name, 0.0) for name in {**first, **second}}
+
+
+def _pieces(batch: Batch, size: int) -> Iterator[Batch]:
+    if batch.size <= size:
+        yield batch
+        return
+    for start in range(0, batch.size, size):
+        yield replace(
+            batch,
+            columns={name: column[start : start + size] for name, column in batch.columns.items()},
+            size=min(size, batch.size - start),
+            first=batch.first + start,
+            locate=lambda row, start=start: batch.locate(start + row),  # type: ignore[misc]
+        )
+
+
+def _float32_serves(basis: Basis, matrix: Matrix, expansion: Floats, terms: Terms) -> bool:
+    """Whether the Hessian is well conditioned, and every factor in it well inside the range."""
+    hessian = matrix.gram(expansion * terms.grams["hessian"])
+    covariance = inverse(hessian, np.ones(len(hessian), bool)) if basis.free.all() else None
+    if covariance is None or (np.diag(covariance) * np.diag(hessian)).max() > _MAX_INFLATION:
+        return False
+    scales = np.abs(np.diag(basis.whitening))
+    sizes = np.r_[scales, [np.abs(weights).max() or 1.0 for weights in terms.grams.values()]]
+    cancelling = np.abs(basis.whitening / scales[:, None]).max(initial=0.0)
+    return bool(cancelling < 100 and sizes.min() > 1e-15 and sizes.max() < 1e15)

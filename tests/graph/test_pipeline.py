@@ -126,3 +126,11 @@ def test_a_dask_frame_may_come_from_any_graph(client, kind, distributed):
 def test_an_error_in_a_worker_reaches_the_caller(client):
     with pytest.raises(dsub.DsubError, match="counts of 0 or more"):
         dsub.fit("a ~ b", FRAME, family="poisson").compute(scheduler=client)
+
+
+def test_a_loss_that_no_worker_can_import_runs_on_a_cluster(client):
+    family = dsub.Loss(
+        lambda y, eta: (y - eta) ** 2, lambda y, eta: 2 * (eta - y), lambda y, eta: 2
+    )
+    fit = dsub.fit(FORMULA, FRAME, family=family, **SMALL).compute(scheduler=client)
+    assert_close(fit, exact(FORMULA, FRAME, "gaussian", "HC0"))

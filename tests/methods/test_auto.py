@@ -118,8 +118,8 @@ def test_sorted_rows_give_the_same_answer(tmp_path, family, key):
 def test_a_filter_that_the_pilot_misses_costs_one_pass(tmp_path):
     frame = simulate(rows=120_000).assign(number=np.arange(120_000))
     frame.to_parquet(tmp_path / "one.parquet")
-    fit = dsub.fit(FORMULA, tmp_path, family="binomial", where="number >= 100000").compute()
-    assert_close(fit, exact(FORMULA, frame[100_000:]), 1e-6, 1e-6)
+    fit = dsub.fit(FORMULA, tmp_path, family="binomial", where="number >= 105000").compute()
+    assert_close(fit, exact(FORMULA, frame[105_000:]), 1e-6, 1e-6)
     assert fit.passes == 2
 
 
@@ -155,3 +155,14 @@ def test_the_subsample_holds_the_tables_rows_with_their_weights(tmp_path):
     assert fit.effective_sample_size == pytest.approx(
         kept.weight.sum() ** 2 / (kept.weight**2).sum()
     )
+
+
+def test_an_earlier_fit_is_a_better_start_than_a_pilot_unless_it_is_wrong():
+    frame, options = simulate(), {"family": "binomial", "tolerance": 1.0, **SMALL}
+    cold = dsub.fit(FORMULA, frame, **options).compute()
+    warm = dsub.fit(FORMULA, frame, start=cold, seed=1, **options).compute()
+    assert warm.error_bound < cold.error_bound / 100
+    assert_close(warm, exact(FORMULA, frame), 1e-3)
+    wrong = dsub.fit(FORMULA, frame.assign(y=1 - frame.y), **options).compute()
+    ignored = dsub.fit(FORMULA, frame, start=wrong, **options).compute()
+    pd.testing.assert_series_equal(ignored.params, cold.params)

@@ -1,0 +1,93 @@
+"""Counts with the variance mean + alpha · mean²."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dsub.arrays import Floats
+from dsub.errors import DsubError
+from dsub.families.base import Derivatives, Family
+from dsub.families.glm import Glm, by_count, log_of_count
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class NegativeBinomial(Glm):
+    #: None to estimate it by maximum likelihood.
+    given: float | None = None
+    #: The estimate so far.
+    alpha: float = 0.1
+
+    title = "negative-binomial"
+    support = "counts of 0 or more"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.given is not None:
+            if not 0 < self.given < np.inf:
+                raise DsubError(
+                    f"the negative binomial's alpha must be above 0, not {self.given:g}."
+                )
+            object.__setattr__(self, "alpha", self.given)
+
+    def settings(self) -> list[float]:
+        return [] if self.given is None else [self.given]
+
+    def extras(self) -> dict[str, float]:
+        return {"alpha": self.alpha} if self.given is None else {}
+
+    def variance(self, mean: Floats) -> tuple[Floats, Floats]:
+        inflation = 1 + self.alpha * mean
+        return mean / inflation, 2 - 1 / inflation
+
+    def half_deviance(self, y: Floats, mean: Floats) -> Floats:
+        ratio = np.log1p(self.alpha * y) - np.log1p(self.alpha * mean)
+        return y * log_of_count(y / mean) - (y + 1 / self.alpha) * ratio
+
+    def likelihood_terms(self, y: Floats, weights: Floats) -> dict[str, Floats]:
+        from scipy.special import gammaln
+
+        def saturated(k: Floats) -> Floats:
+            size = 1 / self.alpha
+            ways = gammaln(k + size) - gammaln(size) - gammaln(k + 1)
+            return np.asarray(ways + k * log_of_count(k / (k + size)) - size * np.log1p(k / size))
+
+        return {"saturated": weights * by_count(saturated, y)}
+
+    def statistics(
+        self, y: Floats, eta: Floats, derivatives: Derivatives, weights: Floats
+    ) -> dict[str, Floats]:
+        found = super().statistics(y, eta, derivatives, weights)
+        if self.given is None:
+            found["equation"] = weights * _score(y, self._link(eta)[0], self.alpha)
+        return found
+
+    def tuned(
+        self, y: Floats, eta: Floats, weights: Floats, expansion: Floats, missed: float = 0.0
+    ) -> Family:
+        from scipy.optimize import brentq
+
+        if self.given is not None:
+            return self
+        mean, weights = self._link(eta)[0], weights * expansion
+
+        def total(log_alpha: float) -> float:
+            return float(weights @ _score(y, mean, np.exp(log_alpha))) + missed
+
+        # Below the least alpha the family is Poisson's to five digits, and the score is rounding.
+        low, high = np.log(1e-5 / max(np.average(y, weights=weights), 1.0)), np.log(1e5)
+        near = np.clip(np.log(self.alpha) + np.array([-0.1, 0.1]), low, high)
+        for below, above in (near, (low, near[0]), (near[1], high)):
+            if total(below) > 0 > total(above):
+                return replace(self, alpha=float(np.exp(brentq(total, below, above, xtol=1e-10))))
+        return replace(self, alpha=float(np.exp(high if total(near[0]) > 0 else low)))
+
+
+def _score(y: Floats, mean: Floats, alpha: float) -> Floats:
+    """The log-likelihood's derivative in alpha."""
+    from scipy.special import digamma
+
+    size = 1 / alpha
+    steps = by_count(lambda k: digamma(k + size) - digamma(size), y)
+    return size**2 * (np.log1p(alpha * mean) - steps + (y - mean) / (size + mean))

@@ -1,0 +1,83 @@
+"""Quantile regression. Its "curvature" is Powell's kernel estimate of the residuals' density."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from statistics import NormalDist
+
+import numpy as np
+
+from dsub.arrays import Floats
+from dsub.errors import DsubError
+from dsub.families.base import Derivatives, Family, bump, weighted_quantile
+
+
+@dataclass(frozen=True, repr=False)
+class Quantile(Family):
+    quantile: float = 0.5
+    #: The residuals' spread, and the kernel's half width.
+    spread: float = 1.0
+    bandwidth: float = 1.0
+    #: How far the residuals are expected to move after a scan.
+    band: float = 1.0
+
+    models_variance = False
+    smooth = False
+
+    def __post_init__(self) -> None:
+        if not 0 < self.quantile < 1:
+            raise DsubError(
+                f'a quantile lies between 0 and 1, as in "quantile:0.75", not at {self.quantile:g}.'
+            )
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return f"quantile:{self.quantile!r}"
+
+    def derivatives(self, y: Floats, eta: Floats) -> Derivatives:
+        residual = y - eta
+        slope = (residual < 0) - self.quantile
+        loss = -slope * residual
+        # Rounding must not decide the side of a row that lies on the fitted plane.
+        slope[np.abs(residual) <= 1e-7 * self.spread] = 0
+        kernel = np.maximum(1 - (residual / self.bandwidth) ** 2, 1e-9)
+        return Derivatives(loss, slope, 0.75 / self.bandwidth * kernel)
+
+    def reach(self, eta: Floats) -> float:
+        return (
+            np.inf
+        )  # its error lies in the signs that flip, which the sample shows at any distance
+
+    def slope_variance(self, derivatives: Derivatives) -> Floats:
+        return np.full(len(derivatives.slope), self.quantile * (1 - self.quantile))
+
+    def priority(self, y: Floats, eta: Floats, derivatives: Derivatives) -> Floats:
+        """About the root of the chance that the residual's sign flips."""
+        return bump(y - eta, self.band)
+
+    def tuned(
+        self, y: Floats, eta: Floats, weights: Floats, expansion: Floats, missed: float = 0.0
+    ) -> Family:
+        return self._for_rows(y, eta, expansion, len(y))
+
+    def for_scan(self, y: Floats, eta: Floats, expansion: Floats, share: float) -> Family:
+        family = self._for_rows(y, eta, expansion, expansion.sum())
+        # The standard error of a quantile, in residuals, if the density is the normal's.
+        density = NormalDist().pdf(NormalDist().inv_cdf(self.quantile))
+        error = np.sqrt(self.quantile * (1 - self.quantile)) / density
+        return replace(family, band=share * family.spread * error)
+
+    def _for_rows(self, y: Floats, eta: Floats, expansion: Floats, rows: float) -> Quantile:
+        """With the bandwidth of Hall and Sheather, as statsmodels and R's quantreg take it."""
+        residual, normal, level = y - eta, NormalDist(), self.quantile
+        low, high = weighted_quantile(residual, expansion, [0.25, 0.75])
+        deviation = np.sqrt(np.cov(residual, aweights=expansion, ddof=0))
+        spread = min(deviation, (high - low) / 1.34)
+        if spread <= 1e-6 * deviation:  # over half of the rows are tied
+            spread = deviation
+        spread = max(spread, 1e-7 * np.abs(y).max(), 1e-100)
+        z = normal.inv_cdf(level)
+        half = (1.96**2 * 1.5 * normal.pdf(z) ** 2 / (2 * z * z + 1) / rows) ** (1 / 3)
+        half = min(half, 0.99 * level, 0.99 * (1 - level))
+        width = normal.inv_cdf(level + half) - normal.inv_cdf(level - half)
+        return replace(self, spread=float(spread), bandwidth=float(spread * width))
