@@ -99,9 +99,11 @@ def speed(quick):
     pairs = [(method, criterion) for criterion in "DA" for method in ("exchange", "odb")]
     jobs = {", ".join(pair): Choosing(*pair, quick=quick) for pair in pairs}
     lines = list(timed("the paper's, in memory", jobs, 1 if quick else 3))
-    for rows in [100_000] if quick else [5_000_000, 20_000_000]:
-        folder = main_table(rows=rows)
-        jobs = {"exchange, D": Choosing("exchange", "D", folder)}
-        jobs["read floor"] = partial(read_floor, folder, [f"x{j}" for j in range(20)])
-        lines += timed(f"{rows:,} × 20, Parquet", jobs, 1)
+    folder = main_table(rows=100_000) if quick else main_table()
+    jobs = {
+        "exchange, D": Choosing("exchange", "D", folder),
+        "the same on its first 5 files": Choosing("exchange", "D", sorted(folder.iterdir())[:5]),
+        "read floor": partial(read_floor, folder, [f"x{j}" for j in range(20)]),
+    }
+    lines += timed("20 columns of Parquet", jobs, 1)
     return pd.DataFrame(lines, columns=["table", "job", "seconds", "peak GB", "efficiency bound"])

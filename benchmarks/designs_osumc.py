@@ -12,7 +12,8 @@ ROWS, SIZE, PILOT = 100_000, 2000, 500
 #: Each case's family, and how often it is repeated.
 CASES = {
     **dict.fromkeys(["mzNormal", "nzNormal", "unNormal", "mixNormal"], ("binomial", 50)),
-    **dict.fromkeys(["GA", "T3", "T1"], ("gaussian", 10)),
+    "GA": ("gaussian", 50),
+    **dict.fromkeys(["T3", "T1"], ("gaussian", 10)),
     **dict.fromkeys(["case 1", "case 2"], ("poisson", 10)),
 }
 
@@ -76,7 +77,7 @@ def line(case, found):
     cells = {"case": f"{CASES[case][0]}, {case}"}
     for method, errors in found.items():
         failed = f", {errors.isna().sum()} failed" if errors.isna().any() else ""
-        cells[method] = f"{errors.mean():#.3g} ± {errors.sem() / errors.mean():.0%}{failed}"
+        cells[method] = f"{errors.mean():.3g} ± {errors.sem() / errors.mean():.0%}{failed}"
     return cells | {"coverage": f"{coverage.mean():.1%} ± {100 * coverage.sem():.1f}"}
 
 

@@ -8,15 +8,11 @@ import numpy as np
 import pandas as pd
 
 from dsub.errors import DsubError, listing, suggest
+from dsub.results.fit_plots import new_axes
 from dsub.selection.choice import Choice
 
 
 def plot(choice: Choice, x: str | None, y: str | None, ax: Any) -> Any:
-    try:
-        from matplotlib import pyplot
-    except ImportError:
-        raise DsubError("plots need matplotlib. Install it: pip install matplotlib") from None
-
     backdrop = choice.backdrop.to_pandas()
     known = sorted(backdrop, key=lambda name: backdrop[name].dtype.kind not in "iuf")
     for name in (x, y):
@@ -27,7 +23,7 @@ def plot(choice: Choice, x: str | None, y: str | None, ax: Any) -> Any:
             )
     spare = iter([name for name in known if name not in (x, y)])
     names = x or next(spare, None), y or next(spare, None)
-    ax = pyplot.subplots(layout="constrained")[1] if ax is None else ax
+    ax = new_axes(5) if ax is None else ax
     both = pd.concat([backdrop, choice.table.select(known).to_pandas()], ignore_index=True)
     random, places = np.random.default_rng(0), []
     for axis, name in zip((ax.xaxis, ax.yaxis), names, strict=True):
