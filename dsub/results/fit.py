@@ -83,6 +83,20 @@ class Fit:
         return self._record.dispersion
 
     @property
+    def llf(self) -> float:
+        """The log-likelihood; NaN for a family that has none."""
+        return self._record.log_likelihood
+
+    @property
+    def aic(self) -> float:
+        return 2 * self._record.parameters - 2 * self.llf
+
+    @property
+    def family_parameters(self) -> dict[str, float]:
+        """What else the family estimates, such as a negative binomial's `alpha`."""
+        return dict(self._record.family.extras())
+
+    @property
     def passes(self) -> int:
         """How many times all of the model's columns were scanned."""
         return self._record.passes

@@ -51,6 +51,8 @@ def read_hypothesis(record: Record, given: Any) -> Hypothesis:
 
 def formula_terms(record: Record) -> dict[str, Ints]:
     """For each term of the formula, the places of its coefficients."""
+    if not record.family.predicts:  # its parameters belong to no term
+        return {name: np.array([place]) for place, name in enumerate(record.names)}
     recipe = record.recipe
     terms = {
         ":".join(factor.text for factor in term) or "Intercept": term

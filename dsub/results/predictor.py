@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations_with_replacement
 
 import numpy as np
 
 from dsub.arrays import Bools, Floats, Ints
 from dsub.data.table import Batch
 from dsub.errors import DsubError
+from dsub.families.multinomial import Multinomial
 from dsub.formula.design import Design
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows, usable
@@ -26,6 +28,11 @@ class Predictor:
 
     def __post_init__(self) -> None:
         family = self.record.family
+        if not family.predicts:
+            raise DsubError(
+                f'family "{family.name}" is a loss with no linear predictor, so it cannot predict. '
+                "Compute predictions from `params` yourself."
+            )
         if self.unseen not in ("error", "missing"):
             raise DsubError(f'unseen must be "error" or "missing", not {self.unseen!r}.')
         if self.interval not in (None, "confidence", "prediction"):
@@ -42,7 +49,11 @@ class Predictor:
 
     @property
     def names(self) -> list[str]:
-        return ["prediction", "lower", "upper"] if self.interval else ["prediction"]
+        family = self.record.family
+        if not isinstance(family, Multinomial):
+            return ["prediction", "lower", "upper"] if self.interval else ["prediction"]
+        endings = ["", "_lower", "_upper"] if self.interval else [""]
+        return [f"{label}{ending}" for ending in endings for label in family.labels]
 
     def values(self, recipe: Recipe, batch: Batch) -> Floats:
         """(names, rows), with NaN for a row that lacks a value. The recipe is the new table's."""
@@ -52,22 +63,26 @@ class Predictor:
             rows = _with_known_levels(recipe, rows)
         if len(rows):
             design, offset = _numbers(recipe, rows)
-            eta = design.times(self.record.coefficients[self._places]) + offset
+            eta = design.times(self.record.coefficients[self.record.places]) + offset
             with np.errstate(all="ignore"):
                 mean = self.record.family.mean(eta)
                 values[:, rows.index] = self._around(mean, eta, design) if self.interval else mean
         return values
 
-    @property
-    def _places(self) -> Ints:
-        return self.record.recipe.places
-
     @cached_property
     def _covariance(self) -> Floats:
         """In the design's order. An aliased term is held at 0, and so does not vary."""
-        return covariance(self.record)[np.ix_(self._places, self._places)]
+        places = self.record.places
+        return np.asarray(covariance(self.record)[np.ix_(places, places)])
 
     def _around(self, mean: Floats, eta: Floats, design: Design) -> Floats:
+        if mean.ndim == 1:
+            ends = self._mean_ends(mean, eta, design)
+        else:
+            ends = self._label_ends(np.atleast_2d(eta), design)
+        return np.vstack([mean, np.where(self._diverges(design), np.nan, np.vstack(ends))])
+
+    def _mean_ends(self, mean: Floats, eta: Floats, design: Design) -> tuple[Floats, Floats]:
         """A Wald interval of the linear predictor, carried through the inverse link."""
         record = self.record
         variance = np.maximum(_quadratic(design, self._covariance), 0)
@@ -76,17 +91,37 @@ class Predictor:
         half = critical_value(record, self.alpha) * np.sqrt(variance)
         below, above = record.family.mean(eta - half), record.family.mean(eta + half)
         # An inverse link has a pole at 0. An interval that reaches it has no upper end.
-        below[(eta > 0) & (eta <= half) & (above < mean)] = np.inf
-        ends = np.minimum(below, above), np.maximum(below, above)
-        return np.array([mean, *np.where(self._diverges(design), np.nan, ends)])
+        below = np.where((eta > 0) & (eta <= half) & (above < mean), np.inf, below)
+        return np.minimum(below, above), np.maximum(below, above)
+
+    def _label_ends(self, eta: Floats, design: Design) -> tuple[Floats, Floats]:
+        """(labels, rows) each: by the delta method, on each label's log odds against the rest."""
+        from scipy.special import expit, logsumexp
+
+        count = len(eta)
+        blocks = self._covariance.reshape(count, design.width, count, design.width)
+        crossed = np.empty((count, count, design.size))
+        for j, k in combinations_with_replacement(range(count), 2):
+            crossed[j, k] = crossed[k, j] = _quadratic(design, blocks[j, :, k])
+        eta = np.vstack([np.zeros(design.size), eta])
+        log_odds, variance = np.empty((2, *eta.shape))
+        for label in range(len(eta)):
+            rest = logsumexp(np.delete(eta, label, axis=0), axis=0)
+            slopes = -np.exp(eta - rest)
+            slopes[label] = 1
+            log_odds[label] = eta[label] - rest
+            variance[label] = np.einsum("ji,jki,ki->i", slopes[1:], crossed, slopes[1:])
+        half = critical_value(self.record, self.alpha) * np.sqrt(np.maximum(variance, 0))
+        return expit(log_odds - half), expit(log_odds + half)
 
     def _diverges(self, design: Design) -> Bools:
         """(rows,) whether the row has a share in a term whose estimate is infinite."""
         record = self.record
-        diverging = (~record.estimable & (record.coefficients != 0))[self._places]
+        diverging = (~record.estimable & (record.coefficients != 0))[record.places]
         if not diverging.any():
             return np.zeros(design.size, bool)
-        return _quadratic(design, np.diag(diverging.astype(float))) > 0
+        columns = diverging.reshape(-1, design.width).any(axis=0)
+        return _quadratic(design, np.diag(columns.astype(float))) > 0
 
 
 def _codes(recipe: Recipe, rows: Rows) -> dict[str, Ints]:

@@ -96,6 +96,24 @@ def test_ratios_are_the_exponentials_of_statsmodels(family):
     np.testing.assert_allclose(ends, np.exp(theirs.conf_int(0.1)), rtol=1e-5)
 
 
+@pytest.mark.parametrize("family", ["binomial", "poisson", "gaussian"])
+def test_the_likelihood_and_the_aic_match_statsmodels(family):
+    ours, theirs = fits(family)
+    assert (ours.llf, ours.aic) == pytest.approx((theirs.llf, theirs.aic))
+    assert ours.family_parameters == {}
+
+
+def test_a_term_of_a_multinomial_fit_is_tested_for_all_labels():
+    frame = simulate(rows=2_000)
+    fit = dsub.fit("g ~ a + b", frame, family="multinomial").compute()
+    theirs = smf.mnlogit("code ~ a + b", frame.assign(code=frame.g.map("pqrs".index))).fit(disp=0)
+    slopes, covariance = theirs.params.loc["a"], np.array(theirs.cov_params())[1::3, 1::3]
+    expected = slopes @ np.linalg.solve(covariance, slopes)
+    assert fit.wald_test("a").statistic == pytest.approx(expected, rel=1e-5)
+    gap = fit.contrast("q: a - r: a").estimate.item()
+    assert gap == pytest.approx(slopes[0] - slopes[1], rel=1e-5)
+
+
 def test_least_squares_has_no_ratios():
     with pytest.raises(dsub.DsubError, match="identity link"):
         fits("gaussian")[0].ratios()

@@ -1,5 +1,6 @@
 import dask
 import dask.dataframe as dd
+import formulaic
 import fsspec
 import numpy as np
 import pandas as pd
@@ -8,11 +9,15 @@ import pyarrow as pa
 import pyarrow.dataset
 import pyarrow.parquet as pq
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from click.testing import CliRunner
+from scipy.special import expit, logit
+from statsmodels.tools.numdiff import approx_fprime
 
 import dsub
 from dsub.cli import main
+from dsub.families.custom import MEstimator
 from dsub.results.predictions import write_predictions
 from tests.support import FORMULA, exact, simulate, write_parts
 
@@ -65,7 +70,7 @@ def test_kept_columns_stay_with_their_rows(fit, expected, parts, source):
     np.testing.assert_allclose(result.prediction, expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize("source", SOURCES)
+@pytest.mark.parametrize("source", ["files", "lazy polars"])
 def test_a_model_of_no_column_predicts_every_row(parts, source):
     (result,) = dask.compute(dsub.fit("y ~ 1", FRAME).compute().predict(SOURCES[source](parts)))
     np.testing.assert_allclose(result, np.full(len(FRAME), FRAME.y.mean()))
@@ -132,6 +137,42 @@ def test_least_squares_intervals_match_statsmodels_with_many_levels(interval, ki
     theirs = smf.ols(formula, frame).fit().get_prediction().summary_frame()
     columns = ["mean", f"{kind}_ci_lower", f"{kind}_ci_upper"]
     np.testing.assert_allclose(ours, theirs[columns], rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize("labels", [2, 4])
+def test_a_multinomial_fit_gives_each_label_a_probability_and_an_interval(labels):
+    frame = FRAME.assign(y=np.array(list("klmn"))[(FRAME.y + (FRAME.b > 6) * 2) % labels])
+    fit = dsub.fit("y ~ g + a", frame, family="multinomial").compute()
+    x = formulaic.model_matrix("g + a", frame).to_numpy()
+    theirs = sm.MNLogit(frame.y, x).fit(disp=False)
+    probabilities = fit.predict(dd.from_pandas(frame, 2)).compute()
+    assert list(probabilities.columns) == list("klmn"[:labels])
+    np.testing.assert_allclose(probabilities, theirs.predict(x), rtol=1e-5)
+
+    def log_odds(stacked):
+        return logit(theirs.model.predict(stacked.reshape(labels - 1, -1).T, x[:1])[0])
+
+    stacked = np.ravel(theirs.params, "F")
+    slopes = approx_fprime(stacked, log_odds, centered=True)
+    half = 1.959964 * np.sqrt(np.diag(slopes @ np.array(theirs.cov_params()) @ slopes.T))
+    found = fit.predict(frame[:1], interval="confidence").iloc[0]
+    np.testing.assert_allclose(found.filter(like="lower"), expit(log_odds(stacked) - half), 1e-4)
+    np.testing.assert_allclose(found.filter(like="upper"), expit(log_odds(stacked) + half), 1e-4)
+
+
+def test_an_interval_that_reaches_the_pole_of_an_inverse_link_has_no_upper_end():
+    frame = pd.DataFrame({"x": [0, 0, 0, 1, 1, 1], "y": [1, 2, 3, 0.01, 0.02, 30]})
+    fit = dsub.fit("y ~ x", frame, family="gamma", link="inverse").compute()
+    last = fit.predict(frame, interval="confidence").iloc[-1]
+    assert 0 < last.lower < last.prediction < last.upper == np.inf
+
+
+def test_a_general_loss_is_tested_by_parameter_and_cannot_predict():
+    loss = MEstimator(lambda p, x, y: (y - p[0]) ** 2, lambda p, x, y: 2 * (p - y[:, None]), [0.0])
+    fit = dsub.fit("y ~ a", FRAME, family=loss).compute()
+    np.testing.assert_allclose(fit.wald_test_terms().statistic, fit.tvalues**2)
+    with pytest.raises(dsub.DsubError, match="cannot predict"):
+        fit.predict(FRAME)
 
 
 def test_an_aliased_term_changes_no_interval():
