@@ -53,7 +53,7 @@ class Basis:
 
     def stacked(self, predictors: int) -> Basis:
         gram, free = np.kron(np.eye(predictors), self.gram), np.tile(self.free, predictors)
-        return Basis(self.centre, self.whitening, gram, free, predictors)
+        return Basis(self.centre, self.whitening, np.asarray(gram, float), free, predictors)
 
     def single(self) -> Basis:
         width = len(self.free) // self.predictors
@@ -87,7 +87,7 @@ class Basis:
         if d:
             shifted[0] += (centre - self.centre) @ self.whitening
             change[:d, :d] = scipy.linalg.solve_triangular(whitening, shifted)
-        return np.kron(np.eye(self.predictors), change)
+        return np.asarray(np.kron(np.eye(self.predictors), change), float)
 
     def leverage_metric(self) -> Floats:
         """A for which uᵀAu averages the rank, and is huge for a row outside the basis's span."""

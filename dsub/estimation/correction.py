@@ -84,7 +84,7 @@ def estimate(
     before = terms_at(sample.family, origin).only(covered)
     missed = Missed.nothing(before, basis)
     if totals is not None:
-        missed = Missed.of(totals, before, expansion, basis, matrix, sample.weights @ gone)
+        missed = Missed.of(totals, before, expansion, basis, matrix, float(sample.weights @ gone))
 
     solved, quadratic = sample, missed.grams["hessian"]
     if sample.family.quantile is not None:  # its "Hessian" is a density, good only for variances
@@ -106,8 +106,8 @@ def estimate(
     if (bread := inverse(grams["hessian"] + penalty, basis.free)) is None:
         return None
 
-    sums = {name: expansion @ x + missed.scalars[name] for name, x in after.scalars.items()}
-    deviance = 2 * (sums["loss"] + step @ (missed.gradient + 0.5 * quadratic @ step))
+    sums = {name: float(expansion @ x) + missed.scalars[name] for name, x in after.scalars.items()}
+    deviance = 2 * (sums["loss"] + float(step @ (missed.gradient + 0.5 * quadratic @ step)))
     deviance = max(deviance, 0.0) if family.models_variance else deviance
     fitted = Fitted(sums, deviance, rows, rows - basis.rank, observed.weights, expansion)
     dispersion = family.dispersion(fitted)
@@ -135,7 +135,9 @@ def estimate(
     pull = np.zeros(len(step))
     if equation is not None:  # the family's own parameter is uncertain too, and pulls on the others
         spread = np.sqrt(excess @ (after.scalars["equation"] - before.scalars["equation"]) ** 2)
-        nudged = terms_at(solved.tuned(origin + moves, equation + spread).family, origin + moves)
+        nudged = terms_at(
+            solved.tuned(origin + moves, equation + float(spread)).family, origin + moves
+        )
         pull = matrix.total(expansion * (nudged.slope - after.slope))
 
     shift = after.grams[varying] - before.grams[varying]
@@ -145,7 +147,7 @@ def estimate(
         subsampling_covariance=basis.covariance_of_terms(
             bread @ (noise + np.outer(pull, pull)) @ bread
         ),
-        deviance=float(deviance),
+        deviance=deviance,
         dispersion=float(dispersion),
         log_likelihood=float(family.log_likelihood(fitted)),
         family=family,

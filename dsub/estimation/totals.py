@@ -91,7 +91,7 @@ class Missed:
         matrix: Matrix,
         saturated: float,
     ) -> Missed:
-        """`terms` are those of the sample's covered rows; `saturated` is the saturated rows' weight."""
+        """`terms` are the sample's covered rows'; `saturated` is its saturated rows' weight."""
         change = basis.change_from(totals.centre, totals.whitening)
         seen = {name: matrix.gram(expansion * weights) for name, weights in terms.grams.items()}
         grams = {name: change.T @ totals.grams[name] @ change - seen[name] for name in seen}
@@ -102,7 +102,10 @@ class Missed:
         return cls(
             totals.gradient @ change - matrix.total(expansion * terms.slope),
             grams,
-            {name: totals.scalars[name] - expansion @ x for name, x in terms.scalars.items()},
+            {
+                name: totals.scalars[name] - float(expansion @ x)
+                for name, x in terms.scalars.items()
+            },
             cholesky(margin) is not None,
         )
 

@@ -53,17 +53,18 @@ def _parsed(name: object) -> Family:
     if not isinstance(name, str) or title not in FAMILIES:
         raise DsubError(
             f'there is no family "{name}".{suggest(title, FAMILIES)}\n'
-            f"The families are {listing(FAMILIES, 20)}. Your own is a dsub.Loss, which dsub.load takes again as family=."
+            f"The families are {listing(FAMILIES, 20)}. "
+            "Your own is a dsub.Loss, which dsub.load takes again as family=."
         )
     make, argument = FAMILIES[title]
     link = rest.pop() if rest and rest[-1].isalpha() else None
     try:
-        options = {argument or "": float(number) for number in rest}
+        numbers = [float(number) for number in rest]
     except ValueError:
-        options = {"": 0.0}
-    if len(rest) > 1 or "" in options:
+        numbers = []
+    if len(rest) != len(numbers) or len(rest) > bool(argument):
         example = f"{title}:1.5" if title in ("tweedie", "huber") else f"{title}:0.75"
         raise DsubError(
             f'cannot read the family "{name}". Write "{example if argument else title}".'
         )
-    return family_named(make(**options), link)
+    return family_named(make(**dict(zip([argument], numbers, strict=False))), link)

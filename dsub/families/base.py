@@ -84,7 +84,7 @@ class Family(ABC):
         return np.zeros(y.shape[-1], bool)
 
     def reach(self, eta: Floats) -> Floats | float | None:
-        """The change in `eta` over which the curvature changes much; None for a typical residual."""
+        """How far `eta` moves before the curvature changes much; None for a typical residual."""
         return None
 
     def information(self, eta: Floats) -> Floats | None:

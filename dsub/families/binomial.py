@@ -97,7 +97,8 @@ class QuasiBinomial(Glm):
         if labels is not None and len(labels) != 2:
             raise DsubError(
                 f'the response "{response}" has {plural(len(labels), "label")} '
-                f'({listing(labels)}), but family "{self.name}" needs two.\nSay which is the event, '
+                f'({listing(labels)}), but family "{self.name}" needs two.\n'
+                "Say which is the event, "
                 f'as in "I(y == {labels[-1]!r}) ~ ...", or use family "multinomial".'
             )
         return self

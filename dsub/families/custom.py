@@ -143,7 +143,8 @@ class MEstimator(Family):
                 self._slope(parameters, some)[k],
                 lambda step, axis=axis: self._loss(parameters + step * axis, some),  # type: ignore[misc]
                 max(abs(parameters[k]), 1.0),
-                f'the gradient in "{self.parameter_names(())[k]}" is not the derivative of the loss',
+                f'the gradient in "{self.parameter_names(())[k]}" '
+                "is not the derivative of the loss",
             )
         start = np.repeat(parameters[:, None], len(weights), axis=1)
         return start if self.predictors > 1 else start[0]
@@ -172,6 +173,7 @@ def _verify(given: Floats, whole: Callable[[float], Floats], size: float, fault:
     if wrong.sum() > max(2, 0.02 * len(wrong)):
         row = int(np.argmax(wrong))
         raise DsubError(
-            f"{fault}: it gives {given[row]:.6g} where the numerical one is {numerical[1, row]:.6g}, "
+            f"{fault}: it gives {given[row]:.6g} where the numerical one is "
+            f"{numerical[1, row]:.6g}, "
             f"and is off in {wrong.sum()} of {len(wrong)} rows. Check its sign and its factors."
         )

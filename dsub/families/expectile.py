@@ -1,4 +1,4 @@
-"""Asymmetric least squares (Newey and Powell, "Asymmetric least squares estimation and testing")."""
+"""Expectile regression: least squares that weighs the two signs of a residual differently."""
 
 from __future__ import annotations
 

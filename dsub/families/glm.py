@@ -120,7 +120,7 @@ class Glm(Family):
 
 
 def by_count(function: Callable[[Floats], Floats], y: Floats) -> Floats:
-    """`function(y)`, looked up in a table if `y` holds small counts, since gamma functions are slow."""
+    """`function(y)`, from a table if `y` holds small counts: gamma functions are slow."""
     if len(y) and (largest := y.max()) < len(y) / 4 and ((counts := y.astype(np.intp)) == y).all():
         return function(np.arange(largest + 1)).take(counts)
     return function(y)
@@ -128,7 +128,7 @@ def by_count(function: Callable[[Floats], Floats], y: Floats) -> Floats:
 
 def log_of_count(y: Floats) -> Floats:
     """log(y), and 0 for a y of 0: it is only ever multiplied by y."""
-    return np.log(y + (y == 0))
+    return np.asarray(np.log(y + (y == 0)))
 
 
 def normal_likelihood(fitted: Fitted, dispersion: float) -> float:

@@ -43,7 +43,7 @@ class NegativeBinomial(Glm):
 
     def half_deviance(self, y: Floats, mean: Floats) -> Floats:
         ratio = np.log1p(self.alpha * y) - np.log1p(self.alpha * mean)
-        return y * log_of_count(y / mean) - (y + 1 / self.alpha) * ratio
+        return np.asarray(y * log_of_count(y / mean) - (y + 1 / self.alpha) * ratio)
 
     def likelihood_terms(self, y: Floats, weights: Floats) -> dict[str, Floats]:
         from scipy.special import gammaln

@@ -36,7 +36,7 @@ class Quantile(Family):
 
     def derivatives(self, y: Floats, eta: Floats) -> Derivatives:
         residual = y - eta
-        slope = (residual < 0) - self.quantile
+        slope = np.where(residual < 0, 1 - self.quantile, -self.quantile)
         loss = -slope * residual
         # Rounding must not decide the side of a row that lies on the fitted plane.
         slope[np.abs(residual) <= 1e-7 * self.spread] = 0

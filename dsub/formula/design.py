@@ -62,7 +62,7 @@ class Design:
         return product
 
     def total(self, weights: Floats, centre: Floats) -> Floats:
-        """(K, terms) Σ weightᵢ (xᵢ - centre), for (K, rows) weights. The centre is the dense part's."""
+        """(K, terms) Σ weightᵢ xᵢ for (K, rows) weights, with the dense columns centred."""
         dense = [weights @ (x - middle) for x, middle in zip(self.dense, centre, strict=True)]
         sparse = np.zeros((len(weights), self.sparse_width + 1))
         for slots, values in zip(self.slots, self.values, strict=True):

@@ -12,6 +12,7 @@ from dsub.errors import DsubError, plural
 from dsub.estimation.correction import Estimate, estimate
 from dsub.estimation.sample import Sample, plain_fit
 from dsub.methods.base import Method, Problem, Settings
+from dsub.methods.clustering import clustered
 from dsub.methods.conclusion import conclude, plain_estimate
 from dsub.passes import Round, Step
 from dsub.results.fit import Fit
@@ -194,7 +195,7 @@ def _after_scan(
         f"the fit did not reach the tolerance of {settings.tolerance:g} in "
         f"{plural(passes, 'pass')}: {doubt}. Raise n= (--n) or max_passes= (--max-passes)."
     )
-    return conclude(
+    fit = conclude(
         narrowed,
         Auto.name,
         sample,
@@ -203,6 +204,9 @@ def _after_scan(
         drawn,
         passes=passes,
         failures=[failure] if doubt else [],
+    )
+    return (
+        clustered(narrowed, fit, sample, found) if "cluster" in problem.recipe.model.roles else fit
     )
 
 

@@ -17,7 +17,8 @@ from dsub.arrays import Floats
 from dsub.data.table import Batch, Request
 from dsub.errors import DsubError
 from dsub.estimation.correction import Estimate
-from dsub.estimation.identification import Identified
+from dsub.estimation.identification import identify
+from dsub.estimation.sample import Sample
 from dsub.families.base import Family
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Tally
@@ -97,7 +98,8 @@ class _Clusters(Pass[_Sums]):
         return both.joined() if sizes and sum(sizes) > 2 * sizes[0] else both
 
 
-def clustered(problem: Problem, fit: Fit, found: Estimate, identified: Identified) -> Step:
+def clustered(problem: Problem, fit: Fit, sample: Sample, found: Estimate) -> Step:
+    identified = identify(found, sample.observations.design, problem.places)
     basis = found.basis
     scan = _Clusters(problem.recipe, found.family, found.coefficients, basis.centre)
     # From a gradient over the centred columns to its influence on the terms.
@@ -119,7 +121,7 @@ def _finish(fit: Fit, influence: Floats, sums: _Sums) -> Fit:
     # The small-sample factor of statsmodels and Stata.
     factor = count / (count - 1) * (fit.nobs - 1) / max(fit.df_resid, 1)
     covariance = factor * influence @ meat @ influence.T
-    few = f'"{name}" makes only {count} clusters, so the standard errors are rough and may be too small.'
+    few = f'"{name}" makes only {count} clusters, so the standard errors may be too small.'
     record = replace(
         record,
         cov="cluster",

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,6 @@ from dsub.estimation.identification import Identified, identify
 from dsub.estimation.sample import Sample, plain_fit
 from dsub.formula.rows import Tally
 from dsub.methods.base import Problem
-from dsub.methods.clustering import clustered
 from dsub.results.fit import Fit
 from dsub.results.record import Record
 from dsub.sampling.reservoir import Drawn
@@ -44,14 +42,15 @@ def conclude(
     passes: int,
     failures: Sequence[str] = (),
     warnings: Sequence[str] = (),
-) -> Any:
-    """The `Fit`, or the step that clusters its errors. `failures` are the checks that it failed."""
+) -> Fit:
+    """`failures` are the checks that the method failed, as sentences."""
     recipe, settings = problem.recipe, problem.settings
     identified = identify(found, sample.observations.design, problem.places, bool(settings.ridge))
     if not found.converged:
         failures = [
             *failures,
-            "the solver did not converge: the minimum may lie at infinity, or at the edge of the link's range. Look for extreme values, or try another link.",
+            "the solver did not converge: the minimum may lie at infinity, or at the edge of the "
+            "link's range. Look for extreme values, or try another link.",
         ]
     warnings = [*failures, *warnings, *_aliasing(problem.names, identified)]
     if identified.diverging.any():
@@ -95,8 +94,7 @@ def conclude(
         converged=not failures,
         warnings=(*warnings, *tally.remarks()),
     )
-    fit = Fit(record, drawn)
-    return clustered(problem, fit, found, identified) if "cluster" in recipe.model.roles else fit
+    return Fit(record, drawn)
 
 
 def _aliasing(names: list[str], identified: Identified) -> list[str]:

@@ -336,7 +336,11 @@ def test_the_samplers_take_every_kind_of_family(case):
     frame = make(6_000)
     full = dsub.fit("y ~ a", frame, family=family).compute().params
     distances = []
-    for method in ("uniform", "opt-a", "opt-l", "lcc", "slev", "mvrs-o", "elwai", "mvrs-elw"):
-        fit = dsub.fit("y ~ a", frame, family=family, method=method, n=800, pilot=300).compute()
+    for seed, method in enumerate(
+        ["uniform", "opt-a", "opt-l", "lcc", "slev", "mvrs-o", "elwai", "mvrs-elw"]
+    ):
+        fit = dsub.fit(
+            "y ~ a", frame, family=family, method=method, n=800, pilot=300, seed=seed
+        ).compute()
         distances += list((fit.params - full) / fit.subsampling_error)
     assert 0.4 < np.sqrt(np.mean(np.square(distances))) < 1.8

@@ -1,0 +1,181 @@
+"""The other libraries, each loading the table and fitting it in full."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Task:
+    """A regression on a table."""
+
+    table: Path
+    family: str
+    response: str
+    numeric: tuple[str, ...]
+    factors: tuple[str, ...] = ()
+    #: Columns that enter as their logarithm.
+    logged: tuple[str, ...] = ()
+    exposure: str | None = None
+
+    @property
+    def formula(self) -> str:
+        logs, factors = (f"log({x})" for x in self.logged), (f"C({x})" for x in self.factors)
+        return f"{self.response} ~ " + " + ".join([*self.numeric, *logs, *factors])
+
+    @property
+    def columns(self) -> list[str]:
+        exposure = [self.exposure] if self.exposure else []
+        return [self.response, *self.numeric, *self.logged, *self.factors, *exposure]
+
+    def load(self) -> tuple[pd.DataFrame, np.ndarray, np.ndarray | None, list[str]]:
+        """The covariates, the response, the exposure and the terms' names."""
+        if files := list(self.table.glob("*.csv")):
+            frame = pd.read_csv(files[0], usecols=self.columns, engine="pyarrow")
+        else:
+            frame = pd.read_parquet(self.table, columns=self.columns, read_dictionary=self.factors)
+        y = frame.pop(self.response).to_numpy(float)
+        exposure = frame.pop(self.exposure).to_numpy() if self.exposure else None
+        names = ["Intercept", *self.numeric, *(f"log({name})" for name in self.logged)]
+        for name in self.logged:
+            frame[name] = np.log(frame[name])
+        for name in self.factors:
+            frame[name] = frame[name].cat.reorder_categories(sorted(frame[name].cat.categories))
+            names += [f"C({name})[T.{level}]" for level in frame[name].cat.categories[1:]]
+        return frame, y, exposure, names
+
+    def matrix(self, frame: pd.DataFrame):
+        """Without the intercept; sparse if there are factors."""
+        import scipy.sparse
+
+        dense = frame[[*self.numeric, *self.logged]].to_numpy(float)
+        if not self.factors:
+            return dense
+        ones, starts = np.ones(len(frame)), np.arange(len(frame) + 1)
+        codes = (frame[name].cat.codes.to_numpy() for name in self.factors)
+        indicators = [scipy.sparse.csr_array((ones, code, starts))[:, 1:] for code in codes]
+        return scipy.sparse.hstack([scipy.sparse.csr_array(dense), *indicators], "csr")
+
+
+@dataclass(frozen=True)
+class Peer:
+    fit: Callable[..., pd.Series]
+    module: str
+    task: Task
+    options: dict = field(default_factory=dict)
+
+    def prepare(self) -> None:
+        importlib.import_module(self.module)
+
+    def __call__(self) -> pd.Series:
+        return self.fit(self.task, **self.options)
+
+
+def glum(task: Task) -> pd.Series:
+    from glum import GeneralizedLinearRegressor
+
+    frame, y, exposure, names = task.load()
+    family = "normal" if task.family == "gaussian" else task.family
+    model = GeneralizedLinearRegressor(family=family, alpha=0, drop_first=True)
+    x = frame if task.factors else frame.to_numpy(float)
+    model.fit(x, y, offset=None if exposure is None else np.log(exposure))
+    return pd.Series(np.r_[model.intercept_, model.coef_], names)
+
+
+def scikit_learn(task: Task, solver: str) -> pd.Series:
+    from sklearn import linear_model
+
+    frame, y, exposure, names = task.load()
+    x = task.matrix(frame)
+    del frame
+    # The default of 1e-4 leaves L-BFGS several standard errors short of the minimum.
+    options = {"solver": solver, "tol": 1e-6, "max_iter": 1000}
+    if task.family == "gaussian":
+        model = linear_model.Ridge(alpha=0, solver="cholesky", copy_X=False).fit(x, y)
+    elif task.family == "poisson":
+        rates = y if exposure is None else y / exposure
+        model = linear_model.PoissonRegressor(alpha=0, **options).fit(x, rates, exposure)
+    else:
+        model = linear_model.LogisticRegression(C=np.inf, **options).fit(x, y)
+    return pd.Series(np.r_[model.intercept_, model.coef_.ravel()], names)
+
+
+def dask_ml(task: Task) -> pd.Series:
+    import dask
+    import dask.dataframe as dd
+    from dask_ml import linear_model
+
+    if task.factors:
+        raise TypeError("it takes no factors")
+    files = list(task.table.glob("*.csv"))
+    frame = (dd.read_csv(files) if files else dd.read_parquet(task.table))[task.columns]
+    x, y = dask.persist(frame[list(task.numeric)].values, frame[task.response].astype(float).values)
+    kind = {"gaussian": "Linear", "binomial": "Logistic", "poisson": "Poisson"}[task.family]
+    model = getattr(linear_model, f"{kind}Regression")(solver="lbfgs", C=1e12)
+    model.fit(x.compute_chunk_sizes(), y.compute_chunk_sizes())
+    return pd.Series(np.r_[model.intercept_, model.coef_], ["Intercept", *task.numeric])
+
+
+def statsmodels(task: Task) -> pd.Series:
+    import statsmodels.api as sm
+
+    frame, y, exposure, names = task.load()
+    if len(frame) * len(names) * 8 > 20e9:
+        raise MemoryError("its dense design alone needs over 20 GB")
+    x = task.matrix(frame)
+    x = np.c_[np.ones(len(y)), x.toarray() if task.factors else x]
+    del frame
+    if task.family.startswith("quantile"):
+        fitted = sm.QuantReg(y, x).fit(float(task.family.split(":")[1]))
+    elif task.family == "gaussian":
+        fitted = sm.OLS(y, x).fit(method="qr")
+    elif task.family == "poisson":
+        fitted = sm.Poisson(y, x, exposure=exposure, check_rank=False).fit(disp=0)
+    else:
+        fitted = sm.Logit(y, x, check_rank=False).fit(disp=0)
+    return pd.Series(fitted.params, names)
+
+
+def peers_for(task: Task) -> dict[str, Peer]:
+    peers = {"glum": Peer(glum, "glum", task)}
+    for solver in ["cholesky"] if task.family == "gaussian" else ["lbfgs", "newton-cholesky"]:
+        peer = Peer(scikit_learn, "sklearn.linear_model", task, {"solver": solver})
+        peers[f"scikit-learn ({solver})"] = peer
+    peers["dask-ml"] = Peer(dask_ml, "dask_ml.linear_model", task)
+    peers["statsmodels"] = Peer(statsmodels, "statsmodels.api", task)
+    return peers
+
+
+def exact_fit(task: Task, start: pd.Series) -> pd.DataFrame:
+    """Newton's method over all the rows, to 1e-4 standard errors. The start only saves time."""
+    import scipy.sparse
+    from scipy.special import expit
+
+    frame, y, exposure, names = task.load()
+    offset = np.zeros(len(y)) if exposure is None else np.log(exposure)
+    estimates = start[names].to_numpy()
+    while True:
+        gradient, hessian, squares = 0.0, 0.0, 0.0
+        for first in range(0, len(y), 100_000):
+            rows = slice(first, first + 100_000)
+            x, ones = task.matrix(frame[rows]), np.ones((len(y[rows]), 1))
+            x = scipy.sparse.hstack([ones, x], "csr") if task.factors else np.c_[ones, x]
+            eta = x @ estimates + offset[rows]
+            mean = {"binomial": expit, "poisson": np.exp, "gaussian": np.array}[task.family](eta)
+            weights = {"binomial": mean * (1 - mean), "poisson": mean}.get(task.family, ones[:, 0])
+            gradient += (y[rows] - mean) @ x
+            gram = x.T @ (x * weights[:, None])
+            hessian += gram.toarray() if task.factors else gram
+            squares += np.sum((y[rows] - mean) ** 2)
+        covariance = np.linalg.inv(hessian)
+        dispersion = squares / (len(y) - len(names)) if task.family == "gaussian" else 1.0
+        step, errors = covariance @ gradient, np.sqrt(dispersion * np.diag(covariance))
+        estimates = estimates + step
+        if np.abs(step / errors).max() < 1e-4:
+            return pd.DataFrame({"estimate": estimates, "error": errors}, names)
