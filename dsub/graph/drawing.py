@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from importlib import import_module
 from itertools import pairwise
 from typing import Any
 
@@ -25,9 +26,9 @@ class Rounds(Delayed):
     ) -> Any:
         """Draw a box for each round. With any of Dask's own options, draw a node for each task."""
         if options or optimize_graph:
-            return super().visualize(filename, format, optimize_graph, **options)
+            return super().visualize(filename, format, optimize_graph, **options)  # type: ignore[no-untyped-call]
         try:
-            import graphviz
+            graphviz = import_module("graphviz")
         except ImportError:
             raise DsubError(
                 "a picture of the graph needs Graphviz. Install it, and: pip install graphviz"

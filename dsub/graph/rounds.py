@@ -74,7 +74,7 @@ class Chain:
     def finish(self, name: str) -> Delayed:
         key = self._name(name)
         self._add(key, _result, self._step)
-        return Rounds(key, HighLevelGraph.from_collections(key, self._tasks))
+        return Rounds(key, HighLevelGraph.from_collections(key, self._tasks))  # type: ignore[no-untyped-call]
 
     def _name(self, name: str) -> str:
         return f"dsub-{name}-{self._token}"

@@ -22,7 +22,8 @@ def plot(fit: Fit, kind: str, ax: Any = None) -> Any:
     kinds = {"coefficients": _coefficients, "weights": _weights, "strata": _strata}
     if kind not in kinds:
         raise DsubError(
-            f'there is no plot "{kind}".{suggest(str(kind), kinds)}\nThe plots are {listing(kinds)}.'
+            f'there is no plot "{kind}".{suggest(str(kind), kinds)}\n'
+            f"The plots are {listing(kinds)}."
         )
     return kinds[kind](fit, ax)
 

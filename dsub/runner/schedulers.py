@@ -1,36 +1,114 @@
-"""From the name or address of a scheduler to Dask's settings."""
+"""Starting, reaching and stopping whatever computes a job."""
 
 from __future__ import annotations
 
+import logging
+import os
+import signal
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING, Any
 
 import dask
 
-from dsub.errors import DsubError, suggest
+from dsub.errors import DsubError
+from dsub.runner.cluster import BATCH, IN_PROCESS, Cluster
 
-_LOCAL = ("threads", "processes", "sync")
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 @contextmanager
-def scheduled(scheduler: str) -> Iterator[None]:
-    if scheduler in _LOCAL:
-        with dask.config.set(scheduler=scheduler, chunksize=1):
-            yield
-        return
-    if ":" not in scheduler:
-        raise DsubError(
-            f'there is no scheduler "{scheduler}".{suggest(scheduler, _LOCAL)}\n'
-            "Give threads, processes, sync, or an address such as tcp://127.0.0.1:8786."
-        )
-    from distributed import Client
+def scheduled(cluster: Cluster | str) -> Iterator[Client | None]:
+    """Within this, `.compute()` runs there. Workers have arrived and have the same dsub."""
+    cluster = Cluster(cluster) if isinstance(cluster, str) else cluster
+    name = cluster.scheduler
+    if name in BATCH and cluster.workers == 0:
+        name = "threads"
+    with ExitStack() as stack:
+        stack.enter_context(stopping_on_signals())
+        if name in IN_PROCESS:
+            cores = cluster.cores
+            if cluster.scheduler in BATCH:
+                cores = cluster.driver.cores or cores
+            stack.enter_context(dask.config.set(scheduler=name, chunksize=1, num_workers=cores))
+            yield None
+            return
 
+        from distributed import Client
+
+        from dsub.runner import batch, workers
+
+        # A table of many parts makes a large graph, and the advice to scatter does not apply.
+        stack.enter_context(
+            dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"})
+        )
+        if name == "local":
+            client = Client(stack.enter_context(_local(cluster)))
+        elif name in BATCH:
+            client = Client(stack.enter_context(batch.started(cluster)))
+        else:
+            client = _connected(cluster)
+        stack.enter_context(client)
+        workers.await_arrival(client, cluster)
+        workers.require_same_dsub(client)
+        yield client
+
+
+@contextmanager
+def stopping_on_signals() -> Iterator[None]:
+    """Turn SIGTERM and SIGHUP into an exception, as Ctrl-C is, so that all is shut down."""
+
+    def stop(number: int, _: Any) -> None:
+        for each in ours:  # a second signal must not cut the shutting down short
+            signal.signal(each, signal.SIG_IGN)
+        raise SystemExit(128 + number)
+
+    # A signal that is ignored, as under nohup, or has a handler stays as it is.
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    is_main = threading.current_thread() is threading.main_thread()
+    ours = [number for number in numbers if is_main and signal.getsignal(number) == signal.SIG_DFL]
+    for number in ours:
+        signal.signal(number, stop)
     try:
-        client = Client(scheduler)
-    except (OSError, ValueError) as error:
-        raise DsubError(
-            f"cannot reach a Dask scheduler at {scheduler}: {error}.\n"
-            "Check the address, and that the scheduler is running."
-        ) from None
-    with client:
         yield
+    finally:
+        for number in ours:
+            signal.signal(number, signal.SIG_DFL)
+
+
+def _local(cluster: Cluster) -> Any:
+    from distributed import LocalCluster
+
+    return LocalCluster(
+        n_workers=cluster.workers or None,
+        threads_per_worker=cluster.cores,
+        memory_limit=cluster.memory or "auto",
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        # A task's error reaches the driver, which reports it once.
+        silence_logs=logging.CRITICAL,
+    )
+
+
+def _connected(cluster: Cluster) -> Client:
+    from distributed import Client, Security
+
+    security = None
+    if (tls := cluster.tls) is not None:
+        for key, path in vars(tls).items():
+            if not os.access(path, os.R_OK):
+                raise DsubError(f'cannot read "{path}", which cluster.tls.{key} names. Check it.')
+        security = Security(tls_ca_file=tls.ca, tls_client_cert=tls.cert, tls_client_key=tls.key)
+    try:
+        return Client(cluster.scheduler, security=security, timeout=cluster.wait or 30)
+    except (OSError, RuntimeError, TypeError, ValueError) as error:
+        fix = "Check the address, and that the scheduler is running."
+        if tls or cluster.scheduler.startswith("tls://"):
+            fix += " It must accept the certificate in [cluster.tls] or in Dask's configuration."
+        reason = str(error).rstrip(".")
+        raise DsubError(
+            f"cannot reach a Dask scheduler at {cluster.scheduler}: {reason}.\n{fix}"
+        ) from None

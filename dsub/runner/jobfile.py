@@ -1,0 +1,148 @@
+"""Reading a job file. `docs/clusters-and-jobs.md` describes it."""
+
+from __future__ import annotations
+
+import re
+import tomllib
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from dsub._version import __version__
+from dsub.errors import DsubError, listing, suggest
+from dsub.runner.cluster import Cluster, Tls
+from dsub.runner.kinds import KINDS
+from dsub.runner.settings import Keys, Parameters
+from dsub.runner.stages import Stage, resolved
+
+VERSION = 1
+
+_TABLES = ("version", "parameters", "cluster", "storage_options", *KINDS)
+_HEADER = re.compile(rf"^[ \t]*\[\[?[ \t]*({'|'.join(KINDS)})[ \t]*\]", re.MULTILINE)
+_SECRET_KEY = re.compile(r"(?i)key|secret|token|pass|credential|auth|connection_string")
+
+
+@dataclass(frozen=True)
+class Job:
+    stages: tuple[Stage, ...]
+    cluster: Cluster
+    secrets: frozenset[str]
+
+
+def read_job(path: Path, given: Mapping[str, str], scheduler: str | None = None) -> Job:
+    """The job, with the `given` parameters filled in and every key and type checked."""
+    try:
+        text = path.read_text("utf-8-sig")
+        job = _job(tomllib.loads(text), _HEADER.findall(text), path.absolute().parent, given)
+    except OSError as error:
+        raise DsubError(f'cannot read "{path}": {error.strerror}. Check the path.') from None
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise DsubError(f"{path} is not valid TOML: {error}. Correct it.") from None
+    except DsubError as error:
+        raise DsubError(f"{path}: {error}") from None
+    if scheduler is None:
+        return job
+    # The file's numbers of workers and cores were meant for its own scheduler.
+    same = scheduler == job.cluster.scheduler
+    tls = job.cluster.tls if scheduler.startswith("tls://") else None
+    return job if same else replace(job, cluster=Cluster(scheduler, wait=job.cluster.wait, tls=tls))
+
+
+def _job(
+    document: dict[str, Any], headers: list[str], folder: Path, given: Mapping[str, str]
+) -> Job:
+    if document.get("version", VERSION) not in range(1, VERSION + 1):
+        raise DsubError(
+            f"it has version {document['version']!r}, but this dsub ({__version__}) reads job "
+            f"files up to version {VERSION}. Upgrade dsub."
+        )
+    for key in document:
+        if key not in _TABLES:
+            raise DsubError(
+                f'a job has no table or key "{key}".{suggest(key, _TABLES)}\n'
+                f"It may have {listing(_TABLES)}. Other keys go below a table's name."
+            )
+    for key in ("parameters", "storage_options"):
+        if not isinstance(document.setdefault(key, {}), dict):
+            raise DsubError(f"{key} must be a table. Write [{key}] on a line above its keys.")
+    defaults = {name: _text(name, value) for name, value in document["parameters"].items()}
+    parameters = Parameters(defaults | dict(given))
+    shared = parameters.fill(document["storage_options"], "storage_options")
+
+    stages = []
+    for kind, name, table in _in_order(document, headers):
+        settings = KINDS[kind].keys().check(parameters.fill(table, name), name)
+        options = shared | settings.pop("storage_options", {})
+        stages.append(KINDS[kind](name, settings, folder, _plain(options)))
+    if not stages:
+        raise DsubError(f"there is nothing to do. Add one of {listing(f'[{k}]' for k in KINDS)}.")
+    _check_order(stages)
+
+    table = parameters.fill(document.get("cluster", {}), "cluster")
+    cluster = Cluster(**Keys.of(Cluster).check(table, "cluster"))
+    if cluster.tls is not None:
+        paths = (resolved(folder, path) for path in vars(cluster.tls).values())
+        cluster = replace(cluster, tls=Tls(*paths))
+    for name in given.keys() - parameters.used:
+        raise DsubError(
+            f'--set gives "{name}", which the job does not use.{suggest(name, parameters.used)}\n'
+            f"Write ${{{name}}} where its value belongs, or leave it out."
+        )
+    found = {secret for stage in stages for secret in _secrets(stage.storage_options)}
+    # To blank out a very short text would garble the messages, and so give it away.
+    secrets = frozenset(secret for secret in found | parameters.secrets if len(secret) > 3)
+    return Job(tuple(stages), cluster, secrets)
+
+
+def _text(name: str, value: Any) -> str:
+    if isinstance(value, dict | list):
+        raise DsubError(f"parameters.{name} must be text, a number or a date.")
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    return str(value) if isinstance(value, str) else value
+
+
+def _in_order(document: dict[str, Any], headers: list[str]) -> Iterator[tuple[str, str, Any]]:
+    """Each stage's kind, name and table. TOML groups them by kind, but the headers do not."""
+    tables = {
+        kind: value if isinstance(value, list) else [value]
+        for kind, value in document.items()
+        if kind in KINDS
+    }
+    grouped = [kind for kind in tables for _ in tables[kind]]
+    seen: Counter[str] = Counter()
+    for kind in headers if sorted(headers) == sorted(grouped) else grouped:
+        seen[kind] += 1
+        name = f"{kind} {seen[kind]}" if len(tables[kind]) > 1 else kind
+        yield kind, name, tables[kind][seen[kind] - 1]
+
+
+def _check_order(stages: list[Stage]) -> None:
+    for number, stage in enumerate(stages):
+        if len(set(stage.outputs)) < len(stage.outputs):
+            raise DsubError(f"[{stage.name}] writes two files to one path. Give each its own.")
+        for later in stages[number:]:
+            if later is not stage and set(stage.outputs) & set(later.outputs):
+                raise DsubError(
+                    f"[{stage.name}] and [{later.name}] write to one path. Give each its own."
+                )
+            if stage.reads_from(later):
+                fix = "Write it elsewhere" if later is stage else "Move it up, or write elsewhere"
+                raise DsubError(
+                    f"[{later.name}] writes its output among the inputs of [{stage.name}], so "
+                    f"each run would change the next. {fix}."
+                )
+
+
+def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
+    for key, value in options.items():
+        if isinstance(value, dict):
+            yield from _secrets(value)
+        elif isinstance(value, str) and _SECRET_KEY.search(key):
+            yield value

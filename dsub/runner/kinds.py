@@ -1,0 +1,228 @@
+"""The four kinds of stage. Each takes the keywords of the public function that it calls."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dask.delayed import Delayed
+
+from dsub import methods
+from dsub.api.fitting import fit
+from dsub.api.selecting import select
+from dsub.data.files import without_secrets
+from dsub.data.manifest import open_files
+from dsub.errors import DsubError, listing, plural, suggest
+from dsub.results import selection_storage, selection_summary, storage
+from dsub.results.fit import Fit
+from dsub.results.predictions import Written, write_predictions
+from dsub.results.selection import Selection
+from dsub.results.summary import summarise
+from dsub.results.writing import local_path, read_whole, write_whole
+from dsub.runner.logs import log
+from dsub.runner.settings import Keys
+from dsub.runner.stages import FailedChecks, Stage, TableStage
+from dsub.runner.stamps import Stamp, stored
+from dsub.selection.sheets import require_format
+
+_PATHS = str | Sequence[str]
+# A move of fewer standard errors is in the result, but is not named in the log.
+_NOTABLE_MOVE = 2
+
+
+class FitStage(Stage):
+    @classmethod
+    def keys(cls) -> Keys:
+        method = str | Mapping[str, Any]
+        return Keys.of(fit).plus(["out"], data=_PATHS, out=str, start=str, method=method)
+
+    def plan(self, stamp: Stamp) -> Delayed:
+        arguments = self.arguments("start")
+        if isinstance(arguments.get("method"), dict):
+            arguments["method"] = _method(**arguments["method"])
+        return fit(**arguments, start=self._last())
+
+    def finish(self, result: Fit, stamp: Stamp) -> str:
+        self.accept(result, stamp)
+        document = storage.document(result) | {"run": stamp}
+        if (last := self._last()) is not None:
+            document["moved"] = self._moves(last, result)
+        elif "start" in self.settings:
+            log("no start", f"[{self.name}] had no earlier fit to start from", stage=self.name)
+        self.write_document(self.out, document)
+        return summarise(result, result._record, warnings=False)
+
+    def accept(self, result: Fit, stamp: Stamp) -> None:
+        self.warn(result.warnings)
+        self.watch(stamp)()
+        if not result.converged:
+            raise FailedChecks(
+                f'the fit failed its checks, so "{without_secrets(self.out)}" was not written.'
+            )
+
+    def _last(self) -> Fit | None:
+        """The fit to start from. The first run of a schedule has none."""
+        for path in self.paths("start"):
+            if read_whole(path, self.storage_options) is not None:
+                return _loaded(self, path, Fit)  # type: ignore[no-any-return]
+        return None
+
+    def _moves(self, last: Fit, new: Fit) -> dict[str, Any]:
+        """Each term's change in the new fit's standard errors, the largest first."""
+        before, after = last.params.dropna(), new.params.dropna()
+        moves = ((after - before) / new.bse).replace([np.inf, -np.inf], np.nan).dropna()
+        moves = moves.sort_values(key=abs, ascending=False, kind="stable")
+        found = {
+            "std_errors": moves.to_dict(),
+            "new": [term for term in after.index if term not in before.index],
+            "gone": [term for term in before.index if term not in after.index],
+        }
+        far = [f"{term} {move:+.1f}" for term, move in moves.items() if abs(move) >= _NOTABLE_MOVE]
+        message = f"no coefficient moved by {_NOTABLE_MOVE} standard errors or more"
+        if far:
+            message = f"moved since the last fit, in standard errors: {listing(far)}"
+        message += "".join(f"; {k}: {listing(found[k])}" for k in ("new", "gone") if found[k])
+        log("moved", f"[{self.name}] {message}", stage=self.name, **found)
+        return found
+
+
+class SubsampleStage(TableStage, FitStage):
+    def plan(self, stamp: Stamp) -> Delayed:
+        if not self.out.endswith(".parquet"):
+            raise DsubError("a subsample is written as Parquet. Let out end in .parquet.")
+        return super().plan(stamp)
+
+    def finish(self, result: Fit, stamp: Stamp) -> str:
+        self.accept(result, stamp)
+        rows = result.subsample
+        write_whole(self.out, rows.to_parquet(index=False), self.storage_options)
+        self.record(stamp)
+        return f"A subsample of {len(rows):,} of {plural(result.nobs, 'row')}, with their weights."
+
+
+class SelectStage(Stage):
+    reads = ("data", "pilot", "labels", "coefficients")
+    writes = ("out", "sheet")
+
+    @classmethod
+    def keys(cls) -> Keys:
+        return Keys.of(select).plus(
+            ["out"],
+            data=_PATHS,
+            pilot=str,
+            labels=_PATHS,
+            coefficients=str | Sequence[float] | Mapping[str, float],
+            out=str,
+            sheet=str,
+            show=Sequence[str],
+            overwrite=bool,
+        )
+
+    def plan(self, stamp: Stamp) -> Delayed:
+        arguments = self.arguments("labels", "show", "overwrite")
+        for sheet in self.paths("sheet"):
+            if local_path(sheet) is None:
+                raise DsubError("a sheet is filled in on this machine. Give sheet a local path.")
+            require_format(Path(sheet))
+        for path in self.paths("coefficients"):
+            arguments["coefficients"] = _loaded(self, path, Fit)
+        labels = self.paths("labels")
+        for path in self.paths("pilot"):
+            arguments["pilot"] = _loaded(self, path, Selection) if path.endswith(".json") else path
+        if labels:
+            if not isinstance(pilot := arguments.get("pilot"), Selection):
+                raise DsubError("labels are those of a pilot. Give its saved selection as pilot.")
+            response = arguments["formula"].partition("~")[0].strip() or "label"
+            arguments["pilot"] = pilot.label(labels, None if pilot._choice.response else response)
+        if "show" in self.settings:
+            _require_columns(self, self.settings["show"])
+        return select(**arguments)
+
+    def recorded(self) -> Any:
+        is_whole = all(Path(sheet).exists() for sheet in self.paths("sheet"))
+        return super().recorded() if is_whole else None
+
+    def finish(self, result: Selection, stamp: Stamp) -> str:
+        self.warn(result.warnings)
+        self.watch(stamp)()
+        choice, overwrite = result._choice, self.settings.get("overwrite", False)
+        document = json.loads(selection_storage.encode(choice))
+        old = stored(self.out, self.storage_options)
+        is_same = all(old.get(key) == document[key] for key in ("ids", "table", "probabilities"))
+        if old and not is_same and not overwrite:
+            raise DsubError(
+                f'"{without_secrets(self.out)}" holds other rows, and labels may depend on it.\n'
+                "Choose another out, or replace it with overwrite = true."
+            )
+        for sheet in self.paths("sheet"):
+            if not (is_same and Path(sheet).exists()):  # then it may be half filled in
+                response, show = choice.response or "label", self.settings.get("show")
+                result.write_sheet(sheet, response, columns=show, overwrite=overwrite)
+        self.write_document(self.out, document | {"run": stamp})
+        return selection_summary.summarise(choice, warnings=False)
+
+
+class PredictStage(TableStage):
+    reads = ("data", "fit")
+
+    @classmethod
+    def keys(cls) -> Keys:
+        return Keys.of(Fit.predict).plus(["fit", "out"], data=_PATHS, fit=str, out=str)
+
+    def check_early(self) -> None:
+        if not self.out.lower().endswith((".parquet", ".csv")):
+            raise DsubError("predictions are one file. Let out end in .parquet or .csv.")
+        _require_columns(self, self.settings.get("keep", ()))
+
+    def plan(self, stamp: Stamp) -> Delayed:
+        model = _loaded(self, self.paths("fit")[0], Fit)
+        frame = model.predict(**{"keep": []} | self.arguments("fit"))
+        return write_predictions(frame, self.out, self.storage_options, check=self.watch(stamp))
+
+    def finish(self, result: Written, stamp: Stamp) -> str:
+        self.record(stamp)
+        self.warn(sorted(result.notes))
+        return f"Predictions for {plural(result.rows, 'row')}; {result.missing:,} are missing."
+
+
+KINDS: dict[str, type[Stage]] = {
+    "fit": FitStage,
+    "subsample": SubsampleStage,
+    "select": SelectStage,
+    "predict": PredictStage,
+}
+
+
+def _loaded(stage: Stage, path: str, kind: type) -> Any:
+    found = storage.load(path, storage_options=stage.storage_options)
+    if not isinstance(found, kind):
+        wanted = kind.__name__.lower()
+        raise DsubError(f'"{without_secrets(path)}" is not a saved {wanted}. Give one.')
+    return found
+
+
+def _require_columns(stage: Stage, names: Sequence[str]) -> None:
+    table = open_files(stage.paths("data"), storage_options=stage.storage_options)
+    if (schema := table.peek()) is not None:
+        for name in [names] if isinstance(names, str) else names:
+            schema.find(name)
+
+
+def _method(name: Any = None, **options: Any) -> Any:
+    if not isinstance(name, str):
+        raise DsubError('method needs a name, as in method = {name = "mvrs-o", strata = 10}.')
+    method: Any = methods.method_named(name)
+    parts = [method]
+    if isinstance(method, methods.Mvrs):  # it passes options on to its base
+        parts.append(methods.Scored)
+    known = {field.name for part in parts for field in fields(part)} - {"base", "score"}
+    for key in options.keys() - known:
+        raise DsubError(
+            f'method "{name}" has no option "{key}".{suggest(key, known)}\n'
+            f"Its options are {listing(sorted(known)) or 'none'}."
+        )
+    return methods.configured(name, options)

@@ -1,0 +1,159 @@
+"""Checking a job whole, and running its stages in order."""
+
+from __future__ import annotations
+
+import logging
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import locket
+from dask.utils import format_bytes
+
+from dsub.data.files import list_files, without_secrets
+from dsub.errors import DsubError, plural
+from dsub.results.writing import local_path
+from dsub.runner import batch, workers
+from dsub.runner.cluster import BATCH
+from dsub.runner.jobfile import Job
+from dsub.runner.kinds import PredictStage
+from dsub.runner.logs import log
+from dsub.runner.schedulers import scheduled, stopping_on_signals
+from dsub.runner.stages import Stage
+from dsub.runner.stamps import Stamp, fingerprint
+
+
+def check(job: Job, force: bool) -> str:
+    """Check all that can be checked without reading a row, and return the plan in words."""
+    lines: list[str] = []
+    due: list[Stage] = []
+    for stage in job.stages:
+        with _naming(stage):
+            waits = [earlier for earlier in due if stage.reads_from(earlier)]
+            sizes = _check_waiting(stage, waits) if waits else {}
+            state = f"runs after [{waits[-1].name}]" if waits else "runs"
+            if not waits:
+                stamp = stage.stamp()
+                sizes = stamp["inputs"]
+                if not force and stage.is_current(stamp):
+                    state = "is up to date"
+                else:
+                    stage.plan(stamp)
+        if state != "is up to date":
+            due.append(stage)
+        lines.append(f"[{stage.name}] {state}")
+        for key, paths in stage.inputs.items():
+            size = f"  ({_amount(sizes[key])})" if key in sizes else ""
+            lines.append(f"  reads   {', '.join(map(without_secrets, paths))}{size}")
+        lines += [f"  writes  {without_secrets(path)}" for path in stage.outputs]
+    lines.append(f"scheduler: {job.cluster.scheduler}")
+    if job.cluster.scheduler in BATCH and job.cluster.workers != 0:
+        count = plural(job.cluster.workers or 1, "worker")
+        lines += [
+            "",
+            f"The batch script of each worker ({count}):",
+            batch.worker_script(job.cluster),
+        ]
+    return "\n".join(lines).rstrip()
+
+
+def _check_waiting(stage: Stage, waits: list[Stage]) -> dict[str, Any]:
+    """For a stage whose inputs are not all there yet. Returns the sizes of those that are."""
+    sizes = {}
+    for key, paths in stage.inputs.items():
+        if not any(stage.reads_from(earlier, key) for earlier in waits):
+            sizes[key] = fingerprint(paths, stage.storage_options)
+    if "data" in sizes:
+        stage.check_early()
+    return sizes
+
+
+def run(job: Job, force: bool, show: Callable[[str], None]) -> None:
+    check(job, force)
+    with ExitStack() as stack:
+        stack.enter_context(stopping_on_signals())
+        # In one order, so that two jobs that share outputs cannot wait for each other.
+        for path in sorted(filter(None, (_lock_of(o) for s in job.stages for o in s.outputs))):
+            stack.enter_context(_locked(path))
+        client, is_started = None, False
+        done: dict[Stage, Stamp] = {}
+        for stage in job.stages:
+            with _naming(stage):
+                stamp = stage.stamp()
+                is_due = force or not stage.is_current(stamp)
+            if not is_due:
+                log("skipped", f"[{stage.name}] is up to date", stage=stage.name)
+                done[stage] = stamp
+                continue
+            if not is_started:
+                client, is_started = stack.enter_context(scheduled(job.cluster)), True
+            with _naming(stage):
+                done[stage] = _run_stage(stage, client, done, show)
+
+
+def _run_stage(
+    stage: Stage, client: Any, done: dict[Stage, Stamp], show: Callable[[str], None]
+) -> Stamp:
+    began, stamp = time.monotonic(), stage.stamp()  # anew, since a queue may have taken hours
+    for earlier in filter(stage.reads_from, done):
+        # An object store has no locks.
+        if earlier.recorded() != done[earlier]:
+            raise DsubError(
+                f"another run has replaced the output of [{earlier.name}].\n"
+                "Let it finish, then run again; or give each run its own outputs."
+            )
+    plan, data = stage.plan(stamp), stamp["inputs"]["data"]
+    if client is not None:
+        lock = _lock_of(stage.out) if isinstance(stage, PredictStage) else None
+        files, _ = list_files(stage.paths("data"), stage.storage_options)
+        workers.require_sight(client, files, [lock] if lock else [])
+    log("started", f"[{stage.name}] reading {_amount(data)}", stage=stage.name, **data)
+    show(stage.finish(plan.compute(), stamp))
+    seconds, out = round(time.monotonic() - began, 2), without_secrets(stage.out)
+    message = f"[{stage.name}] wrote {out} in {seconds:.1f} s"
+    log("finished", message, stage=stage.name, out=out, seconds=seconds)
+    return stamp
+
+
+def _amount(found: dict[str, Any]) -> str:
+    return f"{format_bytes(found['bytes'])} in {plural(found['files'], 'file')}"
+
+
+@contextmanager
+def _naming(stage: Stage) -> Iterator[None]:
+    try:
+        yield
+    except DsubError as error:
+        error.args = (f"[{stage.name}] {error}",)
+        raise
+
+
+def _lock_of(out: str) -> Path | None:
+    local = local_path(out)
+    return local and local.with_name(f".{local.name}.lock")
+
+
+@contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    """The system frees the lock when its process ends, so a killed run leaves none that holds."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.touch()
+    except OSError as error:
+        raise DsubError(
+            f'cannot write in "{path.parent}": {error.strerror}. Choose another out.'
+        ) from None
+    with ExitStack() as stack:
+        try:
+            try:
+                stack.enter_context(locket.lock_file(os.fspath(path), timeout=0))
+            except locket.LockError:
+                log("waiting", f"waiting for another run that writes in {path.parent}")
+                stack.enter_context(locket.lock_file(os.fspath(path)))
+        except OSError as error:
+            message = f"{path.parent} has no locks ({error.strerror}). Start no second run at once."
+            log("no lock", message, logging.WARNING)
+        yield

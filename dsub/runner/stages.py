@@ -1,0 +1,166 @@
+"""What every table of a job file has in common: inputs, a lazy plan, and outputs."""
+
+from __future__ import annotations
+
+import json
+import logging
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import asdict, dataclass, field
+from fnmatch import fnmatchcase
+from functools import partial
+from pathlib import Path
+from typing import Any, ClassVar
+
+from dask.delayed import Delayed
+
+from dsub._version import __version__
+from dsub.data.files import without_secrets
+from dsub.errors import DsubError
+from dsub.results.storage import to_json
+from dsub.results.writing import local_path, write_whole
+from dsub.runner import stamps
+from dsub.runner.logs import log
+from dsub.runner.settings import Keys
+from dsub.runner.stamps import Stamp
+
+
+class FailedChecks(DsubError):
+    """A fit was found, but cannot be trusted."""
+
+
+def resolved(folder: Path, path: str) -> str:
+    local = local_path(path)
+    return path if local is None else os.path.normpath(folder / local)
+
+
+@dataclass(frozen=True, eq=False)
+class Stage(ABC):
+    name: str
+    #: As in the file, with their types checked.
+    settings: dict[str, Any]
+    #: The job file's, to which paths are relative.
+    folder: Path
+    storage_options: dict[str, Any] = field(repr=False)
+
+    #: The keys that may name files.
+    reads: ClassVar[tuple[str, ...]] = ("data",)
+    writes: ClassVar[tuple[str, ...]] = ("out",)
+
+    @classmethod
+    @abstractmethod
+    def keys(cls) -> Keys: ...
+
+    @abstractmethod
+    def plan(self, stamp: Stamp) -> Delayed:
+        """The lazy result. This checks all that can be checked without reading a row."""
+
+    @abstractmethod
+    def finish(self, result: Any, stamp: Stamp) -> str:
+        """Write the outputs, unless the inputs have changed, and return what to print."""
+
+    def check_early(self) -> None:
+        """What can be checked while an input is yet to be written by an earlier stage."""
+        return
+
+    def recorded(self) -> Any:
+        """The stamp of the output that is there."""
+        return stamps.stored(self.out, self.storage_options).get("run")
+
+    def paths(self, key: str) -> list[str]:
+        value = self.settings.get(key)
+        texts = value if isinstance(value, list) else [value]
+        return [resolved(self.folder, text) for text in texts if isinstance(text, str)]
+
+    @property
+    def inputs(self) -> dict[str, list[str]]:
+        return {key: paths for key in self.reads if (paths := self.paths(key))}
+
+    @property
+    def outputs(self) -> list[str]:
+        return [path for key in self.writes for path in self.paths(key)]
+
+    @property
+    def out(self) -> str:
+        return self.paths("out")[0]
+
+    def reads_from(self, other: Stage, key: str | None = None) -> bool:
+        """Whether an output of the other is among the inputs, or those under `key`."""
+        reads = [path for each in ([key] if key else self.reads) for path in self.paths(each)]
+        return any(_overlap(read, written) for read in reads for written in other.outputs)
+
+    def stamp(self) -> Stamp:
+        settings = {key: _shown(value) for key, value in sorted(self.settings.items())}
+        inputs = {
+            key: stamps.fingerprint(paths, self.storage_options)
+            for key, paths in self.inputs.items()
+        }
+        stamp = {"version": stamps.VERSION, "dsub": __version__, "settings": settings}
+        # Through JSON, so that it equals a stored one.
+        return dict(json.loads(to_json(stamp | {"inputs": inputs})))
+
+    def is_current(self, stamp: Stamp) -> bool:
+        is_known = all(found["fingerprint"] for found in stamp["inputs"].values())
+        return is_known and self.recorded() == stamp
+
+    def watch(self, stamp: Stamp) -> Callable[[], None]:
+        """A function that raises if the inputs are no longer those of the stamp."""
+        return partial(stamps.require_unchanged, self.inputs, self.storage_options, stamp)
+
+    def arguments(self, *others: str) -> dict[str, Any]:
+        """The keywords for the public function: all but the outputs and these others."""
+        own = {k: v for k, v in self.settings.items() if k not in (*self.writes, *others)}
+        return own | {"data": self.paths("data"), "storage_options": self.storage_options or None}
+
+    def warn(self, texts: Iterable[str]) -> None:
+        for text in texts:
+            log("warning", f"[{self.name}] {text}", logging.WARNING, stage=self.name)
+
+    def write_document(self, path: str, document: dict[str, Any]) -> None:
+        write_whole(path, to_json(document).encode(), self.storage_options)
+
+
+class TableStage(Stage):
+    """Its output is a table, so its stamp is in a hidden file beside it, which readers skip.
+
+    That file is written last and holds the table's fingerprint. After a crash between the two,
+    or a change to the table, the output does not pass for current.
+    """
+
+    def recorded(self) -> Any:
+        beside = stamps.stored(self._beside, self.storage_options)
+        try:
+            is_whole = beside.get("output") == stamps.fingerprint([self.out], self.storage_options)
+        except DsubError:
+            return None
+        return beside.get("run") if is_whole else None
+
+    def record(self, stamp: Stamp) -> None:
+        output = stamps.fingerprint([self.out], self.storage_options)
+        document = {"format": "dsub-run", "version": stamps.VERSION, "run": stamp, "output": output}
+        self.write_document(self._beside, document)
+
+    @property
+    def _beside(self) -> str:
+        folder, name = os.path.split(self.out.rstrip("/"))
+        return f"{folder}/.{name}.run.json"
+
+
+def _overlap(read: str, written: str) -> bool:
+    """Whether one path is the other or lies inside it. The first may be a pattern."""
+    steps = read.rstrip("/").split("/"), written.rstrip("/").split("/")
+    for pattern, name in zip(*steps, strict=False):
+        if pattern == "**":
+            return fnmatchcase(steps[1][-1], steps[0][-1])
+        if pattern != name and not fnmatchcase(name, pattern):
+            return False
+    return True
+
+
+def _shown(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(_shown, value))
+    if hasattr(value, "__dataclass_fields__"):
+        return {key: item for key, item in asdict(value).items() if item is not None}
+    return without_secrets(value) if isinstance(value, str) else value

@@ -1,0 +1,101 @@
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from distributed import LocalCluster
+
+import dsub
+from dsub.runner import workers
+from tests.runner.test_job_files import FIT
+
+HOSTILE = "$(touch pwned); `touch pwned` 'x' \"y\"\n#SBATCH --uid=0\ntouch pwned"
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
+    with LocalCluster(n_workers=0, protocol="tcp://", **options) as cluster:
+        yield cluster
+
+
+def on(cluster, more=""):
+    return FIT + f'[cluster]\nscheduler = "{cluster.scheduler_address}"\n{more}'
+
+
+def test_a_cluster_is_checked_and_then_gives_the_local_result(run, cluster, monkeypatch):
+    assert "no worker arrived within 1 s" in run(on(cluster, "wait = 1"), status=2).stderr
+    cluster.scale(1)
+    with monkeypatch.context() as patch:
+        patch.setattr(workers, "__version__", "9.9")
+        said = run(on(cluster), status=2).stderr
+    assert f"has dsub {dsub.__version__}, but this is dsub 9.9" in said
+    run(on(cluster))
+    local = dsub.fit("y ~ a + C(g)", "data", family="binomial").compute()
+    assert dsub.load("out/fit.json").params.equals(local.params)
+
+
+def test_a_scheduler_that_is_not_there_is_an_error(run):
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{unused.getsockname()[1]}"
+        said = run(FIT + "[cluster]\nwait = 0.3", "--scheduler", address, status=2).stderr
+    assert f"cannot reach a Dask scheduler at {address}" in said
+
+
+@pytest.mark.parametrize(
+    ("system", "lines"),
+    [
+        ("slurm", ["#SBATCH -p short", "#SBATCH -A lab", "#SBATCH -t 01:00", "#SBATCH -t 09:00"]),
+        ("pbs", ["#PBS -q short", "#PBS -A lab", "#PBS -l walltime=09:00"]),
+        ("sge", ["#$ -q short", "#$ -P lab", "#$ -l h_rt=09:00"]),
+        ("lsf", ["#BSUB -q short", '#BSUB -P "lab"', "#BSUB -W 09:00"]),
+    ],
+)
+def test_each_batch_system_gets_its_own_directives(run, system, lines):
+    text = f'[cluster]\nscheduler = "{system}"\nqueue = "short"\naccount = "lab"\n'
+    text += 'walltime = "01:00"\ndriver = {walltime = "09:00"}'
+    assert set(lines) <= set(run(FIT + text, "--dry-run", command="submit").stdout.splitlines())
+
+
+def test_values_in_a_batch_script_stay_text(run, folder, monkeypatch):
+    place = folder / "it's $(touch pwned)"
+    place.mkdir()
+    monkeypatch.chdir(place)
+    python = place / "python"
+    python.write_text(f"#!{sys.executable}\nimport json, sys\nprint(json.dumps(sys.argv[1:]))")
+    python.chmod(0o700)
+    text = FIT.replace("out/fit", "out/${name}") + '[cluster]\nscheduler = "slurm"\n'
+    text += f"python = {json.dumps(str(python))}"
+    value = HOSTILE.replace("\n", " ")
+    said = run(text, "--dry-run", "--set", f"name={value}", command="submit").stdout
+    script = said.partition("The batch script of the driver:\n")[2]
+    printed = subprocess.run(["bash", "-c", script], capture_output=True, check=True).stdout
+    assert json.loads(printed)[-1] == f"--set=name={value}"
+    assert not list(folder.rglob("pwned"))
+    assert "line break" in run(text, "--set", f"name={HOSTILE}", command="submit", status=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ('queue = "${value}"', "must be one word"),
+        ('prologue = ["echo ${value}"]', "would become a command"),
+        ('directives = ["--mem=1G\\ntouch pwned"]', "holds a line break"),
+    ],
+)
+def test_what_could_become_a_command_is_refused(run, line, message):
+    text = FIT + f'[cluster]\nscheduler = "slurm"\n{line}'
+    assert message in run(text, "--set", f"value={HOSTILE}", command="submit", status=2).stderr
+
+
+def test_submit_needs_a_batch_system_and_its_command(run, monkeypatch):
+    assert "names no batch system" in run(FIT, command="submit", status=2).stderr
+    monkeypatch.setenv("PATH", os.devnull)
+    text = FIT + '[cluster]\nscheduler = "pbs"'
+    for command in ("run", "submit"):
+        assert "needs the command qsub" in run(text, command=command, status=2).stderr
+    assert not Path("dsub-logs").exists()
