@@ -103,6 +103,8 @@ def _owners(graph: Graph, needs: dict[Any, set[Any]], keys: list[Any]) -> dict[A
         is_task = isinstance(node, Task | Alias) or (type(node) is tuple and callable(node[0]))
         # A shuffle's output can be fetched only once, on the worker that holds it.
         shuffled = any("barrier" in key_split(need) for need in needs[key])
-        if is_task and not shuffled and 0 < len(numbers) <= _MOST_REPEATS:
+        # Data that a cluster holds is not in the graph, and reaches only the outer graph's tasks.
+        held = not getattr(node, "dependencies", set()) <= graph.keys()
+        if is_task and not shuffled and not held and 0 < len(numbers) <= _MOST_REPEATS:
             owners[key] = numbers
     return owners

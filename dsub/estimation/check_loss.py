@@ -1,6 +1,7 @@
 """The exact minimum of a weighted check loss, by a primal-dual interior-point method.
 
-It is the Frisch-Newton method, with Mehrotra's corrector. Ties, which stall a simplex, do not slow it.
+It is the Frisch-Newton method with Mehrotra's corrector. Ties, which stall a simplex, do not
+slow it.
 """
 
 from __future__ import annotations

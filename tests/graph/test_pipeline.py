@@ -108,6 +108,9 @@ PREPARED = {
     "repartitioned": lambda f: f.repartition(npartitions=30),
     "few, shuffled": lambda f: f.repartition(npartitions=3).shuffle("b"),
     "persisted": lambda f: f.persist(),
+    "persisted array": lambda f: f.assign(
+        a=dd.from_dask_array(f.a.to_dask_array(lengths=True).persist(), index=f.index)
+    ),
     "delayed": lambda f: dd.from_delayed(f.to_delayed(), meta=f._meta),
 }
 
