@@ -32,6 +32,7 @@ def scheduled(cluster: Cluster | str) -> Iterator[Client | None]:
             cores = cluster.cores
             if cluster.scheduler in BATCH:
                 cores = cluster.driver.cores or cores
+            cores = cores or dask.config.get("num_workers", None)
             stack.enter_context(dask.config.set(scheduler=name, chunksize=1, num_workers=cores))
             yield None
             return

@@ -1,0 +1,82 @@
+"""Hosts in network namespaces, and the commands that run on them."""
+
+import os
+import subprocess
+import sys
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import psutil
+
+ROOT = Path(__file__).parents[1]
+DSUB = (sys.executable, "-m", "dsub")
+FORMULA = "default ~ score + log(income) + C(purpose)"
+
+
+@dataclass
+class Host:
+    """It reaches the other hosts of its test through eth0, and nothing else."""
+
+    namespace: str
+    address: str
+    logs: Path
+    env: dict = field(default_factory=lambda: {"PATH": os.environ["PATH"]})
+
+    def run(self, *command, status=0, **options):
+        done = subprocess.run(
+            self._inside(command),
+            env=self.env,
+            capture_output=True,
+            text=True,
+            timeout=240,
+            **options,
+        )
+        assert status is None or done.returncode == status, done.stdout + done.stderr
+        return done
+
+    def start(self, name, *command, **options):
+        """In the background, until the network goes. Its output is in `said(name)`."""
+        with (self.logs / f"{name}.log").open("w") as log:
+            return subprocess.Popen(
+                self._inside(command), env=self.env, stdout=log, stderr=log, **options
+            )
+
+    def said(self, name):
+        return (self.logs / f"{name}.log").read_text()
+
+    def listening(self):
+        return [line.split()[3] for line in self.run("ss", "-Hltn").stdout.splitlines()]
+
+    def processes(self):
+        return list(map(int, ip("netns", "pids", self.namespace).split()))
+
+    def _inside(self, command):
+        # "ip netns exec" would hide /sys/fs/cgroup, at which slurmd stops.
+        return ["nsenter", f"--net=/run/netns/{self.namespace}", *map(str, command)]
+
+
+def ip(*words):
+    return subprocess.run(["ip", *words], check=True, capture_output=True, text=True).stdout
+
+
+def until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.2)
+    return found
+
+
+def kill(pids):
+    for pid in pids:
+        try:
+            psutil.Process(pid).kill()
+        except psutil.NoSuchProcess:
+            continue
+
+
+def run_here(*arguments):
+    from dsub.cli import main
+
+    main(list(arguments), standalone_mode=False)
