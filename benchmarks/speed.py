@@ -111,12 +111,12 @@ def draw(results: dict[str, dict[str, Measured]], path: Path) -> None:
 
 
 if __name__ == "__main__":
-    everyone = ["glum", "scikit-learn", "dask-ml", "statsmodels"]
+    usual = ["glum", "scikit-learn", "dask-ml"]
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("--shapes", nargs="+", default=["logistic"], choices=[*SHAPES, "all"])
-    parser.add_argument("--peers", nargs="*", default=everyone)
+    parser.add_argument("--peers", nargs="*", default=usual, choices=[*usual, "statsmodels"])
     parser.add_argument("--limit", type=float, default=300, help="seconds that a peer may take")
     parser.add_argument("--chart", type=Path, help="write a chart to this PNG file")
     arguments = parser.parse_args()

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import importlib
-import importlib.util
 from typing import Any
 
 import click
 
 from dsub._version import __version__
+from dsub.cli import demo, fit, label, predict, run, select, size, submit
 from dsub.cli.output import BAD_INPUT, tell
 from dsub.errors import DsubError
 
@@ -53,6 +52,5 @@ def main() -> None:
     """
 
 
-for _name in ("demo", "fit", "predict", "size", "select", "label", "run", "submit"):
-    if importlib.util.find_spec(f"dsub.cli.{_name}"):
-        main.add_command(_debug(importlib.import_module(f"dsub.cli.{_name}").command))
+for _module in (demo, fit, predict, size, select, label, run, submit):
+    main.add_command(_debug(_module.command))

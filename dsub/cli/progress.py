@@ -17,8 +17,27 @@ def compute(job: Any, scheduler: str) -> Any:
     with ExitStack() as stack:
         stack.enter_context(scheduled(scheduler))
         if sys.stderr.isatty():
+            stack.enter_context(_compilation_noted())
             stack.enter_context(_progress())
         return job.compute()
+
+
+def _compilation_noted() -> Any:
+    """Say so, once, if the kernel is not in the cache."""
+    from numba.core import event
+
+    class Compiling(event.Listener):  # type: ignore[misc]
+        told = False
+
+        def on_start(self, _: Any) -> None:
+            if not self.told:
+                self.told = True
+                print("note: compiling the scan kernel. This is done once.", file=sys.stderr)
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    return event.install_listener("numba:compile", Compiling())
 
 
 def _round_of(key: Any) -> str | None:
@@ -31,7 +50,6 @@ def _round_of(key: Any) -> str | None:
 
 @contextmanager
 def _progress() -> Iterator[None]:
-    from numba.core import event
     from rich.console import Console
     from rich.progress import BarColumn, Progress, SpinnerColumn, TimeElapsedColumn
 
@@ -47,17 +65,6 @@ def _progress() -> Iterator[None]:
             # One short of the end, since the bar would stop its clock there.
             display.update(bar, description=name, completed=done[name], total=totals[name] + 1)
 
-    class Compiling(event.Listener):  # type: ignore[misc]
-        told = False
-
-        def on_start(self, _: Any) -> None:
-            if not self.told:
-                self.told = True
-                display.console.print("Compiling the scan kernel. This is done once.")
-
-        def on_end(self, _: Any) -> None:
-            pass
-
     tasks = Callback(start=lambda graph: totals.update(map(_round_of, graph)), posttask=finished)
-    with display, tasks, event.install_listener("numba:compile", Compiling()):
+    with display, tasks:
         yield

@@ -13,10 +13,13 @@ _TYPES = {
     "time": pa.timestamp("us"),
     "other": pa.null(),
 }
+_AS_THEY_ARE = (pa.float64(), pa.int64())
 
 
 def kind_of(datatype: pa.DataType) -> Kind:
     """What a formula can do with a column. A dictionary is "text" even if it holds numbers."""
+    if datatype in _AS_THEY_ARE:
+        return "number"
     types = pa.types
     if types.is_dictionary(datatype):
         return "text"
@@ -39,6 +42,8 @@ def normalise(array: pa.Array | pa.ChunkedArray) -> pa.Array:
     if isinstance(array, pa.ChunkedArray):
         array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
     datatype = array.type
+    if datatype in _AS_THEY_ARE:
+        return array
     if pa.types.is_null(datatype):
         return nulls("number", len(array))
     if pa.types.is_decimal(datatype):

@@ -18,7 +18,7 @@ from dsub.data.hive import key_column, key_kinds, keys_of
 from dsub.data.options import Csv
 from dsub.data.parquet import Parquet
 from dsub.data.pieces import Format, Piece
-from dsub.data.table import BATCH_ROWS, GLIMPSE_ROWS, Batch, Kind, Part, Request, Schema, Table
+from dsub.data.table import GLIMPSE_ROWS, Batch, Kind, Part, Request, Schema, Table
 from dsub.errors import DsubError, listing, plural
 
 USUAL_PARTS = 32
@@ -131,16 +131,16 @@ class FilePart(Part):
     notes: frozenset[str]
 
     def read(self, request: Request) -> Iterator[Batch]:
-        for batch, _ in self._read(request, BATCH_ROWS):
+        for batch, _ in self._read(request, request.batch_rows):
             yield batch
 
     def glimpse(self, request: Request) -> tuple[list[Batch], float]:
-        batches, rows = [], 0
-        with closing(self._read(request, GLIMPSE_ROWS)) as reading:
+        batches, rows, enough = [], 0, min(GLIMPSE_ROWS, request.batch_rows)
+        with closing(self._read(request, enough)) as reading:
             for batch, share in reading:
                 batches.append(batch)
                 rows += batch.size
-                if rows >= GLIMPSE_ROWS and share < 1:
+                if rows >= enough and share < 1:
                     return batches, max(rows / share, rows + 1)
         return batches, rows
 

@@ -13,9 +13,10 @@ from dsub.errors import DsubError, listing, suggest
 
 Kind = Literal["number", "boolean", "text", "time", "other"]
 
-# Large enough to hide Python's cost for each batch, small enough to stay in the CPU's cache.
+# Large enough to hide Python's cost for each batch, during which other threads may wait.
 BATCH_ROWS = 131_072
 GLIMPSE_ROWS = 65_536
+_BATCH_CELLS = 8_000_000
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,11 @@ class Request:
     columns: tuple[str, ...]
     #: Columns used only as labels. A text file hands these over as text, so "007" stays "007".
     labels: frozenset[str] = frozenset()
+
+    @property
+    def batch_rows(self) -> int:
+        """Fewer rows a batch for a wide table, so that a batch's memory is bounded."""
+        return max(min(BATCH_ROWS, _BATCH_CELLS // max(len(self.columns), 1)), 4_096)
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,12 @@ class Basis:
             centre[1:] = np.quantile(dense[some, 1:], 0.5, axis=0, method="lower")
             dense -= centre
         whitening, spanning = _whiten(dense, shares, centre)
-        matrix = Matrix(dense @ whitening, design.sparse_matrix() if design.sparse_width else None)
+        # SciPy's sparse products want rows together; NumPy's weighting wants columns together.
+        matrix = (
+            Matrix(dense @ whitening, design.sparse_matrix())
+            if design.sparse_width
+            else Matrix((whitening.T @ dense.T).T, None)
+        )
         gram = matrix.gram(shares)
         squares = np.diag(gram).copy()
         squares[: len(centre)][~spanning] = np.inf
@@ -109,8 +114,7 @@ def _whiten(dense: Floats, shares: Floats, centre: Floats) -> tuple[Floats, Bool
     A column that does not keeps its remainder, in units of its own size.
     """
     d = dense.shape[1]
-    weighted = dense * np.sqrt(shares)[:, None]
-    gram = weighted.T @ weighted
+    gram = Matrix(dense, None).gram(shares)
     spreads = np.sqrt(np.diag(gram))
     floors = np.maximum(_OF_SPREAD * spreads, _OF_SIZE * np.abs(centre))
     factor = cholesky(gram)
@@ -118,7 +122,7 @@ def _whiten(dense: Floats, shares: Floats, centre: Floats) -> tuple[Floats, Bool
         return scipy.linalg.solve_triangular(factor.T, np.eye(d)), np.ones(d, bool)
 
     # Gram-Schmidt, twice over, on the triangle that stands for the columns.
-    triangle = np.asarray(np.linalg.qr(weighted, mode="r"))
+    triangle = np.asarray(np.linalg.qr(dense * np.sqrt(shares)[:, None], mode="r"))
     axes, whitening = np.zeros_like(triangle), np.eye(d)
     spanning = np.zeros(d, bool)
     for j in range(d):

@@ -15,6 +15,8 @@ from dsub.arrays import Bools, Floats, Ints
 
 #: A Gram matrix cannot tell a column from the span of others once its squared sine is below this.
 GRAM_TOLERANCE = 1e-11
+# A block of so many numbers stays in the CPU's cache.
+_CACHED_CELLS = 40_000
 
 
 @dataclass(frozen=True)
@@ -52,13 +54,21 @@ class Matrix:
         """Σ weightᵢ xᵢxᵢᵀ; in K × K blocks, for symmetric (K, K, rows) weights."""
         if weights.ndim == 3:
             return in_blocks([self.gram(pair) for pair in pairs(weights)])
-        weighted = self.dense * weights[:, None]
-        dense = weighted.T @ self.dense
+        d = self.dense.shape[1]
+        dense, step = np.zeros((d, d)), max(_CACHED_CELLS // max(d, 1), 8 * d)
+        roots = np.sqrt(weights) if weights.min(initial=0.0) >= 0 else None
+        for start in range(0, len(weights), step):
+            block = self.dense[start : start + step].T
+            if roots is None:
+                dense += (block * weights[start : start + step]) @ block.T
+            else:  # BLAS does half the work for a matrix times itself
+                block = block * roots[start : start + step]
+                dense += block @ block.T
         if self.sparse is None:
             return dense
         sparse = self.sparse.copy()
         sparse.data *= np.repeat(weights, np.diff(sparse.indptr))
-        cross = self.sparse.T @ weighted
+        cross = sparse.T @ self.dense
         return np.block([[dense, cross.T], [cross, (self.sparse.T @ sparse).toarray()]])
 
     def quadratic(self, metric: Floats) -> Floats:

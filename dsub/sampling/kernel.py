@@ -88,6 +88,15 @@ def add_product(dense: Array, slots: Array, values: Array, coefficients: Array, 
 
 
 @compiled
+def priorities(
+    wanted: Array, squares: Array, weights: Array, misfit: float, floor: float, gain: float
+) -> None:
+    """squares = gain · weight · (wanted + floor + misfit · squares), in one pass."""
+    for i in range(len(squares)):
+        squares[i] = gain * weights[i] * (wanted[i] + floor + misfit * squares[i])
+
+
+@compiled
 def sweep(
     dense: Array,  # (d,) addresses of the dense columns
     slots: Array,  # (blocks, rows) sparse column of each entry, q for none

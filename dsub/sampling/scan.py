@@ -33,7 +33,7 @@ _RESIDUAL_SHARE = 0.25
 # float32 serves while no coefficient's variance is inflated more than this by the others.
 _MAX_INFLATION = 1e4
 # The most curvatures held at once. With K predictors a row has K² of them.
-_MOST_CURVATURES = 500_000
+_MOST_CURVATURES = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -158,6 +158,8 @@ class Scan(Pass[Scanned]):
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # such rows are wild
     def _add(self, summary: Scanned, batch: Batch) -> Scanned:
+        from dsub.sampling.kernel import priorities
+
         found = predicted(batch, self.recipe, self.family, self.coefficients, summary.tally)
         rows, observed, eta = found.rows, found.observed, found.eta
         derivatives = self.family.derivatives(observed.response, eta)
@@ -168,11 +170,8 @@ class Scan(Pass[Scanned]):
         priority = squared_length(derivatives.slope)
         if self.separated:
             priority[priority > 1e9 * derivatives.curvature] = np.inf
-        priority *= self.misfit
-        priority += self.family.priority(observed.response, eta, derivatives)
-        priority += self.floor
-        priority *= self.gain
-        priority *= observed.weights
+        wanted = self.family.priority(observed.response, eta, derivatives)
+        priorities(wanted, priority, observed.weights, self.misfit, self.floor, self.gain)
         curvatures = [pair for weights in terms.grams.values() for pair in pairs(weights)]
         scores, drawn = self._sweeper.sweep(
             observed.design,
