@@ -54,6 +54,9 @@ def real_table(name: str) -> pd.DataFrame:
         return pd.read_csv(REAL_DATA / "bike_hour.csv.gz")
     if name == "claims":
         return pd.read_parquet(REAL_DATA / "freMTPL2freq.parquet")
+    if name == "protein":
+        protein = pd.read_csv(REAL_DATA / "casp.csv.gz")
+        return (protein - protein.mean()) / protein.std()
     if name == "income":
         files = [REAL_DATA / "adult.data.gz", REAL_DATA / "adult.test.gz"]
         options = {"names": CENSUS, "skipinitialspace": True, "comment": "|"}

@@ -14,6 +14,7 @@ STUDIES = {
     "mvrs-table": "papers_mvrs.table_1",
     "mvrs-cases": "papers_mvrs.cases",
     "elw-order": "papers_elw.order",
+    "elw-quantiles": "papers_elw.quantile_order",
     "elw-sizes": "papers_elw.sizes",
     "coverage": "papers_samplers.coverage",
     "sampler-speed": "papers_samplers.speed",

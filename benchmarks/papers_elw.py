@@ -39,7 +39,26 @@ def settings():
         yield name, "y ~ .", standardised.assign(y=table[response]), known["family"]
 
 
+def quantile_settings():
+    """Example 3, and the protein table with every column standardised."""
+    for case, (folded, level) in enumerate(itertools.product([False, True], [0.5, 0.75]), 1):
+        random = np.random.default_rng(0)
+        x, noise = random.normal(size=(50_000, 4)), random.normal(size=50_000)
+        y = -0.5 - 0.5 * x.sum(axis=1) + (np.abs(noise) if folded else noise)
+        table = pd.DataFrame(x).add_prefix("x").assign(y=y)
+        yield f"quantile {case}", "y ~ .", table, f"quantile:{level}"
+    yield "protein", reference("protein")["formula"], real_table("protein"), "quantile:0.75"
+
+
 def order(options):
+    return _order(settings(), options.repeats(100))
+
+
+def quantile_order(options):
+    return _order(quantile_settings(), options.repeats(30))
+
+
+def _order(cases, repeats):
     # These two do not reuse a pilot, so they draw as many rows as ELW has in all.
     rivals = {
         "uniform": "uniform",
@@ -49,8 +68,8 @@ def order(options):
     own = {name: name for name in ("elw", "elwai", "mvrs-o", "mvrs-elw")}
     own |= {"elw-L": Elw(criterion="L"), "elwai-L": Elw(criterion="L", response=True)}
     lines = {"A": [], "L": []}
-    for name, formula, table, family in settings():
-        shared = {"family": family, "pilot": PILOT, "repeats": options.repeats(100)}
+    for name, formula, table, family in cases:
+        shared = {"family": family, "pilot": PILOT, "repeats": repeats}
         more = [PILOT + size for size in SIZES]
         theirs = dsub.compare(formula, table, methods=rivals, n=more, **shared).compute()
         ours = dsub.compare(formula, table, methods=own, n=SIZES, **shared).compute()

@@ -42,6 +42,17 @@ def factor_table(folder: Path = FOLDER, rows: int = 10_000_000) -> Path:
     return _written(folder / f"factors-{rows}", rows, FILE_ROWS, make)
 
 
+def classes_table(folder: Path = FOLDER, rows: int = 5_000_000) -> Path:
+    """The main table's columns, and a `label` from 0 to 4 that follows a softmax model."""
+
+    def make(random: np.random.Generator, size: int) -> pd.DataFrame:
+        frame, slopes = _numeric(random, size, 20), np.random.default_rng(5).normal(0, 0.2, (20, 5))
+        utilities = frame.filter(like="x").to_numpy() @ slopes + random.gumbel(size=(size, 5))
+        return frame.assign(label=utilities.argmax(axis=1).astype(np.int8))
+
+    return _written(folder / f"classes-{rows}", rows, FILE_ROWS, make)
+
+
 def claims_table(folder: Path = FOLDER, rows: int = 20_000_000) -> Path:
     """The French motor claims, drawn with replacement."""
 

@@ -8,7 +8,6 @@ from typing import Any
 
 from dsub.errors import DsubError
 from dsub.families.base import Family
-from dsub.families.multinomial import Multinomial
 from dsub.formula.functions import Functions
 from dsub.formula.model import Specification
 
@@ -31,15 +30,9 @@ def specify(
         raise DsubError('functions must map names to functions, as {"logit": logit} does.')
     given = {role: text for role, text in roles.items() if text is not None}
     if family is not None:
-        for role in given.keys() & {"offset", "exposure"}:
-            if isinstance(family, Multinomial) or not family.predicts:
-                raise DsubError(
-                    f'family "{family.name}" has no one linear predictor, so it takes no {role}.'
-                )
-        if "trials" in given and not family.binary:
-            raise DsubError(f'trials= is for the binomial families, not for "{family.name}".')
+        family.check_roles(given)
     limit = whole_number("max_terms", max_terms, 1)
-    return Specification(formula, given, dict(functions), limit, isinstance(family, Multinomial))
+    return Specification(formula, given, dict(functions), limit, bool(family and family.labelled))
 
 
 def whole_number(name: str, value: Any, least: int, most: float = 2**63) -> int:

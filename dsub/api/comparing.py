@@ -39,6 +39,8 @@ def compare(
     offset: str | None = None,
     exposure: str | None = None,
     weights: str | None = None,
+    link: str | None = None,
+    trials: str | None = None,
     where: str | None = None,
     functions: Functions | None = None,
     max_terms: int = MAX_TERMS,
@@ -59,7 +61,7 @@ def compare(
     if not sizes:
         raise DsubError("n is empty. Give at least one subsample size.")
     settings = Settings(
-        family=family_named(family),
+        family=family_named(family, link),
         n=None,
         pilot=None if pilot is None else whole_number("pilot", pilot, least=2),
         tolerance=0.1,
@@ -68,8 +70,9 @@ def compare(
         max_passes=MAX_PASSES,
     )
     repeats = whole_number("repeats", repeats, least=1, most=100_000)
-    roles = {"offset": offset, "exposure": exposure, "weights": weights, "where": where}
+    roles = {"offset": offset, "exposure": exposure, "weights": weights, "trials": trials}
     further = dict.fromkeys(text for method in chosen.values() for text in method.roles().values())
+    roles["where"] = where
     roles |= {f"auxiliary {number + 1}": text for number, text in enumerate(further)}
     specification = specify(formula, roles, functions, max_terms, settings.family)
     table = open_table(data, csv, storage_options)

@@ -43,6 +43,8 @@ def sample_size(
     offset: str | None = None,
     exposure: str | None = None,
     weights: str | None = None,
+    link: str | None = None,
+    trials: str | None = None,
     where: str | None = None,
     functions: Functions | None = None,
     max_terms: int = MAX_TERMS,
@@ -78,7 +80,7 @@ def sample_size(
             f'method "{chosen.name}" has no formula for its size. These have: {listing(sized, 20)}.'
         )
     settings = Settings(
-        family=family_named(family),
+        family=family_named(family, link),
         n=None,
         pilot=None if pilot is None else whole_number("pilot", pilot, least=2),
         tolerance=math.inf,
@@ -86,8 +88,9 @@ def sample_size(
         robust=False,
         max_passes=MAX_PASSES,
     )
-    roles = {"offset": offset, "exposure": exposure, "weights": weights, "where": where}
-    specification = specify(formula, roles | chosen.roles(), functions, max_terms, settings.family)
+    roles = {"offset": offset, "exposure": exposure, "weights": weights, "trials": trials}
+    roles |= {"where": where, **chosen.roles()}
+    specification = specify(formula, roles, functions, max_terms, settings.family)
     table = open_table(data, csv, storage_options)
     begin = partial(_begin, chosen, goal, settings)
     return pipeline("sample-size", specification, table, begin, [Round("pilot")])

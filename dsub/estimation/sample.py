@@ -189,7 +189,11 @@ def moving_directions(basis: Basis, matrix: Matrix) -> tuple[Floats, Floats]:
 
 def _descend(sample: Sample, basis: Basis, matrix: Matrix, start: Floats) -> PlainFit:
     step, converged, sample = sample.minimum(basis, matrix, start)
-    return PlainFit(start + basis.to_terms(step), converged, basis.rank, sample)
+    end = start + basis.to_terms(step)
+    if not np.isfinite(sample.at(end)[1].loss).all():
+        # It ran up against the edge of the link's range, and rounding took it across.
+        end, converged = start + 0.999 * (end - start), False
+    return PlainFit(end, converged, basis.rank, sample)
 
 
 def _push(sample: Sample, basis: Basis, matrix: Matrix, far: Bools, start: Floats) -> Floats:

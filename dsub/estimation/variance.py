@@ -31,6 +31,18 @@ def with_variance(
     return replace(found, subsampling_covariance=covariance)
 
 
+def leverages(gradients: Gradients, bread: Floats) -> Floats:
+    """(rows,) the trace of each row's Hessian times `bread`, the inverse of the sample's."""
+    matrix, curvatures = gradients.matrix, gradients.curvatures
+    if curvatures.ndim == 1:
+        return curvatures * matrix.quadratic(bread)
+    count = len(curvatures)
+    blocks = bread.reshape(count, matrix.width, count, matrix.width)
+    blocks = (blocks + blocks.swapaxes(1, 3)) / 2
+    pairs = np.ndindex(count, count)
+    return np.asarray(sum(curvatures[k, j] * matrix.quadratic(blocks[k, :, j]) for k, j in pairs))
+
+
 def residual_gram(
     gradients: Gradients, weights: Floats, columns: Floats | None, fitting: Floats
 ) -> Floats:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,6 +60,8 @@ class Family(ABC):
     quantile: float | None = None
     #: Whether the response may be two labels.
     binary = False
+    #: Whether the response is a label, even if it is a number.
+    labelled = False
     #: The number of linear predictors.
     predictors = 1
     #: Whether the loss depends on the covariates only through linear predictors.
@@ -138,6 +140,16 @@ class Family(ABC):
                 f'"{self.name}" needs numbers.\nFor labels, use "binomial" or "multinomial".'
             )
         return self
+
+    def check_roles(self, roles: Collection[str]) -> None:
+        """Refuse an offset, an exposure or trials that the loss has no place for."""
+        for role in ("offset", "exposure"):
+            if role in roles and (self.labelled or not self.predicts):
+                raise DsubError(
+                    f'family "{self.name}" has no one linear predictor, so it takes no {role}.'
+                )
+        if "trials" in roles and not self.binary:
+            raise DsubError(f'trials= is for the binomial families, not for "{self.name}".')
 
     def parameter_names(self, terms: Sequence[str]) -> list[str]:
         return list(terms)

@@ -30,7 +30,7 @@ class QuasiBinomial(Glm):
         return y * log_of_count(y / mean) + (1 - y) * log_of_count((1 - y) / (1 - mean))
 
     def derivatives(self, y: Floats, eta: Floats) -> Derivatives:
-        if self.link in ("log", "identity"):
+        if self.link == "identity":
             return super().derivatives(y, np.where(self.reach(eta) > 0, eta, np.nan))
         found = _logit(y, eta) if self.link == "logit" else self._by_hazards(y, eta)
         if (between := (y != 0) & (y != 1)).any():
@@ -52,6 +52,10 @@ class QuasiBinomial(Glm):
                 np.sqrt(2 / np.pi) / erfcx(side * eta / np.sqrt(2)) for side in (-1, 1)
             )
             return log_ndtr(eta), log_ndtr(-eta), rising, falling, -eta
+        if self.link == "log":
+            eta = np.where(eta < 0, np.maximum(eta, LEAST_ETA), np.nan)
+            falling, ones = 1 / np.expm1(-eta), np.ones(len(eta))
+            return eta, -np.log1p(falling), ones, falling, ones
         rate = np.exp(np.clip(eta, LEAST_ETA, -LEAST_ETA))
         mean, rest = -np.expm1(-rate), np.exp(-rate)
         log_mean = np.where(rest < 0.5, np.log1p(-np.minimum(rest, 0.5)), np.log(mean))
@@ -87,7 +91,7 @@ class QuasiBinomial(Glm):
         return np.minimum(-eta, 1.0) if self.link == "log" else 1.0
 
     def information(self, eta: Floats) -> Floats | None:
-        if self.link in ("probit", "cloglog"):
+        if self.link in ("probit", "cloglog", "log"):
             return np.maximum(np.multiply(*self._hazards(eta)[2:4]), 1e-200)
         return None if self.link == "logit" else super().information(eta)
 

@@ -23,6 +23,7 @@ class Multinomial(Family):
     labels: tuple[Any, ...] = ()
 
     name = "multinomial"
+    labelled = True
     link = "logit"
 
     @property

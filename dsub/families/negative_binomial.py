@@ -41,6 +41,10 @@ class NegativeBinomial(Glm):
         inflation = 1 + self.alpha * mean
         return mean / inflation, 2 - 1 / inflation
 
+    def information(self, eta: Floats) -> Floats | None:
+        """As in statsmodels: expected for a given alpha (GLM), else observed (NegativeBinomial)."""
+        return None if self.given is None else super().information(eta)
+
     def half_deviance(self, y: Floats, mean: Floats) -> Floats:
         ratio = np.log1p(self.alpha * y) - np.log1p(self.alpha * mean)
         return np.asarray(y * log_of_count(y / mean) - (y + 1 / self.alpha) * ratio)

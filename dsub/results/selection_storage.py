@@ -14,6 +14,7 @@ from dsub._version import __version__
 from dsub.data.files import without_secrets
 from dsub.errors import DsubError
 from dsub.families import family_named
+from dsub.families.base import Family
 from dsub.formula.functions import Functions
 from dsub.formula.levels import Levels
 from dsub.formula.model import Specification
@@ -93,12 +94,13 @@ def load_selection(
     path: str | os.PathLike[str],
     *,
     functions: Functions | None = None,
+    family: Family | None = None,
     storage_options: Options = None,
 ) -> Selection:
-    """Read what `Selection.save` wrote. Pass again any `functions` that its formula calls."""
+    """Read what `Selection.save` wrote. The arguments are those of `dsub.load`."""
     document = read_document(path, FORMAT, VERSION, storage_options)
     try:
-        return Selection(_choice(document, functions or {}))
+        return Selection(_choice(document, functions or {}, family))
     except (
         AttributeError,
         LookupError,
@@ -113,7 +115,7 @@ def load_selection(
         ) from None
 
 
-def _choice(document: dict[str, Any], functions: Functions) -> Choice:
+def _choice(document: dict[str, Any], functions: Functions, family: Family | None) -> Choice:
     model, rows = document["model"], document["rows"]
     table, labels = _unpacked(document["table"]), _unpacked(document["labels"])
 
@@ -140,7 +142,7 @@ def _choice(document: dict[str, Any], functions: Functions) -> Choice:
     return Choice(
         specification=specification,
         response=document["response"],
-        family=family_named(document["family"]),
+        family=family_named(document["family"] if family is None else family),
         method=str(document["method"]),
         criterion=document["criterion"],
         seed=int(document["seed"]),

@@ -162,7 +162,9 @@ def load(
 
     document = _parsed(path, storage_options)
     if isinstance(document, dict) and document.get("format") == selection_storage.FORMAT:
-        return selection_storage.load_selection(path, functions=functions)
+        return selection_storage.load_selection(
+            path, functions=functions, family=family, storage_options=storage_options
+        )
     document = _checked(document, path, FORMAT, VERSION)
     try:
         return Fit(_record(document, functions or {}, family))

@@ -79,7 +79,9 @@ def problem_on(
 ) -> Problem:
     """The model on rows in memory. What `levels` and `states` do not say, it learns from them."""
     roles = without_filter(specification.roles)
-    model = Model.resolve(replace(specification, roles=roles), ArrowTable(table).peek())
+    settings.family.check_roles(roles)
+    specification = replace(specification, roles=roles, labelled=settings.family.labelled)
+    model = Model.resolve(specification, ArrowTable(table).peek())
     levels = {text: found for text, found in levels.items() if text in model.factors}
     survey = Survey(model, {text: Counter(found) for text, found in levels.items()}, states)
     assert model.formula.response is not None
