@@ -32,6 +32,10 @@ model_options = together(
         "negative-binomial, quasibinomial, quasipoisson, multinomial, quantile:LEVEL, "
         "expectile:LEVEL or huber.",
     ),
+    click.option(
+        "--link", metavar="NAME", help="logit, probit, cloglog, log, identity or inverse."
+    ),
+    click.option("--trials", metavar="EXPR", help="The number of trials, for binomial counts."),
     click.option("--offset", metavar="EXPR", help="Added to the linear predictor."),
     click.option("--exposure", metavar="EXPR", help="Its logarithm is added likewise."),
     click.option("--weights", metavar="EXPR", help="Divides each row's variance."),

@@ -7,9 +7,9 @@ minimises Σ wᵢℓᵢ(θ) + (G − Ĝ)ᵀδ + ½ δᵀ(H − Ĥ)δ. Without su
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from statistics import NormalDist
 
 import numpy as np
+from scipy.special import stdtrit
 
 from dsub.arrays import Bools, Floats
 from dsub.estimation.basis import Basis
@@ -20,6 +20,8 @@ from dsub.estimation.totals import Missed, Terms, Totals
 from dsub.families.base import Family, Fitted, applied, outer, squared_length
 
 CONFIDENCE = 0.999
+# A few rows can make most of a rare level's estimated variance, so the bound takes Student's t.
+_DEGREES = 20
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class Estimate:
         """
         errors, sizes = np.diag(self.subsampling_covariance), np.diag(self.covariance)
         ratios = errors[errors > 0] / np.maximum(sizes[errors > 0], 1e-300)
-        quantile = -NormalDist().inv_cdf((1 - CONFIDENCE) / (2 * len(errors)))
+        quantile = -float(stdtrit(_DEGREES, (1 - CONFIDENCE) / (2 * len(errors))))
         return quantile * float(np.sqrt(ratios.max(initial=0.0)))
 
 
@@ -140,7 +142,15 @@ def estimate(
         )
         pull = matrix.total(expansion * (nudged.slope - after.slope))
 
-    shift = after.grams[varying] - before.grams[varying]
+    def wobble(name: str, inverted: Floats | None) -> float:
+        shift = after.grams[name] - before.grams[name]
+        return 0.0 if inverted is None else _error_of_errors(excess, shift, inverted, basis, matrix)
+
+    error_of_errors = wobble(varying, precision)
+    if robust:  # the bread counts twice
+        error_of_errors = np.hypot(
+            2 * error_of_errors, wobble("scores", inverse(grams["scores"], basis.free))
+        )
     return Estimate(
         coefficients=start + basis.to_terms(step),
         covariance=basis.covariance_of_terms(covariance),
@@ -160,7 +170,7 @@ def estimate(
         saturated=gone,
         moves=np.where(gone, 0.0, np.sqrt(squared_length(moves / reach))),
         representative=missed.representative,
-        error_of_errors=_error_of_errors(excess, shift, precision, basis, matrix) * (1 + robust),
+        error_of_errors=float(error_of_errors),
         improved=bool(improved),
     )
 

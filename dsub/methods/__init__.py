@@ -15,7 +15,7 @@ from dsub.methods.mvrs import STRATA, Mvrs
 from dsub.methods.osumc import Osumc
 from dsub.methods.scored import FLOORS, Scored
 
-__all__ = ["METHODS", "Elw", "Mvrs", "Scored", "method_named"]
+__all__ = ["Elw", "Mvrs", "Scored"]
 
 METHODS: dict[str, Callable[[], Method]] = {
     "auto": Auto,

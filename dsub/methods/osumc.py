@@ -233,7 +233,7 @@ def _with_variance(found: Estimate, sample: Sample, drawn: Drawn) -> Estimate:
     gradients = Gradients.of(sample, found.coefficients, found.matrix)
     bread = inverse(gradients.hessian(drawn.weights), found.basis.free)
     assert bread is not None
-    leverage = drawn.weights * gradients.curvatures * found.matrix.quadratic(bread)
+    leverage = drawn.weights * leverages(gradients, bread)
     shares = 1 - drawn.probabilities if drawn.repeats is None else 1 / drawn.repeats
     noise = gradients.gram(shares * (drawn.weights / np.maximum(1 - leverage, 0.1)) ** 2)
     covariance = found.basis.covariance_of_terms(bread @ noise @ bread)

@@ -126,27 +126,27 @@ class Comparison:
         title = f"Subsampling methods compared: {record.family.name} regression"
         return Summary.of(title, facts, lines, notes)
 
-    def plot(self, axes: Any = None) -> Any:
+    def plot(self, ax: Any = None) -> Any:
         """Draw the mean squared error against n, with 95% bars. Returns the matplotlib axes."""
-        if axes is None:
+        if ax is None:
             try:
                 import matplotlib.pyplot as plt
             except ImportError:
                 raise DsubError("a plot needs matplotlib: pip install matplotlib") from None
-            axes = plt.subplots(layout="constrained")[1]
+            ax = plt.subplots(layout="constrained")[1]
         for number, (label, own) in enumerate(self.table.groupby("method", sort=False)):
             # The bars are even on the logarithmic axis, where one that reached 0 would have no end.
             ratio = np.exp(1.96 * (own.mse_error / own.mse).fillna(0))
             bars = [own.mse * (1 - 1 / ratio), own.mse * (ratio - 1)]
             marker = _MARKERS[number % len(_MARKERS)]
-            axes.errorbar(own.n, own.mse, bars, marker=marker, capsize=3, label=label)
-        axes.set(xscale="log", yscale="log", xlabel="subsample size n")
-        axes.set_ylabel("mean squared error about the full-data fit")
+            ax.errorbar(own.n, own.mse, bars, marker=marker, capsize=3, label=label)
+        ax.set(xscale="log", yscale="log", xlabel="subsample size n")
+        ax.set_ylabel("mean squared error about the full-data fit")
         sizes = self.table.n.unique()
-        axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
-        axes.set_xticks([], minor=True)
-        axes.legend(frameon=False)
-        return axes
+        ax.set_xticks(sizes, [f"{size:,}" for size in sizes])
+        ax.set_xticks([], minor=True)
+        ax.legend(frameon=False)
+        return ax
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -58,6 +58,9 @@ FACTORS = [
 def test_each_kind_of_factor_gives_formulaics_columns(factor):
     assert_as_formulaic(f"~ {factor}")
     assert_as_formulaic(f"~ 0 + {factor}:w")
+    x = formulaic.model_matrix(f"~ {factor}", FRAME, context={}).to_numpy(float)
+    fitted = x @ np.linalg.lstsq(x, FRAME.w)[0]
+    np.testing.assert_allclose(dsub.fit(f"w ~ {factor}", FRAME).compute().predict(FRAME), fitted)
 
 
 @given(
