@@ -10,6 +10,7 @@ from typing import Any, Literal
 from dask.delayed import Delayed
 
 from dsub.api.arguments import specify, whole_number
+from dsub.api.memory import memory_rounds, within_memory
 from dsub.data.options import Csv
 from dsub.data.sources import open_table
 from dsub.errors import DsubError
@@ -25,6 +26,7 @@ from dsub.passes import Round, Step
 from dsub.results.fit import Fit
 
 MAX_PASSES = 6
+_MOST_ROWS = 10**15
 
 
 def fit(
@@ -63,7 +65,8 @@ def fit(
             `dsub.Loss` or `dsub.MEstimator`.
         method: "auto" gives the full-data fit, to within `tolerance`. The others fit a
             subsample: see `dsub.methods`.
-        n: The size of the subsample; chosen from the table's shape if left out.
+        n: The size of the subsample; chosen from the table's shape if left out. One that
+            would need more than 4 GB of memory is refused.
         pilot: The size of the pilot sample; likewise.
         tolerance: The largest distance of any coefficient from the full-data fit, in that fit's
             standard errors.
@@ -94,8 +97,8 @@ def fit(
     settings = Settings(
         family=family_named(family, link),
         ridge=float(ridge),
-        n=None if n is None else whole_number("n", n, least=1),
-        pilot=None if pilot is None else whole_number("pilot", pilot, least=2),
+        n=None if n is None else whole_number("n", n, least=1, most=_MOST_ROWS),
+        pilot=None if pilot is None else whole_number("pilot", pilot, least=2, most=_MOST_ROWS),
         tolerance=float(tolerance),
         seed=whole_number("seed", seed, least=0),
         robust=cov == "robust",
@@ -111,14 +114,15 @@ def fit(
             f'method "{chosen.name}" ends too far from the full-data fit for clustered errors. '
             'Use method "auto".'
         )
-    rounds = chosen.rounds(settings) + [Round("clusters")] * (cluster is not None)
+    rounds = memory_rounds(settings) + chosen.rounds(settings)
+    rounds += [Round("clusters")] * (cluster is not None)
     table = open_table(data, csv, storage_options)
     begin = partial(_begin, chosen, settings)
     return pipeline("fit", specification, table, begin, rounds)
 
 
 def _begin(method: Method, settings: Settings, survey: Survey, parts: int) -> Step:
-    return method.begin(Problem.of(survey, settings, parts))
+    return within_memory(Problem.of(survey, settings, parts), method.begin)
 
 
 def _coefficients(start: Fit) -> dict[str, float]:

@@ -40,12 +40,18 @@ class Coding:
         return names, np.asarray(coded, dtype=float)
 
 
+def _levels(listed: Any) -> tuple[Any, ...]:
+    if not isinstance(listed, list | tuple) or not 0 < len(set(listed)) == len(listed):
+        raise ValueError("levels must be a list without repeats")
+    return tuple(listed)
+
+
 def read_coding(call: ast.Call, text: str) -> Coding:
     """The coding that `C(x, contrasts, levels=[...])` asks for."""
     given = dict(zip(["contrasts", "extra"], call.args[1:], strict=False))
     given |= {str(keyword.arg): keyword.value for keyword in call.keywords}
     try:
-        levels = tuple(ast.literal_eval(given.pop("levels"))) if "levels" in given else None
+        levels = _levels(ast.literal_eval(given.pop("levels"))) if "levels" in given else None
         node = given.pop("contrasts", ast.Name("Treatment"))
         if not isinstance(node, ast.Call):
             node = ast.Call(node, [], [])
@@ -61,6 +67,7 @@ def read_coding(call: ast.Call, text: str) -> Coding:
     except (KeyError, TypeError, ValueError):
         pass
     raise DsubError(
-        f"cannot use \"{text}\": write C(x), C(x, Treatment('level')) or C(x, levels=[...]).\n"
+        f"cannot use \"{text}\": write C(x), C(x, Treatment('level')) or C(x, levels=[...]) "
+        "with each level once.\n"
         f"The contrasts are {listing(_CONTRASTS, 10)}."
     )

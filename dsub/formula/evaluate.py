@@ -6,7 +6,9 @@ A missing value makes an expression's value missing, by SQL's rules for `and` an
 from __future__ import annotations
 
 import ast
+import operator
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -39,6 +41,15 @@ _ARITHMETIC: dict[type, Callable[..., Any]] = {
 # From whole numbers these give whole numbers, so that `C(hour // 6)` has the level 2, not 2.0.
 _WHOLE: set[Any] = {np.add, np.subtract, np.multiply, np.floor_divide, np.mod, np.negative}
 _WHOLE |= {np.positive, np.abs, np.sign, np.minimum, np.maximum, np.clip, np.where}
+_EXACT: dict[Any, Callable[..., int]] = {
+    np.add: operator.add,
+    np.subtract: operator.sub,
+    np.floor_divide: operator.floordiv,
+    np.mod: operator.mod,
+    np.negative: operator.neg,
+}
+# It holds every signed and every unsigned 64-bit integer.
+_LONG = pa.decimal128(20, 0)
 _COMPARISONS = {
     ast.Eq: "equal",
     ast.NotEq: "not_equal",
@@ -83,17 +94,23 @@ class Scope:
 
     def numbers(self, expression: Expression) -> list[Floats]:
         """The expression's columns, which must be numeric."""
+        if (name := expression.column) is not None:  # the usual case, on the scan's hot path
+            column = self.columns[name]
+            if column.type == pa.float64() and not column.null_count:
+                return [column.to_numpy()]
         return self._guarded(expression, self._numbers)  # type: ignore[no-any-return]
 
     def _guarded(self, expression: Expression, finish: Callable[[Value], Any]) -> Any:
         try:
             with np.errstate(all="ignore"):  # the caller looks for NaN and infinity, and says where
                 return finish(self._value(expression.tree))
-        except (ValueError, TypeError, OverflowError, pa.ArrowException) as error:
+        except (ValueError, TypeError, ArithmeticError, pa.ArrowException) as error:
             raise DsubError(f'cannot evaluate "{expression.text}": {error}.') from error
 
     def _numbers(self, value: Value) -> list[Floats]:
-        return value if isinstance(value, list) else [as_floats(self._array(value))]
+        if isinstance(value, list):
+            return [np.ascontiguousarray(column, float) for column in value]
+        return [as_floats(self._array(value))]
 
     def _array(self, value: Value) -> pa.Array:
         if isinstance(value, list):
@@ -140,7 +157,10 @@ class Scope:
                 for x in given
             ]
             options = {str(keyword.arg): self._value(keyword.value) for keyword in node.keywords}
-            result = np.asarray(self.functions[name](*arrays, **options))
+            try:
+                result = np.asarray(self.functions[name](*arrays, **options))
+            except Exception as error:
+                raise ValueError(f"{name} raised {type(error).__name__}: {error}") from error
             if result.shape != (self.size,):
                 raise ValueError(f"{name} must return one value a row, not shape {result.shape}")
             return normalise(pa.array(result))
@@ -163,6 +183,10 @@ class Scope:
         ]
         result = function(*operands)
         whole = function in _WHOLE and all(map(_is_whole, values))
+        if whole and function in _EXACT and any(map(_is_long, values)):
+            return self._exactly(_EXACT[function], values)
+        if function is np.mod and np.any(np.abs(operands[0]) > 2**53):
+            raise ValueError("its numbers have more digits than a float keeps, so % is unknown")
         if np.ndim(result) == 0:
             return int(result) if whole and abs(result) < 2**53 else float(result)
         nulls = [x.is_null() for x in values if isinstance(x, pa.Array) and x.null_count]
@@ -170,6 +194,14 @@ class Scope:
         if whole and np.all(np.abs(result) < 2**53):
             result = result.astype(np.int64)
         return pa.array(result, mask=missing)
+
+    def _exactly(self, function: Callable[..., int], values: list[Value]) -> Value:
+        """In Python's integers, since floats would get `id % 10` wrong for a 64-bit id."""
+        if not any(isinstance(x, pa.Array) for x in values):
+            return function(*values)
+        columns = [x.to_pylist() if isinstance(x, pa.Array) else [x] * self.size for x in values]
+        rows = zip(*columns, strict=True)
+        return _integers([None if None in row else function(*row) for row in rows])
 
     def _compare(self, op: ast.cmpop, left: Value, right: Value) -> pa.Array:
         if not isinstance(right, pa.Array):
@@ -191,6 +223,19 @@ def _is_whole(value: Value) -> bool:
     return isinstance(value, int)
 
 
+def _is_long(value: Value) -> bool:
+    """Whether a whole number, or a column of them, has more digits than a float holds."""
+    ends = pc.min_max(value).as_py().values() if isinstance(value, pa.Array) else [value]
+    return any(abs(end or 0) > 2**53 for end in ends)
+
+
+def _integers(values: list[int | None]) -> pa.Array:
+    for datatype in (pa.int64(), pa.uint64()):
+        with suppress(OverflowError, pa.ArrowInvalid):
+            return pa.array(values, datatype)
+    return pa.array([None if value is None else float(value) for value in values])
+
+
 def _plain(array: pa.Array) -> pa.Array:
     return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
 
@@ -201,6 +246,12 @@ def _comparable(value: Value, other: Value) -> pa.Array | pa.Scalar:
         raise ValueError("a spline or polynomial has several columns, and cannot be compared")
     if isinstance(value, str) and kind_of(other.type) == "time":
         return _moment(value, other.type)
+    if isinstance(value, int) and not -(2**63) <= value < 2**63:
+        if not _is_whole(other) and getattr(other, "type", None) != _LONG:
+            raise ValueError(
+                f"{value} has more digits than the column keeps. Use C(...) or a float"
+            )
+        return pa.scalar(value, _LONG)
     if not isinstance(value, pa.Array):
         return pa.scalar(int(value) if isinstance(value, bool) else value)
     value = _plain(value)
@@ -210,7 +261,7 @@ def _comparable(value: Value, other: Value) -> pa.Array | pa.Scalar:
         return pc.if_else(pc.is_nan(value), None, value)
     if pa.types.is_integer(value.type) and not _is_whole(other) and not isinstance(other, str):
         return value.cast(pa.float64(), safe=False)
-    return value
+    return value.cast(_LONG) if value.type == pa.uint64() else value
 
 
 def _moment(text: str, like: pa.DataType) -> pa.Scalar:
@@ -229,7 +280,8 @@ def _is_in(array: pa.Array, choices: tuple[Any, ...]) -> pa.Array:
     if not choices:
         raise ValueError("the list of values is empty")
     array = _comparable(array, 0.5 if float in map(type, choices) else 0)
-    listed = pa.array([_comparable(choice, array).as_py() for choice in choices])
+    values = [_comparable(choice, array).as_py() for choice in choices]
+    listed = pa.array(values, _LONG if array.type == _LONG else None)
     if kind_of(listed.type) != kind_of(array.type):
         raise ValueError(f"it looks for {kind_of(listed.type)} in a {kind_of(array.type)} column")
     if kind_of(array.type) == "time":

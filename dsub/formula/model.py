@@ -111,7 +111,10 @@ class Model:
         where = self.roles.get("where")
         wanted = [*(self.used if names is None else names), *(where.columns if where else ())]
         columns = tuple(dict.fromkeys(self.sources[name] for name in wanted))
-        return Request(self.schema, columns, frozenset(self.sources[name] for name in self._labels))
+        # Dates stay dates, so that they are sorted and filtered by what they mean.
+        labels = (self.sources[name] for name in self._labels)
+        spelt = frozenset(name for name in labels if self.schema.kinds[name] != "time")
+        return Request(self.schema, columns, spelt)
 
     def scope(self, columns: Mapping[str, Any], size: int, states: Mapping[str, State]) -> Scope:
         spelt = frozenset(name for name in self._labels if self._is_spelt(name))

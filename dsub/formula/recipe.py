@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, reduce
@@ -109,11 +110,18 @@ class Recipe:
     @cached_property
     def names(self) -> list[str]:
         """The terms' names, in the formula's order. A product's first factor varies fastest."""
-        return [
+        names = [
             ":".join(reversed(names)) or "Intercept"
             for product in self._products
             for names in cartesian(*(piece.names for piece in reversed(product)))
         ]
+        name, count = Counter(names).most_common(1)[0]
+        if count > 1:
+            raise DsubError(
+                f'two terms would both be named "{name}". If one is a column, rename it, '
+                f"write it as I(`{name}`), or leave it out."
+            )
+        return names
 
     @cached_property
     def places(self) -> Ints:

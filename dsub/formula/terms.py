@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -60,6 +59,10 @@ def read_formula(text: str, names: Sequence[str], functions: Functions, max_term
         spelt = factor.expr.replace(_MARK, "")
         return calls[spelt] if is_call else Expression.of_column(spelt)
 
+    # Formulaic knows a factor by its text alone, and would take one for the other.
+    for call in calls.keys() & names:
+        if _bare(text) & {call, "."}:
+            raise DsubError(f'"{call}" is both a column and an expression. Rename the column.')
     left, right = _sides(text, tuple(names), max_terms)
     factors = [factor for term in left for factor in term.factors]
     if len(factors) > 1:
@@ -80,21 +83,31 @@ def read_formula(text: str, names: Sequence[str], functions: Functions, max_term
     return Formula(response, terms)
 
 
+def _bare(text: str) -> set[str]:
+    """The formula's names and signs, outside its calls."""
+    from formulaic.parser.algos.tokenize import tokenize
+
+    return {token.token for token in tokenize(text) if token.kind is not token.Kind.PYTHON}
+
+
 @lru_cache(maxsize=64)
 def _sides(text: str, names: tuple[str, ...], max_terms: int) -> tuple[list[Any], list[Any]]:
     """Formulaic's terms on the left and on the right, lowest order first."""
-    from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
+
+    from dsub.formula.expansion import BoundedOperators
 
     available = [name + _MARK * (name == "1") for name in names]
     context = {"__formulaic_variables_available__": available}
     marked = text.replace("`1`", f"`1{_MARK}`")
-    parser = DefaultFormulaParser(feature_flags={"twosided"})
+    # Above the limit, since a later step may take terms away.
+    operators = BoundedOperators(max_terms + 2_000)
+    parser = DefaultFormulaParser(operator_resolver=operators, feature_flags={"twosided"})
     try:
-        if _most_terms(parser.get_ast(marked, context=context), len(names)) > 50 * max_terms:
-            raise too_many_terms(f'"{text[:80]}" expands to more terms', max_terms)
         parsed = parser.get_terms(marked, context=context)
-    except (FormulaicError, RecursionError) as error:
+    except OverflowError:
+        raise too_many_terms(f'"{text[:80]}" expands to more terms', max_terms) from None
+    except Exception as error:  # stray tokens make formulaic raise errors of many kinds
         raise _unreadable(text, error) from None
     left, right = (parsed.lhs, parsed.rhs) if hasattr(parsed, "lhs") else ((), parsed.root)
     return list(left), sorted(right, key=lambda term: term.degree)
@@ -109,39 +122,11 @@ def too_many_terms(cause: str, max_terms: int) -> DsubError:
 
 def _unreadable(text: str, error: Exception) -> DsubError:
     reason = "it is nested too deep" if isinstance(error, RecursionError) else str(error)
+    reason = reason.partition("\n")[0]
     return DsubError(
-        f'cannot read the formula "{text[:200]}": {reason.splitlines()[0].rstrip(".")}.\n'
+        f'cannot read the formula "{text[:200]}": {reason.rstrip(".")}.\n'
         'A formula looks like "y ~ x + log(z) + C(group)". Put unusual names in `backticks`.'
     )
-
-
-def _most_terms(tree: Any, columns: int) -> float:
-    """A bound on the work of expanding the tree, which formulaic does by brute force."""
-    sizes: list[float] = []
-    pending = [(tree, False)]
-    while pending:  # a sum of 2,000 terms is a tree 2,000 deep
-        node, ready = pending.pop()
-        if not hasattr(node, "operator"):
-            sizes.append(1)
-        elif not ready:
-            pending += [(node, True), *((arg, False) for arg in reversed(node.args))]
-        else:
-            parts = [sizes.pop() for _ in node.args][::-1]
-            symbol = node.operator.symbol
-            if symbol == ".":
-                size: float = columns
-            elif symbol in ("**", "^"):
-                power = str(node.args[1])
-                order = int(power) if power.isdecimal() else 1
-                size = math.inf if order > 64 else parts[0] ** order
-            elif symbol in ("*", ":"):
-                size = math.prod(parts) + (sum(parts) if symbol == "*" else 0)
-            else:
-                size = sum(parts)
-            if size > 1e9:
-                return math.inf
-            sizes.append(size)
-    return sizes[0]
 
 
 @lru_cache(maxsize=64)

@@ -112,6 +112,8 @@ class _Spline(Transform):
     extrapolation: str = "raise"
 
     def _check(self, df: int | None, knots: Sequence[float] | None, least_df: int) -> None:
+        if not all(isinstance(x, int | float | None) for x in (self.lower_bound, self.upper_bound)):
+            raise ValueError("lower_bound and upper_bound must be numbers")
         if df is not None and knots is not None:
             raise ValueError("give df or knots, not both")
         if df is not None:
@@ -153,6 +155,8 @@ class BasisSpline(_Spline):
 
     def __post_init__(self) -> None:
         _check_count("the degree", self.degree, 0)
+        if self.include_intercept not in (True, False):
+            raise ValueError("include_intercept must be True or False")
         self._check(self.df, self.knots, max(1, self.degree + self.include_intercept))
 
     @property

@@ -98,7 +98,7 @@ def test_a_missing_value_inside_an_expression_drops_the_row():
         ("y ~ C(g, Treatment('z'))", "no level 'z'"),
         ("y ~ C(g, levels=['p', 'q'])", "does not know"),
         ("y ~ I(g > 1)", "compares text with number"),
-        ("y ~ (a + b + c + g + w)**20", "limit of 2,000 terms"),
+        ("y ~ (a+b+c+d+e+f+g+h+i+j+k+l)**20", "limit of 2,000 terms"),
         ("y ~ C(a):C(b)", r"terms \([\d,]+ from \"C\(a\):C\(b\)\"\)"),
         ("y ~ I(" + "-" * 150 + "a)", "nested more than 100"),
         ("y ~ " + "(" * 3000 + "a" + ")" * 3000 + " + " + "a" * 100_000, "limit is 100,000"),
