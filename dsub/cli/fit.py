@@ -8,7 +8,7 @@ import click
 
 from dsub.cli.methods import method_options
 from dsub.cli.options import given, json_option, model_options, scheduler_option, seed_option
-from dsub.cli.output import show_fit
+from dsub.cli.output import require_writable, show_fit
 from dsub.cli.reading import reading_options
 
 
@@ -26,8 +26,6 @@ from dsub.cli.reading import reading_options
 )
 @click.option("--max-passes", type=int, metavar="N", help="Give up after N scans. [default: 6]")
 @click.option("--cov", type=click.Choice(["model", "robust"]), help="The standard errors' kind.")
-@click.option("--link", metavar="NAME", help="logit, probit, cloglog, log, identity or inverse.")
-@click.option("--trials", metavar="EXPR", help="The number of trials, for binomial counts.")
 @click.option("--cluster", metavar="EXPR", help="Cluster the standard errors by this.")
 @click.option("--ridge", type=float, metavar="X", help="The ridge penalty. [default: 0]")
 @seed_option
@@ -49,6 +47,7 @@ def command(
     from dsub.cli.progress import compute
     from dsub.results.writing import write_whole
 
+    require_writable(out, subsample)
     result = compute(fit(data=data, **given(arguments)), scheduler)
     show_fit(result, as_json=as_json, out=out)
     if subsample is not None:

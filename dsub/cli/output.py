@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import os
+import tempfile
 from typing import TYPE_CHECKING
 
 import click
+
+from dsub.errors import DsubError
 
 if TYPE_CHECKING:
     from dsub.results.fit import Fit
@@ -18,6 +22,23 @@ _COLOURS = {"error": "red", "warning": "yellow"}
 def tell(kind: str, message: str) -> None:
     label = click.style(f"{kind}:", fg=_COLOURS.get(kind), bold=True)
     click.echo(f"{label} " + message.replace("\n", "\n" + " " * (len(kind) + 2)), err=True)
+
+
+def require_writable(*paths: str | None) -> None:
+    """Refuse a local path that cannot be written, before the long work and not after it."""
+    from dsub.results.writing import local_path
+
+    for path in paths:
+        if path is None or (local := local_path(path)) is None:
+            continue
+        try:
+            if local.is_dir():
+                raise IsADirectoryError(0, "it is a folder")
+            # Missing folders are made when the file is written.
+            tempfile.TemporaryFile(dir=next(filter(os.path.lexists, local.parents))).close()
+        except OSError as error:
+            reason = str(error.strerror).lower()
+            raise DsubError(f'cannot write "{path}": {reason}. Choose another path.') from None
 
 
 def show_fit(fit: Fit, *, as_json: bool, out: str | None) -> None:

@@ -12,6 +12,7 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from dsub.data.columns import kind_of, normalise
 from dsub.data.table import BATCH_ROWS, GLIMPSE_ROWS, Batch, Kind, Part, Request, Schema, Table
@@ -98,6 +99,23 @@ def _from_pandas(series: pd.Series) -> pa.Array:
         ) from None
 
 
+def _as_declared(series: pd.Series, request: Request) -> pa.Array:
+    """Python objects have no type but that of the values at hand, which may not be the column's."""
+    array, name = _from_pandas(series), str(series.name)
+    if series.dtype != object:
+        return array
+    declared = request.schema.kinds[name]
+    if pc.all(pc.is_null(array, nan_is_null=True)).as_py():
+        return pa.nulls(len(array), pa.string() if declared == "text" else pa.null())
+    found = kind_of(array.type)
+    if declared == "text" and found == "number" and name not in request.labels:
+        raise DsubError(
+            f'column "{name}" holds numbers, but its type is object, which stands for text.\n'
+            f"Convert it with .astype(float), or write C({name}) to make it a factor."
+        )
+    return array
+
+
 def _batch(
     columns: Mapping[str, Any], size: int, file: int, first: int, place: str, step: int = 1
 ) -> Batch:
@@ -130,7 +148,9 @@ class FramePart(Part):
     def _rows(self, request: Request, rows: slice) -> Batch:
         if isinstance(self.frame, pd.DataFrame):
             labels = _labels(self.frame, request.columns)
-            columns = {str(label): _from_pandas(self.frame[label].iloc[rows]) for label in labels}
+            columns = {
+                str(label): _as_declared(self.frame[label].iloc[rows], request) for label in labels
+            }
         else:
             columns = {name: _sliced(self.frame[name], rows) for name in request.columns}
         size = len(range(len(self.frame))[rows])
