@@ -20,6 +20,7 @@ from dsub.errors import DsubError, plural
 from dsub.estimation.correction import Estimate
 from dsub.estimation.matrix import inverse
 from dsub.estimation.sample import Sample, plain_fit
+from dsub.estimation.variance import leverages
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows, Tally
 from dsub.methods.base import Method, Problem, Settings
