@@ -171,7 +171,8 @@ def _glm(y: pd.Series, x: pd.DataFrame, title: str, rest: list[str], column: dic
         for _ in range(10):
             start -= np.linalg.solve(model.hessian(start, 1.0, False), model.score(start, 1.0)) / 4
     fit = model.fit(start, atol=0, rtol=1e-7, tol_criterion="params", **options)
-    assert fit.converged and (title == "gaussian" or fit.mu.min() > 0)
+    assert fit.converged
+    assert fit.mu.min() > 0 or title == "gaussian"
     return fit
 
 

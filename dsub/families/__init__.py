@@ -67,4 +67,4 @@ def _parsed(name: object) -> Family:
         raise DsubError(
             f'cannot read the family "{name}". Write "{example if argument else title}".'
         )
-    return family_named(make(**dict(zip([argument], numbers, strict=False))), link)
+    return family_named(make(**{str(argument): number for number in numbers}), link)
