@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from dsub.cli.options import given, json_option, scheduler_option
-from dsub.cli.output import show_fit
+from dsub.cli.output import require_writable, show_fit
 from dsub.cli.reading import reading_options
 
 
@@ -40,6 +40,7 @@ def command(
     from dsub.cli.progress import compute
     from dsub.results.selection_storage import load_selection
 
+    require_writable(out)
     picked = load_selection(selection)
     if data:
         compute(picked.check(data, csv=arguments.pop("csv")), scheduler)

@@ -48,5 +48,5 @@ scheduler_option = click.option(
     "--scheduler",
     default="threads",
     metavar="WHERE",
-    help="threads (default), processes, sync, or a Dask scheduler's address.",
+    help="threads (default), processes, sync, local (a cluster), or a scheduler's address.",
 )

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from dsub.cli.options import given, scheduler_option
-from dsub.cli.output import tell
+from dsub.cli.output import require_writable, tell
 from dsub.cli.reading import reading_options
 from dsub.errors import DsubError, plural
 
@@ -55,6 +55,7 @@ def command(
     if not isinstance(fit, Fit):
         raise DsubError(f'"{without_secrets(saved)}" is not a fit. Save one with dsub fit --out.')
     _refuse_to_replace(data, out)
+    require_writable(out)
     if not fit.converged:
         tell("warning", f"the fit failed its checks: {fit.warnings[0]}")
     names = [name.strip() for names in keep for name in names.split(",")]

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from dsub.cli.options import given, json_option, scheduler_option, seed_option
-from dsub.cli.output import tell
+from dsub.cli.output import require_writable, tell
 from dsub.cli.reading import reading_options
 from dsub.errors import DsubError
 
@@ -73,6 +73,7 @@ def command(
     if sheet is not None:
         require_format(Path(sheet))
         out = out or sheet.removesuffix(Path(sheet).suffix) + ".selection.json"
+    require_writable(sheet, out)
     if (arguments["pilot"] or "").endswith(".json"):
         pilot = load_selection(arguments["pilot"])
         response = None if pilot._choice.response else _response(arguments["formula"])

@@ -54,10 +54,12 @@ def identify(estimate: Estimate, design: Design, places: Ints, ridged: bool = Fa
     sizes = sizes[order, None]
     runaway, flat = (basis.to_terms(d)[order] * sizes for d in moving_directions(basis, gone))
 
+    slopes = (order % design.width > 0) | (not design.intercept)
+
     # Gauss-Jordan elimination from the last term up gives each flat direction its own term.
     pivots: dict[int, int] = {}
     for term in reversed(range(len(order))):
-        shares = np.abs(flat[term]) / np.abs(flat).max(axis=0, initial=0.0)
+        shares = np.abs(flat[term]) / _lengths(flat, slopes)
         shares[list(pivots.values())] = 0
         if shares.max(initial=0.0) > _INVOLVED:
             pivots[term] = own = int(np.argmax(shares))
@@ -68,14 +70,16 @@ def identify(estimate: Estimate, design: Design, places: Ints, ridged: bool = Fa
     terms, flat = list(pivots), flat[:, list(pivots.values())]
     aliased = {
         term: [int(other) for other in np.flatnonzero(column) if other != term]
-        for term, column in sorted(zip(terms, _involved(flat).T, strict=True), key=lambda x: x[0])
+        for term, column in sorted(
+            zip(terms, _involved(flat, slopes).T, strict=True), key=lambda x: x[0]
+        )
     }
 
     # Slide along the flat directions, which changes no fitted value, until those terms are 0.
     slide = np.eye(len(order))
     slide[:, terms] -= flat / sizes * sizes[terms].T
     held[terms] = False
-    diverging = held | np.asarray(_involved(runaway - flat @ runaway[terms]).any(axis=1))
+    diverging = held | np.asarray(_involved(runaway - flat @ runaway[terms], slopes).any(axis=1))
     first, second = (slide @ covariance @ slide.T for covariance in covariances)
     return Identified(slide @ coefficients, first, second, diverging, slide, aliased)
 
@@ -89,14 +93,20 @@ def _held(estimate: Estimate) -> Bools:
     return np.asarray(np.diag(share) > 1e-3 * np.diag(basis.covariance_of_terms(bread)))
 
 
-def _involved(directions: Floats) -> Bools:
-    return np.abs(directions) > _INVOLVED * np.abs(directions).max(axis=0, initial=0.0)  # type: ignore[no-any-return]
+def _lengths(directions: Floats, slopes: Bools) -> Floats:
+    """By the slopes, since a covariate far from 0 moves the intercept out of all proportion."""
+    sizes = np.abs(directions)
+    return np.maximum(sizes[slopes].max(axis=0, initial=0.0), 1e-6 * sizes.max(axis=0, initial=0.0))  # type: ignore[no-any-return]
+
+
+def _involved(directions: Floats, slopes: Bools) -> Bools:
+    return np.abs(directions) > _INVOLVED * _lengths(directions, slopes)
 
 
 def _column_sizes(design: Design, centre: Floats, live: Bools) -> Floats:
-    """Each column's root mean square: among the live rows, or else among all, or else 1."""
+    """Each column's root mean square: among the live rows, or else among all, or its value."""
     dense, sparse = (design.dense_matrix() - centre) ** 2, design.sparse_matrix().power(2)
-    sizes = np.ones(design.width)
+    sizes = np.maximum(np.abs(np.pad(centre, (0, design.sparse_width))), 1.0)
     for rows in (np.ones(len(live)), live.astype(float)):
         found = np.sqrt(np.r_[rows @ dense, rows @ sparse] / max(rows.sum(), 1))
         sizes = np.where(found > 0, found, sizes)

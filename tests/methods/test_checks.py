@@ -21,6 +21,8 @@ def not_estimated(fit):
         ("I(2 * a - b + 7)", ["I(2 * a - b + 7)"]),
         ("I(g == 'q')", ["I(g == 'q')"]),
         ("constant", ["constant"]),
+        ("I(constant * 1e19)", ["I(constant * 1e+19)"]),
+        ("I(b + 1.7e9)", ["I(b + 1700000000.0)"]),
         ("zero", ["zero"]),
         ("copy", ["copy[T.q]", "copy[T.r]", "copy[T.s]"]),
         ("stamp", ["stamp"]),
