@@ -20,7 +20,7 @@ Terms = Collection[Term]
 _WORK_PER_TERM = 250
 
 
-class BoundedOperators(DefaultOperatorResolver):
+class BoundedOperators(DefaultOperatorResolver):  # type: ignore[misc]
     """Raises OverflowError once any step has more than `most` terms. It serves one formula."""
 
     def __init__(self, most: int) -> None:
@@ -70,7 +70,7 @@ class BoundedOperators(DefaultOperatorResolver):
             terms[self._times(*pair)] = None
             if len(terms) > self._most:
                 raise OverflowError
-        return OrderedSet(terms)
+        return OrderedSet(terms)  # type: ignore[no-any-return]
 
     def _nested(self, outer: Terms, inner: Terms) -> Terms:
         if not outer:

@@ -182,8 +182,8 @@ def _after_scan(
     if found is None:
         doubt = "" if whole else "the last scan started too far from the answer"
         if not whole and passes < settings.max_passes:
-            fit = plain_fit(sample)
-            return _scan(narrowed, fit.sample, fit.coefficients, passes)
+            plain = plain_fit(sample)
+            return _scan(narrowed, plain.sample, plain.coefficients, passes)
         found = plain_estimate(sample, tally.used, settings.robust)
     elif passes < settings.max_passes and (doubt or found.bound() > settings.tolerance):
         tuned = replace(sample, family=found.family)
