@@ -55,7 +55,7 @@ def order(options):
 
 
 def quantile_order(options):
-    return _order(quantile_settings(), options.repeats(12))
+    return _order(quantile_settings(), options.repeats(50))
 
 
 def _order(cases, repeats):

@@ -108,7 +108,11 @@ class Slopes:
         def make() -> Floats:
             rows = block.observations(self.family)
             eta = linear_predictor(rows.design, self.coefficients, rows.offset)
-            return rows.weights * self.family.derivatives(rows.response, eta).slope
+            slope = self.family.derivatives(rows.response, eta).slope
+            if self.family.quantile is not None:
+                # A row on the pilot's plane will leave it. With no score it would weigh the most.
+                slope[slope == 0] = -self.family.quantile
+            return rows.weights * slope
 
         return block.once("slopes", self, make)
 

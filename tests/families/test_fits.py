@@ -344,3 +344,10 @@ def test_the_samplers_take_every_kind_of_family(case):
         ).compute()
         distances += list((fit.params - full) / fit.subsampling_error)
     assert 0.4 < np.sqrt(np.mean(np.square(distances))) < 1.8
+
+
+def test_the_rows_on_a_pilots_quantile_plane_get_no_outsize_weight():
+    frame = simulate("gamma", 20_000)
+    fit = dsub.fit("y ~ a + c", frame, family="quantile:0.5", method="elw", n=2_000, pilot=100)
+    # With a score of 0 they would be drawn by the pilot alone, and stand for 200 rows each.
+    assert fit.compute().largest_weight < 100
