@@ -38,6 +38,8 @@ def specify(
 def whole_number(name: str, value: Any, least: int, most: float = 2**63) -> int:
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not is_number or not least <= value <= most or value != int(value):
-        span = f"of {least:,} or more" if most >= 2**63 else f"from {least:,} to {most:,}"
+        # A limit that no one would reach is named only to someone who has.
+        is_open = most > 1e9 and not (is_number and value > most)
+        span = f"of {least:,} or more" if is_open else f"from {least:,} to {most:,.0f}"
         raise DsubError(f"{name} must be a whole number {span}, not {value!r}.")
     return int(value)

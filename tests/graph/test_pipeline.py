@@ -2,6 +2,7 @@ import os
 import weakref
 
 import dask
+import dask.array as da
 import dask.dataframe as dd
 import pandas as pd
 import pyarrow.parquet as pq
@@ -108,9 +109,6 @@ PREPARED = {
     "repartitioned": lambda f: f.repartition(npartitions=30),
     "few, shuffled": lambda f: f.repartition(npartitions=3).shuffle("b"),
     "persisted": lambda f: f.persist(),
-    "persisted array": lambda f: f.assign(
-        a=dd.from_dask_array(f.a.to_dask_array(lengths=True).persist(), index=f.index)
-    ),
     "delayed": lambda f: dd.from_delayed(f.to_delayed(), meta=f._meta),
 }
 
@@ -137,3 +135,9 @@ def test_a_loss_that_no_worker_can_import_runs_on_a_cluster(client):
     )
     fit = dsub.fit(FORMULA, FRAME, family=family, **SMALL).compute(scheduler=client)
     assert_close(fit, exact(FORMULA, FRAME, "gaussian", "HC0"))
+
+
+def test_a_dask_frame_may_come_from_an_array_that_a_cluster_holds(client):
+    held = client.persist(da.from_array(FRAME[["y", "a"]].to_numpy(), chunks=(5_000, 2)))
+    job = dsub.fit("y ~ a", dd.from_dask_array(held, columns=["y", "a"]), family="binomial")
+    assert_close(job.compute(scheduler=client), exact("y ~ a", FRAME))

@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -35,6 +35,7 @@ def random_design(random, rows, dense, blocks):
     seed=st.integers(0, 99),
 )
 def test_the_kernel_agrees_with_plain_numpy(rows, dense, blocks, precision, identity, seed):
+    assume(dense or blocks)  # a model without terms is refused
     random = np.random.default_rng(seed)
     design, x = random_design(random, rows, dense, blocks)
     terms = x.shape[1]
