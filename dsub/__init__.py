@@ -9,13 +9,13 @@ from dsub.errors import DsubError
 if TYPE_CHECKING:
     from dsub.api.comparing import compare
     from dsub.api.fitting import fit
+    from dsub.api.loading import load
     from dsub.api.selecting import efficiency, select
     from dsub.api.sizing import sample_size
     from dsub.data.options import Csv
     from dsub.families.custom import Loss, MEstimator
     from dsub.results.fit import Fit
-    from dsub.results.selection import Selection
-    from dsub.results.storage import load
+    from dsub.selection.result import Selection
 
 __all__ = [
     "Csv",
@@ -44,8 +44,8 @@ _HOMES = {
     "efficiency": "dsub.api.selecting",
     "sample_size": "dsub.api.sizing",
     "select": "dsub.api.selecting",
-    "Selection": "dsub.results.selection",
-    "load": "dsub.results.storage",
+    "Selection": "dsub.selection.result",
+    "load": "dsub.api.loading",
 }
 
 

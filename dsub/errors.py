@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 class DsubError(Exception):
@@ -28,3 +28,11 @@ def plural(count: int, noun: str) -> str:
     """The count and its noun: "1 row", "1,200 rows", "2 passes"."""
     ending = "" if count == 1 else "es" if noun.endswith("s") else "s"
     return f"{count:,} {noun}{ending}"
+
+
+def one_of(name: str, value: object, known: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in known:
+        choices = listing(f'"{choice}"' for choice in known)
+        raise DsubError(
+            f"{name} must be one of {choices}, not {value!r}.{suggest(str(value), known)}"
+        )

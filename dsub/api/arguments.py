@@ -7,9 +7,21 @@ from collections.abc import Mapping
 from typing import Any
 
 from dsub.errors import DsubError
+from dsub.families import family_named
 from dsub.families.base import Family
 from dsub.formula.functions import Functions
 from dsub.formula.model import Specification
+from dsub.methods.base import Settings
+
+MOST_ROWS = 10**15
+
+
+def settings_of(family: str | Family, link: str | None, pilot: Any, seed: Any) -> Settings:
+    return Settings(
+        family=family_named(family, link),
+        seed=whole_number("seed", seed, least=0),
+        pilot=None if pilot is None else whole_number("pilot", pilot, least=2, most=MOST_ROWS),
+    )
 
 
 def specify(

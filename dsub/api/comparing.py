@@ -8,19 +8,17 @@ from typing import Any
 
 from dask.delayed import Delayed
 
-from dsub.api.arguments import specify, whole_number
-from dsub.api.fitting import MAX_PASSES
+from dsub.api.arguments import settings_of, specify, whole_number
+from dsub.api.methods import method_named
 from dsub.data.options import Csv
 from dsub.data.sources import open_table
 from dsub.errors import DsubError
-from dsub.families import family_named
 from dsub.families.base import Family
 from dsub.formula.functions import Functions
 from dsub.formula.model import MAX_TERMS
 from dsub.formula.survey import Survey
 from dsub.graph.pipeline import pipeline
-from dsub.methods import method_named
-from dsub.methods.base import Method, Problem, Settings
+from dsub.methods.base import Method, Problem
 from dsub.methods.comparison import Comparing
 
 Methods = str | Method | Iterable[str | Method] | Mapping[str, str | Method]
@@ -60,15 +58,7 @@ def compare(
     sizes = {whole_number("n", size, least=1) for size in _several(n)}
     if not sizes:
         raise DsubError("n is empty. Give at least one subsample size.")
-    settings = Settings(
-        family=family_named(family, link),
-        n=None,
-        pilot=None if pilot is None else whole_number("pilot", pilot, least=2),
-        tolerance=0.1,
-        seed=whole_number("seed", seed, least=0),
-        robust=False,
-        max_passes=MAX_PASSES,
-    )
+    settings = settings_of(family, link, pilot, seed)
     repeats = whole_number("repeats", repeats, least=1, most=100_000)
     roles = {"offset": offset, "exposure": exposure, "weights": weights, "trials": trials}
     further = dict.fromkeys(text for method in chosen.values() for text in method.roles().values())

@@ -4,29 +4,26 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
 from dask.delayed import Delayed
 
-from dsub.api.arguments import specify, whole_number
+from dsub.api.arguments import MOST_ROWS, settings_of, specify, whole_number
 from dsub.api.memory import memory_rounds, within_memory
+from dsub.api.methods import method_named
 from dsub.data.options import Csv
 from dsub.data.sources import open_table
 from dsub.errors import DsubError
-from dsub.families import family_named
 from dsub.families.base import Family
 from dsub.formula.functions import Functions
 from dsub.formula.model import MAX_TERMS
 from dsub.formula.survey import Survey
 from dsub.graph.pipeline import pipeline
-from dsub.methods import method_named
-from dsub.methods.base import Method, Problem, Settings
+from dsub.methods.base import MAX_PASSES, TOLERANCE, Method, Problem, Settings
 from dsub.passes import Round, Step
 from dsub.results.fit import Fit
-
-MAX_PASSES = 6
-_MOST_ROWS = 10**15
 
 
 def fit(
@@ -37,7 +34,7 @@ def fit(
     method: str | Method = "auto",
     n: int | None = None,
     pilot: int | None = None,
-    tolerance: float = 0.1,
+    tolerance: float = TOLERANCE,
     seed: int = 0,
     offset: str | None = None,
     exposure: str | None = None,
@@ -94,13 +91,11 @@ def fit(
         raise DsubError(f"tolerance must be a number above 0, not {tolerance!r}.")
     if not isinstance(ridge, numbers.Real) or not 0 <= ridge < float("inf"):
         raise DsubError(f"ridge must be a number of 0 or more, not {ridge!r}.")
-    settings = Settings(
-        family=family_named(family, link),
+    settings = replace(
+        settings_of(family, link, pilot, seed),
         ridge=float(ridge),
-        n=None if n is None else whole_number("n", n, least=1, most=_MOST_ROWS),
-        pilot=None if pilot is None else whole_number("pilot", pilot, least=2, most=_MOST_ROWS),
+        n=None if n is None else whole_number("n", n, least=1, most=MOST_ROWS),
         tolerance=float(tolerance),
-        seed=whole_number("seed", seed, least=0),
         robust=cov == "robust",
         max_passes=whole_number("max_passes", max_passes, least=1, most=100),
         start=None if start is None else _coefficients(start),

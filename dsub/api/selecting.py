@@ -11,29 +11,27 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
-from dsub.api.arguments import specify, whole_number
+from dsub.api.arguments import settings_of, specify, whole_number
 from dsub.data.options import Csv
 from dsub.data.sources import is_a, open_table
 from dsub.design.criteria import Criterion, Merit
-from dsub.errors import DsubError, listing, plural
+from dsub.errors import DsubError, listing, one_of, plural
 from dsub.estimation.matrix import independent_columns
-from dsub.families import family_named
 from dsub.families.base import Family
 from dsub.formula.functions import Functions
 from dsub.formula.model import MAX_TERMS, Specification
 from dsub.formula.survey import Survey
 from dsub.graph.pipeline import pipeline
 from dsub.methods.base import Problem, Settings
-from dsub.methods.scored import one_of
 from dsub.passes import Step
-from dsub.results.selection import Selection
 from dsub.sampling.block import Block
-from dsub.selection.fitting import columns_in, settings_for, without_filter
+from dsub.selection.fitting import columns_in, without_filter
 from dsub.selection.guesses import Given, Labelled
 from dsub.selection.labels import Source
 from dsub.selection.overview import OVERVIEW_ROUNDS, Overview, overview
 from dsub.selection.points import needs_coefficients
 from dsub.selection.region import Region
+from dsub.selection.result import Selection
 from dsub.selection.steps import WAYS, Order, localise
 
 _UNGUIDED = (
@@ -92,7 +90,7 @@ def select(
         raise DsubError(f'method "{method}" chooses distinct rows. Leave out replace= (--replace).')
     if id is not None and not isinstance(id, str):
         raise DsubError(f"id must be a column's name, not {type(id).__name__}.")
-    settings = settings_for(family_named(family), whole_number("seed", seed, least=0))
+    settings = settings_of(family, None, None, seed)
     earlier = pilot._choice if isinstance(pilot, Selection) else None
     id = id or (earlier.id if earlier else None)
     roles = {"offset": offset, "exposure": exposure, "where": where}
@@ -194,7 +192,7 @@ def efficiency(
     or any table. The other arguments are those of `dsub.select`.
     """
     one_of("criterion", criterion, ["D", "A"])
-    settings, guess = settings_for(family_named(family), 0), None
+    settings, guess = settings_of(family, None, None, 0), None
     if needs_coefficients(settings.family):
         guess = Given((), ()) if coefficients is None else Given.of(coefficients)
     roles = {"offset": offset, "exposure": exposure, "where": where}

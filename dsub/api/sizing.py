@@ -10,21 +10,19 @@ from typing import Any, Literal
 
 from dask.delayed import Delayed
 
-from dsub.api.arguments import specify, whole_number
-from dsub.api.fitting import MAX_PASSES
+from dsub.api.arguments import settings_of, specify
+from dsub.api.methods import METHODS, method_named
 from dsub.data.options import Csv
 from dsub.data.sources import open_table
-from dsub.errors import DsubError, listing
-from dsub.families import family_named
+from dsub.errors import DsubError, listing, one_of
 from dsub.families.base import Family
 from dsub.formula.functions import Functions
 from dsub.formula.model import MAX_TERMS
 from dsub.formula.survey import Survey
 from dsub.graph.pipeline import pipeline
-from dsub.methods import METHODS, method_named, sizing
+from dsub.methods import sizing
 from dsub.methods.base import Method, Problem, Settings
 from dsub.methods.sampler import Sampler
-from dsub.methods.scored import one_of
 from dsub.passes import Round, Step
 
 
@@ -79,15 +77,7 @@ def sample_size(
         raise DsubError(
             f'method "{chosen.name}" has no formula for its size. These have: {listing(sized, 20)}.'
         )
-    settings = Settings(
-        family=family_named(family, link),
-        n=None,
-        pilot=None if pilot is None else whole_number("pilot", pilot, least=2),
-        tolerance=math.inf,
-        seed=whole_number("seed", seed, least=0),
-        robust=False,
-        max_passes=MAX_PASSES,
-    )
+    settings = settings_of(family, link, pilot, seed)
     roles = {"offset": offset, "exposure": exposure, "weights": weights, "trials": trials}
     roles |= {"where": where, **chosen.roles()}
     specification = specify(formula, roles, functions, max_terms, settings.family)

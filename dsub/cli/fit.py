@@ -6,16 +6,16 @@ from typing import Any
 
 import click
 
-from dsub.cli.methods import method_options
+from dsub.cli.methods import SAMPLERS, method_options
 from dsub.cli.options import given, json_option, model_options, scheduler_option, seed_option
-from dsub.cli.output import require_writable, show_fit
+from dsub.cli.output import require_writable, show_fit, tell
 from dsub.cli.reading import reading_options
 
 
 @click.command("fit")
 @click.argument("data", nargs=-1, required=True)
 @model_options
-@method_options
+@method_options(f"auto (default), osumc, {SAMPLERS}.")
 @click.option("--n", type=int, metavar="N", help="The subsample's size.")
 @click.option("--pilot", type=int, metavar="N", help="The pilot's size.")
 @click.option(
@@ -49,6 +49,8 @@ def command(
 
     require_writable(out, subsample)
     result = compute(fit(data=data, **given(arguments)), scheduler)
+    if subsample is not None and not result.converged:
+        tell("error", f'the fit failed its checks, so "{subsample}" was not written.')
     show_fit(result, as_json=as_json, out=out)
     if subsample is not None:
         write_whole(subsample, result.subsample.to_parquet(index=False))

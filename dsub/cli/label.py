@@ -38,7 +38,7 @@ def command(
 ) -> None:
     """Take the filled sheets of a saved selection, and fit them."""
     from dsub.cli.progress import compute
-    from dsub.results.selection_storage import load_selection
+    from dsub.selection.storage import load_selection
 
     require_writable(out)
     picked = load_selection(selection)

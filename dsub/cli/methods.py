@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import click
 
 from dsub.cli.options import Command, together
 
+SAMPLERS = (
+    "uniform, opt-a, opt-l, lcc, leverage, slev, mvrs-u, mvrs-o, optmvrs-u, optmvrs-o, elw, elwai "
+    "or mvrs-elw"
+)
 _FLAGS = together(
-    click.option(
-        "--method",
-        metavar="NAME",
-        help="auto, uniform, opt-a, opt-l, lcc, leverage, slev, osumc, mvrs-u, mvrs-o, optmvrs-u, "
-        "optmvrs-o, elw, elwai or mvrs-elw.",
-    ),
     click.option(
         "--draw",
         type=click.Choice(["poisson", "fixed", "replacement"]),
@@ -43,12 +42,16 @@ _FLAGS = together(
 _OPTIONS = ("draw", "floor", "strata", "criterion", "auxiliary", "pilot_score", "target")
 
 
-def method_options(command: Command) -> Command:
+def method_options(names: str) -> Callable[[Command], Command]:
+    return together(click.option("--method", metavar="NAME", help=names), _configuring)
+
+
+def _configuring(command: Command) -> Command:
     """Add the flags to a command, which gets one keyword argument, `method`; None if left out."""
 
     @functools.wraps(command)
     def with_method(*args: Any, method: str | None, **arguments: Any) -> Any:
-        from dsub.methods import configured
+        from dsub.api.methods import configured
 
         flags = {name: arguments.pop(name) for name in _OPTIONS}
         options = {k: v for k, v in flags.items() if v not in (None, ()) and v is not False}

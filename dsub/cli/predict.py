@@ -45,11 +45,11 @@ def command(
     **arguments: Any,
 ) -> None:
     """Write a saved fit's prediction for every row of the data, in the rows' order."""
+    from dsub.api.loading import load
     from dsub.cli.progress import compute
     from dsub.data.files import without_secrets
     from dsub.results.fit import Fit
-    from dsub.results.predictions import write_predictions
-    from dsub.results.storage import load
+    from dsub.results.prediction_file import write_predictions
 
     fit = load(saved)
     if not isinstance(fit, Fit):

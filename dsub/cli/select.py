@@ -63,12 +63,12 @@ def command(
 
     from dsub.api.selecting import select
     from dsub.cli.progress import compute
-    from dsub.results.selection import refuse_to_replace
-    from dsub.results.selection_storage import encode, load_selection, report
-    from dsub.results.selection_summary import summarise
     from dsub.results.storage import to_json
     from dsub.results.writing import write_whole
+    from dsub.selection.result import refuse_to_replace
     from dsub.selection.sheets import require_format
+    from dsub.selection.storage import encode, load_selection, report
+    from dsub.selection.summary import summarise
 
     if sheet is not None:
         require_format(Path(sheet))
@@ -112,7 +112,7 @@ def _guess(text: str) -> Any:
     import re
 
     if text.endswith(".json"):
-        from dsub.results.storage import load
+        from dsub.api.loading import load
 
         return load(text)
     # A term's name may hold commas and equals signs, so only a number's comma parts the items.

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from dsub.cli.methods import method_options
+from dsub.cli.methods import SAMPLERS, method_options
 from dsub.cli.options import given, json_option, model_options, scheduler_option, seed_option
 from dsub.cli.output import tell
 from dsub.cli.reading import reading_options
@@ -23,14 +23,14 @@ from dsub.cli.reading import reading_options
     type=click.Choice(["population", "table"]),
     help="Measure errors from the population value (default), or from the full-data fit.",
 )
-@method_options
+@method_options(f"{SAMPLERS}. [default: elw]")
 @click.option("--pilot", type=int, metavar="N", help="The pilot's size.")
 @seed_option
 @scheduler_option
 @json_option
 @reading_options
 def command(data: tuple[str, ...], scheduler: str, as_json: bool, **arguments: Any) -> None:
-    """Find the smallest subsample for a precision. The default method is elw."""
+    """Find the smallest subsample for a precision."""
     from dataclasses import asdict
 
     from dsub.api.sizing import sample_size

@@ -60,6 +60,11 @@ def normalise(array: pa.Array | pa.ChunkedArray) -> pa.Array:
     return array
 
 
+def decoded(array: pa.Array) -> pa.Array:
+    """Values in place of a dictionary's codes."""
+    return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+
+
 def nulls(kind: Kind, size: int) -> pa.Array:
     """A column of this kind in which every value is missing."""
     return pa.nulls(size, _TYPES[kind])

@@ -42,12 +42,12 @@ class Partition(Part):
         return replace(self, values=dict(zip(self.needs, values, strict=True)))
 
     def read(self, request: Request) -> Iterator[Batch]:
-        return self._made().read(request)
+        return self.made().read(request)
 
     def glimpse(self, request: Request) -> tuple[list[Batch], float]:
-        return self._made().glimpse(request)
+        return self.made().glimpse(request)
 
-    def _made(self) -> FramePart:
+    def made(self) -> FramePart:
         given = {key: DataNode(key, value) for key, value in self.values.items()}
         frame = get(given | self.tasks, [self.key])[0]
         return FramePart(frame, file=self.number, place=f"partition {self.number}, ")

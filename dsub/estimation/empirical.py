@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from dsub.arrays import Floats
-from dsub.estimation.variance import whitening
+from dsub.estimation.matrix import whitening
 
 _MAX_ITERATIONS = 200
 

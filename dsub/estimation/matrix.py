@@ -163,3 +163,13 @@ def null_space(gram: Floats, kept: Bools) -> Floats:
         factor = scipy.linalg.cho_factor(gram[np.ix_(kept, kept)])
         null[kept] = -scipy.linalg.cho_solve(factor, gram[np.ix_(kept, ~kept)])
     return null
+
+
+def whitening(columns: Floats) -> Floats:
+    """(k, rank) W for which `columns @ W` is orthonormal."""
+    gram = columns.T @ columns
+    lengths = np.sqrt(np.diag(gram))
+    lengths[lengths == 0] = 1.0
+    values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
+    kept = values > 1e-11 * values[-1]
+    return np.asarray(vectors[:, kept] / np.sqrt(values[kept]) / lengths[:, None])

@@ -18,7 +18,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dsub.arrays import Floats
-from dsub.data.columns import kind_of, normalise
+from dsub.data.columns import decoded, kind_of, normalise
 from dsub.errors import DsubError
 from dsub.formula.expression import Expression, TransformCall, column_name, function_name
 from dsub.formula.functions import NUMERIC, Functions
@@ -62,8 +62,7 @@ _COMPARISONS = {
 
 def as_floats(array: pa.Array) -> Floats:
     """A contiguous float64 view or copy, with NaN for null."""
-    if pa.types.is_dictionary(array.type):
-        array = array.dictionary_decode()
+    array = decoded(array)
     if kind_of(array.type) not in ("number", "boolean") and array.null_count < len(array):
         raise ValueError(
             f"it needs numbers, but gets values such as {str(array.drop_null()[0])!r}. "
@@ -124,7 +123,9 @@ class Scope:
             case ast.Name():
                 column = self.columns[column_name(node)]
                 return (
-                    _plain(column).cast(pa.float64()) if column_name(node) in self.spelt else column
+                    decoded(column).cast(pa.float64())
+                    if column_name(node) in self.spelt
+                    else column
                 )
             case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
                 return pc.invert(self._truth(operand))
@@ -153,7 +154,7 @@ class Scope:
         if name in self.functions:
             given = [self._value(arg) for arg in node.args]
             arrays = [
-                _plain(x).to_numpy(zero_copy_only=False) if isinstance(x, pa.Array) else x
+                decoded(x).to_numpy(zero_copy_only=False) if isinstance(x, pa.Array) else x
                 for x in given
             ]
             options = {str(keyword.arg): self._value(keyword.value) for keyword in node.keywords}
@@ -236,10 +237,6 @@ def _integers(values: list[int | None]) -> pa.Array:
     return pa.array([None if value is None else float(value) for value in values])
 
 
-def _plain(array: pa.Array) -> pa.Array:
-    return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
-
-
 def _comparable(value: Value, other: Value) -> pa.Array | pa.Scalar:
     """`value` in a type that Arrow compares with `other` as a person would."""
     if isinstance(value, list):
@@ -254,7 +251,7 @@ def _comparable(value: Value, other: Value) -> pa.Array | pa.Scalar:
         return pa.scalar(value, _LONG)
     if not isinstance(value, pa.Array):
         return pa.scalar(int(value) if isinstance(value, bool) else value)
-    value = _plain(value)
+    value = decoded(value)
     if pa.types.is_boolean(value.type):
         return value.cast(pa.int8())
     if pa.types.is_floating(value.type):  # NaN is unknown, not unequal

@@ -59,7 +59,7 @@ class Recipe:
     states: Mapping[str, State]
 
     @cached_property
-    def _products(self) -> list[list[_Piece]]:
+    def products(self) -> list[list[_Piece]]:
         factors = self.model.factors
         terms = tuple(tuple(f.text for f in term) for term in self.model.formula.terms)
         spanning = frozenset(
@@ -112,7 +112,7 @@ class Recipe:
         """The terms' names, in the formula's order. A product's first factor varies fastest."""
         names = [
             ":".join(reversed(names)) or "Intercept"
-            for product in self._products
+            for product in self.products
             for names in cartesian(*(piece.names for piece in reversed(product)))
         ]
         name, count = Counter(names).most_common(1)[0]
@@ -126,18 +126,18 @@ class Recipe:
     @cached_property
     def places(self) -> Ints:
         """For each column of the design, its place in `names`."""
-        sparse = [_is_sparse(product) for product in self._products for _ in range(_width(product))]
+        sparse = [_is_sparse(product) for product in self.products for _ in range(_width(product))]
         return np.argsort(sparse, kind="stable")
 
     @property
     def cells_per_row(self) -> int:
         """How many numbers a row of the design holds."""
-        return sum(_width([p for p in product if p.slots is None]) for product in self._products)
+        return sum(_width([p for p in product if p.slots is None]) for product in self.products)
 
     @cached_property
     def plain_columns(self) -> frozenset[str]:
         """The table's columns that stand in the design as they are."""
-        alone = (self.model.factors[p[0].text] for p in self._products if len(p) == 1)
+        alone = (self.model.factors[p[0].text] for p in self.products if len(p) == 1)
         return frozenset(f.column for f in alone if f.column and f.text not in self.levels)
 
     def for_prediction(self, schema: Schema) -> Recipe:
@@ -167,12 +167,12 @@ class Recipe:
         factors = self.model.factors
         numbers = {t: self._finite(rows, f) for t, f in factors.items() if t not in self.levels}
         ones = _constant(1.0, len(rows))
-        sparse_width = sum(_width(product) for product in self._products if _is_sparse(product))
+        sparse_width = sum(_width(product) for product in self.products if _is_sparse(product))
         dense: list[Floats] = []
         slots: list[Ints] = []
         values: list[Floats] = []
         start = 0
-        for product in self._products:
+        for product in self.products:
             # Each entry pairs a column's place in the product with the arrays to multiply.
             entries: list[tuple[int, list[Floats]]] = [(0, [])]
             shifts, stride = [], 1
@@ -202,7 +202,7 @@ class Recipe:
             values += products
             start += stride
         stacked = np.array(slots, np.int32).reshape(len(slots), len(rows))
-        return Design(len(rows), dense, stacked, values, sparse_width, not self._products[0])
+        return Design(len(rows), dense, stacked, values, sparse_width, not self.products[0])
 
     def offset(self, rows: Rows) -> Floats:
         """The offset plus the logarithm of the exposure."""

@@ -19,18 +19,21 @@ from dsub.formula.survey import Survey
 from dsub.formula.terms import too_many_terms
 from dsub.passes import Round, Step
 
+TOLERANCE = 0.1
+MAX_PASSES = 6
+
 
 @dataclass(frozen=True)
 class Settings:
     """The arguments of `dsub.fit` that methods read, already checked."""
 
     family: Family
-    n: int | None
-    pilot: int | None
-    tolerance: float
     seed: int
-    robust: bool
-    max_passes: int
+    n: int | None = None
+    pilot: int | None = None
+    tolerance: float = TOLERANCE
+    robust: bool = False
+    max_passes: int = MAX_PASSES
     #: An earlier fit's estimates, by term.
     start: Mapping[str, float] | None = None
     ridge: float = 0.0

@@ -15,12 +15,11 @@ from typing import Any, Literal
 import numpy as np
 
 from dsub.arrays import Floats
-from dsub.errors import DsubError
+from dsub.errors import DsubError, one_of
 from dsub.estimation.empirical import calibrated_weights, fallback_weights
 from dsub.methods.base import Problem
 from dsub.methods.mvrs import check_strata, indicators
 from dsub.methods.sampler import Forecast, Sampler, Weighted
-from dsub.methods.scored import one_of
 from dsub.methods.target import Target, matrix_of
 from dsub.sampling.block import Block
 from dsub.sampling.draw import Draw, Pool, Score

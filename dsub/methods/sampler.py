@@ -15,7 +15,6 @@ from dsub.errors import DsubError, listing, plural
 from dsub.estimation.correction import Estimate
 from dsub.estimation.identification import identify
 from dsub.estimation.sample import Sample
-from dsub.estimation.variance import with_variance
 from dsub.families.base import Family
 from dsub.methods.base import Method, Problem, Settings
 from dsub.methods.conclusion import conclude, plain_estimate
@@ -27,6 +26,7 @@ from dsub.sampling.draw import Draw, Kind, Pool, equal
 from dsub.sampling.gradients import Metric
 from dsub.sampling.influence import Influence
 from dsub.sampling.reservoir import Drawn
+from dsub.sampling.variance import with_variance
 
 # A poor pilot is doubled up to about this size.
 _LARGEST_PILOT = 50_000

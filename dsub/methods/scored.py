@@ -11,7 +11,7 @@ from typing import Any, get_args
 import numpy as np
 
 from dsub.arrays import Floats
-from dsub.errors import DsubError, listing, suggest
+from dsub.errors import DsubError, one_of
 from dsub.estimation.matrix import inverse
 from dsub.families.base import Family
 from dsub.methods.base import Problem
@@ -110,11 +110,3 @@ class Scored(Sampler):
 def _leverage(family: Family, metric: Metric, block: Block) -> Floats:
     rows = block.observations(family)
     return metric.squares(rows.design, rows.weights)
-
-
-def one_of(name: str, value: Any, known: Sequence[str]) -> None:
-    if not isinstance(value, str) or value not in known:
-        choices = listing(f'"{choice}"' for choice in known)
-        raise DsubError(
-            f"{name} must be one of {choices}, not {value!r}.{suggest(str(value), known)}"
-        )

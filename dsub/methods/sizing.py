@@ -15,7 +15,6 @@ import numpy as np
 
 from dsub.arrays import Floats, Ints
 from dsub.errors import DsubError
-from dsub.estimation.variance import residual_gram
 from dsub.methods.base import Problem
 from dsub.methods.sampler import (
     Forecast,
@@ -31,6 +30,7 @@ from dsub.results.size import SampleSize
 from dsub.sampling.draw import Draw, Pool
 from dsub.sampling.influence import Influence
 from dsub.sampling.reservoir import Drawn
+from dsub.sampling.variance import residual_gram
 
 _STUDY_ROWS = 50_000
 _PILOTS = 20

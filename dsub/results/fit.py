@@ -217,7 +217,7 @@ class Fit:
             csv: What CSV files do not say for themselves.
             storage_options: Passed to fsspec, for URLs.
         """
-        from dsub.graph.prediction import predict
+        from dsub.results.predicting import predict
         from dsub.results.predictor import Predictor
 
         predictor = Predictor(self._record, unseen, interval, alpha)
@@ -236,10 +236,6 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
-
-    @property
-    def _degrees(self) -> float:
-        return inference.degrees(self._record)
 
     def _by_term(self, values: Floats) -> pd.Series:
         record = self._record

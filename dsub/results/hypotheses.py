@@ -59,7 +59,7 @@ def formula_terms(record: Record) -> dict[str, Ints]:
         for term in recipe.model.formula.terms
     }
     owners: list[str] = []
-    for product in recipe._products:
+    for product in recipe.products:
         # "g:h" brings columns for "g" alone, unless an earlier term has done so.
         texts = {piece.text for piece in product}
         owner = next(

@@ -6,7 +6,6 @@ import json
 import math
 import os
 from collections import Counter
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -25,12 +24,10 @@ from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Tally
 from dsub.results.fit import Fit
 from dsub.results.record import Record
-from dsub.results.writing import read_whole, write_whole
+from dsub.results.writing import Options, read_whole, write_whole
 
 FORMAT = "dsub-fit"
 VERSION = 1
-
-Options = Mapping[str, Any] | None
 
 
 def report(fit: Fit) -> dict[str, Any]:
@@ -113,7 +110,7 @@ def _shown(path: str | os.PathLike[str]) -> str:
     return without_secrets(os.fspath(path))
 
 
-def _parsed(path: str | os.PathLike[str], storage_options: Options) -> Any:
+def read_json(path: str | os.PathLike[str], storage_options: Options) -> Any:
     if (content := read_whole(path, storage_options)) is None:
         raise DsubError(f'cannot read "{_shown(path)}": there is no such file. Check the path.')
     try:
@@ -128,7 +125,7 @@ def read_document(
     path: str | os.PathLike[str], kind: str, version: int, storage_options: Options = None
 ) -> dict[str, Any]:
     """A stored file of this kind, in this version or an older one."""
-    return _checked(_parsed(path, storage_options), path, kind, version)
+    return _checked(read_json(path, storage_options), path, kind, version)
 
 
 def _checked(
@@ -146,25 +143,10 @@ def _checked(
     return document
 
 
-def load(
-    path: str | os.PathLike[str],
-    *,
-    functions: Functions | None = None,
-    family: Family | None = None,
-    storage_options: Options = None,
-) -> Any:
-    """Read a saved `Fit` or `Selection`.
-
-    A file holds no code, so pass again any `functions` that its formula calls, and a `family` of
-    your own.
-    """
-    from dsub.results import selection_storage
-
-    document = _parsed(path, storage_options)
-    if isinstance(document, dict) and document.get("format") == selection_storage.FORMAT:
-        return selection_storage.load_selection(
-            path, functions=functions, family=family, storage_options=storage_options
-        )
+def load_fit(
+    document: Any, path: str | os.PathLike[str], functions: Functions | None, family: Family | None
+) -> Fit:
+    """The fit in the `document` that was read from `path`."""
     document = _checked(document, path, FORMAT, VERSION)
     try:
         return Fit(_record(document, functions or {}, family))

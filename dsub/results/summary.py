@@ -12,6 +12,7 @@ from rich.cells import cell_len
 
 from dsub.errors import plural
 from dsub.estimation.correction import CONFIDENCE
+from dsub.results import inference
 from dsub.results.record import Record
 
 if TYPE_CHECKING:
@@ -112,7 +113,7 @@ def summarise(fit: Fit, record: Record, *, warnings: bool = True) -> Summary:
     if record.ridge:
         facts.append(("Ridge", f"{record.ridge:g}"))
 
-    statistic = "z" if math.isinf(fit._degrees) else "t"
+    statistic = "z" if math.isinf(inference.degrees(record)) else "t"
     error = "std. error" if record.cov == "model" else f"{record.cov} error"
     table = [["term", "estimate", error, statistic, "p", "2.5%", "97.5%", "subsampling"]]
     for row, estimable in zip(fit.tidy().itertuples(), record.estimable, strict=True):

@@ -18,11 +18,11 @@ Options = Mapping[str, Any] | None
 
 def write_whole(path: Place, content: bytes, storage_options: Options = None) -> None:
     """A reader sees the old file or the new, even if this process is killed or has a rival."""
-    with _explained("write", path):
+    with explained("write", path):
         if (local := local_path(path)) is not None:
             _write_local(local, content)
             return
-        store, target = _store(path, storage_options)
+        store, target = store_of(path, storage_options)
         if store.async_impl:  # an object store, which shows an upload only when it is complete
             store.pipe_file(target, content)
             return
@@ -40,10 +40,10 @@ def write_whole(path: Place, content: bytes, storage_options: Options = None) ->
 
 def read_whole(path: Place, storage_options: Options = None) -> bytes | None:
     """The file's bytes, or None if there is no such file."""
-    with _explained("read", path), suppress(FileNotFoundError):
+    with explained("read", path), suppress(FileNotFoundError):
         if (local := local_path(path)) is not None:
             return local.read_bytes()
-        store, source = _store(path, storage_options)
+        store, source = store_of(path, storage_options)
         return bytes(store.cat_file(source))
     return None
 
@@ -71,7 +71,7 @@ def _partial(name: str) -> str:
     return f".{name}.{uuid.uuid4().hex[:8]}.partial"
 
 
-def _store(path: Place, storage_options: Options) -> tuple[Any, str]:
+def store_of(path: Place, storage_options: Options) -> tuple[Any, str]:
     import fsspec
 
     store, inside = fsspec.core.url_to_fs(os.fspath(path), **(storage_options or {}))
@@ -80,7 +80,7 @@ def _store(path: Place, storage_options: Options) -> tuple[Any, str]:
 
 
 @contextmanager
-def _explained(verb: str, path: Place) -> Iterator[None]:
+def explained(verb: str, path: Place) -> Iterator[None]:
     """Every store has exceptions of its own. Their chain is cut, since it may show secrets."""
     try:
         yield

@@ -13,21 +13,25 @@ from dask.delayed import Delayed
 
 from dsub import methods
 from dsub.api.fitting import fit
+from dsub.api.loading import load
+from dsub.api.methods import configured, method_named
 from dsub.api.selecting import select
 from dsub.data.files import without_secrets
 from dsub.data.manifest import open_files
 from dsub.errors import DsubError, listing, plural, suggest
-from dsub.results import selection_storage, selection_summary, storage
 from dsub.results.fit import Fit
-from dsub.results.predictions import Written, write_predictions
-from dsub.results.selection import Selection
+from dsub.results.prediction_file import Written, write_predictions
+from dsub.results.storage import document as fit_document
 from dsub.results.summary import summarise
 from dsub.results.writing import local_path, read_whole, write_whole
 from dsub.runner.logs import log
 from dsub.runner.settings import Keys
 from dsub.runner.stages import FailedChecks, Stage, TableStage
 from dsub.runner.stamps import Stamp, stored
+from dsub.selection.result import Selection
 from dsub.selection.sheets import require_format
+from dsub.selection.storage import encode
+from dsub.selection.summary import summarise as summarise_choice
 
 _PATHS = str | Sequence[str]
 # A move of fewer standard errors is in the result, but is not named in the log.
@@ -48,7 +52,7 @@ class FitStage(Stage):
 
     def finish(self, result: Fit, stamp: Stamp) -> str:
         self.accept(result, stamp)
-        document = storage.document(result) | {"run": stamp}
+        document = fit_document(result) | {"run": stamp}
         if (last := self._last()) is not None:
             document["moved"] = self._moves(last, result)
         elif "start" in self.settings:
@@ -150,7 +154,7 @@ class SelectStage(Stage):
         self.warn(result.warnings)
         self.watch(stamp)()
         choice, overwrite = result._choice, self.settings.get("overwrite", False)
-        document = json.loads(selection_storage.encode(choice))
+        document = json.loads(encode(choice))
         old = stored(self.out, self.storage_options)
         is_same = all(old.get(key) == document[key] for key in ("ids", "table", "probabilities"))
         if old and not is_same and not overwrite:
@@ -163,7 +167,7 @@ class SelectStage(Stage):
                 response, show = choice.response or "label", self.settings.get("show")
                 result.write_sheet(sheet, response, columns=show, overwrite=overwrite)
         self.write_document(self.out, document | {"run": stamp})
-        return selection_summary.summarise(choice, warnings=False)
+        return summarise_choice(choice, warnings=False)
 
 
 class PredictStage(TableStage):
@@ -198,7 +202,7 @@ KINDS: dict[str, type[Stage]] = {
 
 
 def _loaded(stage: Stage, path: str, kind: type) -> Any:
-    found = storage.load(path, storage_options=stage.storage_options)
+    found = load(path, storage_options=stage.storage_options)
     if not isinstance(found, kind):
         wanted = kind.__name__.lower()
         raise DsubError(f'"{without_secrets(path)}" is not a saved {wanted}. Give one.')
@@ -215,7 +219,7 @@ def _require_columns(stage: Stage, names: Sequence[str]) -> None:
 def _method(name: Any = None, **options: Any) -> Any:
     if not isinstance(name, str):
         raise DsubError('method needs a name, as in method = {name = "mvrs-o", strata = 10}.')
-    method: Any = methods.method_named(name)
+    method: Any = method_named(name)
     parts = [method]
     if isinstance(method, methods.Mvrs):  # it passes options on to its base
         parts.append(methods.Scored)
@@ -225,4 +229,4 @@ def _method(name: Any = None, **options: Any) -> Any:
             f'method "{name}" has no option "{key}".{suggest(key, known)}\n'
             f"Its options are {listing(sorted(known)) or 'none'}."
         )
-    return methods.configured(name, options)
+    return configured(name, options)

@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from dsub.arrays import Bools, Floats, Ints
-from dsub.data.columns import normalise
+from dsub.data.columns import decoded, normalise
 from dsub.formula.rows import Rows
 
 _ENTRY = np.dtype(
@@ -57,8 +57,8 @@ class Reservoir:
         batch = replace(self, entries=entries, table=None, read=read)
         limits, keep = batch._cut(self.capacities)
         taken = pa.record_batch(dict(rows.columns)).take(chosen[keep])
-        if any(map(pa.types.is_dictionary, taken.schema.types)):
-            taken = pa.record_batch(list(map(_plain, taken.columns)), taken.schema.names)
+        if any(map(pa.types.is_dictionary, taken.schema.types)):  # they may be far larger
+            taken = pa.record_batch(list(map(decoded, taken.columns)), taken.schema.names)
         table = pa.Table.from_batches([taken])
         return self.merge(replace(batch, limits=limits, entries=entries[keep], table=table))
 
@@ -105,7 +105,7 @@ class Reservoir:
         table = self.table if places is None else self.table.take(places)
         index = self.entries["row"].copy() if places is None else self.entries["row"][places]
         columns = {name: normalise(table[name]) for name in table.column_names}
-        return Rows(columns, index, _row_of_table)
+        return Rows(columns, index, row_of_table)
 
 
 @dataclass(frozen=True)
@@ -127,10 +127,5 @@ def joined(tables: list[pa.Table]) -> pa.Table:
     return pa.concat_tables(tables, promote_options="none" if is_alike else "permissive")
 
 
-def _row_of_table(number: int) -> str:
-    return f"row {number + 1:,}"
-
-
-def _plain(array: pa.Array) -> pa.Array:
-    """Without its dictionary, which may be far larger than the rows taken."""
-    return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+def row_of_table(number: int) -> str:
+    return f"row {number + 1:,} of the table"

@@ -23,7 +23,8 @@ from dsub.sampling.moments import WILD_SCORE, Geometry, Sums, Sweeper
 from dsub.sampling.predicted import predicted
 from dsub.sampling.reservoir import Reservoir
 
-ORDINARY, WILD = 0, 1
+# Stratum 1 holds the wild rows.
+ORDINARY = 0
 
 _UNIFORM_SHARE = 0.1
 # A row with no curvature now may have some at the next estimate, so each gets a floor.

@@ -11,16 +11,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dsub.arrays import Ints
-from dsub.data.columns import normalise
+from dsub.data.columns import decoded, normalise
 from dsub.data.table import Batch, Part, Request
 from dsub.formula.model import Model
 from dsub.formula.rows import filtered
 from dsub.passes import Pass
 from dsub.selection.layout import Layout, PartName, changed
-
-
-def decoded(column: pa.Array) -> pa.Array:
-    return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
 
 
 def joined(tables: Iterable[pa.Table]) -> pa.Table:

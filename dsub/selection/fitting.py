@@ -13,7 +13,6 @@ import pyarrow as pa
 
 from dsub.data.frames import ArrowTable, FramePart
 from dsub.errors import DsubError
-from dsub.families.base import Family
 from dsub.formula.levels import Levels
 from dsub.formula.model import Model, Specification, columns_of
 from dsub.formula.rows import Tally
@@ -22,10 +21,10 @@ from dsub.formula.terms import read_formula
 from dsub.formula.transforms import State
 from dsub.methods.base import Problem, Settings
 from dsub.methods.conclusion import conclude, plain_estimate
-from dsub.methods.osumc import labelled, missing_labels, require_enough, rows_of, weighted_fit
 from dsub.results.fit import Fit
 from dsub.sampling.reservoir import Drawn
 from dsub.selection.choice import Choice
+from dsub.selection.weighted import labelled, missing_labels, require_enough, rows_of, weighted_fit
 
 Role = TypeVar("Role")
 
@@ -33,12 +32,6 @@ _TRUSTING = (
     "the rows were chosen by design, so the estimates and their errors hold only if the model is "
     "right, out to the edges of the data."
 )
-
-
-def settings_for(family: Family, seed: int, *, robust: bool = False) -> Settings:
-    return Settings(
-        family=family, n=None, pilot=None, tolerance=0.1, seed=seed, robust=robust, max_passes=1
-    )
 
 
 def without_filter(roles: Mapping[str, Role]) -> dict[str, Role]:

@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 
 from dsub.arrays import Ints
-from dsub.data.columns import kind_of, normalise
+from dsub.data.columns import decoded, kind_of, normalise
 from dsub.data.options import Csv
 from dsub.data.sources import is_a, open_table
 from dsub.data.table import Batch, Request, Schema, Table
@@ -21,7 +21,7 @@ from dsub.errors import DsubError, listing, plural, suggest
 from dsub.formula.evaluate import as_floats
 from dsub.formula.levels import as_level
 from dsub.selection.choice import PLACE, Choice
-from dsub.selection.fetch import decoded, joined
+from dsub.selection.fetch import joined
 from dsub.selection.sheets import unescaped
 
 

@@ -5,26 +5,24 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from dsub.arrays import Floats
+from dsub.data.columns import decoded
 from dsub.data.table import Batch, Request
 from dsub.errors import DsubError, listing, plural
 from dsub.estimation.matrix import independent_columns, null_space
 from dsub.formula.recipe import Recipe
+from dsub.methods.base import Problem
 from dsub.passes import Pass, Round, Step
 from dsub.sampling.block import Block, Together
 from dsub.sampling.draw import Draw, Pool
-from dsub.selection.fetch import decoded
 from dsub.selection.layout import Layout, Mapper
 from dsub.selection.points import Local, Points, dense_chunks
-
-if TYPE_CHECKING:
-    from dsub.methods.base import Problem
 
 #: The second is needed only if a level turns out to have no usable row.
 OVERVIEW_ROUNDS = (Round("overview"), Round("overview-again"))

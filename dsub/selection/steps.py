@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from dsub.arrays import Ints
+from dsub.data.columns import decoded
 from dsub.data.table import Request
 from dsub.design.criteria import Criterion, information_of
 from dsub.errors import DsubError, listing, plural
@@ -19,18 +20,18 @@ from dsub.formula.levels import as_level
 from dsub.formula.recipe import Recipe
 from dsub.formula.survey import Survey
 from dsub.methods.base import Problem, Settings
-from dsub.methods.osumc import rows_of
 from dsub.passes import Round, Step
 from dsub.sampling.block import Block
 from dsub.selection import designs, samples
 from dsub.selection.choice import TRUST, Choice
-from dsub.selection.fetch import Fetch, Occurrences, decoded
+from dsub.selection.fetch import Fetch, Occurrences
 from dsub.selection.guesses import Given, Labelled
 from dsub.selection.labels import spelling
 from dsub.selection.layout import changed
 from dsub.selection.overview import OVERVIEW_ROUNDS, Overview, overview, singularity
 from dsub.selection.plan import Earlier, Picked, Plan
 from dsub.selection.points import Local
+from dsub.selection.weighted import rows_of
 
 
 @dataclass(frozen=True)

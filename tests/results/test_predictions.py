@@ -18,7 +18,7 @@ from statsmodels.tools.numdiff import approx_fprime
 import dsub
 from dsub.cli import main
 from dsub.families.custom import MEstimator
-from dsub.results.predictions import write_predictions
+from dsub.results.prediction_file import write_predictions
 from tests.support import FORMULA, exact, simulate, write_parts
 
 FRAME = simulate("binomial", 1_500)

@@ -15,13 +15,14 @@ from dsub.arrays import Floats
 from dsub.data.files import without_secrets
 from dsub.errors import DsubError, plural
 from dsub.families import family_named
-from dsub.results.selection_summary import summarise
+from dsub.methods.base import Settings
 from dsub.results.summary import Summary
 from dsub.results.writing import Options, Place, read_whole, write_whole
 from dsub.selection.choice import PLACE, Choice
-from dsub.selection.fitting import columns_in, dot_of, fit_choice, settings_for
+from dsub.selection.fitting import columns_in, dot_of, fit_choice
 from dsub.selection.labels import with_labels
 from dsub.selection.sheets import encode_sheet, sheet_of
+from dsub.selection.summary import summarise
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed
@@ -125,26 +126,26 @@ class Selection:
         if not choice.labels:
             raise DsubError("the selection has no labels. Give the filled sheet, or labelled rows.")
         chosen = family_named(choice.family if family is None else family)
-        settings = settings_for(chosen, choice.seed, robust=cov == "robust")
+        settings = Settings(chosen, choice.seed, robust=cov == "robust")
         return fit_choice(choice, self._specification(formula), settings)
 
     def check(
         self, data: Any, *, csv: Csv | None = None, storage_options: Mapping[str, Any] | None = None
     ) -> Delayed:
         """Plan a scan that raises a `DsubError` if the table's covariates are not as they were."""
-        from dsub.graph.checking import check_unchanged
+        from dsub.selection.checking import check_unchanged
 
         return check_unchanged(self._choice, data, csv, storage_options)
 
     def plot(self, x: str | None = None, y: str | None = None, *, ax: Any = None) -> Any:
         """Draw the chosen rows over a sample of the table, on two of the model's columns."""
-        from dsub.results.selection_plot import plot
+        from dsub.selection.plot import plot
 
         return plot(self._choice, x, y, ax)
 
     def save(self, path: Place, *, storage_options: Options = None) -> None:
         """Write the selection as JSON, whole or not at all. `dsub.load` reads it."""
-        from dsub.results.selection_storage import encode
+        from dsub.selection.storage import encode
 
         write_whole(path, encode(self._choice), storage_options)
 

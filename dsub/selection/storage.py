@@ -19,12 +19,12 @@ from dsub.formula.functions import Functions
 from dsub.formula.levels import Levels
 from dsub.formula.model import Specification
 from dsub.formula.rows import Tally
-from dsub.results.selection import Selection
 from dsub.results.storage import read_document, to_json
 from dsub.results.writing import Options
 from dsub.selection.choice import Choice
 from dsub.selection.labels import spelling
 from dsub.selection.layout import Fingerprint
+from dsub.selection.result import Selection
 
 FORMAT = "dsub-selection"
 VERSION = 1

@@ -11,12 +11,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
-from dask.delayed import Delayed, delayed
-from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import List, Task, TaskRef
+from dask.delayed import delayed
 
-from dsub.data.columns import normalise
-from dsub.data.dask_frames import DaskTable, Partition
+from dsub.data.columns import decoded, normalise
+from dsub.data.dask_frames import DaskTable
 from dsub.data.frames import ArrowTable, FramePart, PandasTable, pandas_columns, pandas_schema
 from dsub.data.manifest import FileTable
 from dsub.data.options import Csv
@@ -25,7 +23,6 @@ from dsub.data.sources import is_a, open_table
 from dsub.data.table import Batch, Part, Request, Schema, Table
 from dsub.errors import DsubError
 from dsub.graph.threads import single_threaded
-from dsub.results.predictions import Output, Written
 from dsub.results.predictor import Predictor
 
 _FLOAT_DIGITS = 15
@@ -97,7 +94,7 @@ def _types(table: Table, keep: list[str]) -> pa.Schema:
     types = {name: keys.get(kinds.get(name, "text"), pa.string()) for name in keep}
     for name in set(keep) & set(stored.names):
         datatype = stored.field(name).type
-        as_read = _plain(normalise(pa.nulls(0, datatype))).type
+        as_read = decoded(normalise(pa.nulls(0, datatype))).type
         types[name] = datatype if pa.types.is_decimal(datatype) else as_read
     return pa.schema(types)
 
@@ -140,16 +137,12 @@ def _read(part: Part, request: Request, keep: list[str]) -> Iterator[tuple[Batch
     return ((batch, batch) for batch in batches)
 
 
-def _plain(column: pa.Array) -> pa.Array:
-    return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
-
-
 def _restored(column: pa.Array, stored: pa.Field) -> pa.Array:
     """Undo what the readers do to a column for the sake of formulas."""
     if column.null_count == len(column):
         return pa.nulls(len(column), stored.type)
     if not pa.types.is_decimal(stored.type):
-        return _plain(column)
+        return decoded(column)
     if pc.max(pc.abs(column)).as_py() >= 10.0 ** (_FLOAT_DIGITS - stored.type.scale):
         raise DsubError(
             f'cannot keep "{stored.name}" exactly, since it holds decimals of over '
@@ -164,23 +157,3 @@ def _joined(predictor: Predictor, values: list[Any], kept: pa.Table) -> pd.DataF
     # Arrow's types, since NumPy's would turn whole ids into floats beside one missing value.
     columns = {name: pd.arrays.ArrowExtensionArray(kept[name]) for name in kept.column_names}
     return pd.DataFrame(columns | dict(zip(predictor.names, stacked, strict=True)), copy=False)
-
-
-def write(frame: Any, output: Output) -> Delayed:
-    """Each task makes its partition itself, so that it can clear up if that fails."""
-    table = DaskTable(frame)
-    parts: Any = table.parts()
-    first, last = (f"dsub-{name}-{output.token}" for name in ("open", "write"))
-    tasks = table.shared | {first: Task(first, output.open)}
-    pieces = []
-    for part in parts:
-        held, key = ((f"dsub-{name}-{output.token}", part.number) for name in ("part", "predict"))
-        tasks[held] = part.node(held)
-        tasks[key] = Task(key, _write_piece, output, TaskRef(held), TaskRef(first))
-        pieces.append(TaskRef(key))
-    tasks[last] = Task(last, output.finish, List(*pieces))
-    return Delayed(last, HighLevelGraph.from_collections(last, tasks))
-
-
-def _write_piece(output: Output, part: Partition, _opened: None) -> Written:
-    return output.add(part.number, lambda: part._made().frame)

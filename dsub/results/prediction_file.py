@@ -13,19 +13,20 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, Any
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import List, Task, TaskRef
 
+from dsub.data.dask_frames import DaskTable, Partition
 from dsub.data.files import without_secrets
 from dsub.errors import DsubError
-from dsub.results.writing import Options, Place, _explained, _store, local_path
-
-if TYPE_CHECKING:
-    from dask.delayed import Delayed
+from dsub.results.writing import Options, Place, explained, local_path, store_of
 
 
 def write_predictions(
@@ -38,8 +39,6 @@ def write_predictions(
 
     `check` is called just before the file is moved into place. If it raises, the old file stays.
     """
-    from dsub.graph.prediction import write
-
     text, local = os.fspath(path), local_path(path)
     if not text.lower().endswith((".parquet", ".csv")):
         raise DsubError(
@@ -49,7 +48,7 @@ def write_predictions(
         raise DsubError(f'"{text}" is a folder, but predictions are one file. Choose another path.')
     # Workers may run in another folder.
     output = Output(text if local is None else str(local.absolute()), storage_options, check)
-    return write(frame.to_frame() if frame.ndim == 1 else frame, output)
+    return _graph(frame.to_frame() if frame.ndim == 1 else frame, output)
 
 
 @dataclass(frozen=True)
@@ -71,7 +70,7 @@ class Output:
 
     def open(self) -> None:
         """The file "open" says that no task has failed yet."""
-        with _explained("write", self.path), self._create("open"):
+        with explained("write", self.path), self._create("open"):
             pass
 
     def add(self, number: int, make: Callable[[], pd.DataFrame]) -> Written:
@@ -79,7 +78,7 @@ class Output:
             frame = make()
             table = _arrow(frame)
             try:
-                with _explained("write", self.path), self._create(number) as piece:
+                with explained("write", self.path), self._create(number) as piece:
                     if self._is_csv:
                         _write_csv(table, piece, header=number == 0)
                     else:
@@ -103,14 +102,14 @@ class Output:
                     "run's pieces. Run again, one at a time."
                 )
             schema = None if self._is_csv else _common_schema(pieces)
-            with _explained("write", self.path), self._create("whole") as whole:
+            with explained("write", self.path), self._create("whole") as whole:
                 self._join(len(pieces), schema, whole)
                 if local_path(self.path) is not None:
                     whole.flush()
                     os.fsync(whole.fileno())
             if self.check is not None:
                 self.check()
-            with _explained("write", self.path):
+            with explained("write", self.path):
                 move = store.mv if local_path(self.path) is None else os.replace
                 move(self._inside("whole"), target)
         self._clear(others=True)
@@ -143,8 +142,8 @@ class Output:
         return self.path.lower().endswith(".csv")
 
     def _place(self) -> tuple[Any, str]:
-        with _explained("write", self.path):
-            return _store(self.path, self.storage_options if "://" in self.path else None)
+        with explained("write", self.path):
+            return store_of(self.path, self.storage_options if "://" in self.path else None)
 
     def _inside(self, name: object) -> str:
         folder, _, file = self._place()[1].rpartition("/")
@@ -160,7 +159,7 @@ class Output:
         return stream
 
     def _is_open(self) -> bool:
-        with _explained("write", self.path):
+        with explained("write", self.path):
             return bool(self._place()[0].exists(self._inside("open")))
 
     def _clear(self, others: bool = False) -> None:
@@ -220,3 +219,23 @@ def _common_schema(pieces: list[Written]) -> pa.Schema:
             f"a kept column has different types in different files: {error}.\n"
             "Write it with one type in all of them, or write the predictions as CSV."
         ) from None
+
+
+def _graph(frame: Any, output: Output) -> Delayed:
+    """Each task makes its partition itself, so that it can clear up if that fails."""
+    table = DaskTable(frame)
+    parts: Any = table.parts()
+    first, last = (f"dsub-{name}-{output.token}" for name in ("open", "write"))
+    tasks = table.shared | {first: Task(first, output.open)}
+    pieces = []
+    for part in parts:
+        held, key = ((f"dsub-{name}-{output.token}", part.number) for name in ("part", "predict"))
+        tasks[held] = part.node(held)
+        tasks[key] = Task(key, _write_piece, output, TaskRef(held), TaskRef(first))
+        pieces.append(TaskRef(key))
+    tasks[last] = Task(last, output.finish, List(*pieces))
+    return Delayed(last, HighLevelGraph.from_collections(last, tasks))
+
+
+def _write_piece(output: Output, part: Partition, _opened: None) -> Written:
+    return output.add(part.number, lambda: part.made().frame)

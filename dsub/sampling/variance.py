@@ -8,6 +8,7 @@ import numpy as np
 
 from dsub.arrays import Floats, Ints
 from dsub.estimation.correction import Estimate
+from dsub.estimation.matrix import whitening
 from dsub.estimation.sample import Sample
 from dsub.sampling.gradients import Gradients
 from dsub.sampling.reservoir import Drawn
@@ -66,16 +67,6 @@ def residual_gram(
 def orthonormal(columns: Floats) -> Floats:
     """(rows, rank) orthonormal columns with the same span."""
     return columns @ whitening(columns)
-
-
-def whitening(columns: Floats) -> Floats:
-    """(k, rank) W for which `columns @ W` is orthonormal."""
-    gram = columns.T @ columns
-    lengths = np.sqrt(np.diag(gram))
-    lengths[lengths == 0] = 1.0
-    values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
-    kept = values > 1e-11 * values[-1]
-    return np.asarray(vectors[:, kept] / np.sqrt(values[kept]) / lengths[:, None])
 
 
 def _with_replacement(gradients: Gradients, weights: Floats, repeats: Ints, strata: Ints) -> Floats:

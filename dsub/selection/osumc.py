@@ -1,0 +1,121 @@
+"""OSUMC: a sample chosen without its responses, and its weighted fit.
+
+Zhang, Ning and Ruppert, "Optimal sampling for generalized linear models under measurement
+constraints". The scans leave the response out. It is fetched for the chosen rows alone.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from dsub.arrays import Floats, Ints
+from dsub.formula.recipe import Recipe
+from dsub.formula.rows import Rows, Tally
+from dsub.methods.base import Method, Problem, Settings
+from dsub.passes import Round, Step
+from dsub.results.fit import Fit
+from dsub.sampling.block import Block, Together
+from dsub.sampling.draw import Draw
+from dsub.sampling.reservoir import Drawn
+from dsub.selection import samples
+from dsub.selection.fetch import Fetch
+from dsub.selection.layout import Mapper
+from dsub.selection.overview import OVERVIEW_ROUNDS, Overview, overview, require_covariates
+from dsub.selection.plan import Earlier, Picked, Plan
+from dsub.selection.points import Local, needs_coefficients
+from dsub.selection.weighted import guess, rows_of, weighted_fit
+
+
+@dataclass(frozen=True)
+class Osumc(Method):
+    """`n` distinct rows, after a uniform pilot if the family needs one. Both are fitted."""
+
+    name = "osumc"
+
+    def rounds(self, settings: Settings) -> list[Round]:
+        pilot = [Round("pilot"), Round("pilot-responses")] * needs_coefficients(settings.family)
+        return [*pilot, *OVERVIEW_ROUNDS, Round("draw"), Round("responses")]
+
+    def begin(self, problem: Problem) -> Step:
+        settings, blind = problem.settings, _blind(problem)
+        require_covariates(blind.recipe)
+        if not needs_coefficients(settings.family):
+            return _survey(problem, None, 0.0)
+        size = settings.pilot or max(500, 20 * len(problem.recipe.names))
+        draw = Draw(blind.recipe, size, settings.seed, "pilot")
+        return Step(Together([Mapper(draw.request), draw]), partial(_after_pilot, problem, draw))
+
+
+def _blind(problem: Problem) -> Problem:
+    recipe, model = problem.recipe, problem.recipe.model
+    model = replace(model, formula=replace(model.formula, response=None))
+    levels = {text: found for text, found in recipe.levels.items() if text in model.factors}
+    return replace(problem, recipe=replace(recipe, model=model, levels=levels))
+
+
+def _with_response(problem: Problem, blind: Recipe) -> Problem:
+    levels = {**problem.recipe.levels, **blind.levels}
+    return replace(problem, recipe=replace(problem.recipe, levels=levels))
+
+
+def _after_pilot(problem: Problem, draw: Draw, summaries: list[Any]) -> Step:
+    layout, pool = summaries
+    places = draw.finish(pool).rows.index
+    fetch = Fetch.of(problem.recipe.model.request(), layout, places)
+    return Step(fetch, partial(_after_responses, problem, fetch, places, pool.tally.used))
+
+
+def _after_responses(
+    problem: Problem, fetch: Fetch, places: Ints, rows: int, tables: list[pa.Table]
+) -> Step:
+    return _survey(
+        problem, rows_of(problem.recipe, fetch.finish(tables), places), len(places) / rows
+    )
+
+
+def _survey(problem: Problem, pilot: Rows | None, share: float) -> Step:
+    then = partial(_after_overview, problem, pilot, share)
+    return overview(_blind(problem), partial(_localise, problem, pilot), 0, then)
+
+
+def _localise(problem: Problem, pilot: Rows | None, recipe: Recipe) -> Local:
+    guessed = None if pilot is None else guess(_with_response(problem, recipe), pilot)
+    return Local(recipe, problem.settings.family, guessed)
+
+
+def _after_overview(problem: Problem, pilot: Rows | None, share: float, seen: Overview) -> Any:
+    recipe, settings = seen.local.recipe, problem.settings
+    earlier = None if pilot is None else Earlier(Block(recipe, pilot), share)
+    size = settings.n or max(10_000, 50 * len(recipe.names))
+    size = min(size, seen.rows - (0 if pilot is None else len(pilot)))
+    then = partial(_after_draw, _with_response(problem, recipe), seen, pilot)
+    return samples.osumc(Plan(seen, size, settings.seed, then, earlier, criterion="A"))
+
+
+def _after_draw(problem: Problem, seen: Overview, pilot: Rows | None, picked: Picked) -> Step:
+    places = picked.places if pilot is None else np.concatenate([pilot.index, picked.places])
+    assert picked.probabilities is not None
+    order = np.argsort(places)
+    fetch = Fetch.of(problem.recipe.model.request(), seen.layout, places[order])
+    passes = seen.scans + 1 + (pilot is not None)
+    chosen = places[order], picked.probabilities[order]
+    return Step(fetch, partial(_finish, problem, fetch, *chosen, seen.pool.tally, passes))
+
+
+def _finish(
+    problem: Problem,
+    fetch: Fetch,
+    places: Ints,
+    probabilities: Floats,
+    tally: Tally,
+    passes: int,
+    tables: list[pa.Table],
+) -> Fit:
+    rows = rows_of(problem.recipe, fetch.finish(tables), places)
+    drawn = Drawn(rows, np.zeros(len(rows), int), probabilities, 1 / probabilities)
+    return weighted_fit(problem, Osumc.name, drawn, tally, passes)

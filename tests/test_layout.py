@@ -1,0 +1,26 @@
+"""The package's own structure."""
+
+import ast
+from pathlib import Path
+
+import dsub
+
+ROOT = Path(dsub.__file__).parent
+LAYERS = (
+    "cli runner sklearn api selection methods results graph sampling design estimation formula "
+    "passes data families arrays errors _version"
+)
+
+
+def test_every_import_points_down_the_layers():
+    rank = {name: place for place, name in enumerate(LAYERS.split())}
+    upward = []
+    for file in ROOT.rglob("*.py"):
+        layer = file.relative_to(ROOT).parts[0].removesuffix(".py")
+        if layer.startswith("__"):
+            continue
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            is_ours = isinstance(node, ast.ImportFrom) and node.module.startswith("dsub.")
+            if is_ours and rank[node.module.split(".")[1]] < rank[layer]:
+                upward.append(f"{file.relative_to(ROOT)} imports {node.module}")
+    assert not upward
