@@ -8,7 +8,7 @@ import dsub
 ROOT = Path(dsub.__file__).parent
 LAYERS = (
     "cli runner sklearn api selection methods results graph sampling design estimation formula "
-    "passes data families arrays errors _version"
+    "passes data families compiling arrays errors _version"
 )
 
 

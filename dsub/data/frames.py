@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dsub.data.columns import kind_of, normalise
-from dsub.data.table import BATCH_ROWS, GLIMPSE_ROWS, Batch, Kind, Part, Request, Schema, Table
+from dsub.data.table import BATCH_ROWS, Batch, Kind, Part, Request, Schema, Table
 from dsub.errors import DsubError
 
 _PART_ROWS = 2 * BATCH_ROWS
@@ -136,13 +136,13 @@ class FramePart(Part):
     place: str = ""
 
     def read(self, request: Request) -> Iterator[Batch]:
-        for start in range(0, len(self.frame), BATCH_ROWS):
-            yield self._rows(request, slice(start, start + BATCH_ROWS, 1))
+        for start in range(0, len(self.frame), request.most_rows):
+            yield self._rows(request, slice(start, start + request.most_rows, 1))
 
     def glimpse(self, request: Request) -> tuple[list[Batch], float]:
         # Spread out, since a frame may be sorted and any row is as cheap as the next.
         size = len(self.frame)
-        step = math.ceil(size / GLIMPSE_ROWS)
+        step = math.ceil(size / request.glimpse_rows(size))
         return [self._rows(request, slice(0, size, step))] if size else [], size
 
     def _rows(self, request: Request, rows: slice) -> Batch:
@@ -184,7 +184,7 @@ class _StreamPart(Part):
         batches: list[Batch] = []
         for batch in self.read(request):
             batches.append(batch)
-            if batch.first + batch.size >= GLIMPSE_ROWS:
+            if batch.first + batch.size >= request.glimpse_rows():
                 return batches, self.count()
         return batches, sum(batch.size for batch in batches)
 

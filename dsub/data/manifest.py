@@ -18,7 +18,7 @@ from dsub.data.hive import key_column, key_kinds, keys_of
 from dsub.data.options import Csv
 from dsub.data.parquet import Parquet
 from dsub.data.pieces import Format, Piece
-from dsub.data.table import GLIMPSE_ROWS, Batch, Kind, Part, Request, Schema, Table
+from dsub.data.table import Batch, Kind, Part, Request, Schema, Table
 from dsub.errors import DsubError, listing, plural
 
 USUAL_PARTS = 32
@@ -135,12 +135,12 @@ class FilePart(Part):
             yield batch
 
     def glimpse(self, request: Request) -> tuple[list[Batch], float]:
-        batches, rows, enough = [], 0, min(GLIMPSE_ROWS, request.batch_rows)
-        with closing(self._read(request, enough)) as reading:
+        batches, rows = [], 0
+        with closing(self._read(request, request.glimpse_rows())) as reading:
             for batch, share in reading:
                 batches.append(batch)
                 rows += batch.size
-                if rows >= enough and share < 1:
+                if 0 < share < 1 and rows >= request.glimpse_rows(rows / share):
                     return batches, max(rows / share, rows + 1)
         return batches, rows
 

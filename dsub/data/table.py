@@ -17,6 +17,7 @@ Kind = Literal["number", "boolean", "text", "time", "other"]
 BATCH_ROWS = 131_072
 GLIMPSE_ROWS = 65_536
 _BATCH_CELLS = 8_000_000
+_GLIMPSE_CELLS = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -52,11 +53,22 @@ class Request:
     columns: tuple[str, ...]
     #: Columns used only as labels. A text file hands these over as text, so "007" stays "007".
     labels: frozenset[str] = frozenset()
+    #: The share of a long part that a glimpse takes, if that is more than its usual rows.
+    glimpse_share: float = 0.0
+    #: The longest batch that the pass can take.
+    most_rows: int = BATCH_ROWS
 
     @property
     def batch_rows(self) -> int:
         """Fewer rows a batch for a wide table, so that a batch's memory is bounded."""
-        return max(min(BATCH_ROWS, _BATCH_CELLS // max(len(self.columns), 1)), 4_096)
+        return min(self.most_rows, self._rows_within(_BATCH_CELLS))
+
+    def glimpse_rows(self, part_rows: float = 0) -> int:
+        wanted = max(GLIMPSE_ROWS, int(self.glimpse_share * part_rows))
+        return min(wanted, self._rows_within(_GLIMPSE_CELLS))
+
+    def _rows_within(self, cells: int) -> int:
+        return max(cells // max(len(self.columns), 1), 4_096)
 
 
 @dataclass(frozen=True)
@@ -83,14 +95,34 @@ class Part(ABC):
 
     @abstractmethod
     def read(self, request: Request) -> Iterator[Batch]:
-        """Every row in order, in batches of about `BATCH_ROWS` or fewer, in bounded memory."""
+        """Every row in order, in batches of about `batch_rows` or fewer, in bounded memory."""
 
     @abstractmethod
     def glimpse(self, request: Request) -> tuple[list[Batch], float]:
-        """Up to about `GLIMPSE_ROWS` rows that are cheap to reach, and the part's likely size.
+        """About `glimpse_rows` rows that are cheap to reach, and the part's likely size.
 
         The size equals the number of rows returned only if they are the whole part.
         """
+
+
+class Remembered(Part):
+    """A part that keeps its last glimpse, so that rounds which glimpse it share one read."""
+
+    def __init__(self, part: Part) -> None:
+        self._part = part
+        self._last: tuple[Any, tuple[list[Batch], float]] | None = None
+
+    def read(self, request: Request) -> Iterator[Batch]:
+        return self._part.read(request)
+
+    def glimpse(self, request: Request) -> tuple[list[Batch], float]:
+        asked, last = (request.columns, request.labels, request.glimpse_share), self._last
+        if last is None or last[0] != asked:
+            self._last = last = asked, self._part.glimpse(request)
+        return last[1]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Remembered, (self._part,)  # reading the rows again costs less than sending them
 
 
 class Table(ABC):

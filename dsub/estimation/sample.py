@@ -120,6 +120,10 @@ class Sample:
                 return position, True, sample
         return position, False, sample
 
+    def scaled(self, share: float) -> Sample:
+        """The same rows and the same minimum, standing for a `share` of the table."""
+        return replace(self, expansion=share * self.expansion, ridge=share * self.ridge)
+
     def take(self, index: np.ndarray) -> Sample:
         observations = self.observations.take(index)
         return replace(self, observations=observations, expansion=self.expansion[index])

@@ -32,16 +32,21 @@ class Terms:
         weights: Floats,
         robust: bool,
     ) -> Terms:
-        grams = {"hessian": weights * derivatives.curvature}
+        unweighted = not (weights != 1).any()
+
+        def weighted(values: Floats) -> Floats:
+            return values if unweighted else weights * values
+
+        grams = {"hessian": weighted(derivatives.curvature)}
         if robust:
-            grams["scores"] = weights**2 * family.slope_variance(derivatives)
+            grams["scores"] = weighted(weighted(family.slope_variance(derivatives)))
         elif (information := family.information(eta)) is not None:
-            grams["information"] = weights * information
+            grams["information"] = weighted(information)
         if family.quantile is not None:
             grams["ties"] = weights * (derivatives.slope == 0)
         scalars = family.statistics(response, eta, derivatives, weights)
         return cls(
-            weights * derivatives.slope, grams, {"loss": weights * derivatives.loss, **scalars}
+            weighted(derivatives.slope), grams, {"loss": weighted(derivatives.loss), **scalars}
         )
 
     def only(self, rows: Bools) -> Terms:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dsub.arrays import Bools, Floats
+from dsub.arrays import Bools, Floats, plain
 from dsub.errors import DsubError, listing, plural
 from dsub.families.base import Derivatives, Family
 from dsub.families.glm import LEAST_ETA, Glm, log_of_count
@@ -124,16 +124,11 @@ class Binomial(QuasiBinomial):
 
 
 def _logit(y: Floats, eta: Floats) -> Derivatives:
-    """All through the smaller of the two probabilities, which keeps its digits in both tails."""
-    odds = np.abs(eta)
-    np.exp(np.maximum(np.negative(odds, out=odds), LEAST_ETA, out=odds), out=odds)
-    loss, larger = np.log1p(odds), np.reciprocal(1 + odds)
-    smaller = np.multiply(odds, larger, out=odds)
-    slope = ~np.signbit(eta) - y
-    loss += slope * eta
-    larger *= smaller
-    slope -= np.copysign(smaller, eta, out=smaller)
-    return Derivatives(loss, slope, larger)
+    from dsub.families import quick
+
+    found = Derivatives(np.empty(len(eta)), np.empty(len(eta)), np.empty(len(eta)))
+    quick.logit(plain(y), plain(eta), *found)
+    return found
 
 
 def _negative_entropy(share: Floats) -> Floats:

@@ -46,7 +46,7 @@ class Gaussian(Glm):
         return None if self.quadratic else super().information(eta)
 
     def likelihood_terms(self, y: Floats, weights: Floats) -> dict[str, Floats]:
-        return {"jacobian": 0.5 * np.log(weights)}
+        return {"jacobian": 0.5 * np.log(weights) if (weights != 1).any() else np.zeros(len(y))}
 
     def log_likelihood(self, fitted: Fitted) -> float:
         # As in statsmodels, least squares takes the variance that maximises it.

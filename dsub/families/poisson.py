@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from dsub.arrays import Floats
+from dsub.arrays import Floats, plain
 from dsub.families.base import Derivatives
-from dsub.families.glm import LEAST_ETA, Glm, by_count, log_of_count
+from dsub.families.glm import Glm, by_count, log_of_count
 
 
 class QuasiPoisson(Glm):
@@ -23,9 +23,11 @@ class QuasiPoisson(Glm):
     def derivatives(self, y: Floats, eta: Floats) -> Derivatives:
         if self.link != "log":
             return super().derivatives(y, eta)
-        mean = np.exp(np.maximum(eta, LEAST_ETA))
-        slope = mean - y
-        return Derivatives(slope + y * (log_of_count(y) - eta), slope, mean)
+        from dsub.families import quick
+
+        found = Derivatives(by_count(log_of_count, y), np.empty(len(eta)), np.empty(len(eta)))
+        quick.poisson(plain(y), plain(eta), *found)
+        return found
 
     def information(self, eta: Floats) -> Floats | None:
         return None if self.link == "log" else super().information(eta)

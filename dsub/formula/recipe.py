@@ -164,8 +164,8 @@ class Recipe:
         return codes
 
     def design(self, rows: Rows, codes: Mapping[str, Ints]) -> Design:
-        factors = self.model.factors
-        numbers = {t: self._finite(rows, f) for t, f in factors.items() if t not in self.levels}
+        scope, factors = self._scope(rows), self.model.factors.items()
+        numbers = {t: finite_numbers(scope, rows, f) for t, f in factors if t not in self.levels}
         ones = _constant(1.0, len(rows))
         sparse_width = sum(_width(product) for product in self.products if _is_sparse(product))
         dense: list[Floats] = []
@@ -173,6 +173,9 @@ class Recipe:
         values: list[Floats] = []
         start = 0
         for product in self.products:
+            if len(product) == 1 and product[0].text in numbers:
+                dense += numbers[product[0].text][-len(product[0].names) :]
+                continue
             # Each entry pairs a column's place in the product with the arrays to multiply.
             entries: list[tuple[int, list[Floats]]] = [(0, [])]
             shifts, stride = [], 1

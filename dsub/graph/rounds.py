@@ -16,7 +16,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 from dsub.data.dask_frames import DaskTable, Partition
-from dsub.data.table import Part, Schema, Table
+from dsub.data.table import Part, Remembered, Schema, Table
 from dsub.graph.drawing import Rounds
 from dsub.graph.threads import single_threaded
 from dsub.passes import Pass, Round, Step
@@ -33,6 +33,7 @@ class Chain:
     def __init__(self, token: str) -> None:
         self._token = token
         self._tasks: dict[Any, Any] = {}
+        self._shared: list[TaskRef] = []
 
     def parts(self, name: str, table: Table) -> list[TaskRef]:
         """Put the table's parts in the graph, once for all the rounds that read them."""
@@ -52,10 +53,10 @@ class Chain:
         self._step = self._add(self._name("start"), _call, begin, schema)
 
     def add_round(self, stage: Round, parts: Sequence[TaskRef]) -> None:
-        if stage.parts is not None and stage.parts < len(parts):
-            parts = [
-                parts[(2 * k + 1) * len(parts) // (2 * stage.parts)] for k in range(stage.parts)
-            ]
+        if stage.parts is not None:
+            parts = self._glimpsed(parts, min(stage.parts, len(parts)))
+        else:
+            self._shared = []
         # The pass alone goes to the workers: the step may hold a sample.
         scan = self._add(self._name(f"plan-{stage.name}"), _pass_of, self._step)
         name = self._name(stage.name)
@@ -75,6 +76,14 @@ class Chain:
         key = self._name(name)
         self._add(key, _result, self._step)
         return Rounds(key, HighLevelGraph.from_collections(key, self._tasks))  # type: ignore[no-untyped-call]
+
+    def _glimpsed(self, parts: Sequence[TaskRef], count: int) -> list[TaskRef]:
+        """Evenly spaced parts. Rounds that follow one another share them, and so their rows."""
+        if len(self._shared) != count:
+            name = self._name(f"glimpsed-{len(self._tasks)}-part")
+            places = ((2 * k + 1) * len(parts) // (2 * count) for k in range(count))
+            self._shared = [self._add((name, k), Remembered, parts[k]) for k in places]
+        return self._shared
 
     def _name(self, name: str) -> str:
         return f"dsub-{name}-{self._token}"

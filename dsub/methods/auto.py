@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,21 +11,25 @@ import numpy as np
 from dsub.arrays import Floats
 from dsub.errors import DsubError, plural
 from dsub.estimation.correction import Estimate, estimate
-from dsub.estimation.sample import Sample, plain_fit
+from dsub.estimation.forecast import forecast
+from dsub.estimation.sample import PlainFit, Sample, plain_fit
+from dsub.methods import budget
 from dsub.methods.base import Method, Problem, Settings
 from dsub.methods.clustering import clustered
 from dsub.methods.conclusion import conclude, plain_estimate
+from dsub.methods.lockstep import idle
 from dsub.passes import Round, Step
 from dsub.results.fit import Fit
+from dsub.sampling.keys import generator
 from dsub.sampling.pilot import GLIMPSES, Glimpsed, Pilot
-from dsub.sampling.reservoir import Drawn
-from dsub.sampling.scan import Scan, Scanned
+from dsub.sampling.reservoir import Drawn, Reservoir
+from dsub.sampling.scan import Rehearsal, Scan, Scanned
 
 # Beyond this move of a linear predictor the estimated variance is no longer to be trusted.
 # It is below 1, which is the least that a separated row moves.
 _LONG_MOVE = 0.9
-# A table of up to so many rows is kept whole, and so fitted exactly.
-_SMALL_TABLE = 20_000
+# From an estimate with a bound below this, the next scan has next to nothing left to estimate.
+_NEAR = 5.0
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,7 @@ class Auto(Method):
 
     def rounds(self, settings: Settings) -> list[Round]:
         scans = [Round(f"scan-{number + 1}") for number in range(settings.max_passes)]
-        return [Round("pilot", GLIMPSES), *scans]
+        return [Round("pilot", GLIMPSES), Round("rehearsal", GLIMPSES), *scans]
 
     def begin(self, problem: Problem) -> Step:
         settings, recipe = problem.settings, problem.recipe
@@ -41,24 +46,14 @@ class Auto(Method):
         for text in recipe.levels.keys() - _binary_response(problem):
             counts = _level_counts(problem, text)
             rarity[text] = counts.mean() / np.maximum(counts, 1)
-        size = partial(_size, settings.pilot, problem)
+        size = partial(_pilot_size, problem, budget.least)
         rarity = dict(sorted(rarity.items()))
         pilot = Pilot(recipe, settings.family, settings.seed, rarity, size, problem.parts)
         return Step(pilot, partial(_after_pilot, problem, pilot))
 
 
-def _size(given: int | None, problem: Problem, rows: float) -> int:
-    """The error goes as terms · √rows / size^1.5, so this size holds it about constant."""
-    if given is not None:
-        return given
-    if rows <= _SMALL_TABLE:
-        return _SMALL_TABLE
-    terms = len(problem.names)
-    wanted = 20_000 * (rows / 2e6) ** (1 / 3) * (terms / 20) ** (2 / 3)
-    if not problem.settings.family.smooth:  # the error at a kink falls more slowly
-        wanted *= 2
-    cells = problem.recipe.cells_per_row + problem.settings.family.predictors**2
-    return int(max(10_000, 20 * terms, min(wanted, 300_000, 10_000_000 / cells)))
+def _pilot_size(problem: Problem, default: Callable[[Problem, float], int], rows: float) -> int:
+    return problem.settings.pilot or default(problem, rows)
 
 
 def _binary_response(problem: Problem) -> set[str]:
@@ -86,12 +81,73 @@ def _after_pilot(problem: Problem, pilot: Pilot, seen: Glimpsed) -> Step:
                 "the places that the pilot looked at hold no usable row. "
                 "Allow it to search the table: raise max_passes= (--max-passes)."
             )
-        whole = replace(pilot, table_rows=seen.table_rows)
-        return Step(whole, partial(_after_pilot, problem, whole))
-    expansion = max(seen.table_rows / seen.tally.read, 1.0) / reservoir.probabilities()
-    sample = problem.sample(reservoir.rows(), expansion)
-    fit = plain_fit(sample)
-    return _scan(problem, fit.sample, _warm(problem, fit.sample, fit.coefficients), passes)
+        size = partial(_pilot_size, problem, budget.usual)
+        whole = replace(pilot, size=size, table_rows=seen.table_rows)
+        return idle(Step(whole, partial(_after_pilot, problem, whole)))
+    share = seen.tally.read / max(seen.table_rows, seen.tally.read)
+    sample = problem.sample(reservoir.rows(), 1 / (share * reservoir.probabilities()))
+    fit, rows = plain_fit(sample), sample.expansion.sum()
+    quadratic = problem.settings.family.quadratic  # then any start is as good as the answer
+    if (
+        not (passes or quadratic)
+        and budget.is_frugal(problem, seen.table_rows)
+        and seen.tally.used > 2 * len(sample.expansion)
+    ):
+        return _rehearse(problem, fit, share, budget.least(problem, seen.table_rows))
+    size = (budget.least if quadratic else budget.usual)(problem, rows)
+    step = _scan(problem, fit.sample, _warm(problem, fit.sample, fit.coefficients), size, passes)
+    return step if passes else idle(step)
+
+
+def _rehearse(problem: Problem, piloted: PlainFit, share: float, size: int) -> Step:
+    """Fit all the rows that were glimpsed, a `share` of the table, as if they were the table."""
+    scan = Rehearsal.planned(
+        problem.recipe,
+        piloted.sample.scaled(share),
+        piloted.coefficients,
+        size=size,
+        wild_size=size,
+        robust=False,
+        seed=problem.settings.seed,
+        stage="rehearsal",
+    )
+    return Step(scan, partial(_after_rehearsal, problem, scan, share))
+
+
+def _after_rehearsal(problem: Problem, scan: Scan, share: float, scanned: Scanned) -> Step:
+    reservoir, rows = scanned.reservoir.thinned(), scanned.tally.used / share
+    sample = problem.sample(reservoir.rows(), 1 / (share * reservoir.probabilities()))
+    glimpsed = sample.scaled(share)
+    found = _corrected(glimpsed, scan, scanned, reservoir)
+    if found is None or _hides_separation(glimpsed, found):
+        plain = plain_fit(sample)
+        return _scan(problem, plain.sample, plain.coefficients, budget.usual(problem, rows), 0)
+    bound = forecast(found, glimpsed, share, generator(scan.seed, "forecast"))
+    size = budget.foreseen(problem, rows, bound, len(sample.expansion))
+    return _scan(problem, replace(sample, family=found.family), found.coefficients, size, 0)
+
+
+def _corrected(
+    sample: Sample, scan: Scan, scanned: Scanned, reservoir: Reservoir
+) -> Estimate | None:
+    """The estimate from the scan's sums; None if it started too far away for them to help."""
+    found = estimate(
+        replace(sample, family=scan.family),
+        scan.coefficients,
+        scanned.tally.used,
+        scan.robust,
+        scan.totals(scanned, reservoir),
+    )
+    return found if found is not None and found.improved else None
+
+
+def _hides_separation(sample: Sample, found: Estimate) -> bool:
+    """Only a scan from far out can confirm one."""
+    return bool(
+        sample.family.at_limit(sample.observations.response).any()
+        and found.moves.max() > _LONG_MOVE
+        and plain_fit(sample).rank < found.basis.rank
+    )
 
 
 def _warm(problem: Problem, sample: Sample, piloted: Floats) -> Floats:
@@ -109,7 +165,7 @@ def _warm(problem: Problem, sample: Sample, piloted: Floats) -> Floats:
 def _is_blind(problem: Problem, seen: Glimpsed) -> bool:
     """Whether the glimpses missed so much that a pilot of all rows is the quicker way."""
     recipe, family = problem.recipe, problem.settings.family
-    counts, size = seen.reservoir.counts(), seen.reservoir.capacities[0]
+    counts, size = seen.reservoir.counts(), _pilot_size(problem, budget.usual, seen.table_rows)
     if counts.sum() < min(size // 4, 10 * len(recipe.names)):
         return True
     if not counts[1]:
@@ -127,14 +183,21 @@ def _is_blind(problem: Problem, seen: Glimpsed) -> bool:
 
 
 def _scan(
-    problem: Problem, sample: Sample, coefficients: Floats, passes: int, refinements: int = 0
+    problem: Problem,
+    sample: Sample,
+    coefficients: Floats,
+    size: int,
+    passes: int,
+    refinements: int = 0,
 ) -> Step:
+    """`size` is the subsample's, unless the user gave one."""
     settings = problem.settings
     scan = Scan.planned(
         problem.recipe,
         sample,
         coefficients,
-        size=_size(settings.n, problem, sample.expansion.sum()),
+        size=settings.n or size,
+        wild_size=settings.n or budget.usual(problem, sample.expansion.sum()),
         robust=settings.robust,
         seed=settings.seed,
         stage=f"scan {passes + 1}",
@@ -157,37 +220,24 @@ def _after_scan(
     drawn = Drawn(reservoir.rows(), reservoir.entries["stratum"], probabilities, 1 / probabilities)
     sample = narrowed.sample(drawn.rows, drawn.weights)
 
-    found: Estimate | None = None
-    doubt = ""
+    size, found, doubt = budget.usual(problem, tally.used), None, ""
     if not whole and narrowed is problem:
-        totals = scan.totals(scanned, reservoir)
-        found = estimate(
-            replace(sample, family=scan.family),
-            scan.coefficients,
-            tally.used,
-            settings.robust,
-            totals,
-        )
-    if found is not None and not found.improved:
+        found = _corrected(sample, scan, scanned, reservoir)
+    if found is not None and _hides_separation(sample, found):
         found = None
-    if found is not None:
-        doubt = _doubt(settings, sample, found, scan, scanned)
-        may_separate = settings.family.at_limit(sample.observations.response).any()
-        if (
-            may_separate
-            and found.moves.max() > _LONG_MOVE
-            and plain_fit(sample).rank < found.basis.rank
-        ):
-            found = None  # a separation, which only a scan from far out can confirm
     if found is None:
         doubt = "" if whole else "the last scan started too far from the answer"
         if not whole and passes < settings.max_passes:
             plain = plain_fit(sample)
-            return _scan(narrowed, plain.sample, plain.coefficients, passes)
+            return _scan(narrowed, plain.sample, plain.coefficients, size, passes)
         found = plain_estimate(sample, tally.used, settings.robust)
-    elif passes < settings.max_passes and (doubt or found.bound() > settings.tolerance):
-        tuned = replace(sample, family=found.family)
-        return _scan(problem, tuned, found.coefficients, passes, refinements + 1)
+    else:
+        doubt = _doubt(settings, sample, found, scan, scanned)
+        if passes < settings.max_passes and (doubt or found.bound() > settings.tolerance):
+            if passes == 1 and found.representative and found.bound() < _NEAR:
+                size = budget.least(problem, tally.used)
+            tuned = replace(sample, family=found.family)
+            return _scan(problem, tuned, found.coefficients, size, passes, refinements + 1)
 
     if found.bound() > settings.tolerance:
         doubt = f"its error bound is {found.bound():.2g} standard errors"

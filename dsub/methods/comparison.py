@@ -49,15 +49,15 @@ class Comparing:
         seeds = range(self.settings.seed, self.settings.seed + self.repeats)
         return [seeds[start : start + width] for start in range(0, self.repeats, width)]
 
-    def _glimpse(self, method: Method) -> list[Round]:
-        """The method's first round, if it visits only some parts."""
-        return [r for r in method.rounds(self.settings)[:1] if r.parts is not None]
+    def _glimpses(self, method: Method) -> list[Round]:
+        """The method's first rounds, which visit only some parts."""
+        return [r for r in method.rounds(self.settings) if r.parts is not None]
 
     def _wave_rounds(self) -> list[Round]:
         methods = self.methods.values()
-        scans = max(len(m.rounds(self.settings)) - len(self._glimpse(m)) for m in methods)
-        glimpses = [r for method in methods for r in self._glimpse(method)]
-        return [*glimpses[:1], *(Round(f"scan-{number + 1}") for number in range(scans))]
+        scans = max(len(m.rounds(self.settings)) - len(self._glimpses(m)) for m in methods)
+        glimpses = max(map(self._glimpses, methods), key=len)
+        return [*glimpses, *(Round(f"scan-{number + 1}") for number in range(scans))]
 
     def _after_reference(self, problem: Problem, reference: Fit) -> Any:
         if not reference.converged:
@@ -82,11 +82,13 @@ class Comparing:
     def _chains(self, problem: Problem, seed: int) -> Iterator[Any]:
         """Each ends with a list of runs."""
         settings = replace(self.settings, seed=seed)
-        waits = self._wave_rounds()[0].parts is not None
+        waits = sum(r.parts is not None for r in self._wave_rounds())
 
-        def ready(chain: Any, labels: list[str], sizes: tuple[int, ...], wait: bool) -> Any:
+        def ready(chain: Any, labels: list[str], sizes: tuple[int, ...], wait: int) -> Any:
             chain = lockstep([chain], partial(_runs, labels, sizes, seed))
-            return idle(chain) if wait else chain
+            for _ in range(wait):
+                chain = idle(chain)
+            return chain
 
         for piloted in (True, False):
             samplers = {
@@ -102,7 +104,7 @@ class Comparing:
         for label, method in self.methods.items():
             for size in () if isinstance(method, Sampler) else self.sizes:
                 chain = attempt(method.begin, replace(problem, settings=replace(settings, n=size)))
-                yield ready(chain, [label], (size,), waits and not self._glimpse(method))
+                yield ready(chain, [label], (size,), waits - len(self._glimpses(method)))
 
 
 def _runs(labels: list[str], sizes: tuple[int, ...], seed: int, results: list[Any]) -> list[Run]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dsub.sampling.kernel import Array, compiled
+from dsub.compiling import Array, compiled
 
 
 @compiled

@@ -6,28 +6,18 @@ for each number of columns. Callers keep the arrays alive. `dsub.sampling.moment
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
 from numba.extending import intrinsic
 
-Array = Any
+from dsub.compiling import Array, compiled
 
 # Rows in a block: its working copy stays in the CPU's cache, and its float32 sums stay short.
 BLOCK = 512
 # Matrix products work on 3 × 3 tiles, whose sums and operands just fit 16 vector registers.
 TILE = 3
-
-
-def compiled(function: Callable[..., Any]) -> Any:
-    # Sums may be reordered, for vector instructions; NaN and infinity keep their meaning.
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the install nor the user's cache folder can be written
-        return numba.njit(**options)(function)
 
 
 @intrinsic
@@ -68,9 +58,8 @@ def add_product(dense: Array, slots: Array, values: Array, coefficients: Array, 
     for start in range(0, len(out), 16 * BLOCK):
         block = out[start : start + 16 * BLOCK]
         size = len(block)
-        for j in range(
-            0, d - 2, 3
-        ):  # memory is the limit, and serves three streams faster than one
+        # Memory is the limit, and serves three streams faster than one.
+        for j in range(0, d - 2, 3):
             x0, c0 = _column(dense[j], start, size), coefficients[j]
             x1, c1 = _column(dense[j + 1], start, size), coefficients[j + 1]
             x2, c2 = _column(dense[j + 2], start, size), coefficients[j + 2]
@@ -102,7 +91,8 @@ def sweep(
     slots: Array,  # (blocks, rows) sparse column of each entry, q for none
     values: Array,  # (blocks,) addresses of the sparse entries
     centre: Array,  # (d,)
-    whitening: Array,  # (D, D): z = whitening @ (x - centre), in its precision
+    scales: Array,  # (D,)
+    whitening: Array,  # (D, D), or (0, 0) for none: z = whitening @ (scales * (x - centre))
     is_lower: bool,  # whether the whitening is lower triangular, which halves its cost
     dense_metric: Array,  # (D, D), or (0, 0) for the identity
     cross_metric: Array,  # (q + 1, d)
@@ -124,14 +114,15 @@ def sweep(
 ) -> int:
     """Score, draw and add up the gradient and Gram matrices, one block of rows at a time.
 
-    D is d rounded up to whole tiles; the matrices are padded with zeros.
+    D is d rounded up to whole tiles; the matrices are padded with zeros. z has the whitening's
+    precision.
     """
     d, rows, count = len(dense), len(priority), 0
-    padded, precision = len(whitening), whitening.dtype
+    padded, precision = d + -d % TILE, whitening.dtype
     # The odd length keeps the rows from falling on the same lines of the cache.
     scratch, z = (
-        np.zeros((padded, BLOCK + 16), precision),
-        np.zeros((padded, BLOCK + 16), precision),
+        _aligned(padded + TILE, BLOCK + 16, whitening),
+        _aligned(padded, BLOCK + 16, whitening),
     )
     z_by_row = np.empty((BLOCK, d), precision)
     weights, narrow, block_gradient = np.empty(BLOCK), np.empty(BLOCK, precision), np.empty(d)
@@ -139,7 +130,8 @@ def sweep(
         size = min(BLOCK, rows - start)
         score = scores[start : start + size]
 
-        _centre(dense, start, centre, slope[start : start + size], scratch, block_gradient)
+        scaled = scratch if len(whitening) else z
+        _centre(dense, start, centre, scales, slope[start : start + size], scaled, block_gradient)
         _multiply(whitening, scratch, size, z, is_lower)
         if len(dense_metric):
             _multiply(dense_metric, z, size, scratch, False)
@@ -170,7 +162,7 @@ def sweep(
 
         _tame(slope[start:], score, wild_score, weights)
         if any_wild:
-            _centre(dense, start, centre, weights[:size], scratch, block_gradient)
+            _centre(dense, start, centre, scales, weights[:size], scratch, block_gradient)
         for j in range(d):
             gradient[j] += block_gradient[j]
         for f in range(len(values)):
@@ -182,11 +174,7 @@ def sweep(
             _tame(curvatures[m, start:], score, wild_score, weights)
             for i in range(size):
                 narrow[i] = weights[i]
-            for j in range(d):
-                source, target = z[j], scratch[j]
-                for i in range(size):
-                    target[i] = narrow[i] * source[i]
-            _add_gram(scratch, z, size, dense_grams[m])
+            _add_gram(z, narrow, size, scratch, dense_grams[m])
             _add_sparse_gram(
                 z_by_row[:size], slots, values, start, weights, cross_grams[m], sparse_grams[m]
             )
@@ -194,18 +182,30 @@ def sweep(
 
 
 @compiled
-def _centre(dense: Array, start: int, centre: Array, slope: Array, out: Array, sums: Array) -> None:
-    """out = x - centre and sums = Σ slope (x - centre). In float64, or a timestamp loses digits."""
+def _aligned(rows: int, columns: int, like: Array) -> Array:
+    """Zeros that start on a line of the cache."""
+    memory = np.zeros(rows * columns + 16, like.dtype)
+    skip = (64 - np.int64(memory.ctypes.data) % 64) // like.itemsize
+    return memory[skip : skip + rows * columns].reshape(rows, columns)
+
+
+@compiled
+def _centre(
+    dense: Array, start: int, centre: Array, scales: Array, slope: Array, out: Array, sums: Array
+) -> None:
+    """out = scale (x - centre), sums = Σ slope (x - centre). In float64, for timestamps' sake."""
     size, last = len(slope), len(dense) - 1
     for j0 in range(0, len(dense), 3):
+        # Past the last column it repeats that, with a scale of 0.
         j1, j2 = min(j0 + 1, last), min(j0 + 2, last)
         x0, middle0, out0 = _column(dense[j0], start, size), centre[j0], out[j0]
         x1, middle1, out1 = _column(dense[j1], start, size), centre[j1], out[j0 + 1]
         x2, middle2, out2 = _column(dense[j2], start, size), centre[j2], out[j0 + 2]
+        scale0, scale1, scale2 = scales[j0], scales[j0 + 1], scales[j0 + 2]
         sum0 = sum1 = sum2 = 0.0
-        for i in range(size):  # past the last column it repeats that, for the padding to ignore
+        for i in range(size):
             u, v, w = x0[i] - middle0, x1[i] - middle1, x2[i] - middle2
-            out0[i], out1[i], out2[i] = u, v, w
+            out0[i], out1[i], out2[i] = scale0 * u, scale1 * v, scale2 * w
             sum0, sum1, sum2 = sum0 + slope[i] * u, sum1 + slope[i] * v, sum2 + slope[i] * w
         sums[j0], sums[j1], sums[j2] = sum0, sum1, sum2
 
@@ -230,13 +230,17 @@ def _multiply(matrix: Array, x: Array, size: int, out: Array, is_lower: bool) ->
 
 
 @compiled
-def _add_gram(left: Array, right: Array, size: int, out: Array) -> None:
-    """out += left @ right.T, in the tiles on and below the diagonal."""
-    for j in range(0, len(left), TILE):
-        left0, left1, left2 = left[j], left[j + 1], left[j + 2]
+def _add_gram(z: Array, weights: Array, size: int, scratch: Array, out: Array) -> None:
+    """out += (z * weights) @ z.T, in the tiles on and below the diagonal."""
+    left0, left1, left2 = scratch[0], scratch[1], scratch[2]
+    for j in range(0, len(z), TILE):
+        for k in range(TILE):
+            source, target = z[j + k], scratch[k]
+            for i in range(size):
+                target[i] = weights[i] * source[i]
         for k in range(0, j + 1, TILE):
-            right0, right1, right2 = right[k], right[k + 1], right[k + 2]
-            a0 = a1 = a2 = b0 = b1 = b2 = c0 = c1 = c2 = left.dtype.type(0)
+            right0, right1, right2 = z[k], z[k + 1], z[k + 2]
+            a0 = a1 = a2 = b0 = b1 = b2 = c0 = c1 = c2 = z.dtype.type(0)
             for i in range(size):
                 u, v, w = right0[i], right1[i], right2[i]
                 a0, a1, a2 = a0 + left0[i] * u, a1 + left0[i] * v, a2 + left0[i] * w

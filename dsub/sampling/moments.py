@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dsub.arrays import Floats, Ints
+from dsub.arrays import Floats, Ints, plain
 from dsub.formula.design import Design
 
 #: A row that scores this or more is "wild": the expansion at the current estimate cannot be
@@ -79,9 +79,13 @@ class Sweeper:
             padded = np.pad(matrix, (0, _padded(len(matrix)) - len(matrix)))
             return np.ascontiguousarray(padded, geometry.precision)
 
+        scales, whitening = np.ones(d), geometry.whitening.T
+        if np.count_nonzero(whitening) == np.count_nonzero(np.diag(whitening)):
+            scales, whitening = np.diag(whitening), whitening[:0, :0]
         self._layout = (
             geometry.centre,
-            tiled(geometry.whitening.T),
+            np.pad(scales, (0, _padded(d) - d)),
+            tiled(whitening),
             not np.tril(geometry.whitening, -1).any(),
             tiled(metric[:0, :0] if is_identity else metric[:d, :d]),
             np.ascontiguousarray(metric[d:, :d]),
@@ -115,8 +119,7 @@ class Sweeper:
             priority,
             float(base),
             WILD_SCORE,
-            slope,
-            curvatures,
+            *map(plain, (slope, curvatures)),
             stream,
             index,
             float(limit),

@@ -20,6 +20,14 @@ from dsub.sampling.reservoir import Reservoir
 
 #: How many parts, evenly spaced, a pilot looks into.
 GLIMPSES = 8
+# Each level of a factor needs rows of its own, so a model with one looks further into a part.
+_SHARE_WITH_FACTORS = 1 / 8
+
+
+def glimpse(part: Part, recipe: Recipe) -> tuple[list[Batch], float]:
+    has_factors = recipe.levels.keys() & recipe.model.factors.keys()
+    share = _SHARE_WITH_FACTORS if has_factors else 0.0
+    return part.glimpse(replace(recipe.model.request(), glimpse_share=share))
 
 
 @dataclass(frozen=True)
@@ -58,7 +66,7 @@ class Pilot(Pass[Glimpsed]):
         if self.table_rows is not None:
             whole = super().run(part)
             return replace(whole, table_rows=whole.tally.read)
-        batches, rows = part.glimpse(self.request)
+        batches, rows = glimpse(part, self.recipe)
         glimpses = min(self.parts, GLIMPSES)
         size = self.size(rows * self.parts)
         share = math.ceil(size * min(1.0, 1.5 / glimpses))

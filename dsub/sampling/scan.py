@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
-from dsub.arrays import Floats, Ints
-from dsub.data.table import Batch, Request
+from dsub.arrays import Floats, Ints, plain
+from dsub.data.table import Batch, Part, Request
 from dsub.estimation.basis import Basis
 from dsub.estimation.matrix import Matrix, in_blocks, inverse, pairs
 from dsub.estimation.sample import Sample
@@ -20,6 +22,7 @@ from dsub.formula.rows import Tally
 from dsub.passes import Pass
 from dsub.sampling.keys import stream, uniforms
 from dsub.sampling.moments import WILD_SCORE, Geometry, Sums, Sweeper
+from dsub.sampling.pilot import glimpse
 from dsub.sampling.predicted import predicted
 from dsub.sampling.reservoir import Reservoir
 
@@ -33,7 +36,14 @@ _CURVATURE_FLOOR = 0.05
 _RESIDUAL_SHARE = 0.25
 # float32 serves while no coefficient's variance is inflated more than this by the others.
 _MAX_INFLATION = 1e4
-# The most curvatures held at once. With K predictors a row has K² of them.
+# With fewer columns, whitening costs too little to be worth sparing.
+_MANY_COLUMNS = 12
+# The most by which a row's leverage may exceed the squared length that stands in for it.
+_MAX_UNDERRATING = 10
+# Each batch costs the threads about 2 ms of Python and of waiting for it, so batches are long.
+_MOST_ROWS = 2**19
+# The most numbers in a batch's design, and the most curvatures: with K predictors a row has K².
+_MOST_CELLS = 8_000_000
 _MOST_CURVATURES = 1_000_000
 
 
@@ -66,6 +76,8 @@ class Scan(Pass[Scanned]):
     #: Whether the coefficients claim a separation, which any row may refute.
     separated: bool
     size: int
+    #: How many wild rows are kept beside the others.
+    wild_size: int
     limit: float
     seed: int
     stage: str
@@ -78,6 +90,7 @@ class Scan(Pass[Scanned]):
         coefficients: Floats,
         *,
         size: int,
+        wild_size: int,
         robust: bool,
         seed: int,
         stage: str,
@@ -115,14 +128,12 @@ class Scan(Pass[Scanned]):
         terms = Terms.of(family, observed.response, eta, derivatives, observed.weights, robust)
         narrow = not family.quadratic and not gone.any()
         narrow = narrow and _float32_serves(basis, matrix, sample.expansion, terms)
-        precision = np.float32 if narrow else np.float64
-        whitening = basis.whitening.astype(precision).astype(float)
         mass *= max(basis.rank, 1) * (1 + _RESIDUAL_SHARE)
         return cls(
             recipe,
             family,
             coefficients,
-            Geometry(basis.centre, whitening, basis.leverage_metric(), precision),
+            _geometry(basis, np.float32 if narrow else np.float64),
             robust=robust,
             grams=tuple(terms.grams),
             floor=float(floor),
@@ -131,29 +142,32 @@ class Scan(Pass[Scanned]):
             base=float(_UNIFORM_SHARE * size / rows),
             separated=bool(gone.any()),
             size=size,
+            wild_size=wild_size,
             # Rows beyond this could not stay, unless the table is small enough to keep whole.
             limit=1.5 if rows > 4 * size else np.inf,
             seed=seed,
             stage=stage,
         )
 
-    @property
+    @cached_property
     def request(self) -> Request:
-        return self.recipe.model.request()
+        by_design = _MOST_CELLS // self.recipe.cells_per_row
+        rows = min(_MOST_ROWS, by_design, _MOST_CURVATURES // self.family.predictors**2)
+        return replace(self.recipe.model.request(), most_rows=max(rows, 100))
 
     @cached_property
     def _sweeper(self) -> Sweeper:
         return Sweeper(self.geometry)
 
     def start(self) -> Scanned:
-        reservoir = Reservoir.empty([self.size, self.size], [self.limit, np.inf])
+        reservoir = Reservoir.empty([self.size, self.wild_size], [self.limit, np.inf])
         counts = {text: np.zeros(len(levels), int) for text, levels in self.recipe.levels.items()}
         count, terms = self.family.predictors, len(self.geometry.metric)
         sums = Sums.zero(self.geometry, len(self.grams) * count * (count + 1) // 2)
         return Scanned(reservoir, sums, np.zeros((count, terms)), level_counts=counts)
 
     def add(self, summary: Scanned, batch: Batch) -> Scanned:
-        for piece in _pieces(batch, max(_MOST_CURVATURES // self.family.predictors**2, 100)):
+        for piece in _pieces(batch, self.request.most_rows):  # not every reader obeys
             summary = self._add(summary, piece)
         return summary
 
@@ -172,7 +186,9 @@ class Scan(Pass[Scanned]):
         if self.separated:
             priority[priority > 1e9 * derivatives.curvature] = np.inf
         wanted = self.family.priority(observed.response, eta, derivatives)
-        priorities(wanted, priority, observed.weights, self.misfit, self.floor, self.gain)
+        priorities(
+            plain(wanted), priority, plain(observed.weights), self.misfit, self.floor, self.gain
+        )
         curvatures = [pair for weights in terms.grams.values() for pair in pairs(weights)]
         scores, drawn = self._sweeper.sweep(
             observed.design,
@@ -242,6 +258,13 @@ class Scan(Pass[Scanned]):
         )
 
 
+class Rehearsal(Scan):
+    """The scan, over the rows that the pilot glimpsed."""
+
+    def run(self, part: Part) -> Scanned:
+        return reduce(self.add, glimpse(part, self.recipe)[0], self.start())
+
+
 def _added(first: Mapping[str, float], second: Mapping[str, float]) -> dict[str, float]:
     return {name: first.get(name, 0.0) + second.get(name, 0.0) for name in {**first, **second}}
 
@@ -258,6 +281,19 @@ def _pieces(batch: Batch, size: int) -> Iterator[Batch]:
             first=batch.first + start,
             locate=lambda row, start=start: batch.locate(start + row),  # type: ignore[misc]
         )
+
+
+def _geometry(basis: Basis, precision: Any) -> Geometry:
+    """Whitening is half of the kernel's work. Columns that are far from collinear are only scaled.
+
+    A row's squared length then stands in for its leverage.
+    """
+    whitening, metric = basis.whitening, basis.leverage_metric()
+    if len(whitening) == len(metric) >= _MANY_COLUMNS and basis.free.all():
+        spreads = np.linalg.norm(solve_triangular(whitening, np.eye(len(metric))), axis=0)
+        if np.linalg.norm(spreads[:, None] * whitening, 2) ** 2 < _MAX_UNDERRATING:
+            whitening, metric = np.diag(1 / spreads), np.eye(len(metric))
+    return Geometry(basis.centre, whitening.astype(precision).astype(float), metric, precision)
 
 
 def _float32_serves(basis: Basis, matrix: Matrix, expansion: Floats, terms: Terms) -> bool:
