@@ -1,4 +1,4 @@
-from dsub.cli import main
+from dsub.cli import start
 
 if __name__ == "__main__":
-    main()
+    start()

@@ -14,7 +14,9 @@ def test_a_notebook_runs_without_a_warning_and_shows_tables_and_pictures(name, p
     nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     shown = [kind for output in outputs for kind in output.get("data", ())]
-    assert not [output.text for output in outputs if output.get("name") == "stderr"]
+    complaints = [output.text for output in outputs if output.get("name") == "stderr"]
+    lines = "".join(complaints).splitlines()
+    assert not [line for line in lines if "dsub is compiling" not in line]
     assert shown.count("image/png") == pictures
     assert "text/html" in shown
 

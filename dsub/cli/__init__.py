@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 from typing import Any
 
 import click
@@ -54,3 +55,16 @@ def main() -> None:
 
 for _module in (demo, fit, predict, size, select, label, run, submit):
     main.add_command(_debug(_module.command))
+
+
+def start() -> None:
+    """Run the command as a process of its own.
+
+    Imports make many objects and no garbage. Searching them for it, as they are made and again
+    at the exit, would take a quarter of a short fit's time.
+    """
+    gc.set_threshold(200_000)
+    try:
+        main()
+    finally:
+        gc.freeze()

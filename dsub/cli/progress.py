@@ -17,27 +17,8 @@ def compute(job: Any, scheduler: str) -> Any:
     with ExitStack() as stack:
         stack.enter_context(scheduled(scheduler))
         if sys.stderr.isatty():
-            stack.enter_context(_compilation_noted())
             stack.enter_context(_progress())
         return job.compute()
-
-
-def _compilation_noted() -> Any:
-    """Say so, once, if the kernel is not in the cache."""
-    from numba.core import event
-
-    class Compiling(event.Listener):  # type: ignore[misc]
-        told = False
-
-        def on_start(self, _: Any) -> None:
-            if not self.told:
-                self.told = True
-                print("note: compiling the scan kernel. This is done once.", file=sys.stderr)
-
-        def on_end(self, _: Any) -> None:
-            pass
-
-    return event.install_listener("numba:compile", Compiling())
 
 
 def _round_of(key: Any) -> str | None:

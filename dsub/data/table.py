@@ -17,7 +17,6 @@ Kind = Literal["number", "boolean", "text", "time", "other"]
 BATCH_ROWS = 131_072
 GLIMPSE_ROWS = 65_536
 _BATCH_CELLS = 8_000_000
-_GLIMPSE_CELLS = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -61,14 +60,15 @@ class Request:
     @property
     def batch_rows(self) -> int:
         """Fewer rows a batch for a wide table, so that a batch's memory is bounded."""
-        return min(self.most_rows, self._rows_within(_BATCH_CELLS))
+        return min(self.most_rows, self._bounded_rows)
 
     def glimpse_rows(self, part_rows: float = 0) -> int:
         wanted = max(GLIMPSE_ROWS, int(self.glimpse_share * part_rows))
-        return min(wanted, self._rows_within(_GLIMPSE_CELLS))
+        return min(wanted, self._bounded_rows)
 
-    def _rows_within(self, cells: int) -> int:
-        return max(cells // max(len(self.columns), 1), 4_096)
+    @property
+    def _bounded_rows(self) -> int:
+        return max(_BATCH_CELLS // max(len(self.columns), 1), 4_096)
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,10 @@ class Remembered(Part):
     def glimpse(self, request: Request) -> tuple[list[Batch], float]:
         asked, last = (request.columns, request.labels, request.glimpse_share), self._last
         if last is None or last[0] != asked:
-            self._last = last = asked, self._part.glimpse(request)
+            batches, rows = self._part.glimpse(request)
+            if sum(batch.size for batch in batches) < rows:  # a whole part is never held
+                self._last = asked, (batches, rows)
+            return batches, rows
         return last[1]
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from dsub.arrays import Bools, Floats
 from dsub.estimation.check_loss import minimise_check_loss
@@ -45,7 +47,7 @@ class Objective:
     def solve(self, free: Bools, unit: float) -> tuple[Floats, bool]:
         """The minimum over the free terms, and whether it was reached."""
         if (level := self.family.quantile) is None:
-            return minimise(self, np.eye(len(free))[:, free], unit)
+            return minimise(self, scipy.sparse.eye_array(len(free), format="csc")[:, free], unit)
         residual = self.response - self.origin
         return minimise_check_loss(
             self.matrix, residual, self.weights, level, free, self.linear, self.quadratic
@@ -72,15 +74,15 @@ def reach_of(family: Family, eta: Floats, derivatives: Derivatives) -> Floats | 
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # such a trial step is refused
-def minimise(objective: Objective, directions: Floats, unit: float) -> tuple[Floats, bool]:
-    """The minimum over the span of `directions` (terms, k), and whether it was reached.
+def minimise(objective: Objective, directions: Any, unit: float) -> tuple[Floats, bool]:
+    """The minimum over the span of `directions` (terms, k; dense or sparse), and whether it was reached.
 
     `unit` is the rise in 2f that one standard error makes. Where the data are separated it
     stops once f has all but stopped falling.
     """
     family = objective.family
-    position, eta = np.zeros(len(directions)), objective.origin
-    if not directions.size:
+    position, eta = np.zeros(directions.shape[0]), objective.origin
+    if not directions.shape[1]:
         return position, True
     value, derivatives = objective.at(position, eta)
     for iteration in range(MAX_ITERATIONS):

@@ -81,8 +81,8 @@ def _after_pilot(problem: Problem, pilot: Pilot, seen: Glimpsed) -> Step:
                 "the places that the pilot looked at hold no usable row. "
                 "Allow it to search the table: raise max_passes= (--max-passes)."
             )
-        size = partial(_pilot_size, problem, budget.usual)
-        whole = replace(pilot, size=size, table_rows=seen.table_rows)
+        usual = partial(_pilot_size, problem, budget.usual)
+        whole = replace(pilot, size=usual, table_rows=seen.table_rows)
         return idle(Step(whole, partial(_after_pilot, problem, whole)))
     share = seen.tally.read / max(seen.table_rows, seen.tally.read)
     sample = problem.sample(reservoir.rows(), 1 / (share * reservoir.probabilities()))

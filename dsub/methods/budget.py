@@ -11,7 +11,7 @@ LARGE_TABLE = 1_500_000
 # A row that is kept costs about as much time as so many that are only scanned.
 _COST_OF_KEEPING = 50
 # A bound varies about its forecast, so a scan aims at this share of the tolerance.
-_AIM = 0.4
+_AIM = 0.5
 
 
 def is_frugal(problem: Problem, rows: float) -> bool:

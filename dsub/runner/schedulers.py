@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
 import dask
+from dask.base import named_schedulers
 
 from dsub.errors import DsubError
 from dsub.runner.cluster import BATCH, IN_PROCESS, Cluster
@@ -33,7 +34,9 @@ def scheduled(cluster: Cluster | str) -> Iterator[Client | None]:
             if cluster.scheduler in BATCH:
                 cores = cluster.driver.cores or cores
             cores = cores or dask.config.get("num_workers", None)
-            stack.enter_context(dask.config.set(scheduler=name, chunksize=1, num_workers=cores))
+            # Given a name, Dask would first import `distributed` to look for a client.
+            get = named_schedulers[name]
+            stack.enter_context(dask.config.set(scheduler=get, chunksize=1, num_workers=cores))
             yield None
             return
 

@@ -118,3 +118,14 @@ def test_the_kernel_runs_where_no_cache_can_be_written():
     )
     printed = subprocess.check_output([sys.executable, "-c", program], text=True, env=environment)
     assert float(printed) == kernel.uniforms(np.uint64(1), np.arange(3))[2]
+
+
+def test_only_a_process_that_compiles_says_so(tmp_path):
+    program = (
+        "import numpy as np; from dsub.sampling.kernel import uniforms\n"
+        "uniforms(np.uint64(1), np.arange(3))"
+    )
+    options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "capture_output": True}
+    first, second = (subprocess.run([sys.executable, "-c", program], **options) for _ in range(2))
+    assert first.stderr.count(b"dsub is compiling") == 1
+    assert (second.returncode, second.stderr) == (0, b"")
