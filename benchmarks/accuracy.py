@@ -1,6 +1,6 @@
 """Distance from statsmodels' fits of real tables, and the honesty of the stated error.
 
-python benchmarks/accuracy.py [distance] [coverage]
+python -m benchmarks.accuracy [distance] [coverage]
 """
 
 from __future__ import annotations

@@ -59,7 +59,7 @@ def many_partitions(count: int, rows: int = 20) -> tuple[pd.DataFrame, dd.DataFr
 
 
 def driver() -> None:
-    from tables import main_table
+    from benchmarks.tables import main_table
 
     files = sorted(main_table().iterdir())
     print("| rows | n = 20,000 | n left out |\n| --- | --- | --- |")
@@ -69,18 +69,6 @@ def driver() -> None:
                 bytes_to_driver(cluster, MAIN_FORMULA, files[:count], n=n) for n in (20_000, None)
             ]
             print(f"| {count} million | {sizes[0] / 1e6:.2f} MB | {sizes[1] / 1e6:.2f} MB |")
-
-
-def speed() -> None:
-    from tables import main_table
-
-    with local_cluster() as cluster, Client(cluster):
-        times = []
-        for seed in range(4):
-            start = time.perf_counter()
-            fit = dsub.fit(MAIN_FORMULA, main_table(), family="binomial", seed=seed).compute()
-            times.append(time.perf_counter() - start)
-    print(f"{fit.nobs:,} rows on two workers of one thread: {min(times):.1f} s, {fit.passes} pass")
 
 
 def partitions() -> None:
@@ -112,7 +100,7 @@ def files() -> None:
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (driver, speed, partitions, files)}
+    studies = {study.__name__: study for study in (driver, partitions, files)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(studies), help=", ".join(studies))
     for name in parser.parse_args().studies:

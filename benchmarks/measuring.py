@@ -11,7 +11,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 THREADS = os.cpu_count()
+#: A job is stopped before the machine runs out of memory.
+MOST_BYTES = 0.85 * psutil.virtual_memory().total
 
 
 @dataclass
@@ -62,9 +66,9 @@ def measure(
         running[name][1].start()
         theirs.close()
     for turn in range(-warm_up, repeats):
-        for name, (pipe, _) in running.items():
+        for name, (pipe, process) in running.items():
             if not results[name].failure:
-                run = _run(pipe, limit)
+                run = _run(pipe, process.pid, limit)
                 if turn >= 0 or run.failure:
                     run.seconds = min(run.seconds, results[name].seconds)
                     results[name] = run
@@ -75,10 +79,17 @@ def measure(
     return results
 
 
-def _run(pipe: Any, limit: float) -> Measured:
+def _run(pipe: Any, pid: int, limit: float) -> Measured:
     try:
         pipe.send("run")
-        return pipe.recv() if pipe.poll(limit) else Measured(failure=f"took over {limit:g} s")
+        pipe.recv()  # it has prepared, and its clock starts
+        deadline = time.monotonic() + limit
+        while not pipe.poll(0.25):
+            if time.monotonic() > deadline:
+                return Measured(failure=f"over {limit:g} s")
+            if psutil.Process(pid).memory_info().rss > MOST_BYTES:
+                return Measured(failure=f"over {MOST_BYTES / 1e9:.0f} GB")
+        return pipe.recv()
     except (EOFError, OSError):
         return Measured(failure="killed, out of memory")
 
@@ -88,6 +99,7 @@ def _serve(job: Callable[[], Any], pipe: Any) -> None:
     getattr(job, "prepare", lambda: None)()
     try:
         while pipe.recv():
+            pipe.send("started")
             start = time.perf_counter()
             try:
                 result = job()

@@ -1,6 +1,6 @@
 """Rerun the papers' studies through the public interface, and print the tables of docs/papers.md.
 
-python benchmarks/papers.py [STUDY ...] [--quick]
+python -m benchmarks.papers [STUDY ...] [--quick]
 """
 
 from __future__ import annotations

@@ -6,10 +6,10 @@ import itertools
 
 import numpy as np
 import pandas as pd
-from accuracy import real_table, reference
-from papers_mvrs import joined_to_better, mean, ratio, respond, squared_errors
 
 import dsub
+from benchmarks.accuracy import real_table, reference
+from benchmarks.papers_mvrs import joined_to_better, mean, ratio, respond, squared_errors
 from dsub.methods import Elw, Scored
 
 PILOT = 200

@@ -5,12 +5,11 @@ from __future__ import annotations
 from functools import partial
 
 import pandas as pd
-import papers_elw
-import papers_mvrs
-from measuring import measure, read_floor
-from tables import main_table
 
 import dsub
+from benchmarks import papers_elw, papers_mvrs
+from benchmarks.measuring import measure, read_floor
+from benchmarks.tables import main_table
 
 METHODS = [
     *["uniform", "opt-a", "opt-l", "lcc", "leverage", "slev"],

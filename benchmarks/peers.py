@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from benchmarks.measuring import MOST_BYTES
+
 
 @dataclass(frozen=True)
 class Task:
@@ -72,30 +74,33 @@ class Peer:
 
     def prepare(self) -> None:
         importlib.import_module(self.module)
+        for file in self.task.table.iterdir():  # the last peer may have pushed it out of the cache
+            file.read_bytes()
 
     def __call__(self) -> pd.Series:
         return self.fit(self.task, **self.options)
 
 
-def glum(task: Task) -> pd.Series:
+def glum(task: Task, tolerance: float) -> pd.Series:
     from glum import GeneralizedLinearRegressor
 
     frame, y, exposure, names = task.load()
     family = "normal" if task.family == "gaussian" else task.family
-    model = GeneralizedLinearRegressor(family=family, alpha=0, drop_first=True)
+    model = GeneralizedLinearRegressor(
+        family=family, alpha=0, drop_first=True, gradient_tol=tolerance
+    )
     x = frame if task.factors else frame.to_numpy(float)
     model.fit(x, y, offset=None if exposure is None else np.log(exposure))
     return pd.Series(np.r_[model.intercept_, model.coef_], names)
 
 
-def scikit_learn(task: Task, solver: str) -> pd.Series:
+def scikit_learn(task: Task, solver: str, tolerance: float = 1e-6) -> pd.Series:
     from sklearn import linear_model
 
     frame, y, exposure, names = task.load()
     x = task.matrix(frame)
     del frame
-    # The default of 1e-4 leaves L-BFGS several standard errors short of the minimum.
-    options = {"solver": solver, "tol": 1e-6, "max_iter": 1000}
+    options = {"solver": solver, "tol": tolerance, "max_iter": 1000}
     if task.family == "gaussian":
         model = linear_model.Ridge(alpha=0, solver="cholesky", copy_X=False).fit(x, y)
     elif task.family == "poisson":
@@ -126,15 +131,15 @@ def statsmodels(task: Task) -> pd.Series:
     import statsmodels.api as sm
 
     frame, y, exposure, names = task.load()
-    if len(frame) * len(names) * 8 > 20e9:
-        raise MemoryError("its dense design alone needs over 20 GB")
+    if len(frame) * len(names) * 8 > MOST_BYTES:
+        raise MemoryError("its dense design alone is too large")
     x = task.matrix(frame)
     x = np.c_[np.ones(len(y)), x.toarray() if task.factors else x]
     del frame
     if task.family.startswith("quantile"):
         fitted = sm.QuantReg(y, x).fit(float(task.family.split(":")[1]))
     elif task.family == "gaussian":
-        fitted = sm.OLS(y, x).fit(method="qr")
+        fitted = sm.OLS(y, x, hasconst=True).fit(method="qr")
     elif task.family == "poisson":
         fitted = sm.Poisson(y, x, exposure=exposure, check_rank=False).fit(disp=0)
     else:
@@ -142,13 +147,23 @@ def statsmodels(task: Task) -> pd.Series:
     return pd.Series(fitted.params, names)
 
 
-def peers_for(task: Task) -> dict[str, Peer]:
-    peers = {"glum": Peer(glum, "glum", task)}
-    for solver in ["cholesky"] if task.family == "gaussian" else ["lbfgs", "newton-cholesky"]:
-        peer = Peer(scikit_learn, "sklearn.linear_model", task, {"solver": solver})
-        peers[f"scikit-learn ({solver})"] = peer
-    peers["dask-ml"] = Peer(dask_ml, "dask_ml.linear_model", task)
-    peers["statsmodels"] = Peer(statsmodels, "statsmodels.api", task)
+def peers_for(task: Task) -> dict[str, list[Peer]]:
+    """Each peer at its settings, from the quickest to the most precise."""
+
+    def tightening(fit: Callable, module: str, *tolerances: float, **options) -> list[Peer]:
+        return [Peer(fit, module, task, options | {"tolerance": each}) for each in tolerances]
+
+    peers = {"glum": tightening(glum, "glum", 1e-4, 1e-5, 1e-7)}
+    sklearn = scikit_learn, "sklearn.linear_model"
+    if task.family == "gaussian":
+        peers["scikit-learn (cholesky)"] = [Peer(*sklearn, task, {"solver": "cholesky"})]
+    else:
+        # The default of 1e-4 leaves L-BFGS several standard errors short of the minimum.
+        for solver, loosest in (("lbfgs", 1e-5), ("newton-cholesky", 1e-4)):
+            tolerances = loosest, loosest / 10, loosest / 1000
+            peers[f"scikit-learn ({solver})"] = tightening(*sklearn, *tolerances, solver=solver)
+    peers["dask-ml"] = [Peer(dask_ml, "dask_ml.linear_model", task)]
+    peers["statsmodels"] = [Peer(statsmodels, "statsmodels.api", task)]
     return peers
 
 

@@ -1,6 +1,6 @@
 """How time and memory grow with the rows, and how long a small fit takes.
 
-python benchmarks/scaling.py
+python -m benchmarks.scaling
 """
 
 from __future__ import annotations
@@ -8,10 +8,10 @@ from __future__ import annotations
 from functools import partial
 
 import pandas as pd
-import tables
-from measuring import measure
 
 import dsub
+from benchmarks import tables
+from benchmarks.measuring import measure
 
 FORMULA = "y ~ " + " + ".join(f"x{j}" for j in range(20))
 

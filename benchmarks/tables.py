@@ -75,6 +75,17 @@ def sorted_table(folder: Path = FOLDER, rows: int = 20_000_000) -> Path:
     return _once(folder / f"sorted-{rows}", write)
 
 
+def repeated_table(folder: Path = FOLDER, times: int = 5) -> Path:
+    """The main table several times over, as links that take no space."""
+
+    def write(partial: Path) -> None:
+        for copy in range(times):
+            for file in main_table(folder).iterdir():
+                (partial / f"{copy}-{file.name}").hardlink_to(file)
+
+    return _once(folder / f"repeated-{times}", write)
+
+
 def csv_table(folder: Path = FOLDER, rows: int = 5_000_000) -> Path:
     """One file of `y` and x0 to x19, to six decimals."""
 

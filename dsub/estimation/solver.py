@@ -75,10 +75,10 @@ def reach_of(family: Family, eta: Floats, derivatives: Derivatives) -> Floats | 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # such a trial step is refused
 def minimise(objective: Objective, directions: Any, unit: float) -> tuple[Floats, bool]:
-    """The minimum over the span of `directions` (terms, k; dense or sparse), and whether it was reached.
+    """The minimum over the span of `directions` (terms, k), and whether it was reached.
 
-    `unit` is the rise in 2f that one standard error makes. Where the data are separated it
-    stops once f has all but stopped falling.
+    The directions may be sparse. `unit` is the rise in 2f that one standard error makes. Where the
+    data are separated it stops once f has all but stopped falling.
     """
     family = objective.family
     position, eta = np.zeros(directions.shape[0]), objective.origin

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dsub.arrays import Bools, Floats, plain
+from dsub.arrays import Bools, Floats
 from dsub.errors import DsubError, listing, plural
 from dsub.families.base import Derivatives, Family
 from dsub.families.glm import LEAST_ETA, Glm, log_of_count
@@ -126,9 +126,7 @@ class Binomial(QuasiBinomial):
 def _logit(y: Floats, eta: Floats) -> Derivatives:
     from dsub.families import quick
 
-    found = Derivatives(np.empty(len(eta)), np.empty(len(eta)), np.empty(len(eta)))
-    quick.logit(plain(y), plain(eta), *found)
-    return found
+    return quick.derivatives(quick.logit, y, eta)
 
 
 def _negative_entropy(share: Floats) -> Floats:

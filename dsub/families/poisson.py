@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import numpy as np
-
-from dsub.arrays import Floats, plain
+from dsub.arrays import Floats
 from dsub.families.base import Derivatives
 from dsub.families.glm import Glm, by_count, log_of_count
 
@@ -25,9 +23,7 @@ class QuasiPoisson(Glm):
             return super().derivatives(y, eta)
         from dsub.families import quick
 
-        found = Derivatives(by_count(log_of_count, y), np.empty(len(eta)), np.empty(len(eta)))
-        quick.poisson(plain(y), plain(eta), *found)
-        return found
+        return quick.derivatives(quick.poisson, y, eta, by_count(log_of_count, y))
 
     def information(self, eta: Floats) -> Floats | None:
         return None if self.link == "log" else super().information(eta)

@@ -7,16 +7,29 @@ would cost a scan as much as its matrix products. These series take a vector, an
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
+from dsub.arrays import Floats, plain
 from dsub.compiling import Array, compiled_in_order
+from dsub.families.base import Derivatives
 from dsub.families.glm import LEAST_ETA
 
 # log 2 in two parts, the first so short that its whole multiples are exact.
 _LOG_2, _REST_OF_LOG_2 = 0.6931471803691238, 1.9082149292705877e-10
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(14))
 _ATANH_SERIES = tuple(1 / (2 * k + 1) for k in range(16))
+
+
+def derivatives(function: Any, y: Floats, eta: Floats, loss: Floats | None = None) -> Derivatives:
+    """Run `logit` or `poisson`, which check no index."""
+    if y.shape != eta.shape:
+        raise TypeError("each row needs one response and one linear predictor")
+    loss = np.empty(len(y)) if loss is None else loss
+    found = Derivatives(loss, np.empty(len(y)), np.empty(len(y)))
+    function(plain(y), plain(eta), *found)
+    return found
 
 
 @compiled_in_order

@@ -16,6 +16,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 from dsub.data.dask_frames import DaskTable, Partition
+from dsub.data.manifest import FileTable
 from dsub.data.table import Part, Remembered, Schema, Table
 from dsub.graph.drawing import Rounds
 from dsub.graph.threads import single_threaded
@@ -35,8 +36,12 @@ class Chain:
         self._tasks: dict[Any, Any] = {}
         self._shared: list[TaskRef] = []
 
-    def parts(self, name: str, table: Table) -> list[TaskRef]:
+    def parts(self, name: str, table: Table) -> Sequence[Part | TaskRef]:
         """Put the table's parts in the graph, once for all the rounds that read them."""
+        if isinstance(table, FileTable):
+            # These hold no rows. Inside their tasks they tie them to no worker, so the scheduler
+            # hands each task to the first that is free.
+            return table.parts()
         keys = []
         for number, part in enumerate(table.parts()):
             keys.append(key := (self._name(name), number))
@@ -52,13 +57,14 @@ class Chain:
         schema = self._add(self._name("schema"), table.describer())
         self._step = self._add(self._name("start"), _call, begin, schema)
 
-    def add_round(self, stage: Round, parts: Sequence[TaskRef]) -> None:
+    def add_round(self, stage: Round, parts: Sequence[Part | TaskRef]) -> None:
         if stage.parts is not None:
             parts = self._glimpsed(parts, min(stage.parts, len(parts)))
         else:
             self._shared = []
-        # The pass alone goes to the workers: the step may hold a sample.
-        scan = self._add(self._name(f"plan-{stage.name}"), _pass_of, self._step)
+        # The pass alone goes to the workers: the step may hold a sample. A tuple puts it in a
+        # group of its own, without which the scheduler would keep its tasks on its worker.
+        scan = self._add((self._name(f"plan-{stage.name}"),), _pass_of, self._step)
         name = self._name(stage.name)
         each = math.ceil(len(parts) / _MOST_TASKS)
         level = [
@@ -66,18 +72,18 @@ class Chain:
             for k in range(0, len(parts), each)
         ]
         name, depth = self._name(f"merge-{stage.name}"), 0
-        while len(level) > 1:
+        while len(level) > _FAN_IN:
             groups = [level[k : k + _FAN_IN] for k in range(0, len(level), _FAN_IN)]
             level = [self._add((name, depth, k), _merge, scan, *g) for k, g in enumerate(groups)]
             depth += 1
-        self._step = self._add(self._name(f"after-{stage.name}"), _advance, self._step, level[0])
+        self._step = self._add(self._name(f"after-{stage.name}"), _advance, self._step, *level)
 
     def finish(self, name: str) -> Delayed:
         key = self._name(name)
         self._add(key, _result, self._step)
         return Rounds(key, HighLevelGraph.from_collections(key, self._tasks))  # type: ignore[no-untyped-call]
 
-    def _glimpsed(self, parts: Sequence[TaskRef], count: int) -> list[TaskRef]:
+    def _glimpsed(self, parts: Sequence[Part | TaskRef], count: int) -> list[TaskRef]:
         """Evenly spaced parts. Rounds that follow one another share them, and so their rows."""
         if len(self._shared) != count:
             name = self._name(f"glimpsed-{len(self._tasks)}-part")
@@ -110,8 +116,8 @@ def _merge(scan: Pass[Any] | None, *summaries: Any) -> Any:
     return None if scan is None else _call(reduce, scan.merge, summaries)
 
 
-def _advance(step: Any, summary: Any) -> Any:
-    return _call(step.then, summary) if isinstance(step, Step) else step
+def _advance(step: Any, *summaries: Any) -> Any:
+    return _call(step.then, _merge(step.scan, *summaries)) if isinstance(step, Step) else step
 
 
 def _result(step: Any) -> Any:

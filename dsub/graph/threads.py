@@ -1,27 +1,39 @@
-"""Dask runs one task a core, so BLAS must not start threads of its own inside a task."""
+"""Readying a process for tasks. Dask runs one a core, so BLAS must start no threads of its own."""
 
 from __future__ import annotations
 
+import ctypes
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
 _lock = threading.Lock()
 _running = 0
 _limiter: Any = None
 
 
+def _keep_freed_memory() -> None:
+    """Have glibc reuse a batch's arrays for the next, and not fault each page in anew.
+
+    These are the values that it reaches by itself (mallopt(3)). On a worker it never does, since
+    Dask sets MALLOC_TRIM_THRESHOLD_, and a scan then takes half as long again.
+    """
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
+        mallopt(_M_TRIM_THRESHOLD, 64 * 2**20)
+
+
 @cache
 def _controller() -> Any:
-    import numpy as np
     import scipy.linalg  # noqa: F401  (it brings a second BLAS, which must be loaded to be found)
     from threadpoolctl import ThreadpoolController
 
-    # glibc hands freed memory back to the system until it has once seen a block this large freed
-    # (mallopt(3), M_MMAP_THRESHOLD). Threads would then fault in every batch's arrays anew.
-    np.empty(30 * 2**20, np.uint8)
+    _keep_freed_memory()
     return ThreadpoolController()
 
 

@@ -119,7 +119,7 @@ def _after_rehearsal(problem: Problem, scan: Scan, share: float, scanned: Scanne
     sample = problem.sample(reservoir.rows(), 1 / (share * reservoir.probabilities()))
     glimpsed = sample.scaled(share)
     found = _corrected(glimpsed, scan, scanned, reservoir)
-    if found is None or _hides_separation(glimpsed, found):
+    if found is None:
         plain = plain_fit(sample)
         return _scan(problem, plain.sample, plain.coefficients, budget.usual(problem, rows), 0)
     bound = forecast(found, glimpsed, share, generator(scan.seed, "forecast"))

@@ -38,3 +38,23 @@ def test_the_binomial_keeps_its_digits_in_both_tails():
 def test_a_misspelt_family_gets_the_near_name():
     with pytest.raises(DsubError, match='Did you mean "poisson"'):
         family_named("poison")
+
+
+def test_the_compiled_losses_keep_every_digit_in_both_tails():
+    from scipy.special import expit, log_expit
+
+    random = np.random.default_rng(0)
+    eta = random.choice([-1, 1], 20_000) * np.r_[0, 10 ** random.uniform(-9, 2.47, 19_999)]
+    y = random.integers(0, 2, len(eta)).astype(float)
+    sign = 2 * y - 1
+    expected = -log_expit(sign * eta), -sign * expit(-sign * eta), expit(eta) * expit(-eta)
+    np.testing.assert_allclose(family_named("binomial").derivatives(y, eta), expected, rtol=2e-15)
+    mean = family_named("poisson").derivatives(y, eta).curvature
+    np.testing.assert_allclose(mean, np.exp(eta), rtol=1e-15)
+
+
+def test_the_compiled_losses_keep_overflow_and_nan():
+    eta = np.array([709.7, 709.9, 1e300, np.inf, np.nan])
+    mean = family_named("poisson").derivatives(np.ones(5), eta).curvature
+    np.testing.assert_allclose(mean, [np.exp(709.7), np.inf, np.inf, np.inf, np.nan], rtol=1e-15)
+    assert np.isnan(family_named("binomial").derivatives(np.ones(5), eta)).all(axis=0)[-1]

@@ -40,9 +40,8 @@ def test_the_kernel_agrees_with_plain_numpy(rows, dense, blocks, precision, iden
     design, x = random_design(random, rows, dense, blocks)
     terms = x.shape[1]
     centre = 1e6 * (np.arange(dense) == 1)
-    whitening = (
-        np.triu(random.normal(size=(dense, dense)), -9 * (seed % 2)).astype(precision).astype(float)
-    )
+    full = random.normal(size=(dense, dense)).astype(precision).astype(float)
+    whitening = [full, np.triu(full), np.diag(np.diag(full))][seed % 3]
     root = np.eye(terms) if identity else random.normal(size=(terms, terms))
     geometry = Geometry(centre, whitening, root @ root.T, precision)
     priority, slope = random.exponential(0.002, rows), random.normal(size=rows)
