@@ -56,7 +56,7 @@ def measure(
     """Each job's best time. The jobs take turns, so that a busy machine slows all of them alike.
 
     They must be picklable. With `warm_up`, a first run pays for imports and compilation. A job
-    may instead have a method `prepare`, which is called before the clock starts.
+    may have the methods `prepare` and `close`, which are called off the clock.
     """
     context = multiprocessing.get_context("spawn")
     running, results = {}, {name: Measured() for name in jobs}
@@ -108,7 +108,7 @@ def _serve(job: Callable[[], Any], pipe: Any) -> None:
             else:
                 pipe.send(Measured(time.perf_counter() - start, _peak_gigabytes(), result))
     except EOFError:
-        pass
+        getattr(job, "close", lambda: None)()
 
 
 def _peak_gigabytes() -> float:

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import json
 import os
-import resource
 import subprocess
 import sys
 import tempfile
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import pandas as pd
@@ -33,16 +32,21 @@ class OnWorkers:
             self.client = Client(local_cluster())
         return fit(self.task)
 
+    def close(self) -> None:
+        self.client.shutdown()
 
-@dataclass
-class Capped:
-    task: Task
 
-    def prepare(self) -> None:
-        resource.setrlimit(resource.RLIMIT_AS, (2 * 10**9, 2 * 10**9))
-
-    def __call__(self) -> pd.Series:
-        return fit(self.task)
+_CAPPED = """
+import json, resource, sys, time
+resource.setrlimit(resource.RLIMIT_AS, (2 * 10**9, 2 * 10**9))
+import dsub
+times = {table: [] for table in sys.argv[2:]}
+for table in [*times] * 4:
+    start = time.perf_counter()
+    fit = dsub.fit(sys.argv[1], table, family="binomial").compute()
+    times[table].append(time.perf_counter() - start)
+print(json.dumps([*map(min, times.values()), fit.params.to_dict()]))
+"""
 
 
 def workers() -> str:
@@ -58,16 +62,14 @@ def workers() -> str:
 
 def capped() -> str:
     task = SHAPES["logistic"].task()
-    longer = Capped(replace(task, table=tables.repeated_table(times=5)))
-    short, long = measure({"20M": partial(fit, task), "100M": longer}, 3).values()
-    assert not long.failure, long.failure
+    line = [sys.executable, "-c", _CAPPED, task.formula, task.table, tables.repeated_table(times=5)]
+    short, long, estimates = json.loads(subprocess.check_output(line))
     # Five copies have the same exact fit, and smaller standard errors.
-    off = distance("logistic", long.result) * 5**0.5
+    off = distance("logistic", pd.Series(estimates)) * 5**0.5
     assert off <= EXACT
     return (
-        f"100 million rows in 2 GB of address space: {long.seconds:.2f} s, "
-        f"{long.seconds / short.seconds / 5:.2f} × the time a row of 20 million, "
-        f"peak {long.gigabytes:.2f} GB, {off:.3f} standard errors off"
+        f"100 million rows in 2 GB of address space take {long:.2f} s, which is "
+        f"{long / short / 5:.2f} × the time a row of 20 million; {off:.3f} standard errors off"
     )
 
 

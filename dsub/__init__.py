@@ -1,5 +1,7 @@
 """The full-data regression from about one read of a table that does not fit in memory."""
 
+import os
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -32,6 +34,14 @@ __all__ = [
     "sample_size",
     "select",
 ]
+
+# Arrow's allocator reserves 1 GB at once, which a cap on address space (`ulimit -v`, SGE's h_vmem)
+# would count. It reads this setting, in KB, when pyarrow is imported.
+if sys.platform == "linux":
+    import resource
+
+    if resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY:
+        os.environ.setdefault("MIMALLOC_ARENA_RESERVE", "65536")
 
 # Loaded at first use: NumPy, pandas and Dask take a second that `dsub --help` must not pay.
 _HOMES = {
