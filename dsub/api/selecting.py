@@ -122,7 +122,6 @@ def select(
         guess=guess,
         index=data.index if is_named else None,
         warnings=tuple(warnings),
-        finish=Selection,
     )
     return pipeline("select", specification, table, order.begin, order.rounds(), all_columns=True)
 

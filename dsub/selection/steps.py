@@ -31,6 +31,7 @@ from dsub.selection.layout import changed
 from dsub.selection.overview import OVERVIEW_ROUNDS, Overview, overview, singularity
 from dsub.selection.plan import Earlier, Picked, Plan
 from dsub.selection.points import Local
+from dsub.selection.result import Selection
 from dsub.selection.weighted import rows_of
 
 
@@ -81,7 +82,6 @@ class Order:
     #: A pandas table's index, unless it counts from 0.
     index: Any
     warnings: tuple[str, ...]
-    finish: Callable[[Choice], Any]
 
     def rounds(self) -> list[Round]:
         scans = [Round(f"scan-{number + 1}") for number in range(WAYS[self.method].scans)]
@@ -191,10 +191,10 @@ def _after_fetching(
         },
     )
     if choice.id is None:
-        return order.finish(choice)
+        return Selection(choice)
     _require_ids(choice, pilot)
     occurrences = Occurrences(recipe.model, choice.id, as_read[choice.id].combine_chunks())
-    return Step(occurrences, partial(_after_counting, order, choice))
+    return Step(occurrences, partial(_after_counting, choice))
 
 
 def _index(index: Any) -> pa.Array:
@@ -232,10 +232,10 @@ def _require_ids(choice: Choice, pilot: Choice | None) -> None:
                 raise changed("the pilot was chosen", f'the row with id "{before}" now has "{now}"')
 
 
-def _after_counting(order: Order, choice: Choice, counts: Counter[object]) -> Any:
+def _after_counting(choice: Choice, counts: Counter[object]) -> Any:
     if shared := [f'"{value}" ({count:,} rows)' for value, count in counts.items() if count > 1]:
         raise DsubError(
             f'the id column "{choice.id}" has duplicates, so a label could belong to several rows: '
             f"{listing(shared, 4)}.\nName a column of unique values, or leave out id= (--id)."
         )
-    return order.finish(choice)
+    return Selection(choice)
