@@ -105,8 +105,11 @@ class Family(ABC):
         return outer(derivatives.slope)
 
     def priority(self, y: Floats, eta: Floats, derivatives: Derivatives) -> Floats:
-        """How much a scan wants each row, leverage aside: where the expansion of the loss errs."""
-        return np.abs(trace(derivatives.curvature))
+        """How much a scan wants each row, leverage aside: where the expansion of the loss errs.
+
+        Its sign is ignored.
+        """
+        return trace(derivatives.curvature)
 
     def statistics(
         self, y: Floats, eta: Floats, derivatives: Derivatives, weights: Floats

@@ -52,12 +52,16 @@ def uniforms(stream: Any, index: Array) -> Array:
 
 
 @compiled
-def add_product(dense: Array, slots: Array, values: Array, coefficients: Array, out: Array) -> None:
-    """out += design @ coefficients. The coefficients end with a 0, for "no entry"."""
+def product(
+    dense: Array, slots: Array, values: Array, coefficients: Array, offset: Array, out: Array
+) -> None:
+    """out = design @ coefficients + offset. The coefficients end with a 0, for "no entry"."""
     d = len(dense)
     for start in range(0, len(out), 16 * BLOCK):
-        block = out[start : start + 16 * BLOCK]
+        block, shift = out[start : start + 16 * BLOCK], offset[start:]
         size = len(block)
+        for i in range(size):
+            block[i] = shift[i]
         # Memory is the limit, and serves three streams faster than one.
         for j in range(0, d - 2, 3):
             x0, c0 = _column(dense[j], start, size), coefficients[j]
@@ -78,11 +82,13 @@ def add_product(dense: Array, slots: Array, values: Array, coefficients: Array, 
 
 @compiled
 def priorities(
-    wanted: Array, squares: Array, weights: Array, misfit: float, floor: float, gain: float
-) -> None:
-    """squares = gain · weight · (wanted + floor + misfit · squares), in one pass."""
-    for i in range(len(squares)):
-        squares[i] = gain * weights[i] * (wanted[i] + floor + misfit * squares[i])
+    wanted: Array, slope: Array, weights: Array, misfit: float, floor: float, gain: float
+) -> Array:
+    """gain · weight · (|wanted| + floor + misfit · slope²), in one pass."""
+    out = np.empty(len(slope))
+    for i in range(len(out)):
+        out[i] = gain * weights[i] * (abs(wanted[i]) + floor + misfit * (slope[i] * slope[i]))
+    return out
 
 
 @compiled

@@ -135,9 +135,9 @@ def linear_predictor(design: Design, coefficients: Floats, offset: Floats) -> Fl
     from dsub.sampling import kernel
 
     blocks = coefficients.reshape(-1, design.width)
-    eta = np.tile(offset, (len(blocks), 1))
+    eta = np.empty((len(blocks), len(offset)))
     for block, out in zip(blocks, eta, strict=True):
-        kernel.add_product(*_addressed(design), np.append(block, 0.0), out)
+        kernel.product(*_addressed(design), np.append(block, 0.0), plain(offset), out)
     return eta if len(blocks) > 1 else eta[0]
 
 

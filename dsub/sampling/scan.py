@@ -119,7 +119,7 @@ class Scan(Pass[Scanned]):
         counted |= not counted.any()
         curvature = np.abs(trace(derivatives.curvature))
         basis, matrix = Basis.of(observed.design, floored(curvature)[0] * counted)
-        priorities, floor = floored(family.priority(observed.response, eta, derivatives))
+        priorities, floor = floored(np.abs(family.priority(observed.response, eta, derivatives)))
         mass = priorities @ counted
 
         dispersion = sample.weights @ squared_length(derivatives.slope) / mass
@@ -182,13 +182,12 @@ class Scan(Pass[Scanned]):
             self.family, observed.response, eta, derivatives, observed.weights, self.robust
         )
 
-        priority = squared_length(derivatives.slope)
-        if self.separated:
-            priority[priority > 1e9 * derivatives.curvature] = np.inf
+        slope = derivatives.slope if eta.ndim == 1 else np.sqrt(squared_length(derivatives.slope))
         wanted = self.family.priority(observed.response, eta, derivatives)
-        priorities(
-            plain(wanted), priority, plain(observed.weights), self.misfit, self.floor, self.gain
-        )
+        arrays = map(plain, (wanted, slope, observed.weights))
+        priority = priorities(*arrays, self.misfit, self.floor, self.gain)
+        if self.separated:
+            priority[slope * slope > 1e9 * derivatives.curvature] = np.inf
         curvatures = [pair for weights in terms.grams.values() for pair in pairs(weights)]
         scores, drawn = self._sweeper.sweep(
             observed.design,

@@ -93,7 +93,7 @@ def test_row_keys_are_uniform_and_unrelated_to_their_neighbours():
 
 def test_the_kernel_releases_the_gil():
     assert kernel.sweep.targetoptions["nogil"]
-    assert kernel.add_product.targetoptions["nogil"]
+    assert kernel.product.targetoptions["nogil"]
 
 
 def test_a_new_process_loads_the_kernel_from_the_cache():
