@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -21,6 +22,9 @@ from dsub.errors import DsubError
 # small one. On an object store, every refill is a request.
 _LOCAL_BUFFER = 64 * 1024
 _REMOTE_BUFFER = 4 * 1024**2
+_SHORT_GROUP = 2**18
+# Below these the pages are few or small. Above, the row group would take too much memory.
+_CELLS_READ_WHOLE = range(2**23, 2**25)
 _KIND_WORDS = {"number": "numbers", "boolean": "booleans", "text": "text", "time": "times"}
 
 
@@ -75,9 +79,7 @@ class Parquet(Format):
             if coded := _dictionary_coded(reader.metadata, indexes, text):
                 reader = reopen(metadata=reader.metadata, read_dictionary=coded)
             start, total, done = groups[0][1], sum(rows for _, _, rows in groups), 0
-            for batch in reader.iter_batches(
-                batch_rows, indexes, list(request.columns), use_threads=False
-            ):
+            for batch in _batches(reader, indexes, list(request.columns), batch_rows):
                 columns = {
                     name: _conform(batch.column(name), name, kinds[name], file)
                     for name in request.columns
@@ -88,6 +90,22 @@ class Parquet(Format):
                 yield Batch(columns, size, file.number, first, locate), done / total
             if done != total:
                 raise OSError(f"its footer promises {total:,} rows where there are {done:,}")
+
+
+def _batches(
+    reader: Any, groups: list[int], names: list[str], batch_rows: int
+) -> Iterator[pa.RecordBatch]:
+    """Arrow holds a few MB of pages for each open column, which is more than a short row group
+    of it. So wide and short row groups are read whole, a column at a time."""
+    read = partial(reader.iter_batches, batch_rows, use_threads=False)
+    rows = max(reader.metadata.row_group(group).num_rows for group in groups)
+    if rows > _SHORT_GROUP or rows * len(names) not in _CELLS_READ_WHOLE:
+        yield from read(groups, names)
+        return
+    for group in groups:
+        columns = [deque(part.column(name) for part in read([group], [name])) for name in names]
+        while any(columns):
+            yield pa.record_batch([column.popleft() for column in columns], names)
 
 
 @contextmanager

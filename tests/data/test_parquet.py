@@ -86,6 +86,31 @@ def test_one_huge_row_group_is_read_in_bounded_memory(tmp_path):
     assert max(pa.total_allocated_bytes() - before for _ in part.read(request)) < 8 * rows / 4
 
 
+def test_wide_row_groups_read_by_column_give_the_same_rows(tmp_path, monkeypatch):
+    monkeypatch.setattr("dsub.data.parquet._CELLS_READ_WHOLE", range(2**25))
+    monkeypatch.setattr("dsub.data.table._BATCH_CELLS", 1)  # so batches of 4,096 rows
+    rows = range(25_000)
+    columns = {
+        "x": [None if row % 7 == 0 else row / 4 for row in rows],
+        "x.y": [f"level {row // 3_000}" for row in rows],
+        "id": [f"row {row}" for row in rows],
+    }
+    options = {"row_group_size": 10_000, "dictionary_pagesize_limit": 1_000}
+    got = read(store(tmp_path / "t.parquet", options, **columns), columns=["id", "x.y", "x"])
+    assert got.columns == columns
+    assert [batch.size for batch in got.batches] == [4_096, 4_096, 1_808] * 2 + [4_096, 904]
+    assert [row for _, row in got.identities] == list(rows)
+
+
+def test_a_wide_row_group_takes_little_more_memory_than_its_values(tmp_path):
+    values = np.random.default_rng(0).normal(size=100_000)
+    names = tuple(f"x{j}" for j in range(90))
+    table = open_files([str(store(tmp_path / "t.parquet", **dict.fromkeys(names, values)))])
+    request, before = Request(table.peek(), names), pa.total_allocated_bytes()
+    held = [pa.total_allocated_bytes() for part in table.parts() for _ in part.read(request)]
+    assert max(held) - before < 1.5 * values.nbytes * len(names)
+
+
 @pytest.mark.parametrize("damage", ["cut", "empty", "flipped", "text"])
 def test_a_corrupt_file_is_named(tmp_path, damage):
     options = {"write_page_checksum": True, "compression": None}
