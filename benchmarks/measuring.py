@@ -28,7 +28,7 @@ class Measured:
 
 
 def read_floor(table: Path, columns: Sequence[str]) -> None:
-    """pyarrow reads the columns and does nothing, in the fastest way that we have found."""
+    """pyarrow reads the columns and does nothing: Parquet in batches, a file a thread."""
     import pyarrow.csv
     import pyarrow.parquet as pq
 

@@ -1,6 +1,6 @@
 """Time, peak memory and distance from the exact fit: the read floor, dsub and its peers.
 
-    python -m benchmarks.speed                            everything, in about 45 minutes
+    python -m benchmarks.speed                            everything, in about an hour
     python -m benchmarks.speed --shapes logistic --ways   the main table alone
 
 Tables are written to benchmarks/tables/ at first use: 3 GB for the main one, 12 GB for all.
