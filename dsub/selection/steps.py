@@ -147,7 +147,7 @@ def _after_picking(order: Order, seen: Overview, picked: Picked) -> Step:
 
 def _after_fetching(
     order: Order, seen: Overview, picked: Picked, fetch: Fetch, places: Ints, tables: list[pa.Table]
-) -> Any:
+) -> Step | Selection:
     recipe, way, pilot = seen.local.recipe, WAYS[order.method], order.pilot
     schema = recipe.model.schema
     as_read = fetch.finish(tables).take(np.argsort(np.argsort(places)))
@@ -232,7 +232,7 @@ def _require_ids(choice: Choice, pilot: Choice | None) -> None:
                 raise changed("the pilot was chosen", f'the row with id "{before}" now has "{now}"')
 
 
-def _after_counting(choice: Choice, counts: Counter[object]) -> Any:
+def _after_counting(choice: Choice, counts: Counter[object]) -> Selection:
     if shared := [f'"{value}" ({count:,} rows)' for value, count in counts.items() if count > 1]:
         raise DsubError(
             f'the id column "{choice.id}" has duplicates, so a label could belong to several rows: '
