@@ -3,7 +3,7 @@
     python -m benchmarks.speed                            everything, in about an hour
     python -m benchmarks.speed --shapes logistic --ways   the main table alone
 
-Tables are written to benchmarks/tables/ at first use: 3 GB for the main one, 12 GB for all.
+Tables are written to benchmarks/tables/ at first use: 3 GB for the main one, 13 GB for all.
 """
 
 from __future__ import annotations
