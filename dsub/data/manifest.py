@@ -284,6 +284,7 @@ class FilePart(Part):
     def read(self, request: Request) -> Iterator[Batch]:
         for batch, _ in self._read(request, request.batch_rows):
             yield batch
+            del batch
 
     def glimpse(self, request: Request) -> tuple[list[Batch], float]:
         batches, rows = [], 0
@@ -310,6 +311,7 @@ class FilePart(Part):
                 }
                 whole = replace(batch, columns=columns, notes=batch.notes | self.notes)
                 yield whole, (done + share * piece.size) / total
+                del batch, columns, whole  # as in `Pass.run`
             done += piece.size
 
 

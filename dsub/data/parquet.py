@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from itertools import groupby, islice
+from operator import methodcaller
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -34,7 +35,7 @@ _REMOTE_BUFFER = 4 * 1024**2
 _MOST_FETCHED_AHEAD = 128 * 1024**2
 # Enough for the files that are sampled. A footer may take megabytes.
 _KEPT_FOOTERS = 16
-_SHORT_GROUP = 2**18
+_TINY_GROUP, _SHORT_GROUP = 2**16, 2**18
 # Below these the pages are few or small. Above, the row group would take too much memory.
 _CELLS_READ_WHOLE = range(2**23, 2**25)
 
@@ -148,6 +149,7 @@ class Parquet(Format):
                 done += size
                 locate = partial(_locate, file.name, first)
                 yield Batch(columns, size, file.number, first, locate), done / total
+                del batch, columns  # as in `Pass.run`
                 # The next batch's bytes, and the following one's while that is worked on.
                 if remote:
                     remote.expect(spans, start + done, start + done + 2 * batch_rows)
@@ -168,17 +170,30 @@ class Parquet(Format):
 def _batches(
     reader: Any, groups: list[int], names: list[str], batch_rows: int, threads: bool
 ) -> Iterator[pa.RecordBatch]:
-    """Arrow holds a few MB of pages for each open column, which is more than a short row group
-    of it. So wide and short row groups are read whole, a column at a time."""
+    """Each column has a reader of its own where it can, which spares memory in two ways.
+
+    A reader keeps its last batch until it has made the next, so one for all columns holds two.
+    And each open column holds a few MB of pages, which is more than a short row group of it. So
+    wide and short row groups are read whole, one column after another.
+    """
     read = partial(reader.iter_batches, batch_rows, use_threads=threads)
     rows = max(reader.metadata.row_group(group).num_rows for group in groups)
-    if rows > _SHORT_GROUP or rows * len(names) not in _CELLS_READ_WHOLE:
+    is_wide = rows <= _SHORT_GROUP and rows * len(names) in _CELLS_READ_WHOLE
+    # Long texts come in shorter batches than the other columns do.
+    types = [field.type for field in reader.schema_arrow if field.name in names]
+    is_even = all(pa.types.is_primitive(own) or pa.types.is_dictionary(own) for own in types)
+    if not is_wide and (threads or rows < _TINY_GROUP or not (names and is_even)):
         yield from read(groups, names)
         return
     for group in groups:
-        columns = [deque(part.column(name) for part in read([group], [name])) for name in names]
-        while any(columns):
-            yield pa.record_batch([column.popleft() for column in columns], names)
+        columns = [map(methodcaller("column", name), read([group], [name])) for name in names]
+        held = [_emptied(deque(column)) for column in columns] if is_wide else columns
+        yield from map(lambda *arrays: pa.record_batch(list(arrays), names), *held)
+
+
+def _emptied(arrays: deque[pa.Array]) -> Iterator[pa.Array]:
+    while arrays:
+        yield arrays.popleft()
 
 
 def _spans(

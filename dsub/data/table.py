@@ -20,8 +20,9 @@ Kind = Literal["number", "boolean", "text", "time", "duration", "other"]
 BATCH_ROWS = 131_072
 GLIMPSE_ROWS = 65_536
 _BATCH_CELLS = 8_000_000
-# A batch is longer than `BATCH_ROWS` only within so many cells. Arrow keeps two while it decodes.
-_LONG_BATCH_CELLS = 3_000_000
+# Arrow decodes a column into a buffer whose length is a power of two, and asks for room for one
+# more page. If that does not fit, the column is copied anew, and reading takes a third longer.
+_PAGE_ROWS = 22_000
 
 
 @dataclass(frozen=True)
@@ -128,9 +129,8 @@ class Request:
     @property
     def batch_rows(self) -> int:
         """Fewer rows a batch for a wide table, so that a batch's memory is bounded."""
-        # Arrow rounds its buffers up to a power of two.
-        long = 2 ** int(math.log2(max(_LONG_BATCH_CELLS // max(len(self.columns), 1), BATCH_ROWS)))
-        return min(self.most_rows, self._bounded_rows, long)
+        rows = min(self.most_rows, self._bounded_rows)
+        return rows if rows < BATCH_ROWS else int(2 ** int(math.log2(rows)) - _PAGE_ROWS)
 
     def glimpse_rows(self, part_rows: float = 0) -> int:
         wanted = max(GLIMPSE_ROWS, int(self.glimpse_share * part_rows))

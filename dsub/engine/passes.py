@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from functools import reduce
 from typing import Generic, Literal, TypeVar
 
 from dsub.data.table import Batch, Part, Request
@@ -48,7 +47,11 @@ class Pass(ABC, Generic[Summary]):
         """The summary of the first's rows followed by the second's. It changes neither."""
 
     def run(self, part: Part) -> Summary:
-        return reduce(self.add, part.read(self.request), self.start())
+        summary = self.start()
+        for batch in part.read(self.request):
+            summary = self.add(summary, batch)
+            del batch  # the next one takes over its memory
+        return summary
 
 
 def glimpsed_parts(parts: int) -> list[int]:

@@ -81,7 +81,7 @@ MOST_INFLATION, MOST_CANCELLING, FLOAT32_RANGE = 1e4, 100, 1e15
 MANY_COLUMNS, MOST_UNDERRATING = 12, 10
 # Each batch costs the threads about 2 ms of Python and of waiting for it, so batches are long.
 # They are bounded in rows, in numbers, and in curvatures, of which K predictors have K² a row.
-BATCH_ROWS, BATCH_NUMBERS, BATCH_CURVATURES = 2**19, 8_000_000, 1_000_000
+BATCH_ROWS, BATCH_NUMBERS, BATCH_CURVATURES = 2**18, 8_000_000, 1_000_000
 
 # Checks -----------------------------------------------------------------------------------------
 
