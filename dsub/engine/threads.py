@@ -44,6 +44,7 @@ def single_threaded() -> Iterator[None]:
     with _lock:
         if not _running:
             _limiter = _controller().limit(limits=1, user_api="blas")
+            _hand_over()
         _running += 1
     try:
         yield
@@ -52,3 +53,11 @@ def single_threaded() -> Iterator[None]:
             _running -= 1
             if not _running:
                 _limiter.restore_original_limits()
+                _hand_over()
+
+
+def _hand_over() -> None:
+    """From threadpoolctl 3.8 on, a thread that has set a limit shuts out the others until this."""
+    for library in _controller().lib_controllers:
+        if hasattr(library, "clear_controlling_thread"):
+            library.clear_controlling_thread()
