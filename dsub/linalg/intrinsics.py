@@ -45,10 +45,9 @@ def dot_rows(_: Any, left: Any, i: Any, right: Any, j: Any) -> Any:
             a, b = (builder.load(builder.gep(p, [loop.index]), align=8) for p in (first, second))
             product = builder.fmul(a, b, flags=_FREEDOMS)
             builder.store(builder.fadd(builder.load(total), product, flags=_FREEDOMS), total)
-        vector, result = builder.load(total), ir.DoubleType()(0.0)
-        for lane in map(ir.IntType(32), range(LANES)):
-            result = builder.fadd(result, builder.extract_element(vector, lane), flags=_FREEDOMS)
-        return result
+        vector, lane = builder.load(total), ir.IntType(32)
+        a, b, c, d = (builder.extract_element(vector, lane(k)) for k in range(LANES))
+        return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
 
     return numba.float64(left, numba.int64, right, numba.int64), generate
 
@@ -70,3 +69,20 @@ def add_row(_: Any, out: Any, i: Any, source: Any, j: Any, weight: Any) -> Any:
             builder.store(total, place, align=8)
 
     return numba.void(out, numba.int64, source, numba.int64, numba.float64), generate
+
+
+@intrinsic
+def set_lanes(_: Any, out: Any, i: Any, j: Any, numbers: Any) -> Any:
+    """out[i, j : j + LANES] = numbers, in one store."""
+
+    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        row, _ = _row(target, builder, out, *arguments[:2])
+        own = cgutils.unpack_tuple(builder, arguments[3])
+        vector = ir.VectorType(own[0].type, LANES)(ir.Undefined)
+        for lane, number in enumerate(own):
+            vector = builder.insert_element(vector, number, ir.IntType(32)(lane))
+        place = builder.gep(row, [builder.udiv(arguments[2], arguments[2].type(LANES))])
+        wide = vector if vector.type == _VECTOR else builder.fpext(vector, _VECTOR)
+        builder.store(wide, place, align=8)
+
+    return numba.void(out, numba.int64, numba.int64, numbers), generate

@@ -12,8 +12,8 @@ import numpy as np
 
 from dsub.compiling import Array, compiled, inner
 from dsub.linalg import sparse_kernel
-from dsub.linalg.intrinsics import pointer
-from dsub.linalg.kernel_types import BLOCK, OUTLYING_SCORE, TILE
+from dsub.linalg.intrinsics import pointer, set_lanes
+from dsub.linalg.kernel_types import BLOCK, LANES, OUTLYING_SCORE, TILE
 
 
 @inner
@@ -23,7 +23,9 @@ def _uniform(counter: Any) -> float:
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     bits ^= bits >> np.uint64(31)
-    return (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
+    # 52 of them become the fraction of a number from 1 to 2, which vector instructions can do.
+    number = np.uint64(bits >> np.uint64(12) | np.uint64(0x3FF << 52)).view(np.float64)
+    return float(number - (1 - 2.0**-53))
 
 
 @compiled
@@ -70,7 +72,7 @@ def sweep(
     `kernel_types`. Without sparse columns, `sparse` is None and their code is not compiled. It
     returns the number of rows drawn.
     """
-    z, scratch, by_row, count = work.z, work.scratch, work.by_row, 0
+    z, scratch, by_row, count = work.z, work.scratch, work.by_row, np.int64(0)
     for start in range(0, len(work.scores), BLOCK):
         score = work.scores[start : start + BLOCK]
         size = len(score)
@@ -78,12 +80,10 @@ def sweep(
 
         _centre(dense, start, layout, slope, scratch if len(layout.whitening) else z, work.gradient)
         _multiply(layout.whitening, scratch, size, z, layout.is_lower)
-        _multiply(layout.dense_metric, z, size, scratch, False)
+        _multiply(layout.dense_metric, z, size, scratch, np.bool_(False))
         _column_products(z, scratch if len(layout.dense_metric) else z, work.narrow, score)
         if sparse is not None:
-            for j in range(len(dense)):
-                for i in range(size):
-                    by_row[i, j] = z[j, i]
+            _transpose(z, size, by_row)
             sparse_kernel.add_leverage(sparse, start, layout, by_row, score)
 
         first, count = count, _draw(drawing, start, score, wide, work.drawn, count)
@@ -112,6 +112,16 @@ def priorities(wanted: Array, slope: Array, weights: Array, constants: Any, out:
     misfit, floor, gain = constants
     for i in range(len(out)):
         out[i] = gain * weights[i] * (abs(wanted[i]) + floor + misfit * (slope[i] * slope[i]))
+
+
+@inner
+def _transpose(z: Array, size: int, by_row: Array) -> None:
+    """Past the last column it repeats that, which no sum of ours takes in."""
+    last = len(z) - 1
+    for j in range(0, by_row.shape[1], LANES):
+        z0, z1, z2, z3 = z[j], z[min(j + 1, last)], z[min(j + 2, last)], z[min(j + 3, last)]
+        for i in range(size):
+            set_lanes(by_row, i, j, (z0[i], z1[i], z2[i], z3[i]))
 
 
 @inner
