@@ -29,7 +29,7 @@ from dsub.errors import DsubError
 
 # Each column is read through a buffer, so that a huge row group needs no more memory than a
 # small one. On an object store, every refill is a request.
-_LOCAL_BUFFER = 64 * 1024
+_LOCAL_BUFFER = 16 * 1024
 _REMOTE_BUFFER = 4 * 1024**2
 # Of a remote row group with more bytes than this in the columns read, none is fetched ahead.
 _MOST_FETCHED_AHEAD = 128 * 1024**2

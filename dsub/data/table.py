@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -20,9 +19,9 @@ Kind = Literal["number", "boolean", "text", "time", "duration", "other"]
 BATCH_ROWS = 131_072
 GLIMPSE_ROWS = 65_536
 _BATCH_CELLS = 8_000_000
-# Arrow decodes a column into a buffer whose length is a power of two, and asks for room for one
-# more page. If that does not fit, the column is copied anew, and reading takes a third longer.
-_PAGE_ROWS = 22_000
+# Arrow decodes a column into a buffer whose length is a power of two. Batches of about such a
+# length are copied once more, and take a third longer to read. These lengths are not.
+_BATCH_LENGTHS = 100_000, 250_000, 500_000
 
 
 @dataclass(frozen=True)
@@ -130,7 +129,7 @@ class Request:
     def batch_rows(self) -> int:
         """Fewer rows a batch for a wide table, so that a batch's memory is bounded."""
         rows = min(self.most_rows, self._bounded_rows)
-        return rows if rows < BATCH_ROWS else int(2 ** int(math.log2(rows)) - _PAGE_ROWS)
+        return max((length for length in _BATCH_LENGTHS if length <= rows), default=rows)
 
     def glimpse_rows(self, part_rows: float = 0) -> int:
         wanted = max(GLIMPSE_ROWS, int(self.glimpse_share * part_rows))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dsub.arrays import Bools, Floats
+from dsub.arrays import Bools, Floats, constant
 from dsub.errors import DsubError, listing, plural
 from dsub.families.base import Derivatives, Family
 from dsub.families.glm import Glm
@@ -77,11 +77,11 @@ class Binomial(QuasiBinomial):
     dispersed = False
 
     def likelihood_terms(self, y: Floats, weights: Floats) -> dict[str, Floats]:
-        saturated = np.zeros(len(y))
+        saturated = constant(0.0, len(y))
         if (between := (y != 0) & (y != 1)).any():  # the weight is the number of trials
             from scipy.special import betaln
 
-            share, trials = y[between], weights[between]
+            share, trials, saturated = y[between], weights[between], np.zeros(len(y))
             ways = -np.log1p(trials) - betaln(share * trials + 1, (1 - share) * trials + 1)
             saturated[between] = ways + trials * _negative_entropy(share)
         return {"saturated": saturated}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dsub.arrays import Bools, Floats
+from dsub.arrays import Bools, Floats, constant
 from dsub.families.base import Derivatives, Fitted
 from dsub.families.glm import PositiveGlm, normal_likelihood
 from dsub.families.links import IDENTITY, INVERSE, LOG
@@ -29,7 +29,7 @@ class Gaussian(PositiveGlm):
         if not self.quadratic:
             return super().derivatives(y, eta)
         residual = eta - y
-        return Derivatives(0.5 * residual * residual, residual, np.ones(len(y)))
+        return Derivatives(0.5 * np.square(residual), residual, constant(1.0, len(y)))
 
     def start(self, y: Floats, offset: Floats, weights: Floats) -> Floats:
         return y - offset if self.quadratic else super().start(y, offset, weights)
@@ -54,7 +54,7 @@ class Gaussian(PositiveGlm):
         return None if self.quadratic else super().information(eta)
 
     def likelihood_terms(self, y: Floats, weights: Floats) -> dict[str, Floats]:
-        return {"jacobian": 0.5 * np.log(weights) if (weights != 1).any() else np.zeros(len(y))}
+        return {"jacobian": 0.5 * np.log(weights) if (weights != 1).any() else constant(0, len(y))}
 
     def log_likelihood(self, fitted: Fitted) -> float:
         # As in statsmodels, least squares takes the variance that maximises it.

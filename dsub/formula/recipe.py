@@ -6,12 +6,12 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property, reduce
 from itertools import product as cartesian
 
 import numpy as np
 
-from dsub.arrays import Floats, Ints
+from dsub.arrays import Floats, Ints, constant
 from dsub.data.times import EPOCH
 from dsub.errors import DsubError, escaped, listing
 from dsub.families.base import Family
@@ -221,7 +221,7 @@ class Recipe:
         offset = (
             self._finite(rows, roles["offset"])[0]
             if "offset" in roles
-            else _constant(0.0, len(rows))
+            else constant(0.0, len(rows))
         )
         if "exposure" in roles:
             logs = np.log(self._positive(rows, "exposure", "must be above 0"))
@@ -250,7 +250,7 @@ class Recipe:
         given = [
             self._positive(rows, role, "cannot be negative") for role in WEIGHTING if role in roles
         ]
-        ones, design = _constant(1.0, len(rows)), self.design(rows, codes)
+        ones, design = constant(1.0, len(rows)), self.design(rows, codes)
         if not family.predicts:  # see `MEstimator`
             matrix = np.hstack([design.dense_matrix(), design.sparse_matrix().toarray()])
             response = np.vstack([response, matrix.T[np.argsort(self.places)]])
@@ -313,7 +313,7 @@ def _entries(
             ]
         stride *= len(piece.names)
     return {
-        place: reduce(np.multiply, arrays) if arrays else _constant(1.0, size)
+        place: reduce(np.multiply, arrays) if arrays else constant(1.0, size)
         for place, arrays in entries
     }
 
@@ -337,11 +337,3 @@ def _width(product: list[_Piece]) -> int:
 
 def _is_sparse(product: list[_Piece]) -> bool:
     return any(piece.slots is not None for piece in product)
-
-
-@lru_cache(maxsize=8)
-def _constant(value: float, size: int) -> Floats:
-    """Shared between batches, so it cannot be written to."""
-    column = np.full(size, value)
-    column.flags.writeable = False
-    return column

@@ -215,10 +215,11 @@ def _add_gram(z: Array, weights: Array, size: int, scratch: Array, out: Array) -
 def _column_products(left: Array, right: Array, narrow: Array, out: Array) -> None:
     for i in range(len(out)):
         narrow[i] = 0
-    for j in range(len(left)):
-        first, second = left[j], right[j]
+    for j in range(0, len(left), TILE):
+        a0, a1, a2 = left[j], left[j + 1], left[j + 2]
+        b0, b1, b2 = right[j], right[j + 1], right[j + 2]
         for i in range(len(out)):
-            narrow[i] += first[i] * second[i]
+            narrow[i] += a0[i] * b0[i] + a1[i] * b1[i] + a2[i] * b2[i]
     for i in range(len(out)):
         out[i] = narrow[i]
 
