@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -118,9 +119,12 @@ class Rows:
     def where(self, keep: Bools) -> Rows:
         if keep.all():
             return self
-        mask = pa.array(keep)
-        columns = {name: column.filter(mask) for name, column in self.columns.items()}
-        return replace(self, columns=columns, index=self.index[keep], computed=None)
+        # To take rows by their places is quicker than Arrow's filter, unless nearly all stay.
+        places = np.flatnonzero(keep)
+        is_most = len(places) > 0.9 * len(keep)
+        pick = methodcaller("filter" if is_most else "take", pa.array(keep if is_most else places))
+        columns = {name: pick(column) for name, column in self.columns.items()}
+        return replace(self, columns=columns, index=self.index[places], computed=None)
 
     def complete(
         self, names: Iterable[str], trusted: Container[str] = (), optional: Container[str] = ()

@@ -69,6 +69,19 @@ class Design:
             sparse += [np.bincount(slots, row * values, self.sparse_width + 1) for row in weights]
         return np.hstack([np.reshape(dense, (len(dense), len(weights))).T, sparse[:, :-1]])
 
+    def ranges(self) -> tuple[Floats, Floats]:
+        """(terms,) each column's least value, and its greatest."""
+        low, high = np.full((2, self.sparse_width + 1), [[np.inf], [-np.inf]])
+        counts = np.zeros(self.sparse_width + 1, int)
+        for slots, values in zip(self.slots, self.values, strict=True):
+            np.minimum.at(low, slots, values)
+            np.maximum.at(high, slots, values)
+            counts += np.bincount(slots, minlength=len(counts))
+        has_zero = counts < self.size
+        low[has_zero], high[has_zero] = np.minimum(low, 0)[has_zero], np.maximum(high, 0)[has_zero]
+        dense = np.reshape([(column.min(), column.max()) for column in self.dense], (-1, 2))
+        return np.r_[dense[:, 0], low[:-1]], np.r_[dense[:, 1], high[:-1]]
+
     def take(self, index: Ints) -> Design:
         return Design(
             len(index),

@@ -110,6 +110,15 @@ def _aligned(rows: int, precision: Any) -> Any:
     return memory[skip : skip + rows * (BLOCK + 16)].reshape(rows, BLOCK + 16)
 
 
+def weighted_sums(design: Design, centre: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Σ weight·u and Σ weight·uuᵀ, where u is a row with its dense columns centred."""
+    geometry = Geometry(centre, np.eye(len(centre)), np.eye(design.width), np.float64)
+    sums = geometry.zero_sums(1)
+    nothing = Drawing(np.zeros(design.size), 0.0, np.uint64(0), np.zeros(design.size, int), 0.0)
+    _, overflowed = Sweeper(geometry).sweep(design, nothing, weights, weights[None], sums)
+    return geometry.gradient(sums), sums.gram(0) + (np.inf if len(overflowed) else 0.0)
+
+
 def linear_predictor(design: Design, coefficients: Floats, offset: Floats) -> Floats:
     """As `design.times(coefficients) + offset`, compiled."""
     from dsub.linalg import kernel

@@ -19,6 +19,7 @@ from dsub.selection.optimal.weights import best_weights
 from dsub.selection.points import Points
 from dsub.selection.ranking import Leaders, Ranking, claim
 from dsub.selection.region import Region
+from dsub.selection.screening import Screen
 from dsub.selection.selector import Picked, Plan, Selector
 
 _EXCHANGE_SCANS = 6
@@ -59,6 +60,8 @@ def _propose(plan: Plan, search: _Search, merit: Merit) -> Chain[Picked]:
     judge = partial(_sensitivity, np.c_[merit.gradient, merit.whitening @ directions].T.copy())
     depths = np.full(1 + 2**_SIGNS, max(8, plan.n // 32))
     depths[0] = plan.n + len(plan.taken) + _CANDIDATES
+    share = depths.sum() / plan.overview.rows
+    screen = Screen.of(search.points.times(merit.gradient), plan.overview.sample(), share)
     ranking = Ranking(
         search.points,
         judge,
@@ -67,8 +70,9 @@ def _propose(plan: Plan, search: _Search, merit: Merit) -> Chain[Picked]:
         plan.overview.layout.starts(),
         width=2,
         keeps_points=True,
+        screen=screen,
     )
-    return Step(ranking, partial(_after_proposals, plan, search, merit))
+    return Step(ranking, partial(_after_proposals, plan, search, merit, screen))
 
 
 def _sensitivity(matrix: Floats, chunk: Floats, ties: Floats) -> tuple[Floats, Ints]:
@@ -81,9 +85,13 @@ def _sensitivity(matrix: Floats, chunk: Floats, ties: Floats) -> tuple[Floats, I
     return np.broadcast_to(scores, lists.shape), lists
 
 
-def _after_proposals(plan: Plan, search: _Search, merit: Merit, leaders: Leaders) -> Chain[Picked]:
+def _after_proposals(
+    plan: Plan, search: _Search, merit: Merit, screen: Screen | None, leaders: Leaders
+) -> Chain[Picked]:
     entries = leaders.entries[~np.isin(leaders.entries["row"], plan.taken)]
-    ceiling = min(search.ceiling, merit.ceiling(entries["score"][entries["list"] == 0], plan.n))
+    unranked = np.full(plan.n, screen.threshold if screen else 0.0)
+    highest = np.r_[entries["score"][entries["list"] == 0], unranked]
+    ceiling = min(search.ceiling, merit.ceiling(highest, plan.n))
     entries = entries[np.unique(entries["row"], return_index=True)[1]]
     entries = entries[~np.isin(entries["row"], search.places)]
     places = np.concatenate([search.places, entries["row"]])

@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dsub.arrays import Floats
+from dsub.arrays import Floats, constant
 from dsub.data.columns import decoded
 from dsub.data.table import Batch, Request
 from dsub.engine.passes import Pass
@@ -25,10 +25,11 @@ from dsub.errors import DsubError, listing, plural
 from dsub.formula.block import Block
 from dsub.formula.recipe import Recipe
 from dsub.linalg.matrix import independent_columns, null_space
+from dsub.linalg.moments import weighted_sums
 from dsub.methods.problem import Problem
 from dsub.sampling.draw import Draw, DrawSummary
 from dsub.selection.layout import Layout, LayoutScan
-from dsub.selection.points import LocalModel, Points, dense_chunks
+from dsub.selection.points import LocalModel, Points
 
 #: The scan is taken again if a level turns out to have no usable row.
 OVERVIEW_SCANS = 2
@@ -88,21 +89,17 @@ class SpreadScan(Pass[Spread]):
         block = Block.of(batch, self.local.recipe)
         if not len(block):
             return summary
-        weights, low, high = self.local.weights(block), summary.low, summary.high
-        total, gram, origin = np.zeros_like(low), np.zeros_like(summary.scatter), summary.mean
-        for span, chunk in dense_chunks(block.design):
-            low, high = np.minimum(low, chunk.min(axis=1)), np.maximum(high, chunk.max(axis=1))
-            # Sums are taken about a typical row, or a timestamp would lose its digits.
-            if not span.start:
-                origin = np.median(chunk[:, :99], axis=1)
-            chunk -= origin[:, None]
-            total += chunk @ (np.ones(chunk.shape[1]) if weights is None else weights[span])
-            if weights is not None:
-                chunk *= np.sqrt(weights[span])
-            gram += chunk @ chunk.T
-        weight = float(len(block) if weights is None else weights.sum())
+        design, weights = block.design, self.local.weights(block)
+        weights = constant(1.0, len(block)) if weights is None else weights
+        # Sums are taken about a typical row, or a timestamp would lose its digits.
+        origin = np.zeros(design.width)
+        origin[: len(design.dense)] = [np.median(column[:99]) for column in design.dense]
+        total, gram = weighted_sums(design, origin[: len(design.dense)], weights)
+        weight, (low, high) = float(weights.sum()), design.ranges()
         shift = total / (weight or 1.0)
-        values = {name: _values(block.rows.columns[name]) for name in summary.values}
+        # A column that stands in the design as it is has had its range found.
+        ends = {column.ctypes.data: (low[j], high[j]) for j, column in enumerate(design.dense)}
+        values = {name: _values(block.rows.columns[name], ends) for name in summary.values}
         scatter = gram - np.outer(total, shift)
         return summary.merge(Spread(weight, low, high, origin + shift, scatter, values))
 
@@ -110,11 +107,14 @@ class SpreadScan(Pass[Spread]):
         return first.merge(second)
 
 
-def _values(column: pa.Array) -> frozenset[Any]:
+def _values(column: pa.Array, ends: Mapping[int, tuple[float, float]]) -> frozenset[Any]:
     if pa.types.is_dictionary(column.type):
         return frozenset(decoded(column.unique()).to_pylist())
     if column.type == pa.float64():
-        return frozenset([float(column.to_numpy().min()), float(column.to_numpy().max())])
+        numbers = column.to_numpy()
+        return frozenset(
+            map(float, ends.get(numbers.ctypes.data) or (numbers.min(), numbers.max()))
+        )
     if pa.types.is_duration(column.type):
         ticks = column.cast(pa.int64()).to_numpy()
         return frozenset(column.take([ticks.argmin(), ticks.argmax()]).to_pylist())

@@ -14,6 +14,7 @@ from dsub.formula.block import Block
 from dsub.sampling.keys import uniforms
 from dsub.selection.layout import PartName
 from dsub.selection.points import Points
+from dsub.selection.screening import Screen
 
 #: From (terms, rows) points to (k, rows) scores, and the list that each score competes on:
 #: (k, rows) or (k, 1). It also gets (rows,) tiny random numbers with which to break ties, so
@@ -42,6 +43,7 @@ class Ranking(Pass[Leaders]):
     #: How many scores the judge gives each row.
     width: int
     keeps_points: bool = False
+    screen: Screen | None = None
 
     @property
     def request(self) -> Request:
@@ -56,6 +58,8 @@ class Ranking(Pass[Leaders]):
         if not batch.size:
             return summary
         block = Block.of(batch, self.points.local.recipe)
+        if self.screen is not None:
+            block = Block(block.recipe, block.rows.where(self.screen.passes(block)))
         place = self.starts[batch.file, batch.first] if summary.place is None else summary.place
         # By the place in the table, so that a design does not depend on how the table is stored.
         ties = 1e-10 * uniforms(

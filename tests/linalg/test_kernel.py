@@ -11,7 +11,7 @@ from scipy import stats
 from dsub.linalg import kernel
 from dsub.linalg.design import Design
 from dsub.linalg.kernel_types import OUTLYING_SCORE, Drawing
-from dsub.linalg.moments import Geometry, Sweeper, linear_predictor
+from dsub.linalg.moments import Geometry, Sweeper, linear_predictor, weighted_sums
 
 
 def uniforms(stream, index):
@@ -125,3 +125,15 @@ def test_only_a_process_that_compiles_says_so(tmp_path):
     first, second = (subprocess.run([sys.executable, "-c", program], **options) for _ in range(2))
     assert first.stderr.count(b"dsub is compiling") == 1
     assert (second.returncode, second.stderr) == (0, b"")
+
+
+@given(dense=st.integers(0, 4), blocks=st.integers(1, 3), rows=st.sampled_from([1, 2, 700]))
+def test_ranges_and_weighted_sums_agree_with_plain_numpy(dense, blocks, rows):
+    random = np.random.default_rng(rows)
+    (design, x), weights = random_design(random, rows, dense, blocks), random.random(rows)
+    np.testing.assert_array_equal(design.ranges(), (x.min(axis=0), x.max(axis=0)))
+    centre = x[0, :dense]
+    u = x - np.pad(centre, (0, 4 * blocks))
+    total, gram = weighted_sums(design, centre, weights)
+    np.testing.assert_allclose(total, weights @ u, atol=1e-9)
+    np.testing.assert_allclose(gram, u.T * weights @ u, atol=1e-9)

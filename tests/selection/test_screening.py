@@ -1,0 +1,67 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import dsub
+from dsub.selection import screening
+
+FORMULA = "~ a + b + when + g + g:a"
+GUESS = {"Intercept": 0.2, "a": -0.3, "b": 0.5}
+
+
+@pytest.fixture(scope="module")
+def table():
+    random, rows = np.random.default_rng(0), 30_000
+    return pd.DataFrame(
+        {
+            "a": random.lognormal(size=rows),
+            "b": random.normal(size=rows),
+            "when": 1.7e9 + random.uniform(0, 1e5, rows),
+            "g": random.choice(list("uvw"), rows, p=[0.9, 0.09, 0.01]),
+        }
+    )
+
+
+@pytest.fixture
+def screens(monkeypatch):
+    """The screens that a selection makes, on a table too small to have any otherwise."""
+    made, of = [], screening.Screen.of
+
+    def noted(points, sample, share):
+        made.append((points, sample, of(points, sample, share)))
+        return made[-1][2]
+
+    monkeypatch.setattr(screening, "_SLACK", 0.5)
+    monkeypatch.setattr(screening.Screen, "of", noted)
+    return made
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"criterion": "A"}, {"family": "binomial", "coefficients": GUESS}]
+)
+def test_a_screen_passes_the_longest_points_and_costs_the_design_nothing(
+    table, options, screens, monkeypatch
+):
+    screened = dsub.select(FORMULA, table, n=200, **options).compute()
+    assert screens
+    for points, sample, screen in screens:
+        is_long = points.squares(sample) >= screen.threshold
+        np.testing.assert_array_equal(screen.passes(sample), is_long)
+        assert 0 < is_long.mean() < 0.1
+    monkeypatch.setattr(screening, "_MOST_SHARE", 0)
+    plain = dsub.select(FORMULA, table, n=200, **options).compute()
+    assert screened.efficiency_bound == pytest.approx(plain.efficiency_bound, abs=0.005)
+
+
+def test_rows_that_a_screen_holds_back_count_in_the_ceiling(table, screens, monkeypatch):
+    """Here fewer rows pass than the design has, and their mean alone would be no ceiling."""
+    monkeypatch.setattr(screening, "_SLACK", 0)
+    monkeypatch.setattr(screening, "_LEAST_SHARE", 0.002)
+    screened = dsub.select("~ b + when", table, n=500).compute()
+    monkeypatch.setattr(screening, "_MOST_SHARE", 0)
+    plain = dsub.select("~ b + when", table, n=500).compute()
+
+    def value(chosen):
+        return np.linalg.det(chosen.rows[["b", "when"]].cov()) ** (1 / 3)
+
+    assert screened.efficiency_bound <= value(screened) / value(plain) < 0.99
