@@ -65,7 +65,7 @@ def fit_many(
     plans = {name: plan_of(own) for name, own in arguments.items()}
     plain = {name: own.settings for name, own in arguments.items() if _is_plain(own)}
 
-    table = open_table(data, csv, storage_options, spark)
+    table = open_table(data, csv, storage_options, spark).direct()
     first = next(iter(plans.values())).specification
     filters = [
         (p.specification.roles.get("where"), p.specification.functions, p.specification.columns)

@@ -21,6 +21,7 @@ from dask.core import get, get_dependencies, reverse_dict, toposort
 from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 from dask.utils import key_split
 
+from dsub.data.dask_files import files_of
 from dsub.data.frames import FramePart, HeldTable, pandas_columns, pandas_schema
 from dsub.data.table import BATCH_ROWS, Batch, Part, Request, Schema, Table
 
@@ -151,6 +152,9 @@ class DaskTable(HeldTable):
 
     def narrowed(self, columns: Sequence[str]) -> Table:
         return DaskTable(pandas_columns(self.source, columns))
+
+    def direct(self) -> Table:
+        return files_of(self.source, self.peek()) or self
 
     def parts(self) -> Sequence[Part]:
         single = self.partitions()

@@ -126,6 +126,8 @@ class FileTable(Table):
     skipped: Skipped = field(default_factory=Skipped)
     #: Whether the cut may open a file, to ask where it can be parted.
     may_ask: bool = True
+    #: The only columns that it has, in their order. Empty stands for all.
+    shown: tuple[str, ...] = ()
 
     holds_rows = False
 
@@ -236,6 +238,10 @@ class FileTable(Table):
 
     def _with_keys(self, stored: Schema) -> Schema:
         schema, keys = self.format.with_keys(stored, self.files)
+        if self.shown:
+            schema = replace(
+                schema, kinds={n: schema.kinds[n] for n in self.shown if n in schema.kinds}
+            )
         return replace(schema, details=_Details(keys, stored), skipped=self.skipped)
 
     @property

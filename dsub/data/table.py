@@ -129,7 +129,7 @@ class Request:
     def batch_rows(self) -> int:
         """Fewer rows a batch for a wide table, so that a batch's memory is bounded."""
         rows = min(self.most_rows, self._bounded_rows)
-        return max((length for length in _BATCH_LENGTHS if length <= rows), default=rows)
+        return rows if rows < BATCH_ROWS else max(n for n in _BATCH_LENGTHS if n <= rows)
 
     def glimpse_rows(self, part_rows: float = 0) -> int:
         wanted = max(GLIMPSE_ROWS, int(self.glimpse_share * part_rows))
@@ -302,6 +302,10 @@ class Table(ABC):
 
     def narrowed(self, columns: Sequence[str]) -> Table:
         """A table whose parts need carry no other columns than these."""
+        return self
+
+    def direct(self) -> Table:
+        """The same rows from their own source, for work that need not keep the table's parts."""
         return self
 
     def restricted(self, where: Filter) -> Table:

@@ -46,6 +46,7 @@ def pipeline(
     method that asks for a preview must take in the levels that the preview missed.
     """
     surveys, surveyed = specification.surveys(), None
+    table = table if all_columns else table.direct()
     # A method that takes whole rows knows them by their places, so it must count all.
     if "where" in specification.roles and not all_columns:
         table = table.restricted(Where(specification))

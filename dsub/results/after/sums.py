@@ -39,7 +39,7 @@ def on_table(
     reads: Reads,
 ) -> Delayed:
     """The lazy result. Where the schema is known, a missing column is an error at once."""
-    table = table if filtering is None else table.restricted(filtering)
+    table = table.direct() if filtering is None else table.direct().restricted(filtering)
     if (schema := table.peek()) is not None:
         begin(recipe := recipe_for(schema))
         table = table.narrowed(recipe.model.request().columns)
