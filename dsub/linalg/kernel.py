@@ -103,7 +103,7 @@ def sweep(
             _add_gram(z, work.narrow, size, scratch, sums.dense[m])
             if sparse is not None:
                 sparse_kernel.add_gram(sparse, start, wide, by_row, sums.cross[m], sums.sparse[m])
-    return count
+    return int(count)
 
 
 @compiled

@@ -12,11 +12,10 @@ import numpy as np
 import scipy.linalg
 
 from dsub.arrays import Bools, Floats, Ints, plain
+from dsub.linalg.elimination import Eliminated
 
 #: A Gram matrix cannot tell a column from the span of others once its squared sine is below this.
 GRAM_TOLERANCE = 1e-11
-# From so many columns on, a matrix's structure is worth looking for.
-_MANY_COLUMNS = 100
 # A block of so many numbers stays in the CPU's cache.
 _CACHED_CELLS = 40_000
 
@@ -112,6 +111,8 @@ def pairs(weights: Floats) -> list[Floats]:
 
 def in_blocks(grams: list[Floats]) -> Floats:
     """One matrix from a Gram matrix for each of `pairs`."""
+    if len(grams) == 1:
+        return grams[0]
     count = range(math.isqrt(2 * len(grams)))
     return np.block(
         [[grams[max(j, k) * (max(j, k) + 1) // 2 + min(j, k)] for k in count] for j in count]
@@ -120,8 +121,8 @@ def in_blocks(grams: list[Floats]) -> Floats:
 
 def damped_solver(hessian: Floats) -> Callable[[Floats], Floats] | None:
     """b → H⁻¹b, with as little damping as makes H definite (Levenberg and Marquardt)."""
-    if (solver := _eliminating_solver(hessian)) is not None:
-        return solver
+    if (eliminated := Eliminated.of(hessian)) is not None:
+        return eliminated.solve
     scales = np.sqrt(np.abs(np.diag(hessian)) + 1e-280)
     scaled = hessian / scales / scales[:, None]
     for damping in 10.0 ** np.arange(-15, 7, 3):
@@ -129,34 +130,6 @@ def damped_solver(hessian: Floats) -> Callable[[Floats], Floats] | None:
             solve = partial(scipy.linalg.cho_solve, (factor, True), check_finite=False)
             return lambda b: solve(b / scales) / scales
     return None
-
-
-def _eliminating_solver(hessian: Floats) -> Callable[[Floats], Floats] | None:
-    """A factor's levels share no row, so their block is diagonal, and cheap to eliminate.
-
-    It is None unless such a block is most of a large matrix, and the rest is well conditioned.
-    """
-    if len(hessian) < _MANY_COLUMNS:
-        return None
-    links = hessian != 0
-    own = links.sum(axis=0) < len(hessian) / 2
-    own &= links[own].sum(axis=0) == 1
-    diagonal, rest = np.diag(hessian)[own], ~own
-    if 2 * own.sum() < len(own) or not rest.any() or not diagonal.min() > 0:
-        return None
-    cross = hessian[np.ix_(own, rest)]
-    ratios = cross / diagonal[:, None]
-    factor = cholesky(hessian[np.ix_(rest, rest)] - cross.T @ ratios)
-    if factor is None or (np.diag(factor) ** 2 < 1e-9 * np.diag(hessian)[rest]).any():
-        return None
-
-    def solve(b: Floats) -> Floats:
-        x = np.empty(len(b))
-        x[rest] = scipy.linalg.cho_solve((factor, True), b[rest] - b[own] @ ratios, False, False)
-        x[own] = b[own] / diagonal - ratios @ x[rest]
-        return x
-
-    return solve
 
 
 def added(first: Mapping[Any, Any], second: Mapping[Any, Any]) -> dict[Any, Any]:
@@ -174,6 +147,8 @@ def cholesky(gram: Floats) -> Floats | None:
 
 def inverse(gram: Floats, kept: Bools) -> Floats | None:
     """The inverse over the `kept` columns, with zeros elsewhere; None if it is not definite."""
+    if kept.all() and (eliminated := Eliminated.of(gram)) is not None:
+        return eliminated.inverse()
     block = np.s_[:, :] if kept.all() else np.ix_(kept, kept)
     if (factor := cholesky(gram[block])) is None:
         return None
@@ -191,6 +166,8 @@ def independent_columns(gram: Floats, squares: Floats | None = None) -> Bools:
     """
     floors = GRAM_TOLERANCE * (np.diag(gram) if squares is None else squares)
     kept = np.diag(gram) > floors
+    if (eliminated := Eliminated.of(gram)) is not None and (eliminated.remainders() > floors).all():
+        return kept
     factor = cholesky(gram[np.ix_(kept, kept)])
     if factor is not None and (np.diag(factor) ** 2 > floors[kept]).all():
         return kept
