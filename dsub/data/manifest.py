@@ -340,7 +340,9 @@ def _stored(request: Request) -> Request:
     """The request for the columns that are inside the files."""
     details: _Details = request.schema.details
     names = tuple(name for name in request.columns if name not in details.keys)
-    return Request(details.stored, names, request.labels, exact=request.exact)
+    return Request(
+        details.stored, names, request.labels, exact=request.exact, is_glimpse=request.is_glimpse
+    )
 
 
 def _key(file: File, name: str, request: Request, size: int) -> Any:

@@ -140,7 +140,7 @@ class Parquet(Format):
             if remote:
                 remote.expect(spans, start, start + batch_rows)
             threads = threads and not remote
-            for batch in _batches(reader, indexes, wanted, batch_rows, threads):
+            for batch in _batches(reader, indexes, wanted, batch_rows, threads, request.is_glimpse):
                 columns = {
                     name: self._conform(batch.column(stored), name, request, file)
                     for name, stored in own.items()
@@ -168,13 +168,19 @@ class Parquet(Format):
 
 
 def _batches(
-    reader: Any, groups: list[int], names: list[str], batch_rows: int, threads: bool
+    reader: Any,
+    groups: list[int],
+    names: list[str],
+    batch_rows: int,
+    threads: bool,
+    is_glimpse: bool,
 ) -> Iterator[pa.RecordBatch]:
     """Each column has a reader of its own where it can, which spares memory in two ways.
 
     A reader keeps its last batch until it has made the next, so one for all columns holds two.
     And each open column holds a few MB of pages, which is more than a short row group of it. So
-    wide and short row groups are read whole, one column after another.
+    wide and short row groups are read whole, one column after another, except for the first batch
+    of a glimpse, which may want no more.
     """
     read = partial(reader.iter_batches, batch_rows, use_threads=threads)
     rows = max(reader.metadata.row_group(group).num_rows for group in groups)
@@ -185,10 +191,20 @@ def _batches(
     if not is_wide and (threads or rows < _TINY_GROUP or not (names and is_even)):
         yield from read(groups, names)
         return
+
+    def opened(group: int) -> list[Iterator[pa.Array]]:
+        return [map(methodcaller("column", name), read([group], [name])) for name in names]
+
+    def joined(*arrays: pa.Array) -> pa.RecordBatch:
+        return pa.record_batch(list(arrays), names)
+
     for group in groups:
-        columns = [map(methodcaller("column", name), read([group], [name])) for name in names]
+        columns = opened(group)
+        if is_wide and is_glimpse:
+            yield joined(*(next(columns.pop(0)) for _ in names))
+            columns = [islice(own, 1, None) for own in opened(group)]
         held = [_emptied(deque(column)) for column in columns] if is_wide else columns
-        yield from map(lambda *arrays: pa.record_batch(list(arrays), names), *held)
+        yield from map(joined, *held)
 
 
 def _emptied(arrays: deque[pa.Array]) -> Iterator[pa.Array]:

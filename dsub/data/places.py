@@ -20,6 +20,8 @@ from dsub.data.table import Batch, Part, Request
 
 # A place costs the decoding of a page in each column, however few rows it gives.
 _MOST_PLACES = 4
+# The ranges of so many columns are compared. Each takes some Python in every footer.
+_MOST_COMPARED = 50
 #: With more files than this in a stretch, their footers cost more than they are likely to gain.
 MOST_FILES = 32
 
@@ -64,7 +66,7 @@ class Stretch(Part):
         files = list(dict.fromkeys(piece.file for piece in self.pieces))
         if len(files) > MOST_FILES:
             return []
-        found = []
+        found, request = [], replace(request, columns=request.columns[:_MOST_COMPARED])
         for file, told in zip(
             files, for_each(lambda f: self.groups(f, request), files), strict=True
         ):
@@ -84,7 +86,9 @@ class Stretch(Part):
 
     def _first_rows(self, run: list[_Group], wanted: int, request: Request) -> list[Batch]:
         pieces, batches = joined(group.piece for group in run), []
-        with closing(self.reader(pieces, replace(request, most_rows=wanted))) as reading:
+        with closing(
+            self.reader(pieces, replace(request, most_rows=wanted, is_glimpse=True))
+        ) as reading:
             for batch in reading:
                 batches.append(batch.sliced(0, min(wanted, batch.size)))
                 if (wanted := wanted - batch.size) <= 0:

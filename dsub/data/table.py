@@ -124,10 +124,14 @@ class Request:
     exact: frozenset[str] = frozenset()
     #: Columns that are only carried along. Python objects of mixed types come as text.
     carried: frozenset[str] = frozenset()
+    #: Whether the reading is likely to stop after `most_rows`, which are then one batch.
+    is_glimpse: bool = False
 
     @property
     def batch_rows(self) -> int:
         """Fewer rows a batch for a wide table, so that a batch's memory is bounded."""
+        if self.is_glimpse:
+            return self.most_rows
         rows = min(self.most_rows, self._bounded_rows)
         return rows if rows < BATCH_ROWS else max(n for n in _BATCH_LENGTHS if n <= rows)
 

@@ -15,6 +15,7 @@ from dsub.arrays import Floats
 from dsub.estimation.estimate import Estimate
 from dsub.estimation.sample import Sample
 from dsub.families.base import Family
+from dsub.families.glm import small_counts
 from dsub.linalg.design import Observations
 
 
@@ -52,10 +53,14 @@ class NullSums:
             slopes = residual * weights
             return cls(intercept, np.array([slopes @ residual / 2, slopes.sum(), weights.sum()]))
         offset = rows.offset
-        # Rows that are all 0 or 1 count as two.
+        # Rows with the same response count as one. Dot products find those of 0 and 1 soonest.
         if family.binary and not has_offset and y @ y == y.sum():
             events = weights @ y
             y, offset, weights = np.arange(2.0), np.zeros(2), np.r_[weights.sum() - events, events]
+        elif y.ndim == 1 and not has_offset and (counts := small_counts(y)) is not None:
+            weights = np.bincount(counts, weights)
+            y = np.flatnonzero(weights).astype(float)
+            offset, weights = np.zeros(len(y)), weights[weights != 0]
         eta = intercept[:, None] + offset if count > 1 else intercept[0] + offset
         parts = family.derivatives(y, eta)
         return cls(intercept, np.concatenate([np.ravel(own @ weights) for own in parts]))

@@ -9,7 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from dsub.arrays import Bools, Floats
+from dsub.arrays import Bools, Floats, Ints
 from dsub.errors import DsubError, listing
 from dsub.families.base import Derivatives, Family, Fitted, RowTerms
 from dsub.families.links import MEAN_LINKS, Link, MeanLink
@@ -141,11 +141,19 @@ class PositiveGlm(Glm):
         return np.broadcast_to(self.variance(mean)[0] * first**2, eta.shape)
 
 
+def small_counts(y: Floats) -> Ints | None:
+    """`y` as integers, if it holds only counts that are small beside their number."""
+    if not len(y) or y[0] % 1 or not 0 <= y.min() <= y.max() < len(y) / 4:
+        return None
+    counts = y.astype(np.int32)
+    return counts.astype(np.intp) if (counts == y).all() else None
+
+
 def by_count(function: Callable[[Floats], Floats], y: Floats) -> Floats:
     """`function(y)`, from a table if `y` holds small counts: gamma functions are slow."""
-    if len(y) and (largest := y.max()) < len(y) / 4 and ((counts := y.astype(np.intp)) == y).all():
-        return function(np.arange(largest + 1)).take(counts)
-    return function(y)
+    if (counts := small_counts(y)) is None:
+        return function(y)
+    return function(np.arange(y.max() + 1)).take(counts, mode="wrap")  # which checks no index
 
 
 def log_of_count(y: Floats) -> Floats:

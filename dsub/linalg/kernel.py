@@ -89,7 +89,8 @@ def sweep(
         first, count = count, _draw(drawing, start, score, wide, work.drawn, count)
         any_outlying = _clear_outlying(work.drawn[first:count], start, score, z, by_row)
 
-        _ordinary(slope, score, wide)
+        if any_outlying or sparse is not None:
+            _ordinary(slope, score, wide)
         if any_outlying:
             _centre(dense, start, layout, wide, scratch, work.gradient)
         for j in range(len(dense)):

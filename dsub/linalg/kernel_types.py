@@ -18,7 +18,7 @@ OUTLYING_SCORE = 8.0
 #: Matrix products work on 3 × 3 tiles, whose sums and operands just fit 16 vector registers.
 TILE = 3
 #: Rows in a block: its working copy stays in the CPU's cache, and its float32 sums stay short.
-BLOCK = 512
+BLOCK = 1024
 #: So many float64 numbers fill a vector register. P is d rounded up to whole vectors.
 LANES = 4
 

@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 from datetime import date, datetime
 from decimal import Decimal
 
@@ -10,8 +11,12 @@ import pytest
 
 from dsub.data.manifest import open_files
 from dsub.data.table import BATCH_ROWS, Request
+from dsub.engine.passes import Pass
 from dsub.errors import DsubError
 from tests.data.support import cut_small, read, write
+
+# It must outlive all that it has allocated.
+COUNTING_POOL = pa.proxy_memory_pool(pa.default_memory_pool())
 
 
 def store(path, options=None, **columns):
@@ -84,6 +89,42 @@ def test_one_huge_row_group_is_read_in_bounded_memory(tmp_path):
     (part,) = table.parts()
     request, before = Request(table.peek(), ("x",)), pa.total_allocated_bytes()
     assert max(pa.total_allocated_bytes() - before for _ in part.read(request)) < 8 * rows / 4
+
+
+@pytest.mark.parametrize("is_wide", [False, True])
+@pytest.mark.parametrize("is_glimpse", [False, True])
+def test_columns_with_readers_of_their_own_stay_in_step(tmp_path, monkeypatch, is_wide, is_glimpse):
+    monkeypatch.setattr("dsub.data.parquet._TINY_GROUP", 1)
+    monkeypatch.setattr("dsub.data.parquet._CELLS_READ_WHOLE", range(2**25 * is_wide))
+    columns = {"x": [row / 4 for row in range(2_500)], "g": [f"g{row % 7}" for row in range(2_500)]}
+    table = open_files([str(store(tmp_path / "t.parquet", {"row_group_size": 1_000}, **columns))])
+    request = Request(table.peek(), ("g", "x"), most_rows=300, is_glimpse=is_glimpse)
+    batches = list(replace(table.parts()[0], threads=False).read(request))
+    assert [batch.size for batch in batches] == [300, 300, 300, 100] * 2 + [300, 200]
+    assert {n: [x for b in batches for x in b.columns[n].to_pylist()] for n in columns} == columns
+
+
+def test_a_pass_holds_one_batch_at_a_time(tmp_path):
+    class Peak(Pass):
+        request = merge = None
+
+        def start(self):
+            return 0
+
+        def add(self, summary, batch):
+            return max(summary, COUNTING_POOL.max_memory())
+
+    columns = {f"x{j}": np.arange(400_000.0) for j in range(12)}
+    options = {"use_dictionary": False, "data_page_size": 2**15}
+    table = open_files([str(store(tmp_path / "t.parquet", options, **columns))])
+    Peak.request = Request(table.peek(), tuple(columns))
+    usual = pa.default_memory_pool()
+    pa.set_memory_pool(COUNTING_POOL)
+    try:
+        peak = Peak().run(replace(table.parts()[0], threads=False))
+    finally:
+        pa.set_memory_pool(usual)
+    assert 1 < peak / (8 * 12 * Peak.request.batch_rows) < 1.8
 
 
 def test_wide_row_groups_read_by_column_give_the_same_rows(tmp_path, monkeypatch):
