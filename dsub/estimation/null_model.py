@@ -58,7 +58,7 @@ class NullSums:
             events = weights @ y
             y, offset, weights = np.arange(2.0), np.zeros(2), np.r_[weights.sum() - events, events]
         elif y.ndim == 1 and not has_offset and (counts := small_counts(y)) is not None:
-            weights = np.bincount(counts, weights)
+            weights = np.asarray(np.bincount(counts, weights), float)
             y = np.flatnonzero(weights).astype(float)
             offset, weights = np.zeros(len(y)), weights[weights != 0]
         eta = intercept[:, None] + offset if count > 1 else intercept[0] + offset

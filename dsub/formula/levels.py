@@ -23,6 +23,8 @@ _NUMBER = re.compile(r"-?(0|[1-9]\d{0,17})(\.\d+)?([eE][-+]?\d{1,2})?")
 _ANY_NUMBER = re.compile(r"[-+]?\d+(\.\d*)?")
 _ZONED = re.compile(r"\d{4}-\d\d-\d\d [\d:.]+[-+]\d\d:\d\d")
 _DURATION = re.compile(r"-?\d+ days?(,? \+?[\d:.]+)?|\d\d?:\d\d:[\d.]+")
+# To look up one value in Python costs as much as to hash so many rows.
+_ROWS_FOR_A_VALUE = 200
 #: A whole number as a writer spells it once its column has a gap, and so holds floats.
 FLOATED = r"^(-?(?:0|[1-9]\d*))\.0$"
 
@@ -41,6 +43,18 @@ def encoded(array: pa.Array) -> tuple[list[Level], Ints]:
     return values, index.to_numpy(zero_copy_only=False)
 
 
+def _spanned(array: pa.Array) -> tuple[list[Level], Ints]:
+    """As `encoded`, but perhaps with values that no row has. Close integers need no hashing."""
+    if pa.types.is_integer(array.type) and len(array) and not array.null_count:
+        numbers = array.to_numpy()
+        low, high = int(numbers.min()), int(numbers.max())
+        if high - low < len(array) // _ROWS_FOR_A_VALUE and high < 2**63:
+            return list(range(low, high + 1)), np.subtract(
+                numbers, low, dtype=np.int64, casting="unsafe"
+            )
+    return encoded(array)
+
+
 def looked_up(table: Ints, index: Ints) -> Ints:
     """`table[index]`. NumPy would first widen the index, which takes as long again."""
     return np.asarray(pa.array(table).take(pa.array(index)).to_numpy())
@@ -56,7 +70,7 @@ def as_level(value: Any, textual: bool = False) -> Level:
 
 
 def count_levels(array: pa.Array) -> Counter[Level]:
-    values, index = encoded(array)
+    values, index = _spanned(array)
     counts = np.bincount(index, minlength=len(values)).tolist()
     found: Counter[Level] = Counter()
     for value, count in zip(values, counts, strict=True):
@@ -147,7 +161,7 @@ class Levels(tuple[Level, ...]):
 
     def codes(self, array: pa.Array) -> Ints:
         """Each row's place among the levels, or -1."""
-        values, index = encoded(array)
+        values, index = _spanned(array)
         known = self._places
         places = [known[value] if value in known else self.place(value) for value in values]
         return looked_up(np.array(places, np.int32), index)

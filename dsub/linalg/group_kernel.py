@@ -1,63 +1,71 @@
-"""Sums by group, compiled. The rows are first laid out group by group, so that BLAS can sum each.
+"""Sums by group, compiled. The rows are first put in the order of their groups.
 
-`starts` tells where each group's rows start among them.
+`z` is (terms, rows), padded to whole tiles, and `starts` tells where each group's rows start in
+it. `block` and `scratch` are room for one block each.
 """
 
 from __future__ import annotations
 
-import numpy as np
-
-from dsub.compiling import Array, compiled
+from dsub.compiling import Array, compiled, inner
+from dsub.linalg import tiles
 from dsub.linalg.intrinsics import pointer
-
-# So many rows stay in the CPU's cache between two products.
-_BLOCK = 256
+from dsub.linalg.kernel_types import BLOCK
 
 
 @compiled
-def lay_out(columns: Array, centre: Array, places: Array, rows: Array) -> None:
-    """rows[placesᵢ] = row i of the columns, which come as addresses, less the centre."""
-    for first in range(0, len(places), 32):
-        for j in range(len(columns)):
-            x = pointer(columns[j])
-            for i in range(first, min(first + 32, len(places))):
-                rows[np.uint64(places[i]), j] = x[i] - centre[j]
+def lay_out(columns: Array, centre: Array, order: Array, z: Array) -> None:
+    """z = the columns, which come as addresses, less the centre and in this order."""
+    for j in range(len(columns)):
+        x, middle, out = pointer(columns[j]), centre[j], z[j]
+        for i in range(len(order)):
+            out[i] = x[order[i]] - middle
 
 
 @compiled
-def whiten(
-    rows: Array, starts: Array, whitening: Array, coefficients: Array, eta: Array, squares: Array
+def whiten(z: Array, whitening: Array, squares: Array, block: Array, scratch: Array) -> None:
+    """z = whitening @ z, for a lower triangle. `squares` gets the rows' squared lengths."""
+    for first in range(0, len(squares), BLOCK):
+        own = squares[first : first + BLOCK]
+        _copy(z, first, scratch, 0, len(own))
+        tiles.multiply(whitening, scratch, len(own), block, True)
+        tiles.column_products(block, block, scratch[0], own)
+        _copy(block, 0, z, first, len(own))
+
+
+@compiled
+def add_products(z: Array, starts: Array, coefficients: Array, eta: Array) -> None:
+    """eta += each row's product with its group's coefficients."""
+    for group in range(len(starts) - 1):
+        own = eta[starts[group] : starts[group + 1]]
+        for j in range(coefficients.shape[1]):
+            x, coefficient = z[j, starts[group] :], coefficients[group, j]
+            for i in range(len(own)):
+                own[i] += coefficient * x[i]
+
+
+@compiled
+def add_sums(
+    z: Array, starts: Array, weights: Array, slopes: Array, out: Array, block: Array, scratch: Array
 ) -> None:
-    """Whiten the rows in place, add their products to `eta`, and give their squared lengths."""
-    scratch = np.empty((_BLOCK, rows.shape[1]))
+    """out[group] += Σ weight·uuᵀ over its rows u, with Σ slope·uᵀ as one more row.
+
+    Of the Gram matrix it adds only the tiles on and below the diagonal.
+    """
     for group in range(len(starts) - 1):
-        own = coefficients[group]
-        for first in range(starts[group], starts[group + 1], _BLOCK):
-            count = min(_BLOCK, starts[group + 1] - first)
-            np.dot(rows[first : first + count], whitening, scratch[:count])
-            for i in range(count):
-                product, square, row = 0.0, 0.0, rows[first + i]
-                for j in range(len(own)):
-                    row[j] = z = scratch[i, j]
-                    product += z * own[j]
-                    square += z * z
-                eta[first + i] += product
-                squares[first + i] = square
+        for first in range(starts[group], starts[group + 1], BLOCK):
+            size = min(BLOCK, starts[group + 1] - first)
+            _copy(z, first, block, 0, size)
+            tiles.add_gram(block, weights[first:], size, scratch, out[group])
+            for j in range(len(z)):
+                x, slope, total = block[j], slopes[first:], 0.0
+                for i in range(size):
+                    total += slope[i] * x[i]
+                out[group, len(z), j] += total
 
 
-@compiled
-def add_sums(rows: Array, starts: Array, weights: Array, slopes: Array, out: Array) -> None:
-    """out[group] += Σ weight·uuᵀ over its rows u, with Σ slope·uᵀ as one more row."""
-    width = rows.shape[1]
-    weighted, product = np.empty((_BLOCK, width + 1)), np.empty((width + 1, width))
-    for group in range(len(starts) - 1):
-        for first in range(starts[group], starts[group + 1], _BLOCK):
-            count = min(_BLOCK, starts[group + 1] - first)
-            for i in range(count):
-                for j in range(width):
-                    weighted[i, j] = weights[first + i] * rows[first + i, j]
-                weighted[i, width] = slopes[first + i]
-            np.dot(weighted[:count].T, rows[first : first + count], product)
-            for a in range(width + 1):
-                for b in range(width):
-                    out[group, a, b] += product[a, b]
+@inner
+def _copy(source: Array, start: int, target: Array, place: int, size: int) -> None:
+    for j in range(len(source)):
+        given, out = source[j, start:], target[j, place:]
+        for i in range(size):
+            out[i] = given[i]

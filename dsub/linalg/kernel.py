@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from dsub.compiling import Array, compiled, inner
-from dsub.linalg import sparse_kernel
+from dsub.linalg import sparse_kernel, tiles
 from dsub.linalg.intrinsics import pointer, set_lanes
-from dsub.linalg.kernel_types import BLOCK, LANES, OUTLYING_SCORE, TILE
+from dsub.linalg.kernel_types import BLOCK, LANES, OUTLYING_SCORE
 
 
 @inner
@@ -79,9 +79,9 @@ def sweep(
         slope, wide = weights.slope[start : start + size], work.wide[:size]
 
         _centre(dense, start, layout, slope, scratch if len(layout.whitening) else z, work.gradient)
-        _multiply(layout.whitening, scratch, size, z, layout.is_lower)
-        _multiply(layout.dense_metric, z, size, scratch, np.bool_(False))
-        _column_products(z, scratch if len(layout.dense_metric) else z, work.narrow, score)
+        tiles.multiply(layout.whitening, scratch, size, z, layout.is_lower)
+        tiles.multiply(layout.dense_metric, z, size, scratch, np.bool_(False))
+        tiles.column_products(z, scratch if len(layout.dense_metric) else z, work.narrow, score)
         if sparse is not None:
             _transpose(z, size, by_row)
             sparse_kernel.add_leverage(sparse, start, layout, by_row, score)
@@ -101,7 +101,7 @@ def sweep(
             _ordinary(weights.curvatures[m, start:], score, wide)
             for i in range(size):
                 work.narrow[i] = wide[i]
-            _add_gram(z, work.narrow, size, scratch, sums.dense[m])
+            tiles.add_gram(z, work.narrow, size, scratch, sums.dense[m])
             if sparse is not None:
                 sparse_kernel.add_gram(sparse, start, wide, by_row, sums.cross[m], sums.sparse[m])
     return int(count)
@@ -170,59 +170,6 @@ def _centre(dense: Array, start: int, layout: Any, slope: Array, out: Array, sum
             out0[i], out1[i], out2[i] = scale0 * u, scale1 * v, scale2 * w
             sum0, sum1, sum2 = sum0 + slope[i] * u, sum1 + slope[i] * v, sum2 + slope[i] * w
         sums[j0], sums[j1], sums[j2] = sum0, sum1, sum2
-
-
-@inner
-def _multiply(matrix: Array, x: Array, size: int, out: Array, is_lower: bool) -> None:
-    """out = matrix @ x. It does half of BLAS's work on a triangle, and packs nothing."""
-    for j in range(0, len(matrix), TILE):
-        out0, out1, out2 = out[j], out[j + 1], out[j + 2]
-        for i in range(size):
-            out0[i] = out1[i] = out2[i] = 0
-        for k in range(0, j + 1 if is_lower else len(matrix), TILE):
-            x0, x1, x2 = x[k], x[k + 1], x[k + 2]
-            a0, a1, a2 = matrix[j, k], matrix[j, k + 1], matrix[j, k + 2]
-            b0, b1, b2 = matrix[j + 1, k], matrix[j + 1, k + 1], matrix[j + 1, k + 2]
-            c0, c1, c2 = matrix[j + 2, k], matrix[j + 2, k + 1], matrix[j + 2, k + 2]
-            for i in range(size):
-                u, v, w = x0[i], x1[i], x2[i]
-                out0[i] += a0 * u + a1 * v + a2 * w
-                out1[i] += b0 * u + b1 * v + b2 * w
-                out2[i] += c0 * u + c1 * v + c2 * w
-
-
-@inner
-def _add_gram(z: Array, weights: Array, size: int, scratch: Array, out: Array) -> None:
-    """out += (z * weights) @ z.T, in the tiles on and below the diagonal."""
-    left0, left1, left2 = scratch[0], scratch[1], scratch[2]
-    for j in range(0, len(z), TILE):
-        for k in range(TILE):
-            source, target = z[j + k], scratch[k]
-            for i in range(size):
-                target[i] = weights[i] * source[i]
-        for k in range(0, j + 1, TILE):
-            right0, right1, right2 = z[k], z[k + 1], z[k + 2]
-            a0 = a1 = a2 = b0 = b1 = b2 = c0 = c1 = c2 = z.dtype.type(0)
-            for i in range(size):
-                u, v, w = right0[i], right1[i], right2[i]
-                a0, a1, a2 = a0 + left0[i] * u, a1 + left0[i] * v, a2 + left0[i] * w
-                b0, b1, b2 = b0 + left1[i] * u, b1 + left1[i] * v, b2 + left1[i] * w
-                c0, c1, c2 = c0 + left2[i] * u, c1 + left2[i] * v, c2 + left2[i] * w
-            for place, total in enumerate((a0, a1, a2, b0, b1, b2, c0, c1, c2)):
-                out[j + place // TILE, k + place % TILE] += total
-
-
-@inner
-def _column_products(left: Array, right: Array, narrow: Array, out: Array) -> None:
-    for i in range(len(out)):
-        narrow[i] = 0
-    for j in range(0, len(left), TILE):
-        a0, a1, a2 = left[j], left[j + 1], left[j + 2]
-        b0, b1, b2 = right[j], right[j + 1], right[j + 2]
-        for i in range(len(out)):
-            narrow[i] += a0[i] * b0[i] + a1[i] * b1[i] + a2[i] * b2[i]
-    for i in range(len(out)):
-        out[i] = narrow[i]
 
 
 @inner

@@ -39,8 +39,8 @@ class Geometry:
         q = len(self.metric) - d + 1
         shapes = [
             (d + q,),
-            (grams, _padded(d), _padded(d)),
-            (grams, q, _padded(d, LANES)),
+            (grams, padded(d), padded(d)),
+            (grams, q, padded(d, LANES)),
             (grams, q, q),
         ]
         return Sums(*map(np.zeros, shapes))
@@ -51,7 +51,7 @@ class Geometry:
         return np.concatenate([centred[:d] @ self.whitening, centred[d:-1]])
 
 
-def _padded(columns: int, unit: int = TILE) -> int:
+def padded(columns: int, unit: int = TILE) -> int:
     return columns + -columns % unit
 
 
@@ -64,15 +64,15 @@ class Sweeper:
         is_identity = np.allclose(metric[:d, :d], np.eye(d), atol=1e-6)
 
         def tiled(matrix: Floats) -> Any:
-            padded = np.pad(matrix, (0, _padded(len(matrix)) - len(matrix)))
-            return np.ascontiguousarray(padded, geometry.precision)
+            whole = np.pad(matrix, (0, padded(len(matrix)) - len(matrix)))
+            return np.ascontiguousarray(whole, geometry.precision)
 
         scales, whitening = np.ones(d), geometry.whitening.T
         if np.count_nonzero(whitening) == np.count_nonzero(np.diag(whitening)):
             scales, whitening = np.diag(whitening), whitening[:0, :0]
         self._layout = Layout(
             geometry.centre,
-            np.pad(scales, (0, _padded(d) - d)),
+            np.pad(scales, (0, padded(d) - d)),
             tiled(whitening),
             not np.tril(geometry.whitening, -1).any(),
             tiled(metric[:0, :0] if is_identity else metric[:d, :d]),
@@ -90,9 +90,9 @@ class Sweeper:
         work = Work(
             np.empty(design.size),
             np.empty(design.size, np.int64),
-            _aligned(_padded(d), precision),
-            _aligned(_padded(d) + TILE, precision),
-            np.zeros((BLOCK, _padded(d, LANES))),
+            block_of_zeros(padded(d), precision),
+            block_of_zeros(padded(d) + TILE, precision),
+            np.zeros((BLOCK, padded(d, LANES))),
             np.empty(BLOCK),
             np.empty(BLOCK, precision),
             np.empty(d),
@@ -103,7 +103,7 @@ class Sweeper:
         return work.scores, work.drawn[:count]
 
 
-def _aligned(rows: int, precision: Any) -> Any:
+def block_of_zeros(rows: int, precision: Any) -> Any:
     """Zeros for a block. Each row starts on a line of the cache, and no two on the same one."""
     memory = np.zeros(rows * (BLOCK + 16) + 16, precision)
     skip = -memory.ctypes.data % 64 // memory.itemsize

@@ -160,10 +160,25 @@ def _after_glimpse(progress: _Progress, sums: GroupSums) -> Chain[dict[int, Fit]
         is_known = found.is_regular & (sums.totals["used"] >= fewest)
         steps = np.where(is_known[:, None], found.steps, 0.0)
         shifts = np.where(is_known, _null_steps(scan, sums), 0.0)
-        scan = replace(
-            scan, coefficients=scan.coefficients + steps, intercepts=scan.intercepts + shifts
-        )
+        coefficients = scan.coefficients + steps
+        if progress.glimpses == 1 and is_known.any():
+            coefficients[is_known] = _shrunk(coefficients, sums, scan, is_known)
+        scan = replace(scan, coefficients=coefficients, intercepts=scan.intercepts + shifts)
     return _next(replace(progress, scan=scan, glimpses=progress.glimpses - 1))
+
+
+@np.errstate(over="ignore", invalid="ignore", divide="ignore")
+def _shrunk(coefficients: Floats, sums: GroupSums, scan: GroupScan, is_known: Bools) -> Floats:
+    """The known groups' fits, drawn towards their mean as far as chance explains their spread.
+
+    This is James and Stein's rule. Groups that are alike so start nearer, and may spare a scan.
+    """
+    own, rows = coefficients[is_known], sums.totals["used"][is_known]
+    gaps = own - np.average(own, axis=0, weights=rows)
+    squares = np.einsum("gi,gij,gj->g", gaps, sums.grams["hessian"][is_known], gaps)
+    if scan.problem.settings.family.dispersed:
+        squares /= 2 * sums.totals["loss"][is_known] / rows
+    return np.asarray(own - np.nan_to_num(np.clip(own.shape[1] / squares, 0, 1))[:, None] * gaps)
 
 
 def _after_scan(progress: _Progress, sums: GroupSums) -> Chain[dict[int, Fit]]:

@@ -15,21 +15,24 @@ from dsub.formula.rows import Rows, Tally, filtered, usable
 from dsub.linalg.basis import Basis
 from dsub.linalg.design import Design, Observations
 from dsub.linalg.matrix import added
+from dsub.linalg.moments import block_of_zeros, padded
 from dsub.methods.many.groups import Groups
 from dsub.methods.preview import glimpse
 from dsub.methods.problem import Problem
 
-# A batch has at most so many numbers.
-_BATCH_NUMBERS = 6_000_000
+# A batch has at most so many numbers. A shorter one stays nearer to the CPU, but each group needs
+# a run of some rows in it.
+_BATCH_NUMBERS, _SHORT_BATCH, _RUN = 6_000_000, 100_000, 100
 
 
 @dataclass(frozen=True)
 class GroupSums:
     """Each array has the groups along its first axis."""
 
+    terms: int
     #: The largest squared length of a working row, over its squared `Family.reach`.
     longest: Floats
-    #: (groups, terms + 1, terms) each Gram matrix, with the gradient as its last row.
+    #: Each Gram matrix as `group_kernel.add_sums` leaves it, with the gradient as its last row.
     stacked: Mapping[str, Floats]
     #: The totals of the rows' scalar terms, and counts of rows as `GroupScan._counts` names them.
     totals: Mapping[str | tuple[str, str], Floats]
@@ -37,11 +40,12 @@ class GroupSums:
 
     @property
     def gradients(self) -> Floats:
-        return self.stacked["hessian"][:, -1]
+        return self.stacked["hessian"][:, -1, : self.terms]
 
-    @property
+    @cached_property
     def grams(self) -> dict[str, Floats]:
-        return {name: own[:, :-1] for name, own in self.stacked.items()}
+        squares = {name: own[:, : self.terms, : self.terms] for name, own in self.stacked.items()}
+        return {name: np.tril(own) + np.tril(own, -1).mT for name, own in squares.items()}
 
 
 @dataclass(frozen=True)
@@ -63,11 +67,12 @@ class GroupScan(Pass[GroupSums]):
 
     @cached_property
     def request(self) -> Request:
-        rows = _BATCH_NUMBERS // self.coefficients.shape[1]
+        rows = max(_SHORT_BATCH, _RUN * len(self.groups))
+        rows = min(rows, _BATCH_NUMBERS // self.coefficients.shape[1])
         return replace(self.problem.recipe.model.request(), most_rows=rows)
 
     def start(self) -> GroupSums:
-        return GroupSums(np.zeros(len(self.groups)), {}, {})
+        return GroupSums(self.coefficients.shape[1], np.zeros(len(self.groups)), {}, {})
 
     def run(self, part: Part) -> GroupSums:
         if not self.is_glimpse:
@@ -95,20 +100,17 @@ class GroupScan(Pass[GroupSums]):
         null = settings.family.derivatives(
             response, eta + np.repeat(self.intercepts, np.diff(starts[: len(self.groups) + 1]))
         )
-        rows, squares = self._laid_out(observed.design, order), np.empty(len(order))
-        whitening = np.eye(rows.shape[1])
-        whitening[: len(self.basis.centre), : len(self.basis.centre)] = self.basis.whitening
-        group_kernel.whiten(rows, starts, whitening, plain(self.coefficients), eta, squares)
+        (z, whitening), squares = self._laid_out(observed.design, order), np.empty(len(order))
+        room = block_of_zeros(len(z), float), block_of_zeros(len(z), float)
+        group_kernel.whiten(z, whitening, squares, *room)
+        group_kernel.add_products(z, starts, plain(self.coefficients), eta)
         derivatives = settings.family.derivatives(response, eta)
         terms = settings.family.row_terms(response, eta, derivatives, weights, settings.robust)
 
-        stacked, shape = (
-            dict(summary.stacked),
-            (len(self.groups), len(whitening) + 1, len(whitening)),
-        )
+        stacked, shape = dict(summary.stacked), (len(self.groups), len(z) + 1, len(z))
         for name, own in terms.grams.items():
             stacked[name] = stacked[name] if name in stacked else np.zeros(shape)
-            group_kernel.add_sums(rows, starts, plain(own), plain(terms.slope), stacked[name])
+            group_kernel.add_sums(z, starts, plain(own), plain(terms.slope), stacked[name], *room)
 
         def by_group(reduction: np.ufunc, values: Floats) -> Floats:
             found, has_rows = np.zeros(len(self.groups)), np.diff(starts) > 0
@@ -119,20 +121,23 @@ class GroupScan(Pass[GroupSums]):
         scalars = {name: by_group(np.add, own) for name, own in terms.scalars.items()}
         scalars |= {f"null {n}": by_group(np.add, weights * x) for n, x in null._asdict().items()}
         totals = added(summary.totals, scalars)
-        return GroupSums(np.maximum(summary.longest, longest), stacked, totals, summary.notes)
+        return replace(
+            summary, longest=np.maximum(summary.longest, longest), stacked=stacked, totals=totals
+        )
 
-    def _laid_out(self, design: Design, order: Ints) -> Floats:
-        """(rows, terms) the centred rows in this order."""
+    def _laid_out(self, design: Design, order: Ints) -> tuple[Floats, Floats]:
+        """The centred rows in this order, and their whitening, as `group_kernel` takes them."""
         from dsub.linalg import group_kernel
 
         sparse = design.sparse_matrix().toarray(order="F").T if design.sparse_width else ()
         columns = [plain(column) for column in (*design.dense, *sparse)]
         addresses = np.array([column.ctypes.data for column in columns], np.int64)
-        places, rows = np.empty_like(order), np.empty((design.size, design.width))
-        places[order] = np.arange(len(order))
+        size, dense = padded(design.width), len(design.dense)
+        z, whitening = np.empty((size, design.size)), np.eye(size)
+        z[design.width :], whitening[:dense, :dense] = 0, self.basis.whitening.T
         centre = np.r_[self.basis.centre, np.zeros(design.sparse_width)]
-        group_kernel.lay_out(addresses, centre, places, rows)
-        return rows
+        group_kernel.lay_out(addresses, centre, order, z)
+        return z, whitening
 
     def _counts(
         self, batch: Batch, used: Rows, tally: Tally, codes: Mapping[str, Ints]
@@ -162,6 +167,7 @@ class GroupScan(Pass[GroupSums]):
 
     def merge(self, first: GroupSums, second: GroupSums) -> GroupSums:
         return GroupSums(
+            first.terms,
             np.maximum(first.longest, second.longest),
             added(first.stacked, second.stacked),
             added(first.totals, second.totals),
