@@ -51,6 +51,7 @@ class Spread:
     #: For each column that is not only a factor: its least and greatest value, or its labels.
     values: Mapping[str, frozenset[Any]]
 
+    @np.errstate(over="ignore", invalid="ignore")
     def merge(self, other: Spread) -> Spread:
         weight = self.weight + other.weight
         share, shift = other.weight / (weight or 1.0), other.mean - self.mean
@@ -85,6 +86,7 @@ class SpreadScan(Pass[Spread]):
         values = dict.fromkeys(names, frozenset[Any]())
         return Spread(0.0, zeros + np.inf, zeros - np.inf, zeros, np.diag(zeros), values)
 
+    @np.errstate(over="ignore", invalid="ignore")  # `_refuse_overflow` reports it
     def add(self, summary: Spread, batch: Batch) -> Spread:
         block = Block.of(batch, self.local.recipe)
         if not len(block):
@@ -190,6 +192,7 @@ def _after(
     if (narrowed := problem.without_empty_levels(uniform.level_counts)) is not problem:
         return scan_overview(narrowed, local_model, size, scans + 1)
     overview = Overview(local, layout, spread, uniform.thinned(), scans)
+    _refuse_overflow(overview)
     _refuse_constants(overview)
     if cause := singularity(local.recipe, overview.information(overview.by_range())):
         guessed = "" if local.coefficients is None else " at the guessed coefficients"
@@ -198,6 +201,17 @@ def _after(
             f"{cause}.\nNo choice of rows can estimate such terms. Leave them out of the formula."
         )
     return overview
+
+
+def _refuse_overflow(overview: Overview) -> None:
+    recipe, spread = overview.local.recipe, overview.spread
+    if not np.isfinite(spread.scatter).all():
+        sizes = np.maximum(-spread.low, spread.high)
+        raise DsubError(
+            f'the term "{recipe.names[recipe.places[sizes.argmax()]]}" reaches {sizes.max():g}, '
+            "whose square is too large to add up.\n"
+            "Correct such rows, or leave them out with where= (--where)."
+        )
 
 
 def _refuse_constants(overview: Overview) -> None:

@@ -137,3 +137,9 @@ def test_ranges_and_weighted_sums_agree_with_plain_numpy(dense, blocks, rows):
     total, gram = weighted_sums(design, centre, weights)
     np.testing.assert_allclose(total, weights @ u, atol=1e-9)
     np.testing.assert_allclose(gram, u.T * weights @ u, atol=1e-9)
+
+
+def test_a_row_whose_square_overflows_is_not_left_out_of_weighted_sums():
+    design, _ = random_design(np.random.default_rng(0), 10, 2, 0)
+    design.dense[0][3] = 1e200
+    assert not np.isfinite(weighted_sums(design, np.zeros(2), np.ones(10))[1]).any()

@@ -227,3 +227,10 @@ def test_the_plot_shows_the_chosen_rows_over_the_data():
     assert np.array_equal(chosen.get_offsets(), picked.rows[["a", "c"]])
     ticks = picked.plot("g", ax=figure.subplots()).get_xticklabels()
     assert [tick.get_text() for tick in ticks] == list("pqrs")
+
+
+def test_a_number_whose_square_overflows_is_named():
+    table = cube()
+    table.loc[5, "b"] = -1e200
+    with pytest.raises(dsub.DsubError, match=r'"b" reaches 1e\+200'):
+        select("~ a + b", table, n=10)

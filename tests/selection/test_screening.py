@@ -65,3 +65,11 @@ def test_rows_that_a_screen_holds_back_count_in_the_ceiling(table, screens, monk
         return np.linalg.det(chosen.rows[["b", "when"]].cov()) ** (1 / 3)
 
     assert screened.efficiency_bound <= value(screened) / value(plain) < 0.99
+
+
+def test_nearly_collinear_terms_are_not_screened(table, screens):
+    noise = np.random.default_rng(1).normal(size=len(table))
+    chosen = dsub.select("~ b + c", table.assign(c=table.b + 2e-5 * noise), n=200).compute()
+    assert screens
+    assert all(screen is None for _, _, screen in screens)
+    assert chosen.efficiency_bound > 0.99
