@@ -186,7 +186,8 @@ def _batches(
     rows = max(reader.metadata.row_group(group).num_rows for group in groups)
     is_wide = rows <= _SHORT_GROUP and rows * len(names) in _CELLS_READ_WHOLE
     # Long texts come in shorter batches than the other columns do.
-    types = [field.type for field in reader.schema_arrow if field.name in names]
+    wanted = set(names)
+    types = [field.type for field in reader.schema_arrow if field.name in wanted]
     is_even = all(pa.types.is_primitive(own) or pa.types.is_dictionary(own) for own in types)
     if not is_wide and (threads or rows < _TINY_GROUP or not (names and is_even)):
         yield from read(groups, names)

@@ -252,7 +252,7 @@ class Recipe:
         ]
         ones, design = constant(1.0, len(rows)), self.design(rows, codes)
         if not family.predicts:  # see `MEstimator`
-            matrix = np.hstack([design.dense_matrix(), design.sparse_matrix().toarray()])
+            matrix = design.full_matrix()
             response = np.vstack([response, matrix.T[np.argsort(self.places)]])
             design = Design(len(rows), [ones], design.slots[:0], [], 0, intercept=True)
         weights = reduce(np.multiply, given) if given else ones

@@ -49,6 +49,10 @@ class Design:
             :, :-1
         ]
 
+    def full_matrix(self) -> Floats:
+        """(rows, all columns), with every 0 written out."""
+        return np.hstack([self.dense_matrix(), self.sparse_matrix().toarray()])
+
     def times(self, coefficients: Floats) -> Floats:
         """(rows,) the product with a vector; (K, rows) with K stacked vectors."""
         if len(coefficients) > self.width:

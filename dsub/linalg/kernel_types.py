@@ -80,6 +80,11 @@ class Drawing(NamedTuple):
     places: Ints
     limit: float
 
+    @classmethod
+    def none(cls, priority: Floats) -> Drawing:
+        """For a sweep that only scores or adds up. It still lists the outlying rows."""
+        return cls(priority, 0.0, np.uint64(0), np.zeros(len(priority), np.int64), limit=0.0)
+
 
 class Sums(NamedTuple):
     """Σ slope·u and, for each of m weights, Σ weight·uuᵀ. The kernel adds in place."""

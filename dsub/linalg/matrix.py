@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from dsub.arrays import Bools, Floats, Ints, plain
+from dsub.linalg.design import Design
 from dsub.linalg.elimination import Eliminated
 
 #: A Gram matrix cannot tell a column from the span of others once its squared sine is below this.
@@ -28,6 +29,12 @@ class Matrix:
     dense: Floats
     #: (rows, sparse columns), compressed by row; None if there are none.
     sparse: Any
+
+    @classmethod
+    def of(cls, design: Design, centre: Floats, whitening: Floats) -> Matrix:
+        """The design in working coordinates that were made from other rows."""
+        sparse = design.sparse_matrix() if design.sparse_width else None
+        return cls((design.dense_matrix() - centre) @ whitening, sparse)
 
     @property
     def width(self) -> int:

@@ -114,7 +114,7 @@ def weighted_sums(design: Design, centre: Floats, weights: Floats) -> tuple[Floa
     """Σ weight·u and Σ weight·uuᵀ, where u is a row with its dense columns centred."""
     geometry = Geometry(centre, np.eye(len(centre)), np.eye(design.width), np.float64)
     sums = geometry.zero_sums(1)
-    nothing = Drawing(np.zeros(design.size), 0.0, np.uint64(0), np.zeros(design.size, int), 0.0)
+    nothing = Drawing.none(np.zeros(design.size))
     _, overflowed = Sweeper(geometry).sweep(design, nothing, weights, weights[None], sums)
     return geometry.gradient(sums), sums.gram(0) + (np.inf if len(overflowed) else 0.0)
 

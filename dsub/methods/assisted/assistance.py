@@ -101,7 +101,8 @@ class Assistance:
             )
             missed = totals - np.vstack(seen)
         labelled, step, converged = found.sample, np.zeros(len(start)), True
-        rows, own = labelled.observations, _working(basis, labelled.observations.design)
+        rows = labelled.observations
+        own = Matrix.of(rows.design, basis.centre, basis.whitening)
         for _ in range(_CORRECTIONS):
             eta = labelled.eta(start + basis.to_terms(step))
             predicted = family.derivatives(found.predictions, eta).slope
@@ -229,11 +230,6 @@ def _slopes_of(
     return design, np.array(slopes), None
 
 
-def _working(basis: Basis, design: Design) -> Matrix:
-    sparse = design.sparse_matrix() if design.sparse_width else None
-    return Matrix((design.dense_matrix() - basis.centre) @ basis.whitening, sparse)
-
-
 @dataclass(frozen=True)
 class _Totals(Pass[Floats]):
     """The table's gradient, a row for each predictor, and below it any Hessian."""
@@ -253,7 +249,7 @@ class _Totals(Pass[Floats]):
         for piece in batch.pieces(_BATCH_ROWS):
             if len(rows := usable(piece, self.recipe.model)[0]):
                 design, slopes, curvatures = self.terms(rows)
-                matrix = _working(self.basis, design)
+                matrix = Matrix.of(design, self.basis.centre, self.basis.whitening)
                 hessian = () if curvatures is None else matrix.gram(curvatures)
                 summary = summary + np.vstack([*map(matrix.total, slopes), *hessian])
         return summary

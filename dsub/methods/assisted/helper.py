@@ -32,10 +32,6 @@ _MOST_PROXIES = 4
 _RIDGE_STEPS = 8
 
 
-def dense(design: Design) -> Floats:
-    return np.hstack([design.dense_matrix(), design.sparse_matrix().toarray()])
-
-
 @dataclass(frozen=True)
 class Proxy:
     """A column as it stands, on the scale of the link and near the labelled rows' range."""
@@ -136,7 +132,7 @@ def trained(
 ) -> Trained:
     """`names` are the columns that may help, and `listed` those of them that the user named."""
     rows, family = sample.observations, sample.family
-    terms, folds = dense(rows.design), folds_of(len(rows.response))
+    terms, folds = rows.design.full_matrix(), folds_of(len(rows.response))
     room = min(_MOST_PROXIES, (len(terms) - terms.shape[1]) // 20)
     found = [Proxy.of(name, columns, family) for name in listed if len(listed) <= room]
     proxies = [proxy for proxy in found if proxy is not None]

@@ -55,8 +55,7 @@ class Span:
 def scanned_rows(scan: Scan, design: Design) -> Matrix:
     """The rows in the coordinates of the scan's sums."""
     geometry = scan.scoring.geometry
-    sparse = design.sparse_matrix() if design.sparse_width else None
-    return Matrix((design.dense_matrix() - geometry.centre) @ geometry.whitening, sparse)
+    return Matrix.of(design, geometry.centre, geometry.whitening)
 
 
 def carried(

@@ -44,8 +44,7 @@ class Metric:
     def squares(self, design: Design, factors: Floats) -> Floats:
         """(rows,) each row's squared length times its factor."""
         # Scaled down, so that the sweep takes no row for an outlying one, which costs time.
-        index, no_grams = np.zeros(design.size, np.int64), np.empty((0, design.size))
-        nothing = Drawing(factors * 2.0**-100, 0.0, np.uint64(0), index, limit=0.0)
+        nothing, no_grams = Drawing.none(factors * 2.0**-100), np.empty((0, design.size))
         sums = self._geometry.zero_sums(0)
         squares, _ = self._sweeper.sweep(design, nothing, factors, no_grams, sums)
         squares *= 2.0**100
