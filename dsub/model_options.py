@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 import numbers
 import os
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -108,6 +109,11 @@ def _expressions(name: str, value: Any) -> list[str]:
     return [_expression(name, text) for text in texts]
 
 
+def _clusters(name: str, value: Any) -> list[str]:
+    """fixest's "~firm + year" is "firm + year". A negation would make the same clusters anyway."""
+    return [re.sub(r"(^|(?<=\+))\s*~\s*", "", text) for text in _expressions(name, value)]
+
+
 def _path(name: str, value: Any) -> str:
     if not isinstance(value, str | os.PathLike) or not os.fspath(value):
         raise DsubError(f"{name} must be a path or URL, not {value!r}.")
@@ -182,7 +188,7 @@ OPTIONS = (
     _role("trials", _FITTING, "An expression for the number of trials, for binomial counts."),
     Option("cluster", str | Sequence[str], None, "fit",
            'Cluster the errors by this expression, or in several ways by "a + b".',
-           _expressions, "role"),
+           _clusters, "role"),
     _role("where", _ALL, 'Use only the rows for which this is true, as in "age >= 18".'),
     Option("cov", Literal["model", "robust"], "model", "fit label", "The standard errors' kind."),
     Option("ridge", float, 0.0, f"{_FITTING} sklearn", "The ridge penalty.", _penalty, "setting"),

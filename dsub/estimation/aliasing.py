@@ -38,10 +38,17 @@ class Identified:
         return estimable
 
 
-def identify(estimate: Estimate, design: Design, places: Ints, ridged: bool = False) -> Identified:
+def identify(
+    estimate: Estimate,
+    design: Design,
+    places: Ints,
+    ridged: bool = False,
+    preference: Ints | None = None,
+) -> Identified:
     """As in R, the last term of a collinear set is the aliased one.
 
-    `places` gives each column of the design its place in the formula.
+    `places` gives each column of the design its place in the formula. `preference` lists the terms
+    in another order than the formula's, to say which is the last.
     """
     order = np.argsort(places)
     both = np.ix_(order, order)
@@ -62,7 +69,7 @@ def identify(estimate: Estimate, design: Design, places: Ints, ridged: bool = Fa
 
     # Gauss-Jordan elimination from the last term up gives each flat direction its own term.
     pivots: dict[int, int] = {}
-    for term in reversed(range(len(order))):
+    for term in reversed(range(len(order)) if preference is None else preference.tolist()):
         shares = np.abs(flat[term]) / _lengths(flat, slopes)
         shares[list(pivots.values())] = 0
         if shares.max(initial=0.0) > _INVOLVED:

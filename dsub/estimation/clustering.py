@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from dsub.arrays import Bools, Floats
-from dsub.errors import DsubError
+from dsub.errors import DsubError, listing
 
 # Clustered errors from fewer clusters than this are known to be too small, and get a warning.
 FEW_CLUSTERS = 30
@@ -21,26 +21,35 @@ def fewest_clusters(counts: Mapping[str, int]) -> int:
 
 
 def checked_clustering(
-    covariance: Floats, estimable: Bools, counts: Mapping[str, int]
-) -> tuple[Floats, list[str]]:
-    """The covariance without negative variances, and what the user should hear of it."""
+    covariance: Floats, estimable: Bools, names: Sequence[str], counts: Mapping[str, int]
+) -> tuple[Floats, Floats | None, list[str]]:
+    """The covariance with its negative eigenvalues set to 0, what that added, and warnings."""
     warnings, block = [], np.ix_(estimable, estimable)
     if counts[name := min(counts, key=counts.__getitem__)] < FEW_CLUSTERS:
         warnings.append(
             f'"{name}" makes only {counts[name]} clusters, so the standard errors may be too small.'
         )
-    if len(counts) > 1 and _is_indefinite(covariance[block]):
-        sizes, directions = np.linalg.eigh(covariance[block])
-        covariance = covariance.copy()
-        covariance[block] = directions * np.maximum(sizes, 0) @ directions.T
-        warnings.append(
-            "clustering in several ways gave some combination of the terms a negative variance, "
-            "which was set to 0. Too few clusters, or a factor that is also a cluster, do that."
-        )
-    return covariance, warnings
+    if len(counts) == 1 or not is_indefinite(covariance[block]):
+        return covariance, None, warnings
+    sizes, directions = np.linalg.eigh(covariance[block])
+    added = np.zeros_like(covariance)
+    added[block] = directions * np.maximum(-sizes, 0) @ directions.T
+    negative = is_negative(np.diag(covariance + added), np.diag(added))
+    terms = listing(f'"{names[term]}"' for term in np.flatnonzero(negative).tolist())
+    warnings.append(
+        f"clustering in several ways gave {terms or 'some combination of the terms'} a negative "
+        "variance, which leaves no standard error and no test. Too few clusters, or a factor that "
+        "is also a cluster, do that. Cluster in fewer ways."
+    )
+    return covariance + added, added, warnings
 
 
-def _is_indefinite(covariance: Floats) -> bool:
+def is_negative(variances: Floats, added: Floats) -> Bools:
+    """Whether these variances were negative before `checked_clustering` added to them."""
+    return (added > 0) & (variances <= added)
+
+
+def is_indefinite(covariance: Floats) -> bool:
     if not covariance.size or not np.isfinite(covariance).all():
         return False
     scales = np.sqrt(np.abs(np.diag(covariance))) + 1e-150

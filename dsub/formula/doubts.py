@@ -6,6 +6,10 @@ import keyword
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dsub.data.columns import decoded
 from dsub.errors import listing
 from dsub.formula.contrasts import Coding
 from dsub.formula.expression import Expression
@@ -13,6 +17,9 @@ from dsub.formula.levels import Level, Levels, unfloated
 from dsub.formula.model import Model
 
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u2060\ufeff"))
+NO_TEXTS = pa.array([], pa.large_string())
+# A pass collects no more texts to check their spelling, since each batch hashes them again.
+_MOST_TEXTS = 20_000
 
 
 def powers(model: Model) -> Iterator[str]:
@@ -29,14 +36,48 @@ def levels(factors: Mapping[str, Levels]) -> Iterator[str]:
     for text, found in factors.items():
         if len(found) == 1:
             yield f'"{text}" has only the level {found[0]!r}, so it adds nothing to the model.'
-        groups: dict[str, list[Level]] = {}
-        for level in found:
-            groups.setdefault(_folded(str(level)), []).append(level)
-        if alike := [" and ".join(map(repr, g[:4])) for g in groups.values() if len(g) > 1]:
-            yield (
-                f'"{text}" has levels that differ only by case or by spaces: {listing(alike, 4)}. '
-                "They are fitted apart. If they mean the same, spell them alike."
-            )
+        yield from alike(text, found)
+
+
+def alike(text: str, labels: Iterable[object] | pa.Array | pa.ChunkedArray) -> Iterator[str]:
+    """Of levels such as "West" and "WEST": a term's, an absorbed factor's, or those of groups."""
+    if isinstance(labels, pa.Array | pa.ChunkedArray):
+        labels = _sharing_a_spelling(labels)
+    groups: dict[str, dict[str, None]] = {}
+    for label in labels:
+        if isinstance(label, str):
+            groups.setdefault(_folded(label), {})[label] = None
+    if twins := [" and ".join(map(repr, [*g][:4])) for g in groups.values() if len(g) > 1]:
+        yield (
+            f'"{text}" has levels that differ only by case or by spaces: {listing(twins, 4)}. '
+            "They are kept apart. If they mean the same, spell them alike."
+        )
+
+
+def distinct_texts(known: pa.Array, labels: pa.Array) -> pa.Array:
+    """The `known` texts and those among the labels, for `alike`."""
+    if len(known) >= _MOST_TEXTS or not _is_text(labels):
+        return known
+    return pa.concat_arrays([known, decoded(labels.unique()).cast(known.type)]).unique()
+
+
+def _is_text(labels: pa.Array) -> bool:
+    return getattr(labels.type, "value_type", labels.type) in (pa.string(), pa.large_string())
+
+
+def _sharing_a_spelling(labels: pa.Array | pa.ChunkedArray) -> list[str]:
+    """The texts that `_folded` makes equal to another. For speed, Arrow folds plain ASCII."""
+    labels = decoded(labels.combine_chunks() if isinstance(labels, pa.ChunkedArray) else labels)
+    if not _is_text(labels):
+        return []
+    labels = labels.drop_null().unique()
+    is_unusual = pc.invert(pc.ascii_is_printable(labels))
+    unusual = pa.array(map(_folded, labels.filter(is_unusual).to_pylist()), labels.type)
+    folded = pc.ascii_lower(pc.replace_substring(labels, " ", ""))
+    folded = pc.replace_with_mask(folded, is_unusual, unusual)
+    counts = folded.value_counts()
+    shared = counts.field("values").filter(pc.greater(counts.field("counts"), 1))
+    return sorted(labels.filter(pc.is_in(folded, shared)).to_pylist())
 
 
 def joined(text: str, written: Iterable[Level]) -> Iterator[str]:

@@ -224,6 +224,8 @@ def roles_of(specification: Specification, schema: Schema) -> dict[str, Expressi
         else parse(text, functions)
         for role, text in specification.roles.items()
     }
+    for role, expression in roles.items():
+        uses.refuse_tilde(role, naming.written_out(expression, named), schema)
     ways = [way for role in _clustering(roles) for way in roles.pop(role).summands()]
     roles |= cluster_roles(list({way.text: way for way in ways}.values()))
     return {role: naming.written_out(own, named) for role, own in roles.items()}

@@ -103,14 +103,19 @@ class Recipe:
         if coding.contrasts != "treatment":
             names, matrix = coding.matrix(text, list(levels))
             return _Piece(text, names, matrix=matrix)
-        reference = 0 if coding.reference is None else levels.place(coding.reference)
-        if reference < 0:
-            raise DsubError(
-                f'"{text}" has no level {coding.reference!r} in the rows used. '
-                f"Its levels are {listing(levels)}."
-            )
+        reference = self.reference(text)
         names = [f"{text}[T.{level}]" for i, level in enumerate(levels) if i != reference]
         return _Piece(text, names, np.where(places == reference, -1, places - (places > reference)))
+
+    def reference(self, text: str) -> int:
+        """The place of a factor's reference among its levels."""
+        levels, stated = self.levels[text], (self.model.factors[text].coding or Coding()).reference
+        if (place := 0 if stated is None else levels.place(stated)) < 0:
+            raise DsubError(
+                f'"{text}" has no level {stated!r} in the rows used. '
+                f"Its levels are {listing(levels)}."
+            )
+        return place
 
     @cached_property
     def names(self) -> list[str]:

@@ -5,7 +5,16 @@ from __future__ import annotations
 import ast
 from collections.abc import Container, Iterator
 
-from dsub.formula.expression import CutCall, TransformCall, column_name, function_name, walk
+from dsub.data.table import Schema
+from dsub.errors import DsubError
+from dsub.formula.expression import (
+    CutCall,
+    Expression,
+    TransformCall,
+    column_name,
+    function_name,
+    walk,
+)
 from dsub.formula.functions import DATE_PARTS, WHERE, Functions
 
 
@@ -99,3 +108,33 @@ def counted(node: ast.expr, times: Container[str], functions: Functions) -> Iter
             inner = args
     for child in inner:
         yield from counted(child, times, functions)
+
+
+def refuse_tilde(role: str, expression: Expression, schema: Schema) -> None:
+    """R starts an option with "~", as in `weights = ~w`. Here "~" negates the first name alone.
+
+    So it may lead only as the negation of a truth value. In a filter, any number is one.
+    """
+    text, node = expression.text.strip(), expression.tree
+    if not text.startswith("~") or expression.column:
+        return
+    while isinstance(node, ast.BoolOp):
+        node = node.values[0]
+    # In "~a == 1" and "~a + b" the negation is an operand, which R would read otherwise.
+    if isinstance(node, ast.UnaryOp) and (role == "where" or _is_truth(node, schema)):
+        return
+    raise DsubError(
+        f'{role.split()[0]} "{text}" starts with "~", which here means "not", and starts no '
+        f'formula as in R.\nWrite "{text[1:].strip()}". To negate a name, write (not name).'
+    )
+
+
+def _is_truth(node: ast.expr, schema: Schema) -> bool:
+    match node:
+        case ast.UnaryOp(ast.Invert() | ast.Not(), operand):
+            return _is_truth(operand, schema)
+        case ast.Name():
+            return schema.kinds[schema.find(column_name(node))] == "boolean"
+        case ast.Call():
+            return function_name(node) in ("isna", "notna")
+    return isinstance(node, ast.Compare | ast.BoolOp)

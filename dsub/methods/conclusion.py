@@ -14,6 +14,7 @@ from dsub.estimation.estimate import Correction, Estimate, Origin, estimate, sol
 from dsub.estimation.null_model import NullSums, goodness
 from dsub.estimation.plain_fit import plain_fit
 from dsub.estimation.sample import Sample
+from dsub.formula import references
 from dsub.formula.rows import Tally
 from dsub.methods.plausibility import seldom_meant
 from dsub.methods.problem import Problem
@@ -54,7 +55,13 @@ def conclude(
     Without the table's `null` sums, the null deviance is estimated from the sample alone.
     """
     recipe, settings = problem.recipe, problem.settings
-    identified = identify(found, sample.observations.design, problem.places, sample.is_penalised)
+    identified = identify(
+        found,
+        sample.observations.design,
+        problem.places,
+        sample.is_penalised,
+        problem.aliasing_order,
+    )
     if not found.converged:
         failures = [
             *failures,
@@ -62,6 +69,7 @@ def conclude(
             "link's range. Look for extreme values, or try another link.",
         ]
     warnings = [*failures, *warnings, *_aliasing(problem.names, identified)]
+    warnings += references.unused(recipe, identified.estimable)
     if identified.diverging.any():
         separation = _separation(problem, sample, found, identified, drawn)
         if not identified.estimable.any():

@@ -15,6 +15,7 @@ from dsub.engine.steps import Chain, Reads
 from dsub.errors import DsubError
 from dsub.estimation.sample import Sample
 from dsub.families.base import Family
+from dsub.formula import references
 from dsub.formula.levels import Level, Levels
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows
@@ -74,6 +75,11 @@ class Problem:
     def places(self) -> Ints:
         """For each coefficient in the design's order, its place in `names`."""
         return self.recipe.parameter_places(self.settings.family)
+
+    @property
+    def aliasing_order(self) -> Ints:
+        """Places in `names`. Of a collinear set, the last in this order is not estimated."""
+        return references.aliasing_order(self.recipe, len(self.names))
 
     def rows_by_level(self, text: str) -> Floats:
         """(levels,) the survey's count of the rows at each level of a factor."""

@@ -18,6 +18,7 @@ from dsub.data.options import Csv
 from dsub.data.sources import open_table
 from dsub.data.times import in_usual_zone
 from dsub.errors import DsubError, escaped, one_of
+from dsub.formula.categoricals import with_ordered_levels
 from dsub.results import inference, plots, publishing
 from dsub.results.effects import Effects
 from dsub.results.on_data import OnData
@@ -161,12 +162,12 @@ class Fit(OnData, Summarised):
     def subsample(self) -> pd.DataFrame:
         """The rows kept, by their place in the table, with the model's columns and the design."""
         subsample = held(self._record, self._subsample)
-        model = self._record.recipe.model
+        model, levels = self._record.recipe.model, self._record.recipe.levels
         columns = {
             model.sources[name]: in_usual_zone(column) if model.kind(name) == "time" else column
             for name, column in subsample.rows.columns.items()
         }
-        frame = pa.table(columns).to_pandas()
+        frame = with_ordered_levels(pa.table(columns), model, levels).to_pandas()
         design = {
             "row": subsample.rows.index,
             "inclusion_probability": subsample.probabilities,
@@ -223,7 +224,8 @@ class Fit(OnData, Summarised):
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the estimates about the population value."""
         record = self._record
-        known = np.outer(record.estimable, record.estimable)
+        has_error = ~np.isnan(record.standard_errors)
+        known = np.outer(has_error, has_error)
         covariance = np.where(known, record.covariance + record.subsampling_covariance, np.nan)
         return pd.DataFrame(covariance, record.names, record.names)
 

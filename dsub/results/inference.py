@@ -14,6 +14,7 @@ import pandas as pd
 
 from dsub.arrays import Floats
 from dsub.errors import DsubError
+from dsub.estimation.clustering import is_indefinite
 from dsub.results.hypotheses import Hypothesis, formula_terms, read_hypothesis
 from dsub.results.record import Record
 
@@ -67,6 +68,15 @@ def covariance(record: Record) -> Floats:
     return np.where(known, record.covariance + record.subsampling_covariance, 0.0)
 
 
+def errors_of(record: Record, matrix: Floats) -> Floats:
+    """(rows,) the standard error of each row's combination of the coefficients."""
+
+    def variances(square: Floats) -> Floats:
+        return np.asarray(np.sum(matrix @ square * matrix, axis=1))
+
+    return np.sqrt(np.abs(record.unless_negative(variances(covariance(record)), variances)))
+
+
 def wald_table(
     degrees: Floats | float,
     estimates: Floats,
@@ -101,14 +111,15 @@ def tidy(record: Record, alpha: float = 0.05) -> pd.DataFrame:
 
 def contrast(record: Record, given: Any, alpha: float) -> pd.DataFrame:
     labels, matrix, values = read_hypothesis(record, given)
-    errors = np.sqrt(np.abs(np.sum(matrix @ covariance(record) * matrix, axis=1)))
+    errors = errors_of(record, matrix)
     found = wald_table(degrees(record), matrix @ record.coefficients, errors, alpha, values)
     return found.set_axis(pd.Index(labels, name="contrast"))
 
 
 def wald_test(record: Record, given: Any) -> WaldTest:
-    test = _test(record, _independent(read_hypothesis(record, given)))
-    if np.isnan(test.statistic):
+    hypothesis = _independent(read_hypothesis(record, given))
+    test = _test(record, hypothesis)
+    if np.isnan(test.statistic) and not _has_negative_variance(record, hypothesis.matrix):
         raise DsubError(
             "the hypothesis cannot be tested, since the covariance of its estimates is singular "
             "or unknown, as with too few clusters or rows. Test fewer constraints at once."
@@ -151,6 +162,13 @@ def _independent(hypothesis: Hypothesis) -> Hypothesis:
     return Hypothesis([], matrix[kept], values[kept])
 
 
+def _has_negative_variance(record: Record, matrix: Floats) -> bool:
+    """Whether clustering gave one to any combination of these constraints."""
+    if record.negative_covariance is None:
+        return False
+    return is_indefinite(matrix @ (covariance(record) - record.negative_covariance) @ matrix.T)
+
+
 def _test(record: Record, hypothesis: Hypothesis) -> WaldTest:
     """(Rθ - q)ᵀ (R V Rᵀ)⁻¹ (Rθ - q), or NaN if that has no inverse."""
     from scipy.special import chdtrc, fdtrc
@@ -158,7 +176,7 @@ def _test(record: Record, hypothesis: Hypothesis) -> WaldTest:
     _, matrix, values = hypothesis
     count, denominator, statistic = len(matrix), degrees(record), np.nan
     spread = matrix @ covariance(record) @ matrix.T
-    if count and (np.diag(spread) > 0).all():
+    if count and (np.diag(spread) > 0).all() and not _has_negative_variance(record, matrix):
         errors = np.sqrt(np.diag(spread))
         sizes, axes = np.linalg.eigh(spread / np.outer(errors, errors))
         if sizes[0] > _SINGULAR * sizes[-1]:

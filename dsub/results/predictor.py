@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -134,7 +135,7 @@ class Predictor:
 
     def _half(self, design: Design) -> Floats:
         """(rows,) half the width of the linear predictor's interval."""
-        variance = np.maximum(_quadratic(design, self._covariance), 0)
+        variance = self._variances(partial(_quadratic, design))
         if self.interval == "prediction":
             variance += self.record.dispersion
         return np.asarray(critical_value(self.record, self.alpha) * np.sqrt(variance))
@@ -184,8 +185,15 @@ class Predictor:
     @cached_property
     def _covariance(self) -> Floats:
         """In the design's order. An aliased term is held at 0, and so does not vary."""
-        places = self.record.places
-        return np.asarray(covariance(self.record)[np.ix_(places, places)])
+        return self._in_design_order(covariance(self.record))
+
+    def _in_design_order(self, square: Floats) -> Floats:
+        return np.asarray(square[np.ix_(self.record.places, self.record.places)])
+
+    def _variances(self, of: Callable[[Floats], Floats]) -> Floats:
+        """`of` takes the rows' variances from a covariance in the design's order."""
+        variances = np.maximum(of(self._covariance), 0)
+        return self.record.unless_negative(variances, lambda x: of(self._in_design_order(x)))
 
     def _around(self, mean: Floats, eta: Floats, design: Design) -> Floats:
         if mean.ndim == 1:
@@ -206,20 +214,22 @@ class Predictor:
         """(labels, rows) each: by the delta method, on each label's log odds against the rest."""
         from scipy.special import expit, logsumexp
 
-        count = len(eta)
-        blocks = self._covariance.reshape(count, design.width, count, design.width)
-        crossed = np.empty((count, count, design.size))
-        for j, k in combinations_with_replacement(range(count), 2):
-            crossed[j, k] = crossed[k, j] = _quadratic(design, blocks[j, :, k])
-        eta = np.vstack([np.zeros(design.size), eta])
-        log_odds, variance = np.empty((2, *eta.shape))
-        for label in range(len(eta)):
-            rest = logsumexp(np.delete(eta, label, axis=0), axis=0)
-            slopes = -np.exp(eta - rest)
-            slopes[label] = 1
-            log_odds[label] = eta[label] - rest
-            variance[label] = np.einsum("ji,jki,ki->i", slopes[1:], crossed, slopes[1:])
-        half = critical_value(self.record, self.alpha) * np.sqrt(np.maximum(variance, 0))
+        count, eta = len(eta), np.vstack([np.zeros(design.size), eta])
+        rests = np.array([logsumexp(np.delete(eta, k, axis=0), axis=0) for k in range(len(eta))])
+
+        def variances(square: Floats) -> Floats:
+            blocks = square.reshape(count, design.width, count, design.width)
+            crossed, result = np.empty((count, count, design.size)), np.empty(eta.shape)
+            for j, k in combinations_with_replacement(range(count), 2):
+                crossed[j, k] = crossed[k, j] = _quadratic(design, blocks[j, :, k])
+            for label, rest in enumerate(rests):
+                slopes = -np.exp(eta - rest)
+                slopes[label] = 1
+                result[label] = np.einsum("ji,jki,ki->i", slopes[1:], crossed, slopes[1:])
+            return result
+
+        log_odds = eta - rests
+        half = critical_value(self.record, self.alpha) * np.sqrt(self._variances(variances))
         return expit(log_odds - half), expit(log_odds + half)
 
     def _diverges(self, design: Design) -> Bools:

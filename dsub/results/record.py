@@ -6,6 +6,7 @@ is the public face over them all.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from dsub.arrays import Bools, Floats, Ints
 from dsub.errors import DsubError
+from dsub.estimation.clustering import is_negative
 from dsub.estimation.null_model import Goodness
 from dsub.families.base import Family
 from dsub.formula.levels import Level
@@ -69,6 +71,9 @@ class Record:
     worth: float | None = None
     assisted: tuple[str, ...] = ()
     goodness: Goodness = Goodness()  # noqa: RUF009
+    #: Only where clustering in several ways gave a negative variance: what was added to
+    #: `covariance` to set its negative eigenvalues to 0.
+    negative_covariance: Floats | None = None
 
     @property
     def names(self) -> list[str]:
@@ -95,7 +100,14 @@ class Record:
 
     @property
     def standard_errors(self) -> Floats:
-        return self._errors(np.diag(self.covariance) + np.diag(self.subsampling_covariance))
+        variances = np.diag(self.covariance) + np.diag(self.subsampling_covariance)
+        return self._errors(self.unless_negative(variances, np.diag))
+
+    def unless_negative(self, variances: Floats, of: Callable[[Floats], Floats]) -> Floats:
+        """NaN for those that clustering made negative. `of` takes them from a covariance."""
+        if self.negative_covariance is None:
+            return variances
+        return np.where(is_negative(variances, of(self.negative_covariance)), np.nan, variances)
 
     @property
     def subsampling_errors(self) -> Floats:

@@ -28,7 +28,7 @@ def relativities(record: Record, alpha: float = 0.05) -> pd.DataFrame:
     estimates = np.where(is_known, matrix @ record.coefficients, np.nan)
     errors = np.full(len(matrix), np.nan)
     if not record.lasso:
-        errors = np.sqrt(np.abs(np.sum(matrix @ inference.covariance(record) * matrix, axis=1)))
+        errors = inference.errors_of(record, matrix)
     half = inference.critical_value(record, alpha) * errors
     ratios, low, high = np.full(len(matrix), np.nan), estimates - half, estimates + half
     if record.family.link.gives_ratios:

@@ -115,7 +115,7 @@ def save(record: Record, path: Place, storage_options: Options = None) -> None:
 
 def document(record: Record) -> dict[str, Any]:
     """What a saved fit holds."""
-    recipe, tally = record.recipe, record.tally
+    recipe, tally, negative = record.recipe, record.tally, record.negative_covariance
     specification, schema = recipe.model.specification, recipe.model.schema
     model = {
         "roles": dict(specification.roles),
@@ -146,6 +146,7 @@ def document(record: Record) -> dict[str, Any]:
         "undetermined": record.undetermined.tolist(),
         "covariance": record.covariance.tolist(),
         "subsampling_covariance": record.subsampling_covariance.tolist(),
+        **({} if negative is None else {"negative_covariance": negative.tolist()}),
         **({"effects": [e.encoded() for e in record.absorbed.effects]} if record.absorbed else {}),
     }
 
@@ -197,7 +198,11 @@ def _record(document: dict[str, Any], functions: Functions, family: Family | Non
     stored, rows, losses = document["model"], document["rows"], document["losses"]
     specification = Specification(
         document["formula"],
-        stored["roles"],
+        # Brackets keep the negation that an older dsub read in a leading "~".
+        {
+            role: f"({x})" if x[:1] == "~" and x not in stored["columns"] else x
+            for role, x in stored["roles"].items()
+        },
         functions,
         stored["max_terms"],
         stored["labelled"],
@@ -240,6 +245,9 @@ def _record(document: dict[str, Any], functions: Functions, family: Family | Non
         estimable=np.array([row["estimate"] is not None for row in document["coefficients"]], bool),
         covariance=array("covariance", terms, terms),
         subsampling_covariance=array("subsampling_covariance", terms, terms),
+        negative_covariance=array("negative_covariance", terms, terms)
+        if "negative_covariance" in document
+        else None,
         undetermined=np.array(changes, float).reshape(len(changes), terms),
         rank=int(document["rank"]),
         deviance=float(array("deviance")),

@@ -23,6 +23,7 @@ from dsub.formula.model import Model, Specification
 from dsub.formula.rows import Rows, Tally
 from dsub.methods.assisted.assistance import SAMPLE_ROWS, Assistance
 from dsub.methods.assisted.features import Columns, features_of, helping_columns
+from dsub.methods.assisted.table_levels import TableLevels
 from dsub.methods.problem import Problem, Settings
 from dsub.results.fit import Fit
 from dsub.sampling.draw import Draw
@@ -78,11 +79,10 @@ class _Fitting:
         needed = Model.resolve(record.specification, replace(schema, kinds=kinds))
         model = recipe.model.requiring([n for n in needed.used if n not in needed.optional])
         names = _helping(record, problem, model, self.assist)
-        recipe = replace(recipe, model=model.carrying(names))
-        draw = Draw(recipe, SAMPLE_ROWS, self.settings.seed, "table")
-        return Step(
-            Together([checking, draw]), partial(self._assisted, problem, chosen, names, draw)
-        )
+        levels = TableLevels(replace(recipe, model=model.carrying(names)))
+        draw = levels.draw(SAMPLE_ROWS, self.settings.seed)
+        then = partial(self._assisted, problem, chosen, names, draw, levels)
+        return Step(Together([checking, draw, levels]), then)
 
     def _unassisted(self, layout: Any) -> Fit:
         self.record.fingerprint.require_same(layout.fingerprint, "the rows were chosen")
@@ -94,9 +94,10 @@ class _Fitting:
         chosen: Subsample,
         names: list[str],
         draw: Draw,
+        levels: TableLevels,
         summaries: list[Any],
     ) -> Chain[Fit]:
-        (layout, drawn), record, model = summaries, self.record, problem.recipe.model
+        (layout, drawn, counted), record, model = summaries, self.record, problem.recipe.model
         record.fingerprint.require_same(layout.fingerprint, "the rows were chosen")
         # A row that lacks a covariate is no part of the table, and so no missing label.
         covariates = [name for name in model.used if name in draw.recipe.model.used]
@@ -105,12 +106,12 @@ class _Fitting:
         )
         known = answered(problem, chosen.where(is_part))
         assistance = Assistance(
-            problem,
+            replace(problem, recipe=levels.added_to(problem.recipe, counted)),
             record.method,
             known,
             _columns(record, names, known.rows.index),
             _listed(draw.recipe.model, self.assist),
-            draw.recipe,
+            levels.added_to(levels.recipe, counted),
             [*missing_labels(int(is_part.sum()), len(known.rows)), *carried_warnings(record)],
         )
         # The fingerprint covers the model's columns alone.

@@ -20,6 +20,7 @@ from dsub.data.times import in_usual_zone
 from dsub.engine.steps import Chain, Reads, Step, followed
 from dsub.errors import DsubError, listing, plural
 from dsub.formula.block import Block
+from dsub.formula.categoricals import with_ordered_levels
 from dsub.formula.levels import as_level
 from dsub.formula.recipe import Recipe
 from dsub.formula.survey import Survey
@@ -184,7 +185,7 @@ def _after_fetching(
         states=recipe.states,
         tally=overview.uniform.tally,
         fingerprint=overview.layout.fingerprint,
-        table=_typed(as_read, fetch.request),
+        table=with_ordered_levels(_typed(as_read, fetch.request), recipe.model, recipe.levels),
         pilot_size=len(places) - new,
         places=places,
         index=None if arguments.index is None else _index(arguments.index.take(places)),

@@ -151,11 +151,11 @@ def _advance(
     progress: _Progress, table: Table, point: Point, forests: Forests | None, meat: Meat | None
 ) -> Chain[Fit]:
     """From a pass's table to the next pass, or to the fit."""
-    family = progress.problem.settings.family
+    family, order = progress.problem.settings.family, progress.problem.aliasing_order
     is_unproved = point.suspects or (point.trial == "checking" and not separation.is_proved(table))
     if is_unproved and not progress.is_last:
         if point.suspects:
-            point = separation.to_check(Newton.of(table, point, progress.spreads))
+            point = separation.to_check(Newton.of(table, point, progress.spreads, order))
         else:
             point = replace(point, separating=point.separating[:-1], trial=None)
         return _scan(progress, point, _kinds(table, is_news=True), near=False)
@@ -166,7 +166,7 @@ def _advance(
             "no rows are left: each is alone in a level of an absorbed factor, or in a level whose "
             "responses are all 0 or all 1.\nAbsorb fewer or coarser factors."
         )
-    newton = Newton.of(table, replace(point, fates=gone.fates), progress.spreads)
+    newton = Newton.of(table, replace(point, fates=gone.fates), progress.spreads, order)
     doubt = "separation was being looked into" if is_unproved else _doubt(progress, newton, gone)
     is_over = progress.is_last or not newton.solution.converged
     if doubt and not is_over:

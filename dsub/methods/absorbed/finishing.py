@@ -17,6 +17,7 @@ from dsub.arrays import Bools, Floats, Ints
 from dsub.errors import listing, plural
 from dsub.estimation.clustering import checked_clustering, fewest_clusters
 from dsub.families.base import Fitted
+from dsub.formula import doubts, references
 from dsub.formula.rows import Rows, Tally
 from dsub.linalg.matrix import GRAM_TOLERANCE
 from dsub.methods.absorbed import limits
@@ -85,13 +86,18 @@ class Outcome:
         terms = int(record.estimable.sum())
         counted = max(record.rank - max(self.sets.rank(meat.nested) - 1, 0), terms + 1)
         factor = fewest / (fewest - 1) * (rows - 1) / (rows - counted) if degrees > 0 else np.nan
-        covariance, warnings = checked_clustering(factor * sandwich, record.estimable, counts)
+        covariance, negative, warnings = checked_clustering(
+            factor * sandwich, record.estimable, record.names, counts
+        )
+        for name, labels in zip(names, meat.labels, strict=True):
+            warnings += doubts.alike(name, labels)
         return replace(
             record,
             cov="cluster",
             covariance=covariance,
+            negative_covariance=negative,
             absorbed=replace(record.absorbed, degrees=family.degrees_of_t(fewest - 1)),
-            warnings=(*record.warnings, *warnings),
+            warnings=tuple(dict.fromkeys([*record.warnings, *warnings])),
         )
 
 
@@ -133,6 +139,9 @@ def outcome_of(
         )
         for k, (order, span) in enumerate(zip(orders, table.spans, strict=True))
     ]
+    for factor, table_of_labels in zip(recipe.model.formula.absorbed, labels, strict=True):
+        for part, column in zip(factor, table_of_labels.columns, strict=True):
+            warnings = [*warnings, *doubts.alike(part.text, column)]
     record = Record(
         recipe=recipe,
         family=family,
@@ -243,6 +252,7 @@ def _warnings(
                 f'"{names[term]}" is collinear with {others} and the absorbed factors{left}, so it '
                 "is not estimated. The other terms are those of the model without it."
             )
+    warnings += references.unused(recipe, newton.estimable)
     if left:
         warnings.append(
             f"separation: the model predicts {plural(tally.uninformative['separated'], 'row')} "

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dsub.arrays import Bools, Floats
+from dsub.arrays import Bools, Floats, Ints
 from dsub.families.base import Family
 from dsub.linalg.matrix import independent_columns, inverse, null_space
 from dsub.methods.absorbed import limits
@@ -35,8 +35,11 @@ class Newton:
     bread: Floats
 
     @classmethod
-    def of(cls, table: Table, point: Point, spreads: Floats) -> Newton:
-        """`spreads` are the terms' mean squares in the first pass."""
+    def of(cls, table: Table, point: Point, spreads: Floats, order: Ints) -> Newton:
+        """`spreads` are the terms' mean squares in the first pass.
+
+        Of collinear terms, the last in `order` is not estimable.
+        """
         terms, gram = len(spreads), table.sums.gram
         columns = terms + 1 + point.suspects
         squares = np.diag(gram)[:columns].copy()
@@ -45,7 +48,8 @@ class Newton:
         squares[terms] = min(squares[terms], abs(table.sums.scalars.get("deviance", np.inf)))
         solution = solution_of(table, squares, point.probes)
         within = gram[:columns, :columns] - (solution.explained + solution.explained.T) / 2
-        estimable = independent_columns(within[:terms, :terms], squares[:terms])
+        estimable = independent_columns(within[np.ix_(order, order)], squares[order])
+        estimable = estimable[np.argsort(order)]
         bread = (
             inverse(within[:terms, :terms], estimable)
             if estimable.any()

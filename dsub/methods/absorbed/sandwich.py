@@ -8,16 +8,18 @@ it outgrows its budget. The meat is a sum over cells, and later passes take the 
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import combinations
 
 import numpy as np
+import pyarrow as pa
 
 from dsub.arrays import Floats, Ints
 from dsub.data.table import Batch, Request
 from dsub.engine.passes import Pass
 from dsub.families.base import Family
+from dsub.formula import doubts
 from dsub.formula.numbering import combined, keys_of, labels_of
 from dsub.formula.recipe import Recipe
 from dsub.methods.absorbed import limits
@@ -57,6 +59,8 @@ class Scores:
     cells: dict[Ways, Cells]
     #: (ways, 2, levels) the highest hash of the clusters at each level, and of their negatives.
     highest: Ints
+    #: For each way, its clusters' names if they are text, to check their spelling.
+    labels: list[pa.Array]
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,8 @@ class Meat:
     nested: tuple[int, ...] = ()
     #: For each combination of ways that is not complete, the first hash that is still to come.
     waiting: Mapping[Ways, int] = field(default_factory=dict)
+    #: As in `Scores`.
+    labels: Sequence[pa.Array] = ()
 
     @classmethod
     def none(cls, recipe: Recipe) -> Meat:
@@ -92,7 +98,7 @@ class Scoring(Pass[Scores]):
         terms, ways = len(self.recipe.names), len(self.recipe.model.clusters)
         cells = {some: Cells(Totals.empty(terms)) for some in self.so_far.waiting}
         highest = np.full((ways, 2, len(self.point.fates)), -_ALL_HASHES)
-        return Scores(np.zeros((terms, terms)), cells, highest)
+        return Scores(np.zeros((terms, terms)), cells, highest, [doubts.NO_TEXTS] * ways)
 
     def add(self, summary: Scores, batch: Batch) -> Scores:
         for found in working(batch, self.recipe, self.family, self.point):
@@ -108,7 +114,9 @@ class Scoring(Pass[Scores]):
     def _add_clusters(self, summary: Scores, found: Working, slopes: Floats) -> None:
         model, terms = self.recipe.model, found.columns[: len(summary.gram)]
         scope = model.scope(found.rows.columns, len(found.rows), {})
-        keys = [keys_of(labels_of(scope, [way])) for way in model.clusters]
+        labels = labels_of(scope, model.clusters)
+        keys = [keys_of([column]) for column in labels]
+        summary.labels = list(map(doubts.distinct_texts, summary.labels, labels))
         for own, highest in zip(keys, summary.highest, strict=True):
             hashes = own.hashes()
             for places in found.places:
@@ -130,7 +138,10 @@ class Scoring(Pass[Scores]):
             last = min(first.cells[ways].last, second.cells[ways].last)
             one, other = (scores.cells[ways].cut(last).totals for scores in (first, second))
             cells[ways] = Cells(one.merged(other)[0], last).within(limits.CLUSTER_BYTES, start)
-        return Scores(first.gram + second.gram, cells, np.maximum(first.highest, second.highest))
+        labels = list(map(doubts.distinct_texts, first.labels, second.labels))
+        return Scores(
+            first.gram + second.gram, cells, np.maximum(first.highest, second.highest), labels
+        )
 
     def meat(self, scores: Scores) -> Meat:
         """Several ways follow Cameron, Gelbach and Miller: add and subtract their combinations."""
@@ -142,6 +153,4 @@ class Scoring(Pass[Scores]):
         in_one = scores.highest[:, 0] <= -scores.highest[:, 1]
         nested = [k for k, span in enumerate(self.point.spans) if in_one[:, span].all(axis=1).any()]
         waiting = {ways: c.last + 1 for ways, c in scores.cells.items() if c.last < _ALL_HASHES}
-        return replace(
-            self.so_far, matrix=matrix, clusters=clusters, nested=tuple(nested), waiting=waiting
-        )
+        return Meat(matrix, clusters, tuple(nested), waiting, scores.labels)

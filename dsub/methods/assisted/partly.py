@@ -18,6 +18,7 @@ from dsub.formula.recipe import Recipe
 from dsub.methods.assisted.assistance import SAMPLE_ROWS, Assistance, carried_columns
 from dsub.methods.assisted.features import helping_columns
 from dsub.methods.assisted.precision import heavy_tails
+from dsub.methods.assisted.table_levels import TableLevels
 from dsub.methods.auto.plan import Auto
 from dsub.methods.problem import Method, Problem, Settings
 from dsub.results.fit import Fit
@@ -46,11 +47,18 @@ class PartlyLabelled(Method):
         table = applied(recipe, model.schema, where)
         names = list(dict.fromkeys([*(table.model.sources[n] for n in table.model.used), *names]))
         table, labels = (replace(own, model=own.model.carrying(names)) for own in (table, recipe))
-        draws = Draw(table, SAMPLE_ROWS, seed, "table"), Draw(labels, MOST_LABELS, seed, "labels")
-        return Step(Together(draws), partial(self._after_draws, problem, names, *draws))
+        levels = TableLevels(table)
+        passes = levels.draw(SAMPLE_ROWS, seed), Draw(labels, MOST_LABELS, seed, "labels"), levels
+        return Step(Together(passes), partial(self._after_draws, problem, names, *passes))
 
     def _after_draws(
-        self, problem: Problem, names: list[str], table: Draw, labels: Draw, summaries: list[Any]
+        self,
+        problem: Problem,
+        names: list[str],
+        table: Draw,
+        labels: Draw,
+        levels: TableLevels,
+        summaries: list[Any],
     ) -> Chain[Fit]:
         tally, count = summaries[0].tally, summaries[1].tally.used
         if count == tally.used:
@@ -68,18 +76,19 @@ class PartlyLabelled(Method):
         columns = carried_columns(labels.recipe, labelled.rows)
         own = {name: labelled.rows.columns[name] for name in problem.recipe.model.used}
         rows = replace(labelled.rows, columns=own)
-        warnings = _tails(table.recipe, Block(table.recipe, uniform), size)
+        recipe = levels.added_to(levels.recipe, summaries[2])
+        warnings = _tails(recipe, Block(recipe, uniform), size)
         if size < count:
             warnings.append(f"only a random {size:,} of the {count:,} labelled rows were used.")
         return Assistance(
-            problem,
+            replace(problem, recipe=levels.added_to(problem.recipe, summaries[2])),
             self.name,
             replace(labelled, rows=rows, probabilities=shares, weights=1 / shares),
             {name: columns[name] for name in names},
             ()
             if isinstance(self.assist, bool)
             else [*map(table.recipe.model.schema.find, self.assist)],
-            table.recipe,
+            recipe,
             warnings,
         ).begin(uniform, tally)
 

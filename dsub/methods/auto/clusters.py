@@ -13,6 +13,7 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import scipy.sparse
 
 from dsub.arrays import Floats, Ints
@@ -25,6 +26,7 @@ from dsub.estimation.clustering import checked_clustering, fewest_clusters
 from dsub.estimation.estimate import Estimate
 from dsub.estimation.sample import Sample
 from dsub.families.base import Family
+from dsub.formula import doubts
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Tally
 from dsub.methods.predicted import predicted
@@ -127,7 +129,9 @@ class _Clusters(Pass[list[_Sums]]):
 
 
 def clustered(problem: Problem, fit: Fit, sample: Sample, found: Estimate) -> Step[Fit]:
-    identified = identify(found, sample.observations.design, problem.places)
+    identified = identify(
+        found, sample.observations.design, problem.places, preference=problem.aliasing_order
+    )
     basis = found.basis
     scan = _Clusters(problem.recipe, found.family, found.coefficients, basis.centre)
     # From a gradient over the centred columns to its influence on the terms.
@@ -152,12 +156,17 @@ def _finish(fit: Fit, influence: Floats, pieces: list[_Sums]) -> Fit:
     # The small-sample factor of statsmodels and Stata. Of several ways, fixest takes the fewest.
     factor = count / (count - 1) * (fit.nobs - 1) / max(fit.df_resid, 1)
     covariance = factor * influence @ meat @ influence.T
-    covariance, warnings = checked_clustering(covariance, record.estimable, counts)
+    covariance, negative, warnings = checked_clustering(
+        covariance, record.estimable, record.names, counts
+    )
+    for name, labels in zip(names, sums.labels, strict=True):
+        warnings += doubts.alike(name, pa.array(labels)) if labels.dtype == object else ()
     record = replace(
         record,
         cov="cluster",
         covariance=covariance,
+        negative_covariance=negative,
         passes=record.passes + 1,
-        warnings=(*record.warnings, *warnings),
+        warnings=tuple(dict.fromkeys([*record.warnings, *warnings])),
     )
     return Fit(record, fit._subsample)

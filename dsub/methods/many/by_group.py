@@ -17,6 +17,7 @@ from dsub.data.table import Skipped
 from dsub.engine.sharing import shared
 from dsub.engine.steps import Chain, Reads, Step, at_once, attempt, followed, side_by_side
 from dsub.errors import DsubError, plural
+from dsub.formula import doubts
 from dsub.formula.model import Model
 from dsub.formula.survey import Survey
 from dsub.methods.auto import tuning
@@ -53,7 +54,7 @@ Outcomes = dict[int, Outcome]
 @dataclass(frozen=True)
 class Grouped:
     outcomes: dict[Key, Outcome]
-    #: What became of the rows that are in no group.
+    #: Of the rows that are in no group, and of groups that are spelt nearly alike.
     warnings: tuple[str, ...] = ()
 
 
@@ -178,7 +179,9 @@ def _named(groups: Groups, counts: Counts, done: Outcomes) -> Grouped:
         "in no group."
         for name, count in counts.tally.missing_in.items()
     ]
-    return Grouped(outcomes, tuple(lost))
+    ways = zip(groups.model.groupings, groups.levels, strict=True)
+    alike = [warning for way, levels in ways for warning in doubts.alike(way.text, levels)]
+    return Grouped(outcomes, (*lost, *alike))
 
 
 def _judged(fit: Outcome) -> Outcome:

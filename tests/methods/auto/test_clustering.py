@@ -45,11 +45,11 @@ def test_a_sum_of_names_or_a_list_clusters_in_each_way(cluster, ways, tmp_path):
     np.testing.assert_allclose(dsub.load(tmp_path / "fit.json").bse, expected, rtol=1e-8)
 
 
-def test_a_negative_variance_is_set_to_zero_with_a_warning():
+def test_a_negative_variance_gives_no_error_but_a_warning():
     board = pd.DataFrame([(a, b) for a in range(4) for b in range(4)], columns=["a", "b"])
     fit = dsub.fit("y ~ 1", board.assign(y=(board.a + board.b) % 2), cluster="a + b").compute()
-    assert fit.bse.tolist() == [0]
-    assert "negative variance" in fit.warnings[-1]
+    assert np.isnan([*fit.bse, *fit.pvalues]).all()
+    assert '"Intercept" a negative variance' in fit.warnings[-1]
 
 
 def test_an_empty_list_of_clusters_is_refused():
