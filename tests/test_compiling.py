@@ -2,6 +2,8 @@
 
 import errno
 import runpy
+import sys
+from types import ModuleType
 
 import pytest
 from numba.core.caching import IndexDataCacheFile
@@ -41,3 +43,43 @@ def test_a_full_disk_neither_fails_nor_leaves_old_code_in_use(load, monkeypatch,
     monkeypatch.setattr(IndexDataCacheFile, step, full)
     assert load(100)(1) == 101
     assert load()(1) == 101
+
+
+@pytest.mark.parametrize(
+    ("imports", "term"),
+    [
+        ("from sizes import STEP", "STEP"),
+        ("import sizes", "sizes.STEP"),
+        ("from sizes import step", "step()"),
+        ("from sizes import STEPS", "STEPS[0]"),
+    ],
+)
+def test_a_change_in_another_file_is_compiled_in(load, tmp_path, monkeypatch, imports, term):
+    add = None
+    for step, hits in [(1, 0), (1, 1), (5, 0)]:
+        monkeypatch.setitem(sys.modules, "sizes", sizes := ModuleType("sizes"))
+        source = "import numpy\nfrom dsub.compiling import inner\nstep = inner(lambda: STEP)\n"
+        exec(f"{source}STEP = {step}\nSTEPS = numpy.array([STEP])", vars(sizes))
+        add = load(None if add else f"{term}\n{imports}")
+        assert (add(1), add.stats.cache_hits.total()) == (1 + step, hits)
+    assert len(list(tmp_path.rglob("*.nbc"))) == 1
+
+
+def test_two_processes_that_compile_at_once_keep_their_code_apart(load, monkeypatch):
+    """The rival saves its index first, and its code last. Neither sees the other's index."""
+    save, late = IndexDataCacheFile._save_data, []
+    with monkeypatch.context() as patch:
+        patch.setattr(IndexDataCacheFile, "_load_index", lambda _: {})
+        patch.setattr(IndexDataCacheFile, "_save_data", lambda *given: late.append(given))
+        load(1)(1)
+        patch.setattr(IndexDataCacheFile, "_save_data", save)
+        load()(0.5)
+    save(*late[0])
+    again = load()
+    assert (again(0.5), again.stats.cache_hits.total()) == (1.5, 1)
+
+
+def test_functions_run_uncached_if_numbas_cache_has_changed(load, tmp_path, monkeypatch):
+    monkeypatch.setattr(IndexDataCacheFile, "__init__", lambda *_, **__: None)
+    assert load(1)(1) == 2
+    assert not list(tmp_path.rglob("*.nbc"))
