@@ -59,7 +59,7 @@ def test_a_change_in_another_file_is_compiled_in(load, tmp_path, monkeypatch, im
     for step, hits in [(1, 0), (1, 1), (5, 0)]:
         monkeypatch.setitem(sys.modules, "sizes", sizes := ModuleType("sizes"))
         source = "import numpy\nfrom dsub.compiling import inner\nstep = inner(lambda: STEP)\n"
-        exec(f"{source}STEP = {step}\nSTEPS = numpy.array([STEP])", vars(sizes))
+        exec(f"{source}STEP = {step}\nSTEPS = numpy.array([STEP])", vars(sizes))  # noqa: S102
         add = load(None if add else f"{term}\n{imports}")
         assert (add(1), add.stats.cache_hits.total()) == (1 + step, hits)
     assert len(list(tmp_path.rglob("*.nbc"))) == 1

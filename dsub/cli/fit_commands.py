@@ -63,7 +63,7 @@ def fit_command(
     if subsample is not None and any(map(has_bar, formulas)):
         raise DsubError("a fit with absorbed factors has no subsample. Leave out --subsample.")
     require_writable(out, subsample)
-    refuse_to_replace_data(data, out, subsample)
+    refuse_to_replace_data(data, out, subsample, arguments["state"])
     if by or len(formulas) > 1:
         from dsub.api.fitting_many import fit_many
 
@@ -152,6 +152,7 @@ def predict_command(
 
     fit = load_fit(saved)
     refuse_to_replace_data(data, out)
+    refuse_to_replace_data([saved], out)
     require_writable(out)
     if not fit.converged:
         tell("warning", f"the fit failed its checks: {fit.warnings[0]}")

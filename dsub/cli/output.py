@@ -52,9 +52,14 @@ def require_writable(*paths: str | None) -> None:
 
 
 def refuse_to_replace_data(data: Sequence[str], *paths: str | None) -> None:
-    """Refuse an output that is one of the files to be read."""
+    """Refuse an output that is one of the files to be read, or is another output."""
     from dsub.data.files import exists, without_secrets
     from dsub.data.manifest import data_files
+    from dsub.results.writing import real_place
+
+    places = [real_place(path) for path in paths if path]
+    if twice := [place for place in places if places.count(place) > 1]:
+        raise DsubError(f'two outputs would be written to "{twice[0]}". Give each its own path.')
 
     def listed(paths: Sequence[str]) -> set[str]:
         files, _ = data_files(paths, None)

@@ -68,6 +68,10 @@ def select_command(
         raise DsubError("--out saves the selection as JSON. For a table of the rows use --sheet.")
     require_writable(sheet, out)
     refuse_to_replace_data(data, sheet, out)
+    for path in filter(None, [*labels, arguments["coefficients"], arguments["pilot"]]):
+        # A later wave holds its pilot, and so may take that selection's place.
+        is_saved_pilot = path == arguments["pilot"] and has_ending(path, ".json")
+        refuse_to_replace_data([path], sheet, None if is_saved_pilot else out)
     if has_ending(arguments["pilot"] or "", ".json"):
         pilot = load_selection(arguments["pilot"])
         arguments["pilot"] = labelled_pilot(pilot, labels, arguments["formula"])

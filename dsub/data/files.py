@@ -298,11 +298,16 @@ def _local_entry(path: str) -> _Entry:
 def _remote_entry(path: str, info: Mapping[str, Any]) -> _Entry:
     if info.get("size") is None:
         raise DsubError(f"the server gives no size for {without_secrets(path)}. Download it.")
+    etag = str(info.get("ETag") or info.get("etag") or "").strip('"')
+    return _Entry(path, info["size"], modified(info), etag)
+
+
+def modified(info: Mapping[str, Any]) -> float:
+    """When a store's file was written, in seconds since 1970, or 0 if the store does not tell."""
     times = (info.get(key) for key in ("mtime", "LastModified", "last_modified", "created"))
     time = next(filter(None, times), 0)
     seconds = time.timestamp() if isinstance(time, datetime) else time
-    etag = str(info.get("ETag") or info.get("etag") or "").strip('"')
-    return _Entry(path, info["size"], seconds if isinstance(seconds, int | float) else 0, etag)
+    return seconds if isinstance(seconds, int | float) else 0
 
 
 def _place(path: str) -> str:

@@ -17,6 +17,7 @@ from dsub.jobs.cluster import Cluster, Tls
 from dsub.jobs.kinds import KINDS, FitStage
 from dsub.jobs.settings import Keys, Parameters
 from dsub.jobs.stages import Stage, resolved
+from dsub.results.writing import real_place
 
 VERSION = 1
 
@@ -129,15 +130,30 @@ def _in_order(document: dict[str, Any], headers: list[str]) -> Iterator[tuple[st
         yield kind, name, tables[kind][counts[kind] - 1]
 
 
-def _check_order(stages: list[Stage]) -> None:
-    for number, stage in enumerate(stages):
-        if len(set(stage.outputs)) < len(stage.outputs):
-            raise DsubError(f"[{stage.name}] writes two files to one path. Give each its own.")
-        for later in stages[number:]:
-            if later is not stage and set(stage.outputs) & set(later.outputs):
+def _check_paths(stages: list[Stage]) -> None:
+    """No two outputs have one path, and a state is no stage's input."""
+    writers: dict[str, Stage] = {}
+    inputs = {real_place(p) for s in stages for key in (*s.reads, "start") for p in s.paths(key)}
+    for stage in stages:
+        for place in map(real_place, [*stage.outputs, *stage.paths("state")]):
+            if (first := writers.get(place)) is stage:
+                raise DsubError(f"[{stage.name}] writes two files to one path. Give each its own.")
+            if first is not None:
                 raise DsubError(
-                    f"[{stage.name}] and [{later.name}] write to one path. Give each its own."
+                    f"[{first.name}] and [{stage.name}] write to one path. Give each its own."
                 )
+            writers[place] = stage
+    for stage in stages:
+        if inputs.intersection(map(real_place, stage.paths("state"))):
+            raise DsubError(
+                f"the state of [{stage.name}] would replace an input. Give it a path of its own."
+            )
+
+
+def _check_order(stages: list[Stage]) -> None:
+    _check_paths(stages)
+    for number, stage in enumerate(stages):
+        for later in stages[number:]:
             if stage.reads_from(later):
                 fix = "Write it elsewhere" if later is stage else "Move it up, or write elsewhere"
                 raise DsubError(

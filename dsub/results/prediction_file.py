@@ -7,8 +7,8 @@ into place.
 from __future__ import annotations
 
 import os
-import re
 import shutil
+import socket
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -26,10 +26,20 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
 
 from dsub.data.dask_frames import DaskTable, Partition
-from dsub.data.files import without_secrets
+from dsub.data.files import modified, without_secrets
 from dsub.data.retrying import retried
 from dsub.errors import DsubError, listing
-from dsub.results.writing import Options, Place, explained, has_ending, local_path, move, store_of
+from dsub.results.writing import (
+    Options,
+    Place,
+    explained,
+    has_ending,
+    is_abandoned,
+    is_partial,
+    local_path,
+    move,
+    store_of,
+)
 
 _FORMULA = r"^[\s\pZ]*[=+\-@]"
 # Columns kept from a text file are text, though they may spell numbers.
@@ -91,10 +101,12 @@ class Output:
     check: Callable[[], None] | None
     guard_cells: bool
     token: str = field(default_factory=lambda: uuid.uuid4().hex[:8])
+    #: The machine and the process that planned the writing.
+    planner: str = field(default_factory=lambda: f"{socket.gethostname()} {os.getpid()}")
 
     def open(self) -> None:
-        """The file "open" says that no task has failed yet."""
-        self._write("open", lambda _: None)
+        """The file "open" says that no task has failed yet, and names the planner."""
+        self._write("open", lambda stream: stream.write(self.planner.encode()))
 
     def add(self, number: int, make: Callable[[], pd.DataFrame]) -> Written:
         with self._cleared_on_failure():
@@ -121,8 +133,8 @@ class Output:
         with self._cleared_on_failure():
             if not self._is_open():
                 raise DsubError(
-                    f'another run wrote "{without_secrets(self.path)}" first, or removed this '
-                    "run's pieces. Run again, one at a time."
+                    f'the hidden pieces of "{without_secrets(self.path)}" were removed before '
+                    "they were joined. Run again."
                 )
             schema = None if self._is_csv else _common_schema(pieces)
             self._write("whole", partial(self._join, len(pieces), schema))
@@ -141,7 +153,7 @@ class Output:
             frozenset().union(*(piece.unguarded for piece in pieces)),
         )
 
-    def _write(self, name: object, fill: Callable[[IO[bytes]], None]) -> None:
+    def _write(self, name: object, fill: Callable[[IO[bytes]], object]) -> None:
         is_local = local_path(self.path) is not None
 
         def attempt() -> None:
@@ -209,9 +221,9 @@ class Output:
             _remove(store, self._inside("")[:-1])
         folder, _, file = target.rpartition("/")
         with suppress(Exception):
-            for found in store.ls(folder or "/", detail=False) if others else ():
-                if re.search(rf"/\.{re.escape(file)}\.[0-9a-f]{{8}}\.partial/?$", found):
-                    _remove(store, found)
+            for entry in store.ls(folder or "/", detail=True) if others else ():
+                if is_partial(entry["name"], file) and _has_ended(store, entry):
+                    _remove(store, entry["name"])
 
     @contextmanager
     def _cleared_on_failure(self) -> Iterator[None]:
@@ -220,6 +232,24 @@ class Output:
         except BaseException:
             self._clear()
             raise
+
+
+def _has_ended(store: Any, folder: dict[str, Any]) -> bool:
+    """Whether the run that made this folder of pieces has failed or was killed."""
+    try:
+        machine, _, process = store.cat_file(f"{folder['name'].rstrip('/')}/open").partition(b" ")
+    except FileNotFoundError:
+        return True
+    if machine.decode() == socket.gethostname() and os.name == "posix":
+        try:
+            os.kill(int(process), 0)  # signal 0 only asks whether the process exists
+        except ProcessLookupError:
+            return True
+        except PermissionError:  # it is another user's
+            pass
+    # An object store's folder has no time.
+    pieces = store.ls(folder["name"], detail=True)
+    return is_abandoned(modified(folder) or max(map(modified, pieces)))
 
 
 def _remove(store: Any, folder: str) -> None:

@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 import os
+import re
+import time
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from dsub.data.files import reason_of, without_secrets
+from dsub.data.files import modified, reason_of, without_secrets
 from dsub.data.retrying import retried
 from dsub.errors import DsubError
 
 Place = str | os.PathLike[str]
 Options = Mapping[str, Any] | None
+
+# An unfinished file that has not changed for so many seconds is taken for a killed run's. A nightly
+# job so clears up after the night before, and a slow rival or a wrong clock has hours to spare.
+_ABANDONED_AFTER = 12 * 3_600
 
 
 def write_whole(path: Place, content: bytes, storage_options: Options = None) -> None:
@@ -38,6 +44,10 @@ def write_whole(path: Place, content: bytes, storage_options: Options = None) ->
             with suppress(Exception):
                 store.rm_file(partial)
             raise
+        with suppress(Exception):
+            for entry in store.ls(folder or "/", detail=True):
+                if is_partial(entry["name"], name) and is_abandoned(modified(entry)):
+                    store.rm_file(entry["name"])
 
 
 def move(store: Any, source: str, target: str) -> None:
@@ -73,6 +83,12 @@ def local_path(path: Place) -> Path | None:
     return None if "://" in text else Path(text).expanduser()
 
 
+def real_place(path: Place) -> str:
+    """One spelling for all the paths that lead to a file."""
+    local = local_path(path)
+    return without_secrets(os.fspath(path)) if local is None else os.path.realpath(local)
+
+
 def _write_local(target: Path, content: bytes) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.parent / _partial(target.name)
@@ -84,10 +100,27 @@ def _write_local(target: Path, content: bytes) -> None:
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+    with suppress(OSError):
+        for name in os.listdir(target.parent):
+            if is_partial(name, target.name) and is_abandoned(
+                (leftover := target.parent / name).stat().st_mtime
+            ):
+                leftover.unlink()
 
 
 def _partial(name: str) -> str:
     return f".{name}.{uuid.uuid4().hex[:8]}.partial"
+
+
+def is_partial(path: str, name: str) -> bool:
+    """Whether `path` is some run's unfinished copy of the file called `name`."""
+    pattern = rf"(^|/)\.{re.escape(name)}\.[0-9a-f]{{8}}\.partial/?$"
+    return ".partial" in path and re.search(pattern, path) is not None
+
+
+def is_abandoned(changed: float) -> bool:
+    """Of an unfinished file, by the time of its last change. That is 0 if it is unknown."""
+    return 0 < changed < time.time() - _ABANDONED_AFTER
 
 
 def store_of(path: Place, storage_options: Options) -> tuple[Any, str]:
