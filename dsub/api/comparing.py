@@ -60,7 +60,7 @@ def compare(
     methods
         Names or method objects; or a mapping to them from labels of your own.
     n
-        The subsample sizes.
+        How many rows each method fits. A pilot that is fitted counts, unless `pilot` is given.
     repeats
         How many fits for each method and size, with the seeds from `seed` on.
 

@@ -31,6 +31,7 @@ from dsub.methods.problem import Problem, Settings
 from dsub.model_options import among, checked
 from dsub.selection.choosing import SelectArguments, local_model
 from dsub.selection.guesses import Given, Labelled
+from dsub.selection.label_checks import require_usable_labels
 from dsub.selection.labelled_fit import columns_in, without_filter
 from dsub.selection.labels import Source
 from dsub.selection.optimal.criteria import Criterion, Merit
@@ -214,6 +215,7 @@ def _labelled(
     if isinstance(pilot, Selection):
         if not pilot._record.labels:
             raise DsubError("the pilot has no labels yet. Give it some with .label() (--labels).")
+        require_usable_labels(pilot._record, response or "", settings.family)
         pilot = pilot._record.labelled()
     if response is None:
         raise DsubError('a pilot needs a response. Name it in the formula, as in "y ~ x".')

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import click
@@ -19,8 +18,15 @@ from dsub.cli.flags import (
     sampler_options,
     scheduler_option,
 )
-from dsub.cli.output import refuse_to_replace_data, require_writable, show_fit, show_fits, tell
-from dsub.errors import DsubError, DsubWarning, plural
+from dsub.cli.output import (
+    noted_only,
+    refuse_to_replace_data,
+    require_writable,
+    show_fit,
+    show_fits,
+    tell,
+)
+from dsub.errors import DsubError, plural
 
 
 @click.command("fit")
@@ -58,7 +64,7 @@ def fit_command(
     from dsub.formula.bar import has_bar
     from dsub.results.writing import has_ending, write_whole
 
-    if subsample is not None and has_ending(subsample, ".csv", ".tsv"):
+    if subsample is not None and has_ending(subsample, ".csv", ".tsv", ".xlsx", ".json"):
         raise DsubError("a subsample is written as Parquet. Let --subsample end in .parquet.")
     if subsample is not None and any(map(has_bar, formulas)):
         raise DsubError("a fit with absorbed factors has no subsample. Leave out --subsample.")
@@ -158,15 +164,8 @@ def predict_command(
         tell("warning", f"the fit failed its checks: {fit.warnings[0]}")
     names = [name.strip() for names in keep for name in names.split(",")]
     frame = fit.predict(data, keep=names, **given(arguments))
-    with warnings.catch_warnings():
-        # The same warnings come back among the notes of the result.
-        warnings.simplefilter("ignore", DsubWarning)
+    with noted_only():
         written = compute(write_predictions(frame, out, guard_cells=guard_cells), scheduler)
     click.echo(f'Wrote {plural(written.rows, "row")} to "{without_secrets(out)}".')
-    if written.missing:
-        unseen = " or an unseen level" if arguments["unseen"] == "missing" else ""
-        rows = plural(written.missing, "row")
-        aliased = "" if fit.params.notna().all() else " or a term that is not estimable"
-        tell("warning", f"no prediction for {rows} with a missing value{unseen}{aliased}.")
-    for note in written.warnings[:10]:
+    for note in [*written.gaps(fit._record, arguments["unseen"]), *written.warnings[:10]]:
         tell("warning", note)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import os
 import tempfile
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import click
 
-from dsub.errors import DsubError, escaped, escaped_lines, listing
+from dsub.errors import DsubError, DsubWarning, escaped, escaped_lines, listing
 
 if TYPE_CHECKING:
     from dsub.results.fit import Fit
@@ -27,6 +28,11 @@ def tell(kind: str, message: str) -> None:
     click.echo(f"{label} " + message.replace("\n", "\n" + " " * (len(kind) + 2)), err=True)
 
 
+def noted_only() -> warnings.catch_warnings[None]:
+    """Silence the warnings that come back among a result's notes, which are then told."""
+    return warnings.catch_warnings(action="ignore", category=DsubWarning)
+
+
 def explained(error: Exception) -> tuple[str, int]:
     """The message and the exit status for an error."""
     if isinstance(error, DsubError):
@@ -36,10 +42,12 @@ def explained(error: Exception) -> tuple[str, int]:
 
 def require_writable(*paths: str | None) -> None:
     """Refuse a local path that cannot be written, before the long work and not after it."""
+    from dsub.results.spreadsheet import is_table
     from dsub.results.writing import local_path
 
-    for path in paths:
-        if path is None or (local := local_path(path)) is None:
+    for path in filter(None, paths):
+        is_table(path)  # which asks for the library of its format
+        if (local := local_path(path)) is None:
             continue
         try:
             if local.is_dir():

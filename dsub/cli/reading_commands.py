@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from dsub.cli.flags import FILE, by_name, data_argument, reading_options, scheduler_option, together
-from dsub.cli.output import refuse_to_replace_data, require_writable, tell
+from dsub.cli.output import noted_only, refuse_to_replace_data, require_writable, tell
 from dsub.errors import DsubError
 
 _TABLES = {
@@ -29,7 +29,9 @@ _output = together(
         help="[default: text, or by the ending of --out]",
     ),
     click.option("--json", "form", flag_value="json", help="The same as --format json."),
-    click.option("--out", type=FILE, help="Write it to this file, and print nothing."),
+    click.option(
+        "--out", type=FILE, help="Write it to this file: .csv, .xlsx, .parquet, .json or text."
+    ),
 )
 _rows = together(
     click.option("--by", metavar="EXPR", multiple=True, help="Within each group; repeat for more."),
@@ -51,10 +53,10 @@ def _give(content: bytes, out: str | None) -> None:
         write_whole(out, content)
 
 
-def _give_table(table: Any, form: str | None, out: str | None) -> None:
+def _give_table(table: Any, form: str, out: str | None) -> None:
     from dsub.results import tables
 
-    _give(tables.encoded(table, form or tables.format_of(out)), out)
+    _give(tables.encoded(table, form, out or ""), out)
     for note in table.attrs.get("notes", ()):
         tell("warning", note)
 
@@ -73,7 +75,7 @@ def show_command(saved: str, table: str | None, form: str | None, out: str | Non
     from dsub.results.fits import Fits
 
     refuse_to_replace_data([saved], out)
-    found, form = load(saved), form or tables.format_of(out)
+    found, form = load(saved), tables.format_of(out, form)
     if table is None and form == "text":
         _give(f"{found.summary()}\n".encode(), out)
     elif table is None and form == "json" and isinstance(found, Fit | Fits):
@@ -81,7 +83,8 @@ def show_command(saved: str, table: str | None, form: str | None, out: str | Non
         report = storage.report(found._record) if is_one else fits_storage.report(found._members)  # type: ignore[union-attr]
         _give(storage.to_json(report).encode(), out)
     elif hasattr(found, method := _TABLES[table or "coefficients"]):
-        _give_table(getattr(found, method)(), form, out)
+        with noted_only():
+            _give_table(getattr(found, method)(), form, out)
     else:
         raise DsubError(
             f'"{saved}" holds no single fit, so it has no such table. Leave out --table.'
@@ -140,11 +143,13 @@ def _on_data(
 ) -> None:
     from dsub.api.loading import load_fit
     from dsub.cli.progress import compute
+    from dsub.results.tables import format_of
 
-    fit = load_fit(saved)
+    fit, form = load_fit(saved), format_of(out, form)
     refuse_to_replace_data([*data, saved], out)
     require_writable(out)
     if not fit.converged:
         tell("warning", f"the fit failed its checks: {fit.warnings[0]}")
     job = getattr(fit, method)(data, by=by or None, **arguments)
-    _give_table(compute(job, scheduler), form, out)
+    with noted_only():
+        _give_table(compute(job, scheduler), form, out)

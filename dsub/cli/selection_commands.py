@@ -54,6 +54,7 @@ def select_command(
     from dsub.api.selecting import labelled_pilot, select
     from dsub.cli.progress import compute
     from dsub.data.files import without_secrets
+    from dsub.results.spreadsheet import is_table
     from dsub.results.storage import to_json
     from dsub.results.writing import has_ending, write_whole
     from dsub.selection.result import refuse_to_replace
@@ -64,14 +65,14 @@ def select_command(
     if sheet is not None:
         require_format(Path(sheet))
         out = out or sheet.removesuffix(Path(sheet).suffix) + ".selection.json"
-    if out is not None and has_ending(out, ".csv", ".tsv"):
-        raise DsubError("--out saves the selection as JSON. For a table of the rows use --sheet.")
     require_writable(sheet, out)
     refuse_to_replace_data(data, sheet, out)
     for path in filter(None, [*labels, arguments["coefficients"], arguments["pilot"]]):
         # A later wave holds its pilot, and so may take that selection's place.
         is_saved_pilot = path == arguments["pilot"] and has_ending(path, ".json")
         refuse_to_replace_data([path], sheet, None if is_saved_pilot else out)
+    if out is not None and is_table(out):
+        raise DsubError("--out saves the selection as JSON. For a table of the rows use --sheet.")
     if has_ending(arguments["pilot"] or "", ".json"):
         pilot = load_selection(arguments["pilot"])
         arguments["pilot"] = labelled_pilot(pilot, labels, arguments["formula"])

@@ -93,7 +93,8 @@ def identify(
     diverging = held | np.asarray(_involved(runaway - flat @ runaway[terms], slopes).any(axis=1))
     first, second = (slide @ covariance @ slide.T for covariance in covariances)
     mixtures = np.random.default_rng(0).uniform(1, 2, (2 * bool(terms), len(terms)))
-    undetermined = mixtures @ (flat / sizes).T
+    # Without what rounding gives to terms that have no part in a collinear set.
+    undetermined = mixtures @ (flat * _involved(flat, slopes) / sizes).T
     return Identified(slide @ coefficients, first, second, diverging, slide, undetermined, aliased)
 
 

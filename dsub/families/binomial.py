@@ -66,8 +66,9 @@ class QuasiBinomial(Glm):
             raise DsubError(
                 f'the response "{response}" has {plural(len(labels), "label")} '
                 f'({listing(labels)}), but family "{self.name}" needs two.\n'
-                "Say which is the event, "
-                f'as in "I(y == {labels[-1]!r}) ~ ...", or use family "multinomial".'
+                "Spell each label in one way, and leave out rows whose label is unknown. If all "
+                f'others mean no event, write "I(y == {labels[-1]!r}) ~ ..."; or use family '
+                '"multinomial".'
             )
         return self
 

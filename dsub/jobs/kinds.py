@@ -30,6 +30,8 @@ from dsub.results import fits_storage, tables
 from dsub.results.fit import Fit
 from dsub.results.fits import Fits
 from dsub.results.prediction_file import Written, write_predictions
+from dsub.results.record import Record
+from dsub.results.spreadsheet import is_table
 from dsub.results.storage import document as fit_document
 from dsub.results.summary import summarise
 from dsub.results.writing import has_ending, local_path, read_whole, write_whole
@@ -57,8 +59,11 @@ class FitStage(Stage):
         return FitManyStage if settings.keys() & {"models", "by"} else cls
 
     def plan(self, stamp: Stamp) -> Delayed:
-        if any(has_ending(path, ".csv") for path in self.paths("start")):
-            raise DsubError("start is a saved fit, which a .csv file is not. Use .json for it.")
+        for path in filter(is_table, self.paths("start")):
+            ending = Path(path).suffix
+            raise DsubError(
+                f"start is a saved fit, which a {ending} file is not. Use .json for it."
+            )
         arguments = _with_method(self.arguments("start", "checks"))
         for path in self.paths("state"):
             arguments["state"] = path
@@ -80,7 +85,7 @@ class FitStage(Stage):
 
     @property
     def writes_table(self) -> bool:
-        return has_ending(self.out, ".csv")
+        return is_table(self.out)
 
     def accept(self, result: Fit, last: Fit | None, stamp: Stamp) -> None:
         """Raise unless the fit may replace the last result."""
@@ -154,7 +159,7 @@ class FitManyStage(Stage):
 
     @property
     def writes_table(self) -> bool:
-        return has_ending(self.out, *fits_storage.TABLE_ENDINGS)
+        return is_table(self.out) or has_ending(self.out, *fits_storage.TABLE_ENDINGS)
 
     def finish(self, result: Fits, stamp: Stamp) -> str:
         members, checks = result._members, self.settings.get("checks", Checks())
@@ -207,7 +212,7 @@ class SelectStage(Stage):
         return _model_keys("select").plus((), **own)
 
     def plan(self, stamp: Stamp) -> Delayed:
-        if has_ending(self.out, ".csv", ".tsv"):
+        if is_table(self.out):
             raise DsubError("out is the selection, as JSON. For a table of the rows use sheet.")
         arguments = self.arguments("labels", "show", "overwrite")
         for sheet in self.paths("sheet"):
@@ -278,6 +283,8 @@ class LabelStage(FitStage):
 class PredictStage(Stage):
     reads = ("data", "fit")
     writes_table = True
+    #: The fit that `plan` loaded.
+    _model: Record
 
     @classmethod
     def keys(cls) -> Keys:
@@ -291,6 +298,7 @@ class PredictStage(Stage):
 
     def plan(self, stamp: Stamp) -> Delayed:
         model = load_fit(self.paths("fit")[0], self.storage_options)
+        self._model = model._record
         arguments = self.arguments("fit", "guard_cells")
         frame = model.predict(keep=arguments.pop("keep", []), **arguments)
         guard = self.settings.get("guard_cells", False)
@@ -298,7 +306,7 @@ class PredictStage(Stage):
 
     def finish(self, result: Written, stamp: Stamp) -> str:
         self.record(stamp)
-        self.warn(result.warnings)
+        self.warn([*result.gaps(self._model, self.settings.get("unseen")), *result.warnings])
         return f"Predictions for {plural(result.rows, 'row')}; {result.missing:,} are missing."
 
 
@@ -311,8 +319,11 @@ class EvaluateStage(Stage):
         return Keys.of(Fit.evaluate).plus(["fit", "out"], data=_PATHS, fit=str, out=str)
 
     def check_early(self) -> None:
-        if not has_ending(self.out, ".csv", ".json"):
-            raise DsubError("an evaluation is a small table. Let out end in .csv or .json.")
+        if tables.format_of(self.out) == "text":
+            raise DsubError(
+                "an evaluation is a small table. Let out end in .csv or .json, or in .tsv, .xlsx "
+                "or .parquet."
+            )
 
     def plan(self, stamp: Stamp) -> Delayed:
         return load_fit(self.paths("fit")[0], self.storage_options).evaluate(
@@ -322,9 +333,8 @@ class EvaluateStage(Stage):
     def finish(self, result: pd.DataFrame, stamp: Stamp) -> str:
         self.warn(result.attrs["notes"])
         self.watch(stamp)()
-        write_whole(
-            self.out, tables.encoded(result, tables.format_of(self.out)), self.storage_options
-        )
+        content = tables.encoded(result, tables.format_of(self.out), self.out)
+        write_whole(self.out, content, self.storage_options)
         self.record(stamp)
         return tables.encoded(result, "text").decode()
 

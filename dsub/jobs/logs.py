@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import json
 import logging
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from typing import Any
 
-from dsub.errors import escaped, escaped_lines
+from dsub.errors import DsubWarning, escaped, escaped_lines
 
 _logger = logging.getLogger("dsub")
 
@@ -52,7 +53,9 @@ def logging_as(form: str) -> Iterator[Lines]:
     _logger.setLevel(logging.INFO)
     logging.captureWarnings(True)
     try:
-        yield lines
+        # A stage logs its result's notes, which hold these warnings too.
+        with warnings.catch_warnings(action="ignore", category=DsubWarning):
+            yield lines
     finally:
         logging.captureWarnings(False)
         _logger.setLevel(logging.NOTSET)

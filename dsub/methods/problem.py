@@ -127,6 +127,10 @@ class Problem:
 class Method(ABC):
     name: str
 
+    def fits_pilot(self, family: Family) -> bool:
+        """Whether it fits its pilot's rows on top of `n`."""
+        return False
+
     def roles(self) -> dict[str, str]:
         """Further expressions that the method reads, by their role."""
         return {}

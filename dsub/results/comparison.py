@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from dsub.arrays import Floats
-from dsub.errors import DsubError, plural
+from dsub.errors import DsubError, listing, plural
+from dsub.results.axes import add_legend, new_axes
 from dsub.results.fit import Fit
-from dsub.results.plots import new_axes
 from dsub.results.summary import Summarised, Summary
 
 _MARKERS = "osD^vP*X<>"
@@ -90,7 +90,9 @@ class Comparison(Summarised):
         table["repeats"] = groups.size().reindex(table.index, fill_value=0)
         table["failures"] = list(cells.values()) - table["repeats"]
         warnings = [*reference.warnings, *_troubles(runs, reference.warnings)]
-        return cls(table.reset_index(), estimates, reference, warnings, pilot)
+        table = table.reset_index()
+        warnings += _unequal(table)
+        return cls(table, estimates, reference, warnings, pilot)
 
     def summary(self) -> Summary:
         """The comparison as text, which a notebook shows as HTML."""
@@ -126,21 +128,35 @@ class Comparison(Summarised):
         return Summary.of(title, facts, lines, notes)
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the mean squared error against n, with 95% bars. Returns the matplotlib axes."""
+        """Draw the mean squared error against the rows fitted, with 95% bars. Returns the axes."""
         ax = new_axes() if ax is None else ax
+        marks = {}
         for number, (label, own) in enumerate(self.table.groupby("method", sort=False)):
             # The bars are even on the logarithmic axis, where one that reached 0 would have no end.
             ratio = np.exp(1.96 * (own.mse_error / own.mse).fillna(0))
             bars = [own.mse * (1 - 1 / ratio), own.mse * (ratio - 1)]
             marker = _MARKERS[number % len(_MARKERS)]
-            ax.errorbar(own.n, own.mse, bars, marker=marker, capsize=3, label=label)
-        ax.set(xscale="log", yscale="log", xlabel="subsample size n")
+            marks[str(label)] = ax.errorbar(own.rows, own.mse, bars, marker=marker, capsize=3)
+        ax.set(xscale="log", yscale="log", xlabel="rows fitted")
         ax.set_ylabel("mean squared error about the full-data fit")
         sizes = self.table.n.unique()
         ax.set_xticks(sizes, [f"{size:,}" for size in sizes])
         ax.set_xticks([], minor=True)
-        ax.legend(frameon=False)
+        add_legend(ax, list(marks.values()), list(marks))
         return ax
+
+
+def _unequal(table: pd.DataFrame) -> list[str]:
+    """Of the methods that fit more than n rows, beyond the chance of a Poisson sample."""
+    larger = table[table.rows > 1.05 * table.n + 3 * np.sqrt(table.n / table.repeats)]
+    if larger.empty or table.method.nunique() == 1:
+        return []
+    first = larger.iloc[0]
+    return [
+        f"more than n rows were fitted by {listing(larger.method.unique())}: {first.rows:,.0f} at "
+        f"n = {first.n:,}. Compare errors at equal rows, as the plot does. Without pilot=, a "
+        "pilot that is fitted counts towards n."
+    ]
 
 
 def _troubles(runs: list[Run], shared: list[str]) -> list[str]:

@@ -298,7 +298,7 @@ class Fit(OnData, Summarised):
     ) -> None:
         """Write the fit as JSON, whole or not at all. `dsub.load` reads it.
 
-        A path that ends in .csv gets the table of `tidy()` instead.
+        A path that ends in .csv, .tsv, .xlsx or .parquet gets the table of `tidy()` instead.
         """
         from dsub.results.storage import save
 

@@ -122,7 +122,8 @@ class Fits(Summarised, Mapping[Any, Fit]):
     ) -> None:
         """Write all the fits as one JSON file, whole or not at all. `dsub.load` reads it.
 
-        A path that ends in .csv gets `tidy()` instead, and .html, .md or .tex the summary.
+        A path that ends in .csv, .tsv, .xlsx or .parquet gets `tidy()` instead, and .html, .md or
+        .tex the summary.
         """
         fits_storage.save(self._members, path, storage_options)
 

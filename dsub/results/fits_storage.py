@@ -10,10 +10,9 @@ import pyarrow as pa
 from dsub._version import __version__
 from dsub.families.base import Family
 from dsub.formula.functions import Functions
-from dsub.results import regression_table, storage
+from dsub.results import regression_table, spreadsheet, storage
 from dsub.results.members import Member, Members
 from dsub.results.record import Record
-from dsub.results.spreadsheet import encode_text
 from dsub.results.writing import Options, Place, has_ending, write_whole
 
 FORMAT = "dsub-fits"
@@ -21,7 +20,7 @@ VERSION = 1
 
 _TABLES = {".html": "html", ".md": "markdown", ".tex": "latex"}
 #: The endings of the files that hold a table, which `dsub.load` cannot read.
-TABLE_ENDINGS = ".csv", *_TABLES
+TABLE_ENDINGS = *spreadsheet.TABLE_ENDINGS, *_TABLES
 
 
 def report(members: Members, of_fit: Callable[[Record], Any] = storage.report) -> dict[str, Any]:
@@ -42,8 +41,9 @@ def document(members: Members) -> dict[str, Any]:
 
 def save(members: Members, path: Place, storage_options: Options = None) -> None:
     form = next((name for ending, name in _TABLES.items() if has_ending(path, ending)), None)
-    if has_ending(path, ".csv"):
-        content = encode_text(pa.Table.from_pandas(members.tidy(), preserve_index=False))
+    if spreadsheet.is_table(path):
+        table = pa.Table.from_pandas(members.tidy(), preserve_index=False)
+        content = spreadsheet.encode_table(table, path)
     elif form is not None:
         shown = members.fitted[: regression_table.MOST_COLUMNS]
         content = regression_table.summarise(members, shown, form).encode()

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from dsub.errors import DsubError, listing, suggest
 from dsub.formula.expression import Expression, TransformCall
 from dsub.formula.recipe import Recipe
 from dsub.results.record import Record
+from dsub.results.variables import short_names
 
 
 class Hypothesis(NamedTuple):
@@ -85,27 +87,60 @@ def _adds_up_to_one(factor: Expression, recipe: Recipe) -> bool:
 
 def _from_text(record: Record, text: str) -> Hypothesis:
     names, terms = record.names, formula_terms(record)
-    for name, places in terms.items():
-        if _spelling(text) in (_spelling(name), _spelling(re.sub(r"C\((\w+)[^:]*\)", r"\1", name))):
-            if not len(places):
-                raise DsubError(f'the term "{name}" has no coefficient. Test another.')
-            if record.estimable[places].any():
-                places = places[record.estimable[places]]
-            rows = (places[:, None] == np.arange(len(names))).astype(float)
-            return Hypothesis([names[k] for k in places], rows, np.zeros(len(places)))
-    return _from_equations(text, names, list(terms))
+    if (name := _term_named(record.recipe, list(terms), text)) is None:
+        return _from_equations(text, names, list(terms), _short_coefficients(record))
+    if not len(places := terms[name]):
+        raise DsubError(f'the term "{name}" has no coefficient. Test another.')
+    if record.estimable[places].any():
+        places = places[record.estimable[places]]
+    rows = (places[:, None] == np.arange(len(names))).astype(float)
+    return Hypothesis([names[k] for k in places], rows, np.zeros(len(places)))
+
+
+def _term_named(recipe: Recipe, terms: Sequence[str], text: str) -> str | None:
+    """A term's own spelling comes before its factors' short names."""
+    pieces = _spelling(text)
+    if exact := [name for name in terms if _spelling(name) == pieces]:
+        return exact[0]
+    meant = [
+        name
+        for term in recipe.model.formula.terms
+        if len(term) == len(pieces) and (name := ":".join(f.text for f in term)) in terms
+        if all(
+            any(
+                _spelling(each)[0] in pieces for each in (factor.text, *short_names(recipe, factor))
+            )
+            for factor in term
+        )
+    ]
+    if len(meant) > 1:
+        raise DsubError(f'"{text}" may mean any of the terms {listing(meant)}. Name one in full.')
+    return meant[0] if meant else None
+
+
+def _short_coefficients(record: Record) -> dict[str, int]:
+    """Such as "g[T.b]" for "C(g)[T.b]", with its place. One that two would share is left out."""
+    shortened, recipe = record.names, record.recipe
+    for text, factor in recipe.model.factors.items():
+        for short in short_names(recipe, factor)[:1]:
+            shortened = [name.replace(f"{text}[", f"{short}[") for name in shortened]
+    counts = Counter(shortened)
+    return {name: place for place, name in enumerate(shortened) if counts[name] == 1}
 
 
 def _spelling(term: str) -> list[str]:
     return sorted(re.sub(r"[\s`]", "", term).replace('"', "'").split(":"))
 
 
-def _from_equations(text: str, names: Sequence[str], terms: Sequence[str]) -> Hypothesis:
+def _from_equations(
+    text: str, names: Sequence[str], terms: Sequence[str], short: Mapping[str, int]
+) -> Hypothesis:
     def named(plain: str) -> str:
         return re.sub(r"\b_(\d+)_\b", lambda found: names[int(found[1])], plain)
 
     # A name may hold any sign, so the parser sees only stand-ins. A number needs backticks.
-    spelt = {f"`{name}`": k for k, name in enumerate(names)}
+    spelt = {name: k for name, k in short.items() if name != names[k]}
+    spelt |= {f"`{name}`": k for k, name in enumerate(names)}
     spelt |= {name: k for k, name in enumerate(names) if not re.fullmatch(r"[\d.]+", name)}
     known = "|".join(map(re.escape, sorted(spelt, key=len, reverse=True)))
     plain = re.sub(rf"(?<![\w.])(?:{known})(?![\w.\[(:])", lambda m: f"_{spelt[m[0]]}_", text)

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dsub.errors import DsubError, escaped, suggest
+from dsub.errors import DsubError, suggest
+from dsub.results.axes import add_legend, new_axes, shortened
 from dsub.results.inference import tidy
 from dsub.results.record import Record, held
 from dsub.sampling.reservoir import Subsample
@@ -17,7 +18,6 @@ DATA_KINDS = "calibration", "lift", "residuals", "actual", "effect"
 
 _MOST_TERMS = 60
 _MOST_POINTS = 5_000
-LEGEND = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 2, "frameon": False}
 
 
 def plot(record: Record, subsample: Subsample | None, kind: str, ax: Any = None) -> Any:
@@ -27,20 +27,6 @@ def plot(record: Record, subsample: Subsample | None, kind: str, ax: Any = None)
     return (_weights if kind == "weights" else _strata)(record, held(record, subsample), ax)
 
 
-def shortened(name: str, most: int = 40) -> str:
-    """A name for an axis. Its end stays, since that tells the levels of a factor apart."""
-    name = escaped(name)
-    return name if len(name) <= most else f"{name[: most // 2 - 2]}…{name[-most // 2 - 1 :]}"
-
-
-def new_axes(height: float = 4.2) -> Any:
-    try:
-        from matplotlib import pyplot
-    except ImportError:
-        raise DsubError("plots need matplotlib. Install it: pip install matplotlib") from None
-    return pyplot.subplots(figsize=(7, height), layout="constrained")[1]
-
-
 def _coefficients(record: Record, ax: Any) -> Any:
     table = tidy(record).dropna(subset="estimate")
     # The intercept is on a scale of its own, and would squeeze the rest.
@@ -48,7 +34,7 @@ def _coefficients(record: Record, ax: Any) -> Any:
         table = table[table.term != "Intercept"]
     label = "estimate"
     if len(table) > _MOST_TERMS:
-        label += f" (of {len(table):,} terms, the {_MOST_TERMS} most standard errors from 0)"
+        label += f"\n{_MOST_TERMS} of {len(table):,} terms, by the size of their statistic"
         table = table.loc[table.statistic.abs().nlargest(_MOST_TERMS).index.sort_values()]
     ax = new_axes(1.4 + 0.22 * len(table)) if ax is None else ax
     places = np.arange(len(table))
@@ -64,7 +50,7 @@ def _coefficients(record: Record, ax: Any) -> Any:
     ax.plot(table.estimate, places, "o", color="black", markersize=3)
     ax.set_yticks(places, list(map(shortened, table.term)), parse_math=False)
     ax.set(xlabel=label, ylim=(len(table) - 0.4, -0.6))
-    ax.legend(**LEGEND)
+    add_legend(ax)
     return ax
 
 
@@ -88,13 +74,10 @@ def compared(
         marks.append(ax.errorbar(own.estimate, places, xerr=half, fmt=shape, markersize=3.5))
     ax.set_yticks(range(len(terms)), list(map(shortened, terms)), parse_math=False)
     label = "estimate, with its 95% interval"
-    label += f"; {len(tables)} of {count:,} fits" * (len(tables) < count)
-    label += f"; {len(terms)} of {len(wanted):,} terms" * (len(terms) < len(wanted))
+    label += f"\n{len(tables)} of {count:,} fits" * (len(tables) < count)
+    label += f"\n{len(terms)} of {len(wanted):,} terms" * (len(terms) < len(wanted))
     ax.set(xlabel=label, ylim=(len(terms) - 0.5, -0.5))
-    columns = max(1, min(6, 70 // (max(map(len, map(shortened, tables))) + 8)))
-    legend = ax.legend(marks, ["-"] * len(marks), **LEGEND | {"ncols": columns})
-    for text, label in zip(legend.get_texts(), tables, strict=True):
-        text.set(text=shortened(label), parse_math=False)
+    add_legend(ax, marks, list(tables))
     return ax
 
 
@@ -120,7 +103,7 @@ def _weights(record: Record, subsample: Subsample, ax: Any) -> Any:
     foot = {"transform": ax.get_xaxis_transform(), "color": "0.85", "zorder": 0, "linewidth": 0}
     heights = 0.25 * np.append(counts, 0) / counts.max()
     ax.fill_between(np.exp(edges), heights, step="post", label="rows with that score", **foot)
-    ax.legend(**LEGEND)
+    add_legend(ax)
     return ax
 
 
@@ -145,5 +128,5 @@ def _strata(record: Record, subsample: Subsample, ax: Any) -> Any:
     )
     ax.set(xlabel="stratum, along the leading direction of influence", ylabel="share, %")
     ax.xaxis.get_major_locator().set_params(integer=True)
-    ax.legend(**LEGEND)
+    add_legend(ax)
     return ax

@@ -28,7 +28,8 @@ from dask.task_spec import List, Task, TaskRef
 from dsub.data.dask_frames import DaskTable, Partition
 from dsub.data.files import modified, without_secrets
 from dsub.data.retrying import retried
-from dsub.errors import DsubError, listing
+from dsub.errors import DsubError, listing, plural
+from dsub.results.record import Record
 from dsub.results.writing import (
     Options,
     Place,
@@ -82,6 +83,16 @@ class Written:
     #: The columns with text that a spreadsheet would run, and that was left as it is.
     unguarded: frozenset[str] = frozenset()
     schema: pa.Schema | None = field(default=None, repr=False)
+
+    def gaps(self, record: Record, unseen: str | None) -> list[str]:
+        """The warning for rows without a prediction, with the causes that this fit allows."""
+        if not self.rows:
+            return ["there was no row to predict. Check the data and the filter."]
+        causes = " or an unseen level" * (unseen == "missing")
+        causes += " or a term that is not estimable" * (not record.estimable.all())
+        whole = " That is every row: look for a column that is empty." * (self.missing == self.rows)
+        warning = f"no prediction for {plural(self.missing, 'row')} with a missing value{causes}."
+        return [warning + whole] if self.missing else []
 
     @property
     def warnings(self) -> list[str]:

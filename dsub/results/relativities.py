@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
-from dsub.errors import DsubError
+from dsub.errors import DsubError, listing
+from dsub.formula.bar import factor_name
+from dsub.formula.terms import Formula
 from dsub.results import inference
+from dsub.results.cautions import cautioned
 from dsub.results.record import Record
 
 
@@ -35,4 +40,19 @@ def relativities(record: Record, alpha: float = 0.05) -> pd.DataFrame:
         with np.errstate(over="ignore"):
             ratios, low, high = np.exp([estimates, low, high])
     numbers = {"estimate": estimates, "ratio": ratios, "conf_low": low, "conf_high": high}
-    return pd.DataFrame({"factor": factors, "level": pd.Series(levels, dtype=object), **numbers})
+    table = pd.DataFrame({"factor": factors, "level": pd.Series(levels, dtype=object), **numbers})
+    return cautioned(table, _left_out(recipe.model.formula))
+
+
+def _left_out(formula: Formula) -> Iterator[str]:
+    if crossed := [":".join(f.text for f in term) for term in formula.terms if len(term) > 1]:
+        yield (
+            f"the relativities leave out the interaction {listing(map(repr, crossed))}. Those of "
+            "its factors hold only where the others in it are at their reference or at 0, so "
+            "their product is not the model's prediction. Make a tariff with predict."
+        )
+    if absorbed := [repr(factor_name(factor)) for factor in formula.absorbed]:
+        yield (
+            f"the relativities leave out the absorbed {listing(absorbed)}. "
+            "fixed_effects() has their effects."
+        )

@@ -29,7 +29,7 @@ from dsub.formula.rows import UNINFORMATIVE, Tally
 from dsub.results.effects import Absorbed
 from dsub.results.inference import tidy
 from dsub.results.record import Record, Reuse
-from dsub.results.spreadsheet import encode_text
+from dsub.results.spreadsheet import TABLE_ENDINGS, encode_table, is_table
 from dsub.results.writing import Options, Place, has_ending, read_whole, write_whole
 
 FORMAT = "dsub-fit"
@@ -106,8 +106,8 @@ def _strict(value: Any) -> Any:
 
 
 def save(record: Record, path: Place, storage_options: Options = None) -> None:
-    if has_ending(path, ".csv"):
-        content = encode_text(pa.Table.from_pandas(tidy(record), preserve_index=False))
+    if is_table(path):
+        content = encode_table(pa.Table.from_pandas(tidy(record), preserve_index=False), path)
     else:
         content = to_json(document(record)).encode()
     write_whole(path, content, storage_options)
@@ -161,7 +161,7 @@ def read_json(path: Place, storage_options: Options) -> Any:
     try:
         return json.loads(content)
     except (ValueError, RecursionError) as error:
-        if has_ending(path, ".csv"):
+        if has_ending(path, *TABLE_ENDINGS):
             raise DsubError(
                 f'"{_shown(path)}" is a table, and no saved result. Save the result as .json.'
             ) from None

@@ -25,7 +25,8 @@ from dsub.selection.points import LocalModel, Points
 from dsub.selection.samples import EVEN_SHARE, first_new
 from dsub.selection.selection_record import SelectionRecord
 from dsub.selection.selector import Guide, Picked, Plan, Selector
-from dsub.selection.waves import Wave
+from dsub.selection.wave_chances import pilots_of
+from dsub.selection.waves import Pilot, Wave
 from dsub.selection.weighted import rows_of
 
 _GAUSSIAN = family_named("gaussian")
@@ -123,9 +124,11 @@ def _after_draw(plan: Plan, earlier: list[Wave], score: _Score, summary: DrawSum
     recipe, held = score.local.recipe, summary.thinned().reservoir
     index = np.flatnonzero(np.isin(held.entries["row"], places))
     new = Block(recipe, held.rows(index[np.argsort(held.entries["row"][index])]))
-    missed = 1 - np.minimum(1.0, scores * limit)
+    missed, so_far = np.ones(len(places)), []
     for wave in earlier:
         missed *= 1 - wave.chances(replace(score, wave=wave)(new) if wave.is_scored else None)
+        so_far.append(1 - missed)
+    missed *= 1 - np.minimum(1.0, scores * limit)
     wave, old = replace(score.wave, limit=limit), np.empty(0)
     if (pilot := plan.pilot) is not None:
         old = np.ones(len(pilot.places))
@@ -133,7 +136,21 @@ def _after_draw(plan: Plan, earlier: list[Wave], score: _Score, summary: DrawSum
             block = Block(recipe, rows_of(recipe, pilot.table, pilot.places))
             old -= (1 - pilot.probabilities) * (1 - wave.chances(score(block, _folds(plan))))
     probabilities = np.r_[old, 1 - missed]
-    return Picked(places, probabilities, 1 / probabilities, waves=(*earlier, wave))
+    pilots = _pilots(pilot, so_far) if pilot is not None and earlier else ()
+    return Picked(places, probabilities, 1 / probabilities, waves=(*earlier, wave), pilots=pilots)
+
+
+def _pilots(pilot: SelectionRecord, so_far: list[Floats]) -> tuple[Pilot, ...]:
+    """`so_far` has, after each earlier wave, the new rows' chances of having been drawn by then."""
+    assert pilot.probabilities is not None
+    # A uniform pilot is one wave, in however many steps it was drawn.
+    before = () if pilot.share else pilots_of(pilot)
+    pilots = [*before, Pilot(len(pilot.places), pilot.probabilities)]
+    # Rows that stood only for themselves came first, and gave the new rows no chance.
+    chances = ([0 * so_far[0]] * len(pilots) + so_far)[-len(pilots) :]
+    return tuple(
+        Pilot(size, np.r_[old, new]) for (size, old), new in zip(pilots, chances, strict=True)
+    )
 
 
 def _folds(plan: Plan) -> Ints:

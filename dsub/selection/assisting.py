@@ -33,6 +33,7 @@ from dsub.selection.labelled_fit import carried_warnings, chosen_rows, fit_label
 from dsub.selection.layout import LayoutScan, changed, fingerprinted
 from dsub.selection.selection_record import SelectionRecord
 from dsub.selection.selector import Guide
+from dsub.selection.wave_chances import chances_by_wave
 from dsub.selection.weighted import answered, labelled, missing_labels
 
 Assist = bool | Sequence[str]
@@ -104,7 +105,9 @@ class _Fitting:
         is_part = np.isin(
             chosen.rows.index, chosen.rows.complete(covariates, (), model.optional)[0].index
         )
-        known = answered(problem, chosen.where(is_part))
+        known = answered(
+            problem, chosen.where(is_part), chances_by_wave(record).portions[:, is_part]
+        )
         assistance = Assistance(
             replace(problem, recipe=levels.added_to(problem.recipe, counted)),
             record.method,

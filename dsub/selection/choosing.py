@@ -29,6 +29,7 @@ from dsub.methods.problem import Problem, Settings
 from dsub.selection.assisting import guide_of
 from dsub.selection.fetch import Fetch, Occurrences
 from dsub.selection.guesses import Given, Labelled
+from dsub.selection.label_checks import label_warnings
 from dsub.selection.labels import spelling
 from dsub.selection.layout import changed
 from dsub.selection.optimal.criteria import Criterion, information_of
@@ -164,6 +165,7 @@ def _after_fetching(
     as_read = fetch.finish(tables).take(np.argsort(np.argsort(places)))
     notes = sorted(overview.uniform.tally.notes)
     warnings = [*arguments.warnings, *[DESIGN_WARNING] * selector.is_design, *notes]
+    warnings += label_warnings(pilot) if pilot else ()
     warnings += _singular_warning(
         selector, overview, Block(recipe, rows_of(recipe, as_read, places))
     )
@@ -199,6 +201,7 @@ def _after_fetching(
         certificate=picked.certificate,
         assist=arguments.assist,
         waves=picked.waves,
+        pilots=picked.pilots,
         warnings=tuple(warnings),
         labels={
             name: pa.concat_arrays([column, pa.nulls(new, column.type)])

@@ -24,7 +24,9 @@ from dsub.methods.conclusion import conclude, plain_estimate
 from dsub.methods.problem import Problem, Settings
 from dsub.results.fit import Fit
 from dsub.sampling.reservoir import Subsample
+from dsub.selection.label_checks import label_warnings, require_usable_labels
 from dsub.selection.selection_record import SelectionRecord
+from dsub.selection.wave_chances import chances_by_wave, outweighed_pilot
 from dsub.selection.weighted import labelled, missing_labels, require_enough, rows_of, weighted_fit
 
 Role = TypeVar("Role")
@@ -95,6 +97,7 @@ def chosen_rows(
 ) -> tuple[Problem, Subsample]:
     """The model on a selection's rows, labelled or not. A design's have the weight 1."""
     responses, covariates = columns_in(specification, model_columns(record))
+    require_usable_labels(record, specification.formula.partition("~")[0], settings.family)
     table = respelt(record.labelled(), covariates)
     named = {*responses, *covariates, *record.backdrop.column_names}
     table = table.select([name for name in table.column_names if name in named])
@@ -103,8 +106,7 @@ def chosen_rows(
     rows, ones = replace(rows, locate=partial(_named, record)), np.ones(len(table))
     if not np.isin(labelled(problem, rows).index, record.places[record.pilot_size :]).any():
         raise DsubError("only the pilot's rows have labels. Give this selection's own sheet.")
-    # A pilot and the main sample each have their own share of missing labels.
-    strata = (np.arange(len(rows)) >= record.pilot_size) * min(record.pilot_size, 1)
+    strata = chances_by_wave(record).drawn_in
     if record.probabilities is None or record.weights is None:
         return problem, Subsample(rows, strata, ones, ones)
     return problem, Subsample(rows, strata, record.probabilities, record.weights, record.repeats)
@@ -112,7 +114,8 @@ def chosen_rows(
 
 def carried_warnings(record: SelectionRecord) -> list[str]:
     """Those of the selection that bear on its fit."""
-    return [text for text in record.warnings if "a heavy tail" in text]
+    tails = [text for text in record.warnings if "a heavy tail" in text]
+    return [*tails, *label_warnings(record), *outweighed_pilot(record)]
 
 
 def fit_labelled(record: SelectionRecord, specification: Specification, settings: Settings) -> Fit:
@@ -120,7 +123,8 @@ def fit_labelled(record: SelectionRecord, specification: Specification, settings
     rows, table = chosen.rows, record.table
     if record.probabilities is not None:
         tally = replace(record.tally, notes=frozenset())
-        return weighted_fit(problem, record.method, chosen, tally, 0, carried_warnings(record))
+        warnings, portions = carried_warnings(record), chances_by_wave(record).portions
+        return weighted_fit(problem, record.method, chosen, tally, 0, warnings, portions)
 
     # A design that ignores the responses can itself be ignored (Deldossi and Tommasi, section 2).
     lacking = rows.complete(problem.recipe.model.used, optional=problem.recipe.model.optional)[1]
@@ -137,7 +141,7 @@ def fit_labelled(record: SelectionRecord, specification: Specification, settings
         subsampling_covariance=(1 - share) * found.covariance,
     )
     tally = Tally(len(table), missing=len(table) - len(rows), missing_in=lacking)
-    warnings = [*missing_labels(len(table), len(rows)), _DESIGN_WARNING]
+    warnings = [*missing_labels(len(table), len(rows)), *label_warnings(record), _DESIGN_WARNING]
     subsample = Subsample(rows, np.zeros(len(rows), int), ones, ones)
     return conclude(
         problem, record.method, sample, found, tally, subsample, passes=0, warnings=warnings

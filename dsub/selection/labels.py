@@ -21,6 +21,7 @@ from dsub.errors import DsubError, listing, plural, suggest
 from dsub.formula.evaluate import as_floats
 from dsub.formula.levels import as_level
 from dsub.selection.fetch import joined
+from dsub.selection.label_checks import changes
 from dsub.selection.selection_record import PLACE, SelectionRecord
 from dsub.selection.sheets import unescaped
 
@@ -82,8 +83,17 @@ def with_labels(
     fixed = [name for name in covariates if name not in wanted]
     matched = _matched_rows(record, source, csv, wanted, fixed)
     _require_unaltered(record, source, matched, wanted, fixed)
-    found = {name: _gathered(record, name, source.column(name), matched) for name in wanted}
-    return replace(record, labels={**record.labels, **found})
+    given = {name: source.column(name) for name in wanted}
+    labels = {name: _gathered(record, name, column, matched) for name, column in given.items()}
+    blank = {name: _blank_rows(column, matched) for name, column in given.items()}
+    warnings = dict.fromkeys([*record.warnings, *changes(record, labels, blank)])
+    return replace(record, labels={**record.labels, **labels}, warnings=tuple(warnings))
+
+
+def _blank_rows(given: pa.Array, matched: Ints) -> list[int]:
+    """The chosen rows that are on the sheet, but have no label there."""
+    is_filled = np.array([spelling(value) is not None for value in given.to_pylist()], bool)
+    return list(map(int, np.setdiff1d(matched, matched[is_filled])))
 
 
 def _matched_rows(

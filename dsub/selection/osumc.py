@@ -16,6 +16,7 @@ import pyarrow as pa
 from dsub.arrays import Floats, Ints
 from dsub.engine.sharing import Together
 from dsub.engine.steps import Chain, Reads, Step, followed
+from dsub.families.base import Family
 from dsub.formula.block import Block
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows, Tally
@@ -37,6 +38,9 @@ class Osumc(Method):
     """`n` distinct rows, after a uniform pilot if the family needs one. Both are fitted."""
 
     name = "osumc"
+
+    def fits_pilot(self, family: Family) -> bool:
+        return family.needs_coefficients
 
     def reads(self, settings: Settings) -> Reads:
         """The pilot and the sample each take a scan to draw, and one to fetch the responses."""

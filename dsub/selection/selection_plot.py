@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsub.errors import DsubError, escaped, listing, suggest
-from dsub.results.plots import new_axes
+from dsub.errors import DsubError, listing, suggest
+from dsub.results.axes import add_legend, name_dates, name_levels, new_axes, shortened
 from dsub.selection.selection_record import SelectionRecord
 
 
 def plot(record: SelectionRecord, x: str | None, y: str | None, ax: Any) -> Any:
-    backdrop = record.backdrop.to_pandas()
+    backdrop = record.backdrop.to_pandas(date_as_object=False)
     known = sorted(backdrop, key=lambda name: backdrop[name].dtype.kind not in "iuf")
     for name in (x, y):
         if name is not None and name not in known:
@@ -24,17 +24,20 @@ def plot(record: SelectionRecord, x: str | None, y: str | None, ax: Any) -> Any:
     spare = iter([name for name in known if name not in (x, y)])
     names = x or next(spare, None), y or next(spare, None)
     ax = new_axes(5) if ax is None else ax
-    both = pd.concat([backdrop, record.table.select(known).to_pandas()], ignore_index=True)
+    chosen = record.table.select(known).to_pandas(date_as_object=False)
+    both = pd.concat([backdrop, chosen], ignore_index=True)
     random, places = np.random.default_rng(0), []
     for axis, name in zip((ax.xaxis, ax.yaxis), names, strict=True):
-        axis.set_label_text(escaped(name or ""), parse_math=False)
+        axis.set_label_text(shortened(name or ""), parse_math=False)
         if name is not None and both[name].dtype.kind in "iufM":
+            if both[name].dtype.kind == "M":
+                name_dates(axis)
+                both[name] = both[name].dt.tz_localize(None)
             places.append(both[name].to_numpy())
             continue
         codes, levels = pd.factorize(both[name], sort=True) if name else (np.zeros(len(both)), [])
         places.append(codes + random.uniform(-0.25, 0.25, len(both)))
-        shown = [escaped(str(level)) for level in levels]
-        axis.set_ticks(range(len(levels)), shown, parse_math=False)
+        name_levels(axis, list(levels))
 
     first, new = len(backdrop), len(backdrop) + record.pilot_size
     layers = [
@@ -45,5 +48,5 @@ def plot(record: SelectionRecord, x: str | None, y: str | None, ax: Any) -> Any:
     for span, label, colour, size in layers:
         if len(places[0][span]):
             ax.scatter(places[0][span], places[1][span], size, colour, linewidths=0, label=label)
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
+    add_legend(ax)
     return ax

@@ -17,7 +17,7 @@ from dsub.formula.model import Specification
 from dsub.formula.rows import Tally
 from dsub.formula.transforms import State
 from dsub.selection.layout import Fingerprint
-from dsub.selection.waves import Wave
+from dsub.selection.waves import Pilot, Wave
 
 #: The sheet's column that names the rows of a table without ids, by their place in it.
 PLACE = "dsub_row"
@@ -69,6 +69,8 @@ class SelectionRecord:
     #: The columns that assist by default: True for all. And the waves of an active draw.
     assist: bool | tuple[str, ...] = False
     waves: tuple[Wave, ...] = ()
+    #: For an active draw: its pilot's pilots, and then its pilot.
+    pilots: tuple[Pilot, ...] = ()
 
     @property
     def formula(self) -> str:

@@ -22,7 +22,7 @@ from dsub.results.writing import Place
 from dsub.selection.labels import spelling
 from dsub.selection.layout import Fingerprint
 from dsub.selection.selection_record import SelectionRecord
-from dsub.selection.waves import Wave
+from dsub.selection.waves import Pilot, Wave
 
 FORMAT = "dsub-selection"
 #: Version 2 adds the waves of an active draw, and `assist`. A selection with neither is version 1.
@@ -70,6 +70,7 @@ def encode(record: SelectionRecord) -> bytes:
         },
         "assist": record.assist,
         "waves": [wave.described() for wave in record.waves],
+        "pilots": [{"size": n, "probabilities": chances.tolist()} for n, chances in record.pilots],
         "missing_in": dict(record.tally.missing_in),
         "fingerprint": {
             name: f"{total:016x}" for name, total in record.fingerprint.columns.items()
@@ -160,5 +161,9 @@ def _record(
         warnings=tuple(map(str, document["warnings"])),
         labels={name: labels[name].combine_chunks() for name in labels.column_names},
         assist=assist if isinstance(assist, bool) else tuple(map(str, assist)),
+        pilots=tuple(
+            Pilot(int(each["size"]), np.array(each["probabilities"], float).reshape(len(table)))
+            for each in document.get("pilots", ())
+        ),
         waves=tuple(map(Wave.restored, document.get("waves", ()))),
     )

@@ -16,7 +16,7 @@ from dsub.formula.block import Block
 from dsub.selection.optimal.criteria import Criterion
 from dsub.selection.overview import Overview
 from dsub.selection.selection_record import SelectionRecord
-from dsub.selection.waves import Wave
+from dsub.selection.waves import Pilot, Wave
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,7 @@ class Picked:
     certificate: dict[str, Any] = field(default_factory=dict)
     #: For an active draw, all its waves so far.
     waves: tuple[Wave, ...] = ()
+    pilots: tuple[Pilot, ...] = ()
 
 
 @dataclass(frozen=True)

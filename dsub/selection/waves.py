@@ -4,12 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dsub.arrays import Floats
 from dsub.methods.assisted.helper import Helper
+
+
+class Pilot(NamedTuple):
+    """The first `size` rows of a selection, which its earlier waves drew."""
+
+    size: int
+    #: (rows,) the chance that each row of the selection had of being among them.
+    probabilities: Floats
 
 
 @dataclass(frozen=True)

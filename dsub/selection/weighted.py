@@ -94,12 +94,17 @@ def require_enough(problem: Problem, rows: int) -> None:
         )
 
 
-def answered(problem: Problem, chosen: Subsample) -> Subsample:
-    """The rows that have a label. Those of a stratum stand in for its others."""
+def answered(problem: Problem, chosen: Subsample, portions: Floats | None = None) -> Subsample:
+    """The rows that have a label, with their chances of having one.
+
+    The strata are the waves. `portions` are as in `WaveChances`; without them, each stands alone.
+    """
     kept = np.isin(chosen.rows.index, labelled(problem, chosen.rows).index)
     require_enough(problem, int(kept.sum()))
-    shares = np.bincount(chosen.strata, kept) / np.maximum(np.bincount(chosen.strata), 1)
-    found, rate = chosen.where(kept), shares[chosen.strata[kept]]
+    if portions is None:
+        portions = np.eye(chosen.strata.max() + 1)[:, chosen.strata]
+    labels, sizes = (np.bincount(chosen.strata, x, len(portions)) for x in (kept, None))
+    found, rate = chosen.where(kept), 1 - (1 - labels / np.maximum(sizes, 1)) @ portions[:, kept]
     rows = labelled(problem, found.rows)
     return replace(
         found, rows=rows, probabilities=found.probabilities * rate, weights=found.weights / rate
@@ -113,9 +118,10 @@ def weighted_fit(
     tally: Tally,
     passes: int,
     warnings: Sequence[str] = (),
+    portions: Floats | None = None,
 ) -> Fit:
     """The inverse-probability fit."""
-    subsample = answered(problem, chosen)
+    subsample = answered(problem, chosen, portions)
     rows = subsample.rows
     sample = problem.sample(rows, subsample.weights)
     found = plain_estimate(sample, tally.observations, problem.settings.robust)

@@ -189,3 +189,12 @@ def test_the_command_refuses_with_status_2(flags, message, size_command):
     result = size_command[0](flags)
     assert result.exit_code == 2
     assert message in result.stderr
+
+
+def test_methods_that_fit_their_pilot_are_compared_at_equal_rows():
+    options = {"formula": "I(y > 0) ~ a", "family": "binomial", "n": [300, 1200], "repeats": 1}
+    result = compared(methods=["uniform", "elw", "osumc"], pilot=None, **options)
+    assert (result.table.rows / result.table.n).between(0.85, 1.15).all()
+    assert not result.warnings
+    given = compared(methods=["uniform", "elw"], pilot=300, **options)
+    assert "more than n rows were fitted by elw" in given.warnings[-1]

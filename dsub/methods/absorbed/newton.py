@@ -78,7 +78,12 @@ class Newton:
 
     def flat(self) -> Floats:
         """(terms, terms not estimable) the combinations of the terms that the effects explain."""
-        return null_space(self.within[: self.terms, : self.terms], self.estimable)
+        within = self.within[: self.terms, : self.terms]
+        flat = null_space(within, self.estimable)
+        # Without what rounding gives to terms that have no part in a combination.
+        shares = flat**2 * np.abs(np.diag(within))[:, None]
+        is_rounding = shares <= 1e-14 * self.squares[: self.terms][~self.estimable]
+        return np.where(is_rounding & self.estimable[:, None], 0.0, flat)
 
     def flat_change(self, sizes: Floats) -> Linear:
         """The change that adds `sizes` to the terms that are not estimable, and moves no row."""

@@ -16,6 +16,7 @@ import numpy as np
 
 from dsub.arrays import Floats, Ints
 from dsub.errors import DsubError, one_of
+from dsub.families.base import Family
 from dsub.formula.block import Block
 from dsub.methods.problem import Problem
 from dsub.methods.samplers.empirical import calibrated_weights, fallback_weights
@@ -92,6 +93,9 @@ class Elw(Sampler):
         is_informed = self.auxiliary or self.response or self.pilot_score
         name = "mvrs-elw" if self.strata else "elwai" if is_informed else "elw"
         object.__setattr__(self, "name", name)
+
+    def fits_pilot(self, family: Family) -> bool:
+        return True
 
     def roles(self) -> dict[str, str]:
         return {f"auxiliary {number + 1}": text for number, text in enumerate(self.auxiliary)}

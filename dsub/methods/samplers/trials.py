@@ -8,13 +8,14 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 from dsub.engine.steps import Chain, Reads, attempt, followed, side_by_side
 from dsub.errors import DsubError
 from dsub.methods.auto.plan import Auto
 from dsub.methods.problem import Method, Problem, Settings
-from dsub.methods.samplers.program import Sampler, fit_each
+from dsub.methods.samplers.program import Sampler, fit_each, pilot_size
 from dsub.results.comparison import Comparison, Run
 from dsub.results.fit import Fit
 
@@ -74,29 +75,34 @@ class Comparing:
     def _chains(self, problem: Problem, seed: int) -> Iterator[Chain[list[Run]]]:
         settings = replace(self.settings, seed=seed)
 
-        def as_runs(
-            chain: Chain[Any], labels: list[str], sizes: tuple[int, ...]
-        ) -> Chain[list[Run]]:
+        def as_runs(chain: Chain[Any], labels: list[str], sizes: list[int]) -> Chain[list[Run]]:
             return followed(side_by_side([chain]), partial(_runs, labels, sizes, seed))
 
-        for piloted in (True, False):
-            samplers = {
-                label: method
-                for label, method in self.methods.items()
-                if isinstance(method, Sampler) and method.needs_pilot == piloted
-            }
-            if samplers:
-                chain = fit_each(
-                    replace(problem, settings=settings), [*samplers.values()], self.sizes
+        # Samplers share a chain if they have one pilot, and draw as many rows after it.
+        shared: dict[tuple[bool, int], tuple[dict[str, Sampler], dict[int, None]]] = {}
+        for (label, method), size in product(self.methods.items(), self.sizes):
+            spent = self._spent_on_pilot(problem, method, size)
+            if isinstance(method, Sampler):
+                samplers, sizes = shared.setdefault((method.needs_pilot, spent), ({}, {}))
+                samplers[label], sizes[size] = method, None
+            else:
+                sized = replace(settings, n=size - spent, pilot=spent or settings.pilot)
+                yield as_runs(
+                    attempt(method.begin, replace(problem, settings=sized)), [label], [size]
                 )
-                yield as_runs(chain, list(samplers), self.sizes)
-        for label, method in self.methods.items():
-            for size in () if isinstance(method, Sampler) else self.sizes:
-                sized = replace(problem, settings=replace(settings, n=size))
-                yield as_runs(attempt(method.begin, sized), [label], (size,))
+        for (_, spent), (samplers, sizes) in shared.items():
+            piloted = replace(problem, settings=replace(settings, pilot=spent or settings.pilot))
+            chain = fit_each(piloted, [*samplers.values()], [size - spent for size in sizes])
+            yield as_runs(chain, list(samplers), list(sizes))
+
+    def _spent_on_pilot(self, problem: Problem, method: Method, size: int) -> int:
+        """How many of `size` rows go to a pilot that is fitted too. A given pilot comes on top."""
+        if not method.fits_pilot(self.settings.family) or self.settings.pilot:
+            return 0
+        return min(pilot_size(problem), (size + 1) // 2)
 
 
-def _runs(labels: list[str], sizes: tuple[int, ...], seed: int, results: list[Any]) -> list[Run]:
+def _runs(labels: list[str], sizes: list[int], seed: int, results: list[Any]) -> list[Run]:
     """The result is nested by label and size, but one error may stand for a whole branch."""
 
     def branch(result: Any, number: int) -> Any:

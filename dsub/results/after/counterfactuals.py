@@ -17,7 +17,8 @@ from dsub.data.columns import normalise
 from dsub.data.times import in_usual_zone
 from dsub.errors import DsubError, listing
 from dsub.formula.evaluate import as_floats, part_key
-from dsub.formula.expression import Expression, column_name
+from dsub.formula.expression import Expression, column_name, function_name, walk
+from dsub.formula.functions import DATE_PARTS
 from dsub.formula.model import Model, columns_of
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows, repeats_of
@@ -56,6 +57,30 @@ def effects_of(recipe: Recipe) -> dict[str, list[Effect]]:
     return effects
 
 
+def moves_absorbed(model: Model, effect: Effect) -> bool:
+    """Whether to change the variable is to move a row to another level of an absorbed factor."""
+    factor = model.factors.get(effect.variable)
+    tree = factor.tree if factor else _date_parts(model).get(effect.variable)
+    variable = Expression.of_column(effect.variable) if tree is None else Expression("", tree)
+    for part in model.absorbed:
+        if part.column in variable.columns or ast.dump(part.tree) == ast.dump(variable.tree):
+            return True
+        # A slope is taken within a band, such as `I(age // 10)`.
+        if variable.column in part.columns and (effect.values or not _has_steps(part.tree)):
+            return True
+    return False
+
+
+def _has_steps(tree: ast.expr) -> bool:
+    rounding = {"floor", "ceil", "round", "sign", "cut", *DATE_PARTS}
+    return any(
+        isinstance(node, ast.Compare)
+        or isinstance(getattr(node, "op", None), ast.FloorDiv)
+        or (isinstance(node, ast.Call) and function_name(node).removeprefix("np.") in rounding)
+        for node in walk(tree)
+    )
+
+
 def _name_of(node: ast.Name | ast.Call) -> str:
     return column_name(node) if isinstance(node, ast.Name) else ast.unparse(node).replace("`", "")
 
@@ -88,11 +113,17 @@ class Averaging:
         self._first, self._second = self._derivatives(self._design)[1:]
         self._sizes = self._total(np.ones(len(rows)))
         self._known: dict[Any, Any] = {}
+        self._base: tuple[Any, Floats] = None, np.empty(0)
 
     def of(self, effect: Effect) -> Floats:
         if effect.values:
-            first, *second = (self._mean_at(effect.variable, value) for value in effect.values)
-            return np.column_stack([self._sizes, first - second[0] if second else first])
+            mean = self._mean_at(effect.variable, effect.values[0])
+            for base in effect.values[1:]:
+                # A factor's contrasts share their reference. Only the latest is held.
+                if self._base[0] != (effect.variable, base):
+                    self._base = (effect.variable, base), self._mean_at(effect.variable, base)
+                mean = mean - self._base[1]
+            return np.column_stack([self._sizes, mean])
         return np.column_stack([self._sizes, self._slope(effect.variable)])
 
     def _with(
@@ -132,11 +163,8 @@ class Averaging:
         return np.column_stack([self._total(mean), self._totals(design, first)])
 
     def _mean_at(self, name: str, value: Any) -> Floats:
-        if (name, value) not in self._known:
-            rows, codes = self._with(self._rows, self._codes, {name: value})
-            design, offset = self._recipe.design(rows, codes), self._recipe.offset(rows)
-            self._known[name, value] = self._mean(design, offset)
-        return np.asarray(self._known[name, value])
+        rows, codes = self._with(self._rows, self._codes, {name: value})
+        return self._mean(self._recipe.design(rows, codes), self._recipe.offset(rows))
 
     def _slope(self, name: str) -> Floats:
         """Σ μ′ dᵀβ and its gradient Σ μ″ (dᵀβ) x + μ′ d, where d is the design's derivative."""

@@ -10,16 +10,19 @@ import numpy as np
 import pandas as pd
 
 from dsub.data.table import Batch, Request, Table
+from dsub.data.times import EPOCH
 from dsub.engine.passes import Pass
 from dsub.engine.steps import Reads, Step
 from dsub.errors import DsubError
+from dsub.formula import uses
 from dsub.formula.applying import applied, asked_roles
 from dsub.formula.recipe import Recipe
 from dsub.results.after import margins, sums
 from dsub.results.after.counterfactuals import Effect, effects_of
 from dsub.results.after.evaluation import scored
 from dsub.results.after.sums import Bins
-from dsub.results.plots import LEGEND, new_axes, shortened
+from dsub.results.axes import add_legend, name_dates, name_levels, new_axes, shortened
+from dsub.results.cautions import cautioned, unfiltered
 from dsub.results.predictor import Predictor, residuals
 from dsub.results.record import Record
 
@@ -106,7 +109,12 @@ def _in_bins(recipe: Recipe, count: int, bins: Bins) -> pd.DataFrame:
     table = cells.groupby(
         np.floor(middles * count) if len(cells) > 2 * count else cells.index
     ).sum()
-    return table.assign(x=table["x"] / table["weight"]).reset_index(drop=True)
+    table = table.assign(x=table["x"] / table["weight"]).reset_index(drop=True)
+    model = recipe.model
+    columns = (name for way in model.groupings for name in uses.passed_on(way.tree))
+    # Whether "x" counts the days since the epoch.
+    table.attrs["is_time"] = any(model.kind(name) == "time" for name in columns)
+    return table
 
 
 def binned(record: Record, table: Table, by: str | None, where: Any, count: int) -> pd.DataFrame:
@@ -136,11 +144,12 @@ def plot(record: Record, kind: str, table: Table, variable: Any, where: Any, ax:
         found = _effect(record, table, variable, where)
     else:
         found = binned(record, table, variable, where, _LIFT_BINS if kind == "lift" else _BINS)
+        cautioned(found, [] if where else unfiltered(record, None))
     ax = new_axes() if ax is None else ax
     labels = _DRAWINGS[kind](ax, found, name, shortened(variable or ""))
     ax.set_xlabel(labels[0], parse_math=False)
     ax.set_ylabel(labels[1], parse_math=False)
-    ax.legend(**LEGEND | {"ncols": 3})
+    add_legend(ax)
     return ax
 
 
@@ -154,28 +163,35 @@ def _effect(record: Record, table: Table, variable: str, where: Any) -> pd.DataF
     values = [effects[0].values[1], *(e.values[0] for e in effects)] if effects[0].values else []
     levels = record.recipe.levels.get(variable) or values
     values = [x for x in levels if x in values][:_MOST_LEVELS]
-    values = values or binned(record, table, variable, where, _BINS)["x"].tolist()
+    is_time = False
+    if not values:
+        bins = binned(record, table, variable, where, _BINS)
+        values, is_time = bins["x"].tolist(), bins.attrs.get("is_time", False)
     roles, points = asked_roles(None, where), [Effect(variable, "", (x,)) for x in values]
     # The curve is for one unit of exposure.
     kept = {role: own for role, own in record.recipe.model.roles.items() if role != "exposure"}
     recipe = replace(record.recipe, model=replace(record.recipe.model, roles=kept))
     recipe_for = partial(applied, recipe, asked=roles, with_counts=True)
     begin, filtering = (
-        partial(margins.averages, record, points, [{}]),
+        partial(margins.averages, record, points, [{}], unfiltered(record, where)),
         sums.filter_of(recipe, roles),
     )
     job = sums.on_table("effect", table, recipe_for, begin, filtering, Reads(scans=1))
-    return job.compute().assign(x=pd.Series(values, dtype=object if effects[0].values else float))
+    curve = job.compute().assign(x=pd.Series(values, dtype=object if effects[0].values else float))
+    curve.attrs["is_time"] = is_time
+    return curve
 
 
 def _places(ax: Any, table: pd.DataFrame) -> tuple[Any, str]:
     """Where each row stands on the x axis, and the line that joins numbers but not levels."""
-    if table["x"].dtype != object:
-        return table["x"].to_numpy(float), "-"
-    names = [shortened(str(level), 24) for level in table["x"]]
-    turned = {"rotation": 60, "ha": "right"} if len(names) * max(map(len, names)) > 70 else {}
-    ax.set_xticks(range(len(names)), names, parse_math=False, **turned)
-    return np.arange(len(names)), ""
+    if table["x"].dtype == object:
+        name_levels(ax.xaxis, table["x"].tolist())
+        return np.arange(len(table)), ""
+    places = table["x"].to_numpy(float)
+    if table.attrs.get("is_time"):
+        name_dates(ax.xaxis)
+        places = np.datetime64(EPOCH, "ms") + np.round(places * 86_400_000).astype("m8[ms]")
+    return places, "-"
 
 
 def _actual_points(ax: Any, x: Any, table: pd.DataFrame) -> None:

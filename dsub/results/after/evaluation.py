@@ -22,6 +22,7 @@ from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Tally, usable
 from dsub.results.after import sums
 from dsub.results.after.sums import Bins, Key
+from dsub.results.cautions import cautioned, unfiltered
 from dsub.results.predictor import UNSEEN_FIX, Linear, Predictor
 from dsub.results.record import Record
 
@@ -30,7 +31,8 @@ def evaluate(record: Record, table: Table, by: Any, where: Any) -> Delayed:
     roles, predictor = asked_roles(by, where), Predictor(record)
     recipe_for = partial(applied, record.recipe, asked=roles, with_response=True)
     filtering = sums.filter_of(record.recipe, roles)
-    begin = partial(_begin, predictor)
+    # Another filter is as a rule that of held-out rows.
+    begin = partial(_begin, predictor, [] if where else unfiltered(record, None))
     return sums.on_table("evaluate", table, recipe_for, begin, filtering, Reads(scans=1))
 
 
@@ -124,11 +126,11 @@ def _terms(family: Family, found: Linear) -> dict[str, Floats]:
     return {"weight": weights, "rows": rows, **{name: weights * x for name, x in each.items()}}
 
 
-def _begin(predictor: Predictor, recipe: Recipe) -> Step[pd.DataFrame]:
-    return Step(_Evaluation(predictor, recipe), partial(_table, recipe))
+def _begin(predictor: Predictor, cautions: list[str], recipe: Recipe) -> Step[pd.DataFrame]:
+    return Step(_Evaluation(predictor, recipe), partial(_table, recipe, cautions))
 
 
-def _table(recipe: Recipe, found: _Sums) -> pd.DataFrame:
+def _table(recipe: Recipe, cautions: list[str], found: _Sums) -> pd.DataFrame:
     found.tally.require_rows()
     model, totals = recipe.model, sums.in_order(recipe, found.totals)
     table = pd.DataFrame(totals.values(), columns=list(found.names))
@@ -145,7 +147,7 @@ def _table(recipe: Recipe, found: _Sums) -> pd.DataFrame:
         index = pd.MultiIndex.from_tuples(list(totals), names=names)
         table.index = index if len(names) > 1 else index.get_level_values(0)
     table.attrs["notes"] = lost_rows(found.tally)
-    return table
+    return cautioned(table, [*cautions, *sums.alike_groups(recipe, totals)])
 
 
 def _area(pieces: list[pd.DataFrame]) -> float:

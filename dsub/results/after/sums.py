@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -18,6 +18,7 @@ from dsub.data.table import Schema, Table
 from dsub.engine.choice import lazily
 from dsub.engine.steps import Chain, Program, Reads
 from dsub.errors import DsubError
+from dsub.formula import doubts
 from dsub.formula.conditions import Where
 from dsub.formula.levels import Level, Levels, encoded, ordered
 from dsub.formula.recipe import Recipe
@@ -66,6 +67,7 @@ def groups_in(recipe: Recipe, rows: Rows) -> tuple[list[Key], Ints]:
             recipe.model.scope(rows.columns, len(rows), recipe.states).groups(way)
         )
         codes, cells = pd.factorize(codes * len(values) + index)
+        _require_few(len(cells))
         keys = [(*keys[cell // len(values)], values[cell % len(values)]) for cell in cells.tolist()]
     return keys, codes
 
@@ -78,16 +80,25 @@ def totals_by(codes: Ints, count: int, columns: Sequence[Floats]) -> Floats:
 
 
 def merged(first: Mapping[Key, Any], second: Mapping[Key, Any]) -> dict[Key, Any]:
-    both = {
+    _require_few(len(first.keys() | second.keys()))
+    return {
         **first,
         **{key: first[key] + own if key in first else own for key, own in second.items()},
     }
-    if len(both) > MOST_GROUPS:
+
+
+def _require_few(groups: int) -> None:
+    if groups > MOST_GROUPS:
         raise DsubError(
-            f"by makes over {MOST_GROUPS:,} groups, which is the limit.\n"
-            "Group a number by bands, as in cut(age, [25, 40])."
+            f"by, or a plot's variable, makes over {MOST_GROUPS:,} groups, which is the limit.\n"
+            "Group a number by bands, as in cut(age, [25, 40]), or take fewer rows with where=."
         )
-    return both
+
+
+def alike_groups(recipe: Recipe, keys: Iterable[Key]) -> list[str]:
+    """Warnings of groups that are spelt nearly alike."""
+    ways = zip(recipe.model.groupings, zip(*keys, strict=True), strict=False)
+    return [warning for way, values in ways for warning in doubts.alike(way.text, values)]
 
 
 def in_order(recipe: Recipe, sums: Mapping[Key, Any]) -> dict[Key, Any]:
@@ -127,6 +138,7 @@ class Bins:
         places = {key: place for place, key in enumerate(dict.fromkeys([*self.keys, *other.keys]))}
         if other.table is None:
             return self
+        _require_few(len(places))
         groups = np.array([places[key] for key in other.keys])[other.table["group"].to_numpy()]
         table = other.table.set_column(0, "group", pa.array(groups))
         table = table if self.table is None else pa.concat_tables([self.table, table])
