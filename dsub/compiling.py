@@ -114,7 +114,7 @@ class _Files(IndexDataCacheFile):  # type: ignore[misc]
     """
 
     def __init__(self, dispatcher: Any, usual: Any) -> None:
-        vars(self).update(vars(usual))
+        self.__dict__ = dict(vars(usual))
         del self._source_stamp
         self._dispatcher, self._stem = dispatcher, usual._index_name.removesuffix("nbi")
 

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from dsub.data.numbers import as_digits, as_printed, from_digits, is_long
 from dsub.data.table import Kind, Request
+from dsub.data.times import in_one_type, is_time, zone_of
 
 _TYPES = {
     "number": pa.float64(),
@@ -52,8 +53,7 @@ def normalise(array: pa.Array | pa.ChunkedArray) -> pa.Array:
 
     Text becomes a dictionary. A NaN stays as it is: formulas treat it as missing.
     """
-    if isinstance(array, pa.ChunkedArray):
-        array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
+    array = _as_one(array)
     datatype = array.type
     if datatype in _AS_THEY_ARE:
         return array
@@ -71,9 +71,26 @@ def normalise(array: pa.Array | pa.ChunkedArray) -> pa.Array:
         return pa.DictionaryArray.from_arrays(array.indices, values, ordered=datatype.ordered)
     if _is_string(datatype):
         return array.cast(pa.string()).dictionary_encode()
+    if (zone := zone_of(datatype)) and zone != datatype.tz:
+        return array.view(pa.timestamp(datatype.unit, zone))
     if pa.types.is_run_end_encoded(datatype):
         return normalise(pc.run_end_decode(array))
     return array.cast(_plain(datatype)) if datatype.num_fields or datatype == _VIEW else array
+
+
+def _as_one(array: pa.Array | pa.ChunkedArray) -> pa.Array:
+    if (wide := with_wide_codes(array.type)) is not None:
+        array = array.cast(wide)
+    if isinstance(array, pa.ChunkedArray):
+        return array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
+    return array
+
+
+def with_wide_codes(datatype: pa.DataType) -> pa.DataType | None:
+    """For a dictionary with narrow codes: batches together may have more levels than they count."""
+    if pa.types.is_dictionary(datatype) and datatype.index_type.bit_width < 32:
+        return pa.dictionary(pa.int32(), datatype.value_type, datatype.ordered)
+    return None
 
 
 def _plain(datatype: pa.DataType) -> pa.DataType:
@@ -96,13 +113,14 @@ def _plain(datatype: pa.DataType) -> pa.DataType:
 def _categories(values: pa.Array) -> pa.Array:
     if getattr(values.type, "extension_name", None) == "pandas.interval":
         return pa.array(list(map(str, values.to_pandas())), pa.string())
+    if pa.types.is_timestamp(values.type):
+        return normalise(values)
     return values.cast(pa.string()) if _is_string(values.type) else values
 
 
 def as_requested(array: pa.Array | pa.ChunkedArray, name: str, request: Request) -> pa.Array:
     """`normalise`, but with every digit of a column that the request takes as labels or exactly."""
-    if isinstance(array, pa.ChunkedArray):
-        array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
+    array = _as_one(array)
     schema = request.schema
     if name in schema.categoricals and kind_of(array.type) != "text":
         array = array.dictionary_encode()
@@ -123,6 +141,19 @@ def as_requested(array: pa.Array | pa.ChunkedArray, name: str, request: Request)
     elif name in request.exact and pa.types.is_decimal(datatype) and datatype.scale == 0:
         array = from_digits(as_digits(array))
     return normalise(array)
+
+
+def concatenated(tables: Sequence[pa.Table]) -> pa.Table:
+    """Tables as one. A column's type may differ between them, as files' types do."""
+    if all(table.schema.equals(tables[0].schema) for table in tables[1:]):
+        return pa.concat_tables(tables)
+    tables = list(tables)
+    for place, field in enumerate(tables[0].schema):
+        columns = [table.column(place) for table in tables]
+        if len({c.type for c in columns}) > 1 and all(is_time(c.type) for c in columns):
+            for k, times in enumerate(in_one_type([c.combine_chunks() for c in columns])):
+                tables[k] = tables[k].set_column(place, field.name, times)
+    return pa.concat_tables(tables, promote_options="permissive")
 
 
 def common_order(orders: Iterable[Sequence[Any]]) -> tuple[Any, ...]:

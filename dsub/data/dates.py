@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import datetime
 from itertools import product
 
@@ -19,6 +19,7 @@ _DATE = re.compile(
     rf"|\d\d?[- ]{_MONTH}[- ](\d\d|\d{{4}})|{_MONTH} \d\d?,? \d{{4}})([ T]\d\d?:\d\d.*)?"
 )
 _DAY_AND_MONTH = re.compile(r"(?m)^(\d\d?)[-/.](\d\d?)[-/.]\d{4}")
+_OFFSET = re.compile(r":\d\d([.,]\d+)? ?(Z|[-+]\d\d(:?\d\d)?)$")
 
 _DURATION = r"-?\d{1,5} days?(,? \+?\d\d?:\d\d:\d\d(\.\d+)?)?"
 
@@ -50,6 +51,10 @@ def is_date(text: str, date_format: str | None) -> bool:
     return not text.isdigit() or moment.strftime(date_format) == text
 
 
+def have_offsets(texts: Iterable[str]) -> bool:
+    return any(map(_OFFSET.search, texts))
+
+
 def durations_among(texts: Sequence[str]) -> list[str]:
     """Those that pandas wrote for durations. "30 days" alone is as likely a label."""
     found = [text for text in texts if re.fullmatch(_DURATION, text)]
@@ -77,10 +82,14 @@ def day_comes_first(texts: Sequence[str]) -> bool | None:
     return None
 
 
+def looks_like_iso(date_format: str | None) -> bool:
+    """Whether its dates could be mistaken for ISO 8601, with day and month swapped."""
+    return (date_format or "").startswith("%Y-%d")
+
+
 def to_times(texts: pa.Array, date_format: str | None, day_first: bool | None) -> pa.Array:
     """Trimmed texts as dates or timestamps. Times that name a zone come out in UTC."""
-    # A format such as %Y-%d-%m looks like ISO 8601 and is not.
-    if not (date_format or "").startswith("%Y-%d"):
+    if not looks_like_iso(date_format):
         for datatype in _ISO_TYPES:
             try:
                 # A cast is slow to fail, so try it on one value first.
@@ -101,6 +110,11 @@ def to_times(texts: pa.Array, date_format: str | None, day_first: bool | None) -
 
     import pandas as pd
 
+    # PostgreSQL and DuckDB write an offset of whole hours as "+09", which strptime does not take.
+    written, texts = (
+        texts,
+        pc.replace_substring_regex(texts, r"(:\d\d(?:\.\d+)? ?[-+]\d\d)$", r"\1:00"),
+    )
     times = pa.nulls(len(texts), pa.timestamp("us"))
     zoned = False
     # One column may mix spellings, as when midnight is left out.
@@ -108,14 +122,15 @@ def to_times(texts: pa.Array, date_format: str | None, day_first: bool | None) -
         value = left[0].as_py()
         spellings = map("".join, product(dates, _CLOCKS))
         spelling = next((one for one in spellings if _parsed(value, one)), None)
+        as_written = written[pc.index(texts, value).as_py()].as_py()
         if spelling is None:
-            raise _unreadable(value)
+            raise _unreadable(as_written)
         zoned = zoned or "%z" in spelling
         parsed = pd.to_datetime(texts.to_pandas(), format=spelling, errors="coerce", utc=True)
         missing = times.null_count
         times = pc.coalesce(times, pa.array(parsed).cast(times.type, safe=False))
         if times.null_count == missing:
-            raise _unreadable(value)
+            raise _unreadable(as_written)
     return times.cast(pa.timestamp("us", "UTC")) if zoned else times
 
 

@@ -8,15 +8,16 @@ from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import partial
 
-from dsub.data.cells import are_booleans, is_numeric, missing_marks
-from dsub.data.dates import durations_among, is_date
+from dsub.data.cells import missing_marks
+from dsub.data.dates import have_offsets
 from dsub.data.dialect import HEAD_BYTES, Dialect, sniff
 from dsub.data.files import File
 from dsub.data.options import Csv, spell
 from dsub.data.parser import Parser, locate
 from dsub.data.pieces import Format, Piece, sampled
 from dsub.data.rows import grammar
-from dsub.data.table import BATCH_ROWS, Batch, Kind, Request, Schema
+from dsub.data.spelling import kind_among
+from dsub.data.table import BATCH_ROWS, Batch, Request, Schema
 from dsub.data.text import blocks, open_text
 from dsub.errors import DsubError
 
@@ -51,8 +52,10 @@ class Delimited(Format):
             skipped = f" below the lines that {spell('skip')} passes over" if self.csv.skip else ""
             raise DsubError(f"{files[0].name} holds no table{skipped}. Check the file.")
         self._search(files, seen, dialects)
-        kinds = {name: self._kind(counts) or "number" for name, counts in seen.items()}
-        return Schema(kinds, textual=True, details=dialects)
+        kinds = {name: kind_among(counts, self.csv) or "number" for name, counts in seen.items()}
+        times = (name for name in kinds if kinds[name] == "time")
+        zones = {name: "UTC" if have_offsets(seen[name]) else None for name in times}
+        return Schema(kinds, textual=True, details=dialects, zones=zones)
 
     def dialect(self, file: File) -> Dialect:
         with open_text(file, self.csv.encoding) as text:
@@ -103,29 +106,6 @@ class Delimited(Format):
                     yield batch, block.share - left * (block.share - before)
                 before = block.share
 
-    def _kind(self, counts: Counter[str]) -> Kind | None:
-        """The kind of a column with these cells, or None if all are missing.
-
-        Numbers win if they are half of the cells or half of the distinct values, so that stray
-        words, or one word for "unknown" in most rows, cannot turn them into labels.
-        """
-        absent = missing_marks(self.csv, "number")
-        values = [text for text in counts if text not in absent]
-        if not values:
-            return None
-        if are_booleans(values):
-            return "boolean"
-
-        def prevail(texts: list[str]) -> bool:
-            cells = sum(counts[text] for text in texts)
-            return 2 * len(texts) >= len(values) or 2 * cells >= sum(counts[v] for v in values)
-
-        if prevail([text for text in values if is_date(text, self.csv.date_format)]):
-            return "time"
-        if prevail(durations_among(values)):
-            return "duration"
-        return "number" if prevail([text for text in values if is_numeric(text)]) else "text"
-
     def _search(
         self, files: Sequence[File], seen: dict[str, Counter[str]], dialects: dict[int, Dialect]
     ) -> None:
@@ -135,7 +115,7 @@ class Delimited(Format):
         def unclear(name: str) -> bool:
             # One word throughout may be a mark of missing numbers, such as "?".
             values = seen[name].keys() - absent
-            return len(values) < 2 and self._kind(seen[name]) in (None, "text")
+            return len(values) < 2 and kind_among(seen[name], self.csv) in (None, "text")
 
         schema = Schema(dict.fromkeys(seen, "text"), details=dialects)
         budget = _SEARCHED_BATCHES

@@ -43,9 +43,12 @@ def format_of(files: Sequence[File], csv: Csv | None) -> Format:
                 f"{file.name} is text, so {spell('worksheet')} does not apply. Drop it."
             )
         return Delimited(csv)
+    for_values = Csv(missing=csv.missing, decimal=csv.decimal, date_format=csv.date_format)
+    if name == "JSON Lines" and csv == for_values:
+        return JsonLines(csv)
     if csv != Csv():
         raise DsubError(f"{file.name} is {name}, so options for CSV do not apply. Drop them.")
     if name in ("Stata", "SAS", "SPSS"):
         library("polars_readstat", "stata", f"the {name} file {file.name}")
         return ReadStat(name)
-    return Parquet() if name == "Parquet" else Feather() if name == "Feather" else JsonLines()
+    return Parquet() if name == "Parquet" else Feather()

@@ -17,9 +17,17 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dsub.data.columns import as_requested, common_order, kind_of, normalise, pandas_categoricals
+from dsub.data.columns import (
+    as_requested,
+    common_order,
+    kind_of,
+    normalise,
+    pandas_categoricals,
+    with_wide_codes,
+)
 from dsub.data.numbers import is_long
 from dsub.data.table import BATCH_ROWS, Batch, Kind, Part, Request, Schema, Table
+from dsub.data.times import zones_of
 from dsub.errors import DsubError
 
 _PART_ROWS = 2 * BATCH_ROWS
@@ -94,7 +102,9 @@ def arrow_schema(schema: pa.Schema) -> Schema:
     spelt = frozenset(field.name for field in schema if is_long(field.type))
     coded = frozenset(field.name for field in schema if pa.types.is_dictionary(field.type))
     listed = coded.intersection(pandas_categoricals(schema))
-    return _without_twins(Schema(kinds, spelt=spelt, listed=listed), schema.names)
+    return _without_twins(
+        Schema(kinds, spelt=spelt, listed=listed, zones=zones_of(schema)), schema.names
+    )
 
 
 def _ordered(schema: pa.Schema) -> list[str]:
@@ -315,7 +325,10 @@ class DatasetTable(HeldTable):
             fragments = []
         if not fragments:
             return [StreamPart(partial(_scan, self.source, {}), self.source.count_rows, 0, "")]
-        options = {"schema": self.source.schema}
+        types = self.source.schema
+        options = {
+            "schema": pa.schema(f.with_type(with_wide_codes(f.type) or f.type) for f in types)
+        }
         return [
             StreamPart(
                 partial(_scan, fragment, options),

@@ -6,37 +6,34 @@ import codecs
 import json
 import re
 from collections import Counter
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from dsub.data.columns import kind_of
+from dsub.data.cells import BadCell, missing_marks, without_codes
+from dsub.data.columns import kind_of, normalise
 from dsub.data.files import File
+from dsub.data.json_values import NESTED, Key, as_texts, converted, key_of
 from dsub.data.options import Csv
 from dsub.data.parser import locate
-from dsub.data.pieces import Piece, sampled
+from dsub.data.pieces import Piece, conformed, sampled
 from dsub.data.rows import Grammar
 from dsub.data.table import Request, Schema
 from dsub.data.text import Block, blocks, open_text, place
+from dsub.data.times import zones_of
 from dsub.data.typed import Run, Typed
 from dsub.errors import DsubError
 
-# The first lines give the types. More are read while some key has shown only nulls.
+# The first lines give the types. More are read while some key has shown only nulls,
+# or only one word.
 _HEAD_LINES, _SEARCHED_LINES = 1_000, 100_000
-_CLOCK = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d+)?)?"
-_TIMES = {
-    re.compile(r"\d{4}-\d\d-\d\d"): pa.date32(),
-    re.compile(_CLOCK): pa.timestamp("us"),
-    re.compile(rf"{_CLOCK}(Z|[-+]\d\d:?\d\d)"): pa.timestamp("us", "UTC"),
-}
-_PLAIN = {bool: pa.bool_(), int: pa.int64(), float: pa.float64(), str: pa.string()}
-# Stands for lists and objects, which are not read.
-_NESTED = pa.binary()
+# An array, or an object that is spread over lines.
+_ONE_DOCUMENT = re.compile(rb'\s*(?:(\[)|\{[ \t]*\r?\n\s*")')
 
 
 class _Lines(Grammar):
@@ -55,135 +52,175 @@ class _Lines(Grammar):
 _LINES = _Lines(" ")
 
 
+@dataclass(frozen=True)
 class JsonLines(Typed):
     """A key that a line lacks is missing there."""
+
+    #: For values in quotes.
+    csv: Csv
 
     may_be_empty = True
 
     def head(self, file: File) -> pa.Table:
-        return _types([file]).empty_table()
+        return _types(self._keys([file])).empty_table()
 
     def describe(self, files: Sequence[File]) -> Schema:
-        types = _types(sampled(files))
+        keys = self._keys(sampled(files))
         faults = {
-            field.name: f'"{field.name}" holds lists or objects, and no model can use those.\n'
+            name: f'"{name}" holds lists or objects, and no model can use those.\n'
             "Write what you need of them under keys of their own."
-            for field in types
-            if field.type == _NESTED
+            for name, key in keys.items()
+            if key.type == NESTED
         }
-        kinds = {f.name: kind_of(f.type) for f in types if f.name not in faults}
-        return Schema(kinds, faults=faults, details=types)
+        kinds = {name: kind_of(key.type) for name, key in keys.items() if name not in faults}
+        spelt = frozenset(name for name, key in keys.items() if key.is_spelt)
+        return Schema(kinds, faults=faults, spelt=spelt, zones=zones_of(_types(keys)), details=keys)
 
     def runs(self, piece: Piece, request: Request, threads: bool) -> Generator[Run]:
-        types = {name: request.schema.details.field(name).type for name in request.columns}
+        keys: dict[str, Key] = {name: request.schema.details[name] for name in request.columns}
+        types = {name: key.parsed_as for name, key in keys.items()}
+        notes = frozenset(
+            f'"{name}" holds whole numbers in quotes, which were read as numbers. '
+            f"If they are labels, write C({name})."
+            for name, key in keys.items()
+            if key.may_be_codes and name not in request.labels | request.exact
+        )
         for block in _blocks(piece):
             where = partial(locate, piece.file, Csv(), _LINES, block.offset, 0)
-            rows = _parsed(block, types, piece.file)
-            for name in (name for name in types if pa.types.is_temporal(types[name])):
-                times = _as_times(rows[name], name, types[name], where)
-                rows = rows.set_column(rows.column_names.index(name), name, times)
-            yield Run(rows, block.offset, block.share, where)
+            if (rows := _by_arrow(block, types)) is None:
+                rows = _by_python(block, keys, piece.file)
+            for number, name in enumerate(rows.column_names):
+                if (column := rows.column(number).combine_chunks()).type == pa.string():
+                    values = self._values(column, name, request, where)
+                    if values.type == pa.float64() and types[name] == pa.int64():
+                        types[name] = pa.float64()
+                    rows = rows.set_column(number, name, values)
+            yield Run(rows, block.offset, block.share, where, notes)
+
+    def as_requested(self, column: Any, name: str, request: Request, file: File) -> pa.Array:
+        if column.type == pa.string():  # also numbers that are labels
+            return normalise(column)
+        values = conformed(column, name, request, file)
+        is_coded = self.csv.missing and kind_of(values.type) == "number"
+        return without_codes(values, self.csv.missing or ()) if is_coded else values
+
+    def _values(
+        self, texts: pa.Array, name: str, request: Request, where: Callable[[int], str]
+    ) -> pa.Array:
+        try:
+            return converted(texts, name, request, self.csv)
+        except BadCell as bad:
+            cells = enumerate(texts.to_pylist())
+            row = next((row for row, text in cells if text and text.strip() == bad.value), 0)
+            shown = json.dumps(bad.value, ensure_ascii=False)[:60]
+            raise DsubError(
+                f'"{name}" is {shown} ({where(row)}), which {bad.problem}.\n{bad.fix}'
+            ) from None
+
+    def _keys(self, files: Sequence[File]) -> dict[str, Key]:
+        """Each key, as its first values show it."""
+        seen: dict[str, list[Any]] = {}
+        absent, unclear = missing_marks(self.csv, "number"), set[str]()
+        for file in files:
+            pieces = _blocks(Piece(file, 0, file.size))
+            objects = (row for block in pieces for _, row in _objects(block, file))
+            for count, row in enumerate(islice(objects, _SEARCHED_LINES // len(files))):
+                if count >= _HEAD_LINES and not unclear:
+                    break
+                for name, value in row.items():
+                    if name not in seen:
+                        unclear.add(name)
+                    values = seen.setdefault(name, [])
+                    if value is None or value != value or value in absent:
+                        continue
+                    # One word throughout may be a mark of missing numbers, such as "?".
+                    is_telling = not isinstance(value, str) or any(value != v for v in values[:1])
+                    if count < _HEAD_LINES or not values or (is_telling and name in unclear):
+                        values.append(value)
+                    if is_telling:
+                        unclear.discard(name)
+        if not seen:
+            raise DsubError(f"{files[0].name} holds no table. Check the file.")
+        return {name: key_of(values, self.csv) for name, values in seen.items()}
+
+
+def _types(keys: Mapping[str, Key]) -> pa.Schema:
+    return pa.schema({name: key.type for name, key in keys.items()})
 
 
 def _blocks(piece: Piece) -> Iterator[Block]:
     with open_text(piece.file, None) as text:
-        start = len(codecs.BOM_UTF8) * text.read(3).startswith(codecs.BOM_UTF8)
+        head = text.read(256)
+        start = len(codecs.BOM_UTF8) * head.startswith(codecs.BOM_UTF8)
+        if document := _ONE_DOCUMENT.match(head, start):
+            form = "holds a JSON array" if document[1] else "spreads an object over several lines"
+            raise DsubError(
+                f"{piece.file.name} {form}, but JSON Lines has one object on each line.\n"
+                f"Convert it with jq -c '.{'[]' * bool(document[1])}', or with pandas' "
+                'to_json(orient="records", lines=True).'
+            )
         yield from blocks(text.rewound(), piece, start, _LINES)
 
 
-def _objects(block: Block, file: File) -> Iterator[tuple[int, dict[str, Any]]]:
+class _Twice(Exception):
+    """An object has a key twice."""
+
+
+def _unique(names: Mapping[str, Any], pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(row := dict(pairs)) < len(pairs):
+        counts = Counter(name for name, _ in pairs)
+        for name in (name for name in names if counts[name] > 1):
+            raise _Twice(name)
+    return row
+
+
+def _objects(
+    block: Block, file: File, used: Mapping[str, Any] | None = None
+) -> Iterator[tuple[int, dict[str, Any]]]:
+    decoder = json.JSONDecoder(object_pairs_hook=partial(_unique, used) if used else None)
     for offset, line in _LINES.rows(bytes(block.data)):
         try:
-            found = json.loads(line)
+            row = decoder.decode(line.decode())
         except (ValueError, RecursionError):
-            found = None
-        if not isinstance(found, dict):
+            row = None
+        except _Twice as twice:
+            where = place(file, None, block.offset + offset)
+            raise DsubError(f'a line has the key "{twice}" twice ({where}). Drop one.') from None
+        if not isinstance(row, dict):
+            cause = "" if line.endswith(b"\n") else "The file may be cut off. "
             raise DsubError(
                 f"a line is not one whole JSON object in UTF-8 "
                 f"({place(file, None, block.offset + offset)}).\n"
-                "The file may be cut off. Write each row as {...} on a line of its own."
+                f"{cause}Write each row as {{...}} on a line of its own."
             )
-        yield block.offset + offset, found
+        yield block.offset + offset, row
 
 
-def _type_of(value: Any) -> pa.DataType:
-    if isinstance(value, str):
-        return next((own for form, own in _TIMES.items() if form.fullmatch(value)), pa.string())
-    return _PLAIN.get(type(value), _NESTED)
-
-
-def _types(files: Sequence[File]) -> pa.Schema:
-    """For each key, the type of most of its first values."""
-    seen: dict[str, Counter[pa.DataType]] = {}
-    for file in files:
-        pieces = _blocks(Piece(file, 0, file.size))
-        objects = (found for block in pieces for _, found in _objects(block, file))
-        for count, found in enumerate(islice(objects, _SEARCHED_LINES // len(files))):
-            if count >= _HEAD_LINES and all(seen.values()):
-                break
-            for key, value in found.items():
-                if (types := seen.setdefault(key, Counter())).total() < _HEAD_LINES:
-                    types.update([] if value is None else [_type_of(value)])
-    if not seen:
-        raise DsubError(f"{files[0].name} holds no table. Check the file.")
-    return pa.schema({key: _usual(types) for key, types in seen.items()})
-
-
-def _usual(types: Counter[pa.DataType]) -> pa.DataType:
-    usual = max(types, key=types.__getitem__, default=pa.float64())
-    wider = {pa.int64(): pa.float64(), pa.date32(): pa.timestamp("us")}.get(usual)
-    return wider if wider in types else usual
-
-
-def _parsed(block: Block, types: dict[str, pa.DataType], file: File) -> pa.Table:
-    """Times come as text. A column of whole numbers is widened in `types` if it has to be."""
+def _by_arrow(block: Block, types: Mapping[str, pa.DataType]) -> pa.Table | None:
+    """Arrow is quick, but takes only values of these very types, in strict JSON."""
     import pyarrow.json
 
-    def parse(wanted: dict[str, pa.DataType]) -> pa.Table:
-        fields = {n: pa.string() if pa.types.is_temporal(t) else t for n, t in wanted.items()}
+    with suppress(pa.ArrowException):
         return pyarrow.json.read_json(
             pa.BufferReader(block.data),
             pyarrow.json.ReadOptions(use_threads=False, block_size=len(block.data) + 1),
-            pyarrow.json.ParseOptions(pa.schema(fields), unexpected_field_behavior="ignore"),
+            pyarrow.json.ParseOptions(pa.schema(types), unexpected_field_behavior="ignore"),
         )
-
-    with suppress(pa.ArrowInvalid):
-        return parse(types)
-    for name in [name for name in types if types[name] == pa.int64()]:
-        try:
-            parse({name: pa.int64()})
-        except pa.ArrowInvalid:
-            types[name] = pa.float64()
-    try:
-        return parse(types)
-    except pa.ArrowInvalid as error:
-        for offset, found in _objects(block, file):
-            for name in (name for name in types if found.get(name) is not None):
-                if _sort(_type_of(found[name])) != _sort(types[name]):
-                    raise _misfit(name, found[name], place(file, None, offset)) from None
-        raise file.unreadable("JSON Lines", error) from None
+    return None
 
 
-def _sort(datatype: pa.DataType) -> str:
-    """JSON writes a time as text."""
-    return kind_of(datatype).replace("time", "text")
-
-
-def _as_times(texts: pa.ChunkedArray, name: str, datatype: pa.DataType, where: Any) -> Any:
-    if pa.types.is_timestamp(datatype):  # without the digits below a microsecond
-        texts = pc.replace_substring_regex(texts, r"(\.\d{6})\d+", r"\1")
-    with suppress(pa.ArrowInvalid):
-        return texts.cast(datatype)
-    for row, text in enumerate(texts):
-        try:
-            text.cast(datatype)
-        except pa.ArrowInvalid:
-            raise _misfit(name, text.as_py(), where(row)) from None
-    raise AssertionError("a column failed, though each of its values is a time")
-
-
-def _misfit(name: str, value: Any, where: str) -> DsubError:
-    return DsubError(
-        f'"{name}" is {json.dumps(value)[:60]} ({where}), which is not of the type of its first '
-        "values.\nWrite it in one way throughout, and as null where it is missing."
-    )
+def _by_python(block: Block, keys: Mapping[str, Key], file: File) -> pa.Table:
+    """Every value as text, whatever its type."""
+    rows = [[row.get(name) for name in keys] for _, row in _objects(block, file, keys)]
+    for number, row in enumerate(rows):
+        for name, value in zip(keys, row, strict=True):
+            if isinstance(value, list | dict):
+                where = locate(file, Csv(), _LINES, block.offset, 0, number)
+                raise DsubError(
+                    f'"{name}" is {json.dumps(value)[:60]} ({where}), which is not of the type of '
+                    "its first values.\nWrite it in one way throughout, and as null where it is "
+                    "missing."
+                )
+    texts = {n: as_texts([row[k] for row in rows], keys[n]) for k, n in enumerate(keys)}
+    # A table with no column keeps its number of rows only if it is cut from a wider one.
+    return pa.table(texts) if texts else pa.table({"": pa.nulls(len(rows))}).select([])

@@ -19,7 +19,7 @@ from dsub.data.hive import key_column
 from dsub.data.names import PACKED_NAME
 from dsub.data.options import Csv
 from dsub.data.parquet import Parquet
-from dsub.data.pieces import Format, Groups, Piece, joined
+from dsub.data.pieces import Format, Groups, Piece, in_one_zone, joined
 from dsub.data.places import MOST_FILES, Stretch
 from dsub.data.skipping import by_footers, by_keys
 from dsub.data.table import (
@@ -237,6 +237,8 @@ class FileTable(Table):
         return self._with_keys(self.format.describe(self._filled(self.described or self.files)))
 
     def _with_keys(self, stored: Schema) -> Schema:
+        if stored.sheets:
+            stored = replace(stored, sheets=tuple(map(self._with_keys, stored.sheets)))
         schema, keys = self.format.with_keys(stored, self.files)
         if self.shown:
             schema = replace(
@@ -305,7 +307,7 @@ class FilePart(Part):
     def _read(self, request: Request, batch_rows: int) -> Generator[tuple[Batch, float]]:
         """Each batch with its keys, and the share of the part that has been read."""
         details: _Details = request.schema.details
-        inside = _stored(request)
+        stored = (inside := _stored(request)).schema
         total, done = sum(piece.size for piece in self.pieces), 0
         for piece in self.pieces:
             for batch, share in self.format.read(piece, inside, batch_rows, self.threads):
@@ -315,7 +317,8 @@ class FilePart(Part):
                     else batch.columns[name]
                     for name in request.columns
                 }
-                whole = replace(batch, columns=columns, notes=batch.notes | self.notes)
+                notes = batch.notes | self.notes | in_one_zone(columns, stored, piece.file)
+                whole = replace(batch, columns=columns, notes=notes)
                 yield whole, (done + share * piece.size) / total
                 del batch, columns, whole  # as in `Pass.run`
             done += piece.size
@@ -340,8 +343,14 @@ def _stored(request: Request) -> Request:
     """The request for the columns that are inside the files."""
     details: _Details = request.schema.details
     names = tuple(name for name in request.columns if name not in details.keys)
+    # A refit keeps the zones of its state.
+    zones = {name: zone for name, zone in request.schema.zones.items() if name in names}
     return Request(
-        details.stored, names, request.labels, exact=request.exact, is_glimpse=request.is_glimpse
+        replace(details.stored, zones=zones),
+        names,
+        request.labels,
+        exact=request.exact,
+        is_glimpse=request.is_glimpse,
     )
 
 

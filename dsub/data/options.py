@@ -13,6 +13,8 @@ from dsub.errors import DsubError
 class Csv:
     """How to read CSV, TSV and Excel files. Whatever is left out is detected, file by file.
 
+    `missing`, `decimal` and `date_format` also serve JSON Lines.
+
     Parameters
     ----------
     names

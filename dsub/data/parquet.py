@@ -22,9 +22,10 @@ from dsub.data.columns import (
 from dsub.data.files import File
 from dsub.data.footer import categoricals, stored_ranges, without_wide_integers
 from dsub.data.numbers import is_long
-from dsub.data.pieces import Format, Groups, Piece, conformed, position, sampled
+from dsub.data.pieces import Format, Groups, Piece, conformed, in_one_zone, position, sampled
 from dsub.data.prefetching import Prefetching, Span, joined_spans
 from dsub.data.table import Batch, Kind, Range, Request, Schema
+from dsub.data.times import zones_of
 from dsub.errors import DsubError
 
 # Each column is read through a buffer, so that a huge row group needs no more memory than a
@@ -74,12 +75,16 @@ class Parquet(Format):
         kinds: dict[str, Kind | None] = {}
         declared: dict[str, Kind] = {}
         ordered: set[str] = set()
+        zones: dict[str, str | None] = {}
         # A file with no value in a column cannot be trusted on its type, so ask the next.
         for file in _search_order(files):
             footer = self._footer(file)
             with _decoding(file):
                 ordered.update(_ordered(footer))
+                stored_zones = zones_of(footer.schema_arrow)
                 for name, kind in _kinds(footer).items():
+                    if kind == "time":
+                        zones.setdefault(name, stored_zones.get(name))
                     kinds[name] = kinds.get(name) or kind
                 for field in footer.schema_arrow:
                     declared.setdefault(field.name, kind_of(field.type))
@@ -87,7 +92,8 @@ class Parquet(Format):
                 break
         settled = {name: kind or declared[name] for name, kind in kinds.items()}
         schema = _schema(settled, self._footer(files[0]))
-        return replace(schema, orders={**schema.orders, **_orders(files, ordered)})
+        zones = {name: zone for name, zone in zones.items() if schema.kinds[name] == "time"}
+        return replace(schema, zones=zones, orders={**schema.orders, **_orders(files, ordered)})
 
     def boundaries(self, file: File) -> list[int]:
         return [offset for _, offset, _, _ in _row_groups(self._footer(file).metadata, file)]
@@ -108,8 +114,10 @@ class Parquet(Format):
             found = stored_ranges(footer, list(own.values()), indexes)
             for name in (name for name in own if own[name] in found):
                 with suppress(DsubError):
-                    ends = (self._conform(end, name, request, file) for end in found[own[name]])
-                    ranges[name] = Range(*ends)
+                    ends = [{name: self._conform(e, name, request, file)} for e in found[own[name]]]
+                    for end in ends:
+                        in_one_zone(end, request.schema, file)
+                    ranges[name] = Range(*(end[name] for end in ends))
         stops = [*list(shared)[1:], file.size]
         pieces = [Piece(file, start, stop) for start, stop in zip(shared, stops, strict=False)]
         return Groups(pieces, [sum(group[3] for group in run) for run in shared.values()], ranges)
@@ -320,6 +328,7 @@ def _schema(kinds: dict[str, Kind], reader: Any) -> Schema:
         spelt=frozenset(f.name for f in fields if is_long(f.type) and f.name not in plain),
         listed=frozenset((pandas_categoricals(fields).keys() & written.keys()) - plain.keys()),
         categoricals=plain,
+        zones={name: zone for name, zone in zones_of(fields).items() if name not in plain},
     )
 
 

@@ -17,12 +17,12 @@ import pyarrow.csv
 
 from dsub.data import cells
 from dsub.data.columns import normalise, nulls
-from dsub.data.dates import to_durations, to_times
 from dsub.data.dialect import Dialect
 from dsub.data.files import File
 from dsub.data.options import Csv, spell
 from dsub.data.pieces import position
 from dsub.data.rows import Grammar, grammar
+from dsub.data.spelling import to_values
 from dsub.data.table import Kind, Request
 from dsub.data.text import BLOCK_BYTES, LONGEST_ROW, Block, Text, open_text, place
 from dsub.data.times import is_zoned, to_stamps
@@ -165,7 +165,7 @@ class Parser:
                 f'Column "{name}" is not UTF-8, and was read as Windows-1252. '
                 f"If its labels look wrong, set {spell('encoding')}."
             )
-        stored = self.request.schema.kinds[name]
+        stored, has_zone = self.request.schema.kinds[name], self.request.schema.zones.get(name)
         marks = pa.array(cells.missing_marks(self.csv, stored), pa.string())
         absent = pc.is_in(texts, marks)
         if absent.true_count:
@@ -178,7 +178,7 @@ class Parser:
                 )
             texts = pc.if_else(absent, None, texts)
         if texts.null_count == len(texts):
-            return nulls(kind, len(raw))
+            return nulls("text" if has_zone and name in self.request.exact else kind, len(raw))
         if kind == "text":
             if stored == "boolean":
                 texts = pc.replace_substring_regex(texts, "(?i)^t(rue)?$", "True")
@@ -193,16 +193,10 @@ class Parser:
             levels = texts.dictionary_encode()
             codes = levels.indices.take(raw.indices)
             return pa.DictionaryArray.from_arrays(codes, levels.dictionary, safe=False)
-        if kind == "number":
-            values = cells.to_numbers(texts, self.dialect.decimals[index], self.dialect.delimiter)
-        elif kind == "time":
-            values = to_times(texts, self.csv.date_format, self.dialect.day_first[index])
-            if name in self.request.exact and is_zoned(values.type):
-                values = normalise(to_stamps(texts, values))
-        elif kind == "duration":
-            values = to_durations(texts)
-        else:
-            values = cells.to_booleans(texts)
+        style = self.dialect.decimals[index], self.dialect.day_first[index]
+        values = to_values(texts, kind, self.csv, *style, self.dialect.delimiter)
+        if kind == "time" and name in self.request.exact and (is_zoned(values.type) or has_zone):
+            values = normalise(to_stamps(texts, values))
         return values.take(raw.indices)
 
     def _refusal(self, name: str, bad: cells.BadCell, block: Block) -> DsubError:

@@ -12,10 +12,12 @@ from dsub.data.columns import as_requested, kind_of, nulls
 from dsub.data.files import File
 from dsub.data.hive import with_keys
 from dsub.data.table import Batch, Range, Request, Schema, Snapshot
+from dsub.data.times import in_ticks, unit_of, zone_of
 from dsub.errors import DsubError, suggest
 
 # How many files are opened to learn the schema. The others are checked as they are read.
 SAMPLED_FILES = 8
+_UTC = {"UTC", "Etc/UTC", "GMT", "+00:00"}
 _KIND_WORDS = {
     "number": "numbers",
     "boolean": "booleans",
@@ -121,6 +123,36 @@ def conformed(stored: pa.Array, name: str, request: Request, file: File) -> pa.A
             "Write it with one type in all of them."
         )
     return as_requested(stored, name, request)
+
+
+def in_one_zone(columns: dict[str, pa.Array], schema: Schema, file: File) -> set[str]:
+    """Bring a file's `columns` of times to the table's zones, and return notes on any change."""
+    notes = set()
+    for name, zone in schema.zones.items():
+        if (times := columns.get(name)) is None:
+            continue
+        # A dictionary holds stamps (see `dsub.data.times`), which stand for instants in UTC.
+        are_stamps = pa.types.is_dictionary(times.type)
+        if (stored := "UTC" if are_stamps else zone_of(times.type)) == zone:
+            continue
+        if times.null_count == len(times):
+            columns[name] = pa.nulls(len(times), pa.timestamp("us", zone))
+            continue
+        here, there = (f"in {each}" if each else "without a zone" for each in (stored, zone))
+        # Only in UTC does a time's clock show its instant.
+        if are_stamps or not ((stored and zone) or (stored or zone) in _UTC):
+            raise DsubError(
+                f'column "{name}" holds times {here} in {file.name}, but times {there} in the '
+                "table's first rows.\nWrite all of them with a zone, or none."
+            )
+        unit = unit_of(times.type)
+        columns[name] = in_ticks(times, unit).view(pa.timestamp(unit, zone))
+        if not {stored, zone} <= _UTC:
+            notes.add(
+                f'Some times of "{name}" are {here}, and others {there}. All were taken as '
+                f"instants, with the days and hours that they have in {zone or 'UTC'}."
+            )
+    return notes
 
 
 def position(name: str, names: Sequence[str], file: File) -> int:

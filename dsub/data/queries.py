@@ -67,19 +67,22 @@ class Relation(Query):
     name = "the DuckDB relation"
 
     def empty(self) -> pa.Table:
-        return _with_durations(self.source.limit(0).to_arrow_table())
+        return _as_meant(self.source.limit(0).to_arrow_table())
 
     def rows(self, places: Sequence[int]) -> Iterator[pa.Table]:
         with _ONE_RELATION:
             # By place, so that no name becomes SQL.
             chosen = self.source.project(", ".join(f"#{place + 1}" for place in places))
             for batch in chosen.to_arrow_reader(BATCH_ROWS):
-                yield _with_durations(pa.table(batch))
+                yield _as_meant(pa.table(batch))
 
 
-def _with_durations(rows: pa.Table) -> pa.Table:
-    """DuckDB's intervals, in which it takes a month for 30 days."""
+def _as_meant(rows: pa.Table) -> pa.Table:
+    """DuckDB's enums with their order, and its intervals with 30 days for a month, as it does."""
     for place, field in enumerate(rows.schema):
+        if pa.types.is_dictionary(field.type):
+            ordered = pa.dictionary(pa.int32(), field.type.value_type, ordered=True)
+            rows = rows.set_column(place, field.name, rows.column(place).cast(ordered))
         if field.type == pa.month_day_nano_interval():
             column = rows.column(place).combine_chunks()
             raw = pa.Array.from_buffers(

@@ -3,44 +3,45 @@
 from __future__ import annotations
 
 import os
-import re
 import shutil
 import tempfile
-from collections import Counter
-from collections.abc import Generator, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dsub.data.columns import in_order, kind_of
+from dsub.data.columns import kind_of
 from dsub.data.extras import library
 from dsub.data.files import File
-from dsub.data.pieces import Piece
+from dsub.data.pieces import Piece, sampled
 from dsub.data.polars_frames import to_arrow
-from dsub.data.stata import FIRST_IN_UNICODE, layout_of, legacy_texts
-from dsub.data.table import Request
+from dsub.data.stat_times import Variable, as_meant, clock_of
+from dsub.data.stata import FIRST_IN_UNICODE, by_pandas, layout_of
+from dsub.data.table import Request, Schema
 from dsub.data.typed import Run, Typed, within
-from dsub.errors import DsubError, listing
+from dsub.data.value_labels import Codebook, Labels, labels_of, unused
+from dsub.errors import DsubError
 
 #: So many rows are decoded at once, or fewer if they would have more cells than this.
 RUN_ROWS, _RUN_CELLS = 65_536, 4_000_000
 _EXCERPT_BYTES = 32 * 1024**2
-# Stata counts weeks, months, quarters and half years from 1960, and years from 0.
-_PERIOD = re.compile(r"%-?t([wmqhybg])")
-_MONTHS, _DAYS_TO_1970 = {"m": 1, "q": 3, "h": 6}, 3_653
+# So many runs are searched for the values of labelled columns whose first rows tell nothing.
+_SEARCHED_RUNS = 64
 _TRANSPORT_RECORD = 80
-_FROM_CLOCK = pa.duration("ns")
 _BEYOND_THE_CLOCK = (
     '"{}" has the format of a time of day, in which a value below 0 or from 24 hours on is read '
     "as missing. If it has such values, save it with a plain numeric format."
 )
-
-Variable = Mapping[str, Any]
+_LIKE_A_DATE = (
+    '"{}" has a format whose name starts like a date\'s, in which fractions are lost. '
+    "If it has any, save it with a plain numeric format."
+)
 
 
 @dataclass(frozen=True)
@@ -51,33 +52,82 @@ class ReadStat(Typed):
     program: str
 
     def head(self, file: File) -> pa.Table:
-        """A factor has two labels or more, and one for each of its first values."""
-        with closing(self._decoded(Piece(file, 0, file.size), None, False)) as reading:
-            run, variables = next(reading)
-        columns = {}
-        for name, column in zip(run.rows.column_names, run.rows.columns, strict=True):
-            labels = _labels(variables[name], column.type)
-            values = column.drop_null().unique().to_pylist() if labels else []
-            is_factor = len(labels) > 1 and labels.keys() >= set(values)
-            columns[name] = _labelled(column, labels) if is_factor else column
-        return pa.table(columns)
+        return self._heads([file])[0][0]
+
+    def describe(self, files: Sequence[File]) -> Schema:
+        heads, codebooks = self._heads(sampled(files))
+        return replace(self._schema(heads), details=codebooks)
+
+    def _heads(self, files: Sequence[File]) -> tuple[list[pa.Table], dict[str, Codebook]]:
+        """Each file's first rows, and the labels of the factors among its columns."""
+        tables, labels = [], defaultdict[str, list[Labels]](list)
+        for file in files:
+            with closing(self._decoded(Piece(file, 0, file.size), None, False)) as reading:
+                run, variables = next(reading)
+            tables.append(run.rows)
+            for field in run.rows.schema:
+                labels[field.name].append(labels_of(variables[field.name], field.type))
+        books = {name: Codebook.of(each) for name, each in labels.items()}
+        books = {name: book for name, book in books.items() if len(book.labels) > 1}
+        # A factor has two labels or more, and one for each of its first values.
+        values = self._first_values(files, tables, list(books))
+        books = {
+            name: book
+            for name, book in books.items()
+            if values[name] <= {*book.labels, *book.labels.values()}
+        }
+        for name, book in books.items():
+            holders = (k for k, table in enumerate(tables) if name in table.column_names)
+            for k, stored in zip(holders, labels[name], strict=True):
+                levels, _ = book.factor(tables[k][name], stored, name)
+                tables[k] = tables[k].set_column(tables[k].column_names.index(name), name, levels)
+        return tables, books
+
+    def _first_values(
+        self, files: Sequence[File], heads: Sequence[pa.Table], names: list[str]
+    ) -> dict[str, set[Any]]:
+        """Each column's values up to the run with its second one.
+
+        A question that came late to a survey has only gaps at first, or one code for "not asked".
+        """
+        values: dict[str, set[Any]] = {name: set() for name in names}
+
+        def unclear() -> list[str]:
+            return [name for name in names if len(values[name]) < 2]
+
+        def take(rows: pa.Table) -> None:
+            for name in set(unclear()).intersection(rows.column_names):
+                values[name].update(rows[name].drop_null().unique().to_pylist())
+
+        for head in heads:
+            take(head)
+        for file in files:
+            if unclear():
+                with closing(self._decoded(Piece(file, 0, file.size), unclear(), False)) as reading:
+                    for run, _ in islice(reading, _SEARCHED_RUNS // len(files)):
+                        take(run.rows)
+                        if not unclear():
+                            break
+        return values
 
     def runs(self, piece: Piece, request: Request, threads: bool) -> Generator[Run]:
+        books: Mapping[str, Codebook] = request.schema.details
         with closing(self._decoded(piece, request.columns, threads)) as reading:
             for run, variables in reading:
-                columns, notes = {}, set()
-                for name, column in zip(run.rows.column_names, run.rows.columns, strict=True):
-                    labels = _labels(variables[name], column.type)
-                    if column.type == pa.string() and name in request.columns:
+                columns, notes = {}, set(run.notes)
+                for name in set(run.rows.column_names).intersection(request.columns):
+                    column = run.rows[name]
+                    labels = labels_of(variables[name], column.type)
+                    if column.type == pa.string():
                         _require_decoded(column, name, run)
-                    if column.type == _FROM_CLOCK and column.null_count:
-                        notes.add(_BEYOND_THE_CLOCK.format(name))
-                    if labels and name in request.schema.orders:
-                        column = _labelled(column, labels)
-                    elif labels and name in request.columns:
-                        notes.add(_unused(name, labels))
+                    if name in books:
+                        column, remarks = books[name].factor(column, labels, name)
+                        notes |= remarks
+                    elif labels:
+                        notes.add(unused(name, labels))
                     columns[name] = column
-                yield run._replace(rows=pa.table(columns), notes=frozenset(notes))
+                rows = pa.table(columns) if columns else run.rows
+                yield run._replace(rows=rows, notes=frozenset(notes))
 
     def boundaries(self, file: File) -> list[int] | None:
         with file.open() as stream:
@@ -98,13 +148,13 @@ class ReadStat(Typed):
                 for start in rows[::step]:
                     own = range(start, min(start + step, rows.stop))
                     reader = scan(f"rows{ending}", data=layout.excerpt(stream, own))
-                    yield from _runs(reader, names, file, start, rows)
+                    yield from _runs(reader, names, file, self.program, start, rows)
             elif piece.start == 0:
                 # Nothing else shows that a transport file is cut off.
                 if ending == ".xpt" and file.size % _TRANSPORT_RECORD:
                     raise OSError("it ends in the middle of a record")
                 with _on_disk(file, stream, ending) as path:
-                    yield from _runs(scan(path), names, file, 0, None)
+                    yield from _runs(scan(path), names, file, self.program, 0, None)
 
     @contextmanager
     def _decoding(self, file: File) -> Iterator[None]:
@@ -133,7 +183,12 @@ def _on_disk(file: File, stream: Any, ending: str) -> Iterator[str]:
 
 
 def _runs(
-    reader: Any, names: Sequence[str] | None, file: File, first: int, rows: range | None
+    reader: Any,
+    names: Sequence[str] | None,
+    file: File,
+    program: str,
+    first: int,
+    rows: range | None,
 ) -> Iterator[tuple[Run, dict[str, Variable]]]:
     """The reader's rows, which are the file's from `first` on, and among the piece's `rows`."""
     import polars
@@ -150,23 +205,41 @@ def _runs(
     source = PyPolarsReadstat(reader.path, length, None, reader.threads, True, **options)
     source.set_with_columns(chosen)
 
-    def run(frame: Any, texts: Mapping[str, pa.Array]) -> tuple[Run, dict[str, Variable]]:
-        table = to_arrow(frame)
-        columns = {name: _as_meant(table[name], variables[name]) for name in chosen} | {**texts}
+    def run(frame: Any, mended: Mapping[str, pa.Array]) -> tuple[Run, dict[str, Variable]]:
+        table, locate = to_arrow(frame), partial(_locate, file.name, first)
+        given = {name: table[name].combine_chunks() for name in chosen} | {**mended}
+        columns, notes = {}, set()
+        for name, array in given.items():
+            is_used = names is not None and name in names
+            # A fault in a column's values counts only if the column is used.
+            try:
+                columns[name] = _as_meant(array, variables[name], program, locate)
+            except DsubError:
+                if is_used:
+                    raise
+                columns[name] = _as_meant(
+                    pa.nulls(len(array), array.type), variables[name], program, locate
+                )
+            if is_used and pa.types.is_time(array.type) and array.null_count:
+                notes.add(_BEYOND_THE_CLOCK.format(name))
+            if is_used and pa.types.is_date(array.type) and columns[name].type == pa.float64():
+                notes.add(_LIKE_A_DATE.format(name))
         share = min((first + len(frame) - rows.start) / max(len(rows), 1), 0.999)
-        return Run(pa.table(columns), first, share, partial(_locate, file.name, first)), variables
+        return Run(pa.table(columns), first, share, locate, frozenset(notes)), variables
 
-    is_legacy = file.name.lower().endswith(".dta") and metadata["version"] < FIRST_IN_UNICODE
-    legacy = [name for name in chosen if is_legacy and reader.schema[name] == polars.String]
-    with legacy_texts(reader.data or reader.path, legacy) as texts:
+    spoilt: list[Any] = [polars.Time] if program == "Stata" else []
+    spoilt += [polars.String] * (program == "Stata" and metadata["version"] < FIRST_IN_UNICODE)
+    to_mend = [name for name in chosen if reader.schema[name] in spoilt]
+    with by_pandas(reader.data or reader.path, to_mend) as mended:
         while (frame := source.next()) is not None:
             if len(frame):
-                yield run(frame, texts(len(frame)))
+                yield run(frame, mended(len(frame)))
                 first += len(frame)
     if first - start < promised:
         raise OSError(f"its header promises {promised:,} rows where there are {first - start:,}")
     if first == start:
-        yield run(polars.DataFrame(schema=reader.schema), {})
+        numbers = {name: polars.Float64 for name in to_mend if reader.schema[name] == polars.Time}
+        yield run(polars.DataFrame(schema={**reader.schema, **numbers}), {})
 
 
 def _locate(name: str, first: int, row: int) -> str:
@@ -182,60 +255,16 @@ def _require_decoded(texts: pa.ChunkedArray, name: str, run: Run) -> None:
         )
 
 
-def _as_meant(column: pa.ChunkedArray, variable: Variable) -> pa.Array:
-    """The decoder takes any of Stata's periods for a day. A period stands for its first day."""
-    array = column.combine_chunks()
+def _as_meant(
+    array: pa.Array, variable: Variable, program: str, locate: Callable[[int], str]
+) -> pa.Array:
     if kind_of(array.type) == "text":
         return array.cast(pa.string())
-    if pa.types.is_time(array.type):
-        return array.cast(pa.time64("ns")).view(pa.int64()).cast(_FROM_CLOCK)
-    if not (found := _PERIOD.match(variable.get("format") or "")) or array.type != pa.date32():
-        return array
-    counts = pc.add(array.view(pa.int32()), _DAYS_TO_1970)
-    if (unit := found[1]) in "bg":  # a calendar of the user's own
-        return counts
-    count = counts.fill_null(0).to_numpy().astype(np.int64)
-    if unit == "w":
-        days = (count // 52 - 10).astype("M8[Y]").astype("M8[D]") + count % 52 * 7
-    else:
-        months = (count - 1960) * 12 if unit == "y" else count * _MONTHS[unit]
-        days = (months - 120).astype("M8[M]").astype("M8[D]")
-    return pa.array(days, pa.date32(), mask=array.is_null().to_numpy(zero_copy_only=False))
-
-
-def _labels(variable: Variable, datatype: pa.DataType) -> dict[Any, str]:
-    """By code, in the codes' order. Two codes with one label stay two levels."""
-    written = variable.get("value_labels") or {}
-    if (kind := kind_of(datatype)) == "number":
-        # The others belong to missing values, such as Stata's ".a".
-        numbers = (code for code in written if re.fullmatch(r"-?\d[-+.\de]*", code))
-        codes: dict[Any, str] = {float(code): code for code in numbers}
-    else:
-        codes = {code: code for code in written if kind == "text"}
-    labels = {value: written[code].strip() for value, code in sorted(codes.items())}
-    counts = Counter(labels.values())
-    return {
-        value: label if label and counts[label] == 1 else f"{label} ({codes[value]})".lstrip()
-        for value, label in labels.items()
-    }
-
-
-def _labelled(column: pa.ChunkedArray, labels: Mapping[Any, str]) -> pa.Array:
-    """A value that has no label is a level of its own, after those that have one."""
-    coded = column.combine_chunks().dictionary_encode()
-    taken = set(labels.values())
-
-    def level(value: Any) -> str:
-        text = str(value).removesuffix(".0")
-        return labels.get(value, f"({text})" if text in taken else text)
-
-    levels = pa.array(map(level, coded.dictionary.to_pylist()), pa.string())
-    return in_order(levels.take(coded.indices), list(labels.values()))
-
-
-def _unused(name: str, labels: Mapping[Any, str]) -> str:
-    pairs = (f"{str(code).removesuffix('.0')}: {label}" for code, label in labels.items())
-    return (
-        f'Only some values of "{name}" have labels ({listing(pairs, 4)}), so it is read as it is '
-        "stored. If one of them stands for a missing value, leave it out with where=."
-    )
+    try:
+        return as_meant(array, clock_of(variable, program))
+    except OverflowError as error:
+        row, value = error.args
+        raise DsubError(
+            f'column "{variable["name"]}" has the format of a date or a time, but holds {value:g} '
+            f"({locate(row)}), which is none.\nCorrect it, or save it with a plain numeric format."
+        ) from None

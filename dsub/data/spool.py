@@ -15,6 +15,7 @@ from typing import Any, ClassVar, NamedTuple
 import pandas as pd
 import pyarrow as pa
 
+from dsub.data.columns import with_wide_codes
 from dsub.data.files import reason_of
 from dsub.data.frames import FramePart
 from dsub.data.table import Batch, Part, Request, Snapshot
@@ -202,7 +203,9 @@ def _chunks(query: Query, places: Sequence[int], names: Sequence[str]) -> Iterat
 def _compact(rows: pa.Table) -> pa.Table:
     """A slice of string views would take along the text of all the rows that it was cut from."""
     views = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
-    fields = (field.with_type(views.get(field.type, field.type)) for field in rows.schema)
+    fields = (
+        f.with_type(with_wide_codes(f.type) or views.get(f.type, f.type)) for f in rows.schema
+    )
     return rows.cast(pa.schema(fields)).combine_chunks()
 
 

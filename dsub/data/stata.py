@@ -1,4 +1,4 @@
-"""What the decoder of Stata files lacks: ranges of rows, and the texts of older files.
+"""What the decoder of Stata files lacks: ranges of rows, older files' texts, and some times.
 
 From format 117 (Stata 13) on, a map at the head of the file gives the offset of each section, and
 all rows have one width. So a range can be made a small Stata file of its own.
@@ -67,12 +67,13 @@ def layout_of(stream: IO[bytes], size: int) -> Layout | None:
 
 
 @contextmanager
-def legacy_texts(
+def by_pandas(
     file: bytes | str, names: list[str]
 ) -> Iterator[Callable[[int], dict[str, pa.Array]]]:
-    """A function that gives so many further rows of these columns, from Windows-1252.
+    """A function that gives so many further rows of these columns, which the decoder spoils.
 
-    polars-readstat cuts such a text short if it fills its field and is not ASCII.
+    It cuts a text in Windows-1252 short if that fills its field and is not ASCII. And it keeps at
+    most the time of day of a "%tc" with details, such as "%tcCCYY-NN-DD_HH:MM".
     """
     if not names:
         yield lambda _: {}
@@ -80,11 +81,13 @@ def legacy_texts(
     source = io.BytesIO(file) if isinstance(file, bytes) else file
     options = {"convert_dates": False, "convert_categoricals": False}
     with pd.read_stata(source, columns=names, iterator=True, **options) as reader:
-        yield lambda rows: {name: _recoded(texts) for name, texts in reader.read(rows).items()}
+        yield lambda size: {name: _recoded(rows) for name, rows in reader.read(size).items()}
 
 
-def _recoded(latin: pd.Series) -> pa.Array:
-    places, found = pd.factorize(latin)
+def _recoded(column: pd.Series) -> pa.Array:
+    if column.dtype.kind in "iuf":
+        return pa.array(column, from_pandas=True)
+    places, found = pd.factorize(column)
     texts = (text.encode("latin-1").decode("cp1252", "replace").rstrip() or None for text in found)
     return pa.array(texts, pa.string()).take(places)
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +15,7 @@ from dsub.arrays import Bools, Ints
 from dsub.errors import DsubError, listing, suggest
 
 Kind = Literal["number", "boolean", "text", "time", "duration", "other"]
+Made = TypeVar("Made")
 
 # Large enough to hide Python's cost for each batch, during which other threads may wait.
 BATCH_ROWS = 131_072
@@ -76,6 +78,12 @@ class Schema:
     categoricals: Mapping[str, Kind] = field(default_factory=dict)
     #: Why some columns of the kind "other" cannot be read.
     faults: Mapping[str, str] = field(default_factory=dict)
+    #: For the times of a set of files, the zone to which all files are brought; None for no zone.
+    zones: Mapping[str, str | None] = field(default_factory=dict)
+    #: The schemas of a workbook's sheets, if a model must choose among them by its columns.
+    sheets: tuple[Schema, ...] = ()
+    #: Why there are no columns until it has.
+    undecided: str = ""
     skipped: Skipped = Skipped()
     snapshot: Snapshot | None = None
     #: Columns that every pass reads as labels, or exactly, so that one reading serves all models.
@@ -91,8 +99,22 @@ class Schema:
         padded = self.padded.intersection(names)
         return replace(self, spelt=self.spelt | padded) if padded else self
 
+    def chosen_for(self, use: Callable[[Schema], Made]) -> Made:
+        """What `use` makes of the schema, or of the one sheet for which it raises no error."""
+        if not self.sheets:
+            return use(self)
+        made = []
+        for sheet in self.sheets:
+            with suppress(DsubError):
+                made.append(use(sheet))
+        if len(made) != 1:
+            raise DsubError(self.undecided)
+        return made[0]
+
     def find(self, name: str) -> str:
         """The table's own spelling of the column that the user calls `name`."""
+        if self.sheets:
+            raise DsubError(self.undecided)
         if name in self.faults:
             raise DsubError(self.faults[name])
         if name in self.kinds:

@@ -6,7 +6,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
@@ -39,6 +39,9 @@ class Typed(Format):
     def runs(self, piece: Piece, request: Request, threads: bool) -> Generator[Run]:
         """The piece's rows, with those of the requested columns that the file has."""
 
+    def as_requested(self, column: Any, name: str, request: Request, file: File) -> pa.Array:
+        return conformed(column, name, request, file)
+
     def peek(self, files: Sequence[File]) -> None:
         return None
 
@@ -46,7 +49,9 @@ class Typed(Format):
         return self.head(file).schema
 
     def describe(self, files: Sequence[File]) -> Schema:
-        heads = [self.head(file) for file in sampled(files)]
+        return self._schema([self.head(file) for file in sampled(files)])
+
+    def _schema(self, heads: Sequence[pa.Table]) -> Schema:
         # A file with no value in a column cannot be trusted on its type, so ask the next.
         columns = [
             next((own for own in _columns_named(name, heads) if own.null_count < len(own)), column)
@@ -77,7 +82,7 @@ class Typed(Format):
             for rows, first, share, locate, notes in runs:
                 names, size = rows.column_names, len(rows)
                 stored = {n: rows.column(position(n, names, file)) for n in request.columns}
-                columns = {n: conformed(column, n, request, file) for n, column in stored.items()}
+                columns = {n: self.as_requested(c, n, request, file) for n, c in stored.items()}
                 whole, left = Batch(columns, size, file.number, first, locate, notes), size
                 for batch in whole.pieces(batch_rows) if size else ():
                     left -= batch.size

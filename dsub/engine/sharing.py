@@ -159,6 +159,10 @@ def _compatible(requests: Mapping[int, Request]) -> list[list[int]]:
 def read_alike(schema: Schema, requests: Sequence[Request]) -> Schema:
     """The schema with which these models ask for a column in one way, wherever one way serves."""
     joined = _joined(requests)
+    if schema.sheets:
+        if any(request.schema.details is not joined.schema.details for request in requests):
+            raise DsubError(schema.undecided)
+        schema = next(each for each in schema.sheets if each.details is joined.schema.details)
     labels = {name for name in joined.labels if not joined.schema.is_spelt(name)}
     exact = {name for name in joined.exact if not (schema.textual and schema.kinds[name] == "time")}
     return replace(schema, always_labels=frozenset(labels), always_exact=frozenset(exact))

@@ -59,7 +59,7 @@ def compare(op: ast.cmpop, left: Side, right: Side) -> pa.Array:
     if not isinstance(op, ast.Eq | ast.NotEq) and (order := _order(left, right)):
         sides = [_ranks(side.value, order) for side in (left, right)]
     elif is_time(left.value) or is_time(right.value):
-        sides = aligned(left, right)
+        sides = _in_one_unit(aligned(left, right))
     else:
         sides = [_comparable(left.value, right.value), _comparable(right.value, left.value)]
     try:
@@ -85,6 +85,30 @@ def is_in(side: Side, choices: tuple[Any, ...]) -> pa.Array:
     return pc.if_else(array.is_null(), None, pc.is_in(array, listed))
 
 
+def difference(left: Side, right: Side) -> pa.Array:
+    """Of two times: a duration, or a number of days if a duration cannot hold it."""
+    values = aligned(left, right)
+    ticks = _in_one_unit(values)
+    if not any(pc.any(pc.greater(pc.abs(each), 2**62 - 1)).as_py() for each in ticks):
+        unit = times.unit_of(*(value.type for value in values))
+        return pc.subtract(*ticks).cast(pa.duration(unit))
+    first, second = (times.in_days(_as_array(value)) for value in values)
+    return pa.array(first - second, mask=np.isnan(first) | np.isnan(second))
+
+
+def _in_one_unit(values: list[Any]) -> list[Any]:
+    """Times as counts. Arrow compares no two zones, and overflows where it joins two units."""
+    if any(kind_of(value.type) != "time" for value in values):
+        return values
+    unit = times.unit_of(*(value.type for value in values))
+    ticks = (times.in_ticks(_as_array(value), unit) for value in values)
+    return [x if isinstance(v, pa.Array) else x[0] for x, v in zip(ticks, values, strict=True)]
+
+
+def _as_array(value: pa.Array | pa.Scalar) -> pa.Array:
+    return value if isinstance(value, pa.Array) else pa.repeat(value, 1)
+
+
 def aligned(*sides: Side) -> list[Any]:
     """Times as instants if all have a zone, and otherwise as their own clocks show them."""
     values = [
@@ -105,6 +129,8 @@ def aligned(*sides: Side) -> list[Any]:
 
 
 def _moment(text: str) -> pa.Scalar:
+    if text in ("infinity", "-infinity"):
+        return pa.scalar(times.INFINITE_TICKS * (-1 if "-" in text else 1), pa.timestamp("us"))
     try:
         return pa.scalar(datetime.fromisoformat(text))
     except ValueError:

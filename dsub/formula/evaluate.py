@@ -22,7 +22,7 @@ from dsub.data import times
 from dsub.data.columns import decoded, kind_of, normalise
 from dsub.data.numbers import from_digits
 from dsub.errors import DsubError
-from dsub.formula.comparisons import Side, aligned, compare, is_in, is_time, is_whole
+from dsub.formula.comparisons import Side, compare, difference, is_in, is_time, is_whole
 from dsub.formula.expression import CutCall, Expression, TransformCall, column_name, function_name
 from dsub.formula.functions import DATE_PARTS, NUMERIC, WHERE, Functions
 from dsub.formula.levels import FLOATED, Levels, as_level
@@ -202,6 +202,8 @@ class Scope:
         if not is_time(side.value):
             raise ValueError(f"{name} needs a column of dates or times")
         clock = times.on_the_clock(side.value if side.stamps is None else side.stamps)
+        if (endless := times.is_infinite(clock)) is not None:
+            clock = pc.if_else(endless, None, clock)  # as in DuckDB, its parts are unknown
         clock = clock.cast(pa.timestamp("ms")) if pa.types.is_date(clock.type) else clock
         return getattr(pc, DATE_PARTS[name])(clock)
 
@@ -235,7 +237,7 @@ class Scope:
     def _difference(self, left: Side, right: Side) -> Value:
         values = [left.value, right.value]
         if any(map(is_time, values)) and all(is_time(x) or isinstance(x, str) for x in values):
-            return pc.subtract(*aligned(left, right))
+            return difference(left, right)
         return self._numeric(np.subtract, values)
 
     def _choice(self, test: ast.expr, *branches: ast.expr) -> Value:

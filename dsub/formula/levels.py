@@ -15,6 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from dsub.arrays import Ints
+from dsub.data.times import as_python
 
 Level = str | int | float | bool
 
@@ -37,7 +38,7 @@ def encoded(array: pa.Array) -> tuple[list[Level], Ints]:
     if dictionary.type == pa.string() and not dictionary.null_count:  # ten times as quick
         values = dictionary.to_numpy(zero_copy_only=False).tolist()
     else:
-        values = [as_level(value) for value in dictionary.to_pylist()]
+        values = [as_level(value) for value in as_python(dictionary)]
     if index.null_count:
         values, index = [*values, math.nan], index.cast(pa.int32()).fill_null(len(values))
     return values, index.to_numpy(zero_copy_only=False)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 from dsub.data.table import Kind, Request, Schema
@@ -68,6 +68,8 @@ class Model:
 
     @classmethod
     def resolve(cls, specification: Specification, schema: Schema) -> Model:
+        if schema.sheets:
+            return schema.chosen_for(partial(cls.resolve, specification))
         functions = specification.functions
         formula = read_formula(
             specification.formula, list(schema.kinds), functions, specification.max_terms
@@ -94,6 +96,8 @@ class Model:
 
     def matched(self, schema: Schema) -> Model:
         """The same model on a table with this schema."""
+        if schema.sheets:
+            return schema.chosen_for(self.matched)
         sources = {name: schema.find(name) for name in columns_of(self.expressions())}
         for name in sources.values():
             if schema.kinds[name] == "other":

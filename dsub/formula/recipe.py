@@ -12,7 +12,8 @@ from itertools import product as cartesian
 import numpy as np
 
 from dsub.arrays import Floats, Ints, constant
-from dsub.data.times import EPOCH
+from dsub.data.columns import decoded
+from dsub.data.times import EPOCH, as_python
 from dsub.errors import DsubError, escaped, listing
 from dsub.families.base import Family
 from dsub.formula import doubts, uses
@@ -194,8 +195,9 @@ class Recipe:
                 may_be_new = allow_new and not (expression.coding and expression.coding.levels)
                 if len(rows) and not may_be_new and codes[expression.text].min() < 0:
                     row = int(np.argmin(codes[expression.text]))
+                    (level,) = as_python(decoded(array[row : row + 1]))
                     raise DsubError(
-                        f'"{expression.text}" has the level "{escaped(str(array[row]))}" '
+                        f'"{expression.text}" has the level "{escaped(str(level))}" '
                         f"({rows.locate(int(rows.index[row]))}), which the model does not know.\n"
                         f"Its levels are {listing(levels)}. Correct such rows, or leave them out."
                     )

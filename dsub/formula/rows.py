@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from dsub.arrays import Bools, Floats, Ints
 from dsub.data.table import Batch, Skipped
+from dsub.data.times import as_python
 from dsub.engine.sharing import SharedBatch, once
 from dsub.errors import DsubError, listing, plural
 from dsub.formula.expression import Expression
@@ -152,7 +153,10 @@ class Rows:
         """The error for the `bad` rows. `need` starts with "but"."""
         first = int(np.argmax(bad))
         what = "column" if expression.column else "term"
-        inputs = listing(f"{name} is {self.columns[name][first]}" for name in expression.columns)
+        row = {
+            name: as_python(self.columns[name][first : first + 1]) for name in expression.columns
+        }
+        inputs = listing(f"{name} is {value}" for name, (value,) in row.items())
         place = self.locate(int(self.index[first])) + ("" if expression.column else f"; {inputs}")
         count = int(bad.sum())
         return DsubError(

@@ -17,7 +17,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from dask.delayed import delayed
 
-from dsub.data.columns import decoded, normalise
+from dsub.data.columns import concatenated, decoded, normalise
 from dsub.data.dask_frames import DaskTable
 from dsub.data.frames import ArrowTable, FramePart, PandasTable, pandas_columns, pandas_schema
 from dsub.data.manifest import FileTable
@@ -120,7 +120,7 @@ def _for_frame(frame: pd.DataFrame, predictor: Predictor, keep: list[str]) -> pd
 
 def _for_part(part: Part, schema: Schema, predictor: Predictor, kept: pa.Schema) -> pd.DataFrame:
     recipe = predictor.recipe(schema)
-    keep = [schema.find(name) for name in kept.names]
+    keep = [recipe.model.schema.find(name) for name in kept.names]
     values, tables, notes = [], [], set[str]()
     places, read = [np.empty(0, int)], 0
     with single_threaded():
@@ -136,7 +136,7 @@ def _for_part(part: Part, schema: Schema, predictor: Predictor, kept: pa.Schema)
             columns = map(_restored, carried, kept)
             tables.append(pa.table(list(columns), kept.names))
             notes |= batch.notes | cautions
-    table = pa.concat_tables(tables or [kept.empty_table()], promote_options="permissive")
+    table = concatenated(tables or [kept.empty_table()])
     frame = _joined(predictor, values, table)
     if predictor.where is not None:
         frame.index = pd.Index(np.concatenate(places))

@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from dsub.arrays import Bools, Floats, Ints
-from dsub.data.columns import decoded, normalise
+from dsub.data.columns import concatenated, decoded, normalise
 from dsub.formula.rows import Rows
 
 _ENTRY = np.dtype(
@@ -129,8 +129,7 @@ class Subsample:
 
 def joined(tables: list[pa.Table]) -> pa.Table:
     """One or two tables as one. A column's type may differ between them, as files' types do."""
-    is_alike = tables[0].schema.equals(tables[-1].schema)
-    return pa.concat_tables(tables, promote_options="none" if is_alike else "permissive")
+    return concatenated(tables)
 
 
 def row_of_table(number: int) -> str:

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dsub.arrays import Ints
-from dsub.data.columns import decoded, normalise
+from dsub.data.columns import concatenated, decoded, normalise
 from dsub.data.table import Batch, Part, Request
 from dsub.engine.passes import Pass
 from dsub.formula.model import Model
@@ -20,7 +20,7 @@ from dsub.selection.layout import Layout, PartName, changed
 
 
 def joined(tables: Iterable[pa.Table]) -> pa.Table:
-    return pa.concat_tables(tables, promote_options="permissive").combine_chunks()
+    return concatenated(list(tables)).combine_chunks()
 
 
 @dataclass(frozen=True)

@@ -35,10 +35,15 @@ class Source:
     schema: Schema
 
     @classmethod
-    def of(cls, data: Any, csv: Csv | None = None, storage_options: Any = None) -> Source:
+    def of(
+        cls, data: Any, csv: Csv | None = None, storage_options: Any = None, having: str = ""
+    ) -> Source:
+        """Of a workbook's sheets, it is the one `having` that column."""
         data = data.compute() if is_a(data, "dask.dataframe", "DataFrame") else data
         table = open_table(data, csv, storage_options)
-        return cls(data, table, table.describer()())
+        if (schema := table.describer()()).sheets:
+            schema = schema.chosen_for(lambda sheet: (sheet.find(having), sheet))[1]
+        return cls(data, table, schema)
 
     def find(self, name: str) -> str | None:
         """The column's name as this table spells it, if it has the column."""
@@ -68,7 +73,7 @@ def with_labels(
     covariates: Sequence[str],
 ) -> SelectionRecord:
     """The record with the `responses` from `data`, and those `covariates` that it lacks."""
-    source, names = Source.of(data, csv), record.table.column_names
+    source, names = Source.of(data, csv, having="".join(responses[:1])), record.table.column_names
     spellings = {name.casefold(): name for name in names}
     covariates = [n if n in names else spellings.get(n.casefold(), n) for n in covariates]
     known = {*record.table.column_names, *record.labels}
@@ -106,7 +111,9 @@ def _matched_rows(
     if source.find(name):
         # An id may be "NA", so no text counts as missing.
         if source.schema.textual:
-            source = Source.of(source.data, replace(csv or Csv(), missing=[]))
+            source = Source.of(
+                source.data, replace(csv or Csv(), missing=[]), having="".join(wanted[:1])
+            )
         return _by_name(record.names, source.column(name, as_text=True), name)
     shared = [
         field.name

@@ -18,6 +18,7 @@ import pyarrow.compute as pc
 from dsub.arrays import Floats, constant
 from dsub.data.columns import decoded
 from dsub.data.table import Batch, Request
+from dsub.data.times import is_time, zone_of
 from dsub.engine.passes import Pass
 from dsub.engine.sharing import Together
 from dsub.engine.steps import Chain, Step
@@ -120,6 +121,8 @@ def _values(column: pa.Array, ends: Mapping[int, tuple[float, float]]) -> frozen
     if pa.types.is_duration(column.type):
         ticks = column.cast(pa.int64()).to_numpy()
         return frozenset(column.take([ticks.argmin(), ticks.argmax()]).to_pylist())
+    if is_time(column.type):  # in microseconds, since Python holds no year after 9999
+        column = column.cast(pa.timestamp("us", zone_of(column.type)), safe=False).view(pa.int64())
     return frozenset(pc.min_max(column).as_py().values())
 
 

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from dsub.arrays import Floats, Ints
 from dsub.data.columns import normalise
+from dsub.data.times import is_time, zone_of
 from dsub.formula.block import Block
 from dsub.formula.evaluate import as_floats
 from dsub.formula.expression import function_name
@@ -133,6 +134,8 @@ class _Placed(Block):
 
 def _axis(found: frozenset[object], sample: pa.Array, count: int) -> pa.Array:
     values = pa.array(sorted(found))  # type: ignore[type-var]
+    if is_time(sample.type):
+        values = values.view(pa.timestamp("us", zone_of(sample.type)))
     if pa.types.is_temporal(values.type):
         datatype = pa.timestamp("us") if pa.types.is_date(values.type) else values.type
         ends = values.cast(datatype).cast(pa.int64()).to_numpy()

@@ -1,5 +1,6 @@
 """A worksheet is read as carefully as a CSV file, and a label sheet may be a workbook."""
 
+import tracemalloc
 from datetime import date, datetime, time, timedelta
 
 import numpy as np
@@ -93,3 +94,62 @@ def test_a_label_sheet_keeps_its_ids_and_runs_nothing(tmp_path, ids):
         row[names.index("y")].value = 1 + 2 * row[names.index("x")].value
     book.save(path)
     np.testing.assert_allclose(chosen.fit("y ~ x", path).params, [1, 2])
+
+
+@pytest.mark.parametrize("spelling", ["%Y-%d-%m", "%Y/%d/%m", "%d-%m-%Y", "%Y%d%m"])
+def test_no_format_for_text_cells_swaps_a_true_date(tmp_path, spelling):
+    days = [datetime(2024, 2, 1), datetime(2024, 3, 4), datetime(2024, 5, 6, 7, 8)]
+    rows = [["mixed", "true"], *([day, day] for day in days)]
+    rows[2][0] = days[1].strftime(spelling)
+    found = read(workbook(tmp_path / "t.xlsx", doses=rows), date_format=spelling)
+    assert found.columns == {"mixed": days, "true": days}
+
+
+def test_merged_cells_fill_their_rows_and_are_named(tmp_path):
+    rows = [["Doses"], ["g", "x", "y"], ["a", 1, 2], [None, 3, 4], ["b", 5], [None, 7, 8]]
+    book = openpyxl.load_workbook(workbook(tmp_path / "t.xlsx", doses=rows))
+    for cells in ("A1:C1", "A3:A4", "A5:A9", "B5:C5"):
+        book["doses"].merge_cells(cells)
+    book.save(tmp_path / "t.xlsx")
+    found = read(tmp_path)
+    assert found.columns == {"g": list("aabb"), "x": [1, 3, 5, 7], "y": [2, 4, None, 8]}
+    assert '"g" has merged cells in t.xlsx: A3:A4, A5:A9.' in found.notes
+    assert '"y" has merged cells in t.xlsx: B5:C5.' in found.notes
+
+
+def test_far_cells_that_only_have_a_format_cost_no_memory(tmp_path):
+    book = openpyxl.Workbook()
+    for k in range(301):
+        book.active.append([k or "x"])
+        book.active.cell(k + 1, 16_384).number_format = "0.00"
+    book.active.cell(1_048_576, 1).number_format = "0.00"
+    book.save(tmp_path / "t.xlsx")
+    read(workbook(tmp_path / "imports.xlsx", a=[["x"], [1]]))
+    tracemalloc.start()
+    values, peak = read(tmp_path / "t.xlsx")["x"], tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert values == list(range(1, 301))
+    assert peak < 5e6
+
+
+def test_each_workbook_gives_the_one_sheet_with_the_models_columns(tmp_path):
+    notes, costs = [["About"], ["exported last night"]], [["x", "cost"], [1, 5], [2, 6], [3, 8]]
+    doses = [["id", "x", "y"], *([k, k, 2 * k + k % 2] for k in range(12))]
+    workbook(tmp_path / "a.xlsx", notes=notes, costs=costs, january=doses[:7])
+    workbook(tmp_path / "b.xlsx", february=[doses[0], *doses[7:]], notes=notes)
+    frame = pd.DataFrame(doses[1:], columns=doses[0])
+    fit = dsub.fit("y ~ x", tmp_path, where="id >= 0").compute()
+    np.testing.assert_allclose(fit.params[::-1], np.polyfit(frame.x, frame.y, 1))
+    assert len(fit.predict(tmp_path / "b.xlsx", keep="id").compute()) == 6
+    assert len(dsub.fit_many(["y ~ x", "y ~ 1"], tmp_path).compute()) == 2
+    assert len(dsub.select("~ x + y", tmp_path, n=4, id="id").compute().rows) == 4
+    for lazy in (
+        dsub.fit("x ~ 1", tmp_path / "a.xlsx"),
+        dsub.fit("z ~ 1", tmp_path / "a.xlsx"),
+        dsub.fit_many(["y ~ x", "cost ~ x"], tmp_path / "a.xlsx"),
+    ):
+        with pytest.raises(dsub.DsubError, match=r"3 worksheets: notes, costs, january"):
+            lazy.compute()
+    chosen = dsub.select("y ~ x", frame.drop(columns="y"), n=6, id="id").compute()
+    rows = [doses[0], *(doses[k + 1] for k in chosen.rows.id)]
+    assert chosen.fit("y ~ x", workbook(tmp_path / "c.xlsx", notes=notes, rows=rows)).nobs == 6

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from dsub.arrays import Bools, Ints
-from dsub.data.columns import decoded, normalise
+from dsub.data.columns import concatenated, decoded, normalise
 from dsub.data.table import Batch, Part, Request
 from dsub.engine.passes import Extent, Pass
 from dsub.engine.sharing import once
@@ -259,7 +259,7 @@ class Collected:
             # Files may store the same column in different types.
             if len({table.schema[k].type for table in tables}) > 1:
                 tables = [t.set_column(k, name, decoded(t[k].chunk(0))) for t in tables]
-        table = pa.concat_tables(tables, promote_options="permissive")
+        table = concatenated(tables)
         columns = {name: normalise(table[name]) for name in table.column_names}
         locate = partial(_located, row_of_table, np.concatenate(self.places))
         return Batch(columns, len(table), 0, 0, locate, self.notes)

@@ -14,6 +14,7 @@ import numpy as np
 
 from dsub.data.manifest import FileTable
 from dsub.data.table import Schema
+from dsub.data.times import zones_of
 from dsub.engine.steps import Chain, Reads, Step, followed
 from dsub.errors import DsubError, listing
 from dsub.formula.model import Model
@@ -103,6 +104,11 @@ class Update:
             schema = _as_read(state.recipe.model.schema, readings)
             schema = replace(schema, snapshot=self.table.format.snapshot)
             schema = replace(self.table, described=new).describer()() if new else schema
+            # The new rows join the kept ones, so their times must come in the same zones.
+            assert state.reservoir.table is not None
+            schema = replace(
+                schema, zones={**schema.zones, **zones_of(state.reservoir.table.schema)}
+            )
             model = Model.resolve(specification, schema)
         except DsubError:
             return self._afresh("the new files do not serve the model by themselves.")
