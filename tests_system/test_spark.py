@@ -136,6 +136,37 @@ def test_many_parts_are_merged_in_order_and_in_a_tree(spark, path, monkeypatch):
     assert max(map(len, sizes)) == 2
 
 
+def test_the_driver_of_many_cores_collects_few_summaries(spark, path, monkeypatch):
+    monkeypatch.setattr("dsub.data.holding.HELD_BYTES", 0)
+    monkeypatch.setattr("dsub.data.manifest.SMALLEST_PART", 1)
+    sizes, collected = [], spark_jobs._collected
+    monkeypatch.setattr(spark_jobs, "_collected", lambda f: sizes.append(collected(f)) or sizes[-1])
+    options = {"method": "uniform", "n": 500}
+    spark.conf.set("spark.sql.leafNodeDefaultParallelism", 32)
+    try:
+        fit = dsub.fit("z ~ a", path, spark=spark, **options).compute()
+    finally:
+        spark.conf.unset("spark.sql.leafNodeDefaultParallelism")
+    assert_same(fit, dsub.fit("z ~ a", path, **options).compute())
+    assert max(map(len, sizes)) <= 8
+
+
+@pytest.mark.parametrize(("zone", "hour"), [("Z", 12), ("+08", 20), ("GMT+8", 20), ("PST", 4)])
+def test_sparks_names_for_zones_give_sparks_clock(spark, zone, hour):
+    noon = "timestamp_seconds(1704110400 + 3600 * (id % 2)) AS at"
+    frame = spark.range(0, 40, 1, 1).selectExpr(noon, "id % 2 + sin(id) AS y")
+    before = spark.conf.get("spark.sql.session.timeZone")
+    spark.conf.set("spark.sql.session.timeZone", zone)
+    try:
+        assert frame.where(f"hour(at) = {hour}").count() == 20
+        fit = dsub.fit("y ~ C(at)", frame, where=f"hour(at) in [{hour}, {hour + 1}]").compute()
+        assert fit.predict(frame, keep="at").where(f"hour(at) = {hour}").count() == 20
+    finally:
+        spark.conf.set("spark.sql.session.timeZone", before)
+    assert fit.nobs == 40
+    assert fit.params.index[1].startswith(f"C(at)[T.2024-01-01 {hour + 1:02}:00")
+
+
 def test_a_state_spares_the_executors_the_old_files(spark, rows, tmp_path):
     folder, options = write_parts(rows[:60_000], tmp_path / "t", 2), {"state": tmp_path / "m.state"}
     dsub.fit("z ~ a", folder, **options).compute()

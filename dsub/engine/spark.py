@@ -10,7 +10,7 @@ import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from itertools import groupby
 from operator import itemgetter
 from typing import Any
@@ -27,7 +27,7 @@ from dsub.data.spark_frames import SparkTable
 from dsub.data.spark_parts import SparkPartition, Thinned, packed, partition_number
 from dsub.data.table import GLIMPSE_ROWS, Part, Skipped
 from dsub.engine.passes import GLIMPSED_PARTS, Extent, Pass, glimpsed_parts
-from dsub.engine.spark_jobs import ROWS, as_rows, mapped, merged, total
+from dsub.engine.spark_jobs import MOST_COLLECTED, ROWS, as_rows, mapped, merged, total
 from dsub.engine.steps import Program, Step
 from dsub.engine.threads import single_threaded
 from dsub.errors import DsubError
@@ -106,7 +106,14 @@ class _Files:
         tasks = None if count <= _MOST_GROUPED else min(count, _MOST_TASKS)
         numbered = self._table.spark.range(0, count, 1, tasks)
         summaries = mapped(numbered, partial(_of_parts, scan, bundles), ROWS)
-        return total(summaries, scan.merge, count, in_tree=tasks is not None)
+        is_many = tasks is not None or (count > MOST_COLLECTED and self._cores > MOST_COLLECTED)
+        return total(summaries, scan.merge, count, in_tree=is_many)
+
+    @cached_property
+    def _cores(self) -> int:
+        """The tasks into which Spark cuts a range. Spark Connect has no context to ask."""
+        numbers = self._table.spark.range(_MOST_GROUPED).selectExpr("spark_partition_id() AS task")
+        return len(set(numbers.collect()))
 
     def close(self) -> None:
         pass

@@ -20,8 +20,11 @@ from dsub.errors import DsubError
 #: A numbered summary, pickled and cut into pieces, since Spark limits the length of a row.
 ROWS = "number long, piece long, bytes binary"
 _PIECE_BYTES = 8 * 1024**2
-# So many summaries are merged by one task, or by the driver.
+# So many summaries are merged by one task.
 _FAN_IN = 16
+# The driver takes at most so many. At 2,000 terms a summary has 32 MB for each of its matrices,
+# and Spark refuses results of more than 1 GB in all (`spark.driver.maxResultSize`).
+MOST_COLLECTED = 8
 
 _INSTALL = (
     "Install the same in the Python of every executor: "
@@ -93,7 +96,7 @@ def total(summaries: Any, merge: Merge, count: int, in_tree: bool = True) -> Any
 
     Their numbers are likely to be below `count`.
     """
-    while in_tree and count > _FAN_IN:
+    while in_tree and count > min(MOST_COLLECTED, _FAN_IN):
         count = math.ceil(count / _FAN_IN)
         near = summaries.repartition(count, (summaries["number"] / _FAN_IN).cast("long"))
         ordered = near.sortWithinPartitions("number", "piece")
