@@ -112,5 +112,7 @@ def test_a_subsample_and_a_selection_list_levels_as_the_fit_does(ending, tmp_pat
     ours = fit("y ~ arm + C(size) + C(late, levels=['yes', 'no'])", path)
     theirs = smf.ols("y ~ arm + C(size) + late", ours.subsample).fit()
     np.testing.assert_allclose(np.sort(theirs.params), np.sort(ours.params), atol=1e-8)
-    rows = dsub.select("y ~ arm", path, n=200, method="uniform").compute().rows
-    assert list(rows.arm.astype("category").cat.categories) == ["control", "drug"]
+    formula = "y ~ C(arm, levels=['drug', 'control']) + late"
+    rows = dsub.select(formula, path, n=200, method="uniform").compute().rows
+    assert list(rows.arm.astype("category").cat.categories) == ["drug", "control"]
+    assert list(rows.late.astype("category").cat.categories) == ["no", "yes"]

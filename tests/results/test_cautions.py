@@ -2,6 +2,7 @@
 
 import warnings
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -136,3 +137,13 @@ def test_limits_of_margins_and_groups_are_checked_before_any_sum_is_made(monkeyp
         model.evaluate(TABLE, by="firm").compute()
     with pytest.raises(dsub.DsubError, match="over 99 groups"):
         model.plot("actual", TABLE.astype({"firm": str}), "firm")
+
+
+def test_the_limits_hold_for_groups_that_lie_in_different_parts(monkeypatch):
+    model, parts = fit("y ~ x + brand"), dd.from_pandas(TABLE.astype({"firm": str}), npartitions=2)
+    monkeypatch.setattr(margins, "MOST_SUMS", 4_000)
+    with pytest.raises(dsub.DsubError, match="limit of 4,000 sums"):
+        model.margins(parts, by="firm").compute()
+    monkeypatch.setattr(sums, "MOST_GROUPS", 99)
+    with pytest.raises(dsub.DsubError, match="over 99 groups"):
+        model.plot("actual", parts, "firm")

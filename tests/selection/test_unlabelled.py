@@ -46,8 +46,16 @@ def in_waves(*waves, **options):
 
 
 def test_uniform_waves_give_every_label_one_weight_however_they_were_filled():
-    fit = in_waves(("uniform", 100, 80), ("uniform", 600, 20)).fit()
-    np.testing.assert_allclose(fit.subsample.weight, 3000 / 100)
+    picked = in_waves(("uniform", 100, 80), ("uniform", 600, 20))
+    for fit in (picked.fit(), picked.fit(data=HIDDEN, assist=True).compute()):
+        np.testing.assert_allclose(fit.subsample.weight, 3000 / 100)
+
+
+def test_draws_with_replacement_count_by_their_expected_number_of_labels():
+    picked = in_waves(("uniform", 300, 300), ("uniform", 900, 20), replace=True)
+    share, draws, filled = 0.1, 0.3, 20 / len(picked)
+    expected = share * (1 + draws) + (1 - share) * draws * filled
+    assert picked.fit().subsample.weight.min() == pytest.approx(1 / expected)
 
 
 def test_an_active_wave_counts_by_the_share_of_it_that_was_labelled():
