@@ -13,10 +13,20 @@ from dsub.formula.functions import Functions
 from dsub.results import regression_table, spreadsheet, storage
 from dsub.results.members import Member, Members
 from dsub.results.record import Record
+from dsub.results.shapes import check, flag, level, size, text
 from dsub.results.writing import Options, Place, has_ending, write_whole
 
 FORMAT = "dsub-fits"
 VERSION = 1
+
+_MEMBER = {"model": text, "group": [level]}
+_SHAPE = {
+    "bare": flag,
+    "by": [text],
+    "warnings": [text],
+    "fits": [{**_MEMBER, "fit": {"family": text, "error_bound": size}}],
+    "failed": [{**_MEMBER, "reason": text}],
+}
 
 _TABLES = {".html": "html", ".md": "markdown", ".tex": "latex"}
 #: The endings of the files that hold a table, which `dsub.load` cannot read.
@@ -63,7 +73,12 @@ def restore(document: Any, path: Place, functions: Functions, family: Family | N
         return Member(str(entry["model"]), tuple(entry["group"]), record, entry.get("reason", ""))
 
     with storage.reading(document, path, FORMAT, VERSION, "Fit and save them again."):
+        check(document, _SHAPE)
         members = list(map(member, document["fits"] + document["failed"]))
+        if not document["fits"]:
+            raise ValueError("it holds no fit")
+        if any(len(each.group) != len(document["by"]) for each in members):
+            raise ValueError("a group does not have one value for each column of by")
         return Members(
             members, tuple(document["by"]), document["bare"], tuple(document["warnings"])
         )

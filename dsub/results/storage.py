@@ -29,6 +29,19 @@ from dsub.formula.rows import UNINFORMATIVE, Tally
 from dsub.results.effects import Absorbed
 from dsub.results.inference import tidy
 from dsub.results.record import Record, Reuse
+from dsub.results.shapes import (
+    MODEL,
+    OrNull,
+    check,
+    check_states,
+    count,
+    flag,
+    kind,
+    number,
+    seed,
+    size,
+    text,
+)
 from dsub.results.spreadsheet import TABLE_ENDINGS, encode_table, is_table
 from dsub.results.writing import Options, Place, has_ending, read_whole, write_whole
 
@@ -37,7 +50,37 @@ FORMAT = "dsub-fit"
 #: of them is saved as version 1.
 VERSION = 2
 
+# Vectors and matrices are checked as they become arrays. A number that is not finite is null.
+_SHAPE = {
+    **dict.fromkeys(["formula", "family", "method", "cov"], text),
+    **dict.fromkeys(["passes", "rank", "nobs?"], count),
+    **dict.fromkeys(["ridge", "lasso?"], size),
+    **dict.fromkeys(["error_bound", "dispersion", "worth?"], OrNull(size)),
+    **dict.fromkeys(["effective_sample_size", "largest_weight"], size),
+    **dict.fromkeys(["deviance", "log_likelihood"], OrNull(number)),
+    **{f"{name}?": OrNull(number) for name in Goodness._fields},
+    "seed": seed,
+    "converged": flag,
+    "warnings": [text],
+    "assisted?": [text],
+    "coefficients": [{"term": text, "estimate": OrNull(number)}],
+    "family_parameters": {"alpha?": lambda alpha: number(alpha) and alpha > 0, "scale?": size},
+    "rows": {"*": count},
+    "files?": {"*": count},
+    "snapshot?": {"*": text},
+    "losses": {"weightless": count, "missing_in": {"*": count}},
+    "absorbed?": {"connected_sets": count, "degrees": OrNull(number)},
+    "effects?": [text],
+    "model": {
+        **MODEL,
+        "named?": {"*": text},
+        "columns": {"*": kind},
+        "labelled": flag,
+        "textual": flag,
+    },
+}
 _DAMAGE = (
+    ArithmeticError,
     AssertionError,
     AttributeError,
     LookupError,
@@ -171,11 +214,11 @@ def read_json(path: Place, storage_options: Options) -> Any:
 
 
 @contextmanager
-def reading(document: Any, path: Place, kind: str, version: int, fix: str) -> Iterator[None]:
+def reading(document: Any, path: Place, form: str, version: int, fix: str) -> Iterator[None]:
     """Refuse a document of another kind or a later version, and explain any damage in it."""
-    if not isinstance(document, dict) or document.get("format") != kind:
+    if not isinstance(document, dict) or document.get("format") != form:
         raise DsubError(
-            f'"{_shown(path)}" is not a {kind} file. Give a file that dsub saved as one.'
+            f'"{_shown(path)}" is not a {form} file. Give a file that dsub saved as one.'
         )
     if document.get("version") not in range(1, version + 1):
         raise DsubError(
@@ -185,13 +228,27 @@ def reading(document: Any, path: Place, kind: str, version: int, fix: str) -> It
     try:
         yield
     except _DAMAGE as error:
-        raise DsubError(f'"{_shown(path)}" is damaged ({error!r}). {fix}') from None
+        cause = str(error) if type(error) is ValueError else repr(error)
+        raise DsubError(f'"{_shown(path)}" is damaged ({cause}). {fix}') from None
 
 
 def restore(document: Any, path: Place, functions: Functions, family: Family | None) -> Record:
     """The record in the `document` that was read from `path`."""
     with reading(document, path, FORMAT, VERSION, "Fit and save it again."):
-        return _record(document, functions, family)
+        check(document, _SHAPE)
+        record = _record(document, functions, family)
+        if min(record.tally.used, record.tally.observations) < 1 or record.tally.missing < 0:
+            raise ValueError("its counts of rows disagree")
+        if (
+            record.converged
+            and record.passes
+            and record.worth is None
+            and document["error_bound"] is None
+        ):
+            raise ValueError("it lacks its error_bound")
+        with np.errstate(all="ignore"):
+            report(record)  # it takes the figures that follow from the stored ones
+        return record
 
 
 def _record(document: dict[str, Any], functions: Functions, family: Family | None) -> Record:
@@ -223,8 +280,7 @@ def _record(document: dict[str, Any], functions: Functions, family: Family | Non
     names = family.parameter_names(recipe.names)
     if names != [row["term"] for row in document["coefficients"]]:
         raise ValueError("its terms are not those of its formula")
-    if {key for e in model.modelled() for key, _, _ in e.transforms()} - recipe.states.keys():
-        raise ValueError("a transform lacks its state")
+    check_states(model.modelled(), recipe.states)
 
     def array(name: str, *shape: int) -> Any:
         return np.array(document[name], dtype=float).reshape(shape)

@@ -16,7 +16,22 @@ from dsub.formula.functions import Functions
 from dsub.formula.levels import Levels
 from dsub.formula.model import Specification
 from dsub.formula.rows import Tally
+from dsub.formula.terms import expressions_in
+from dsub.methods.assisted.helper import FOLDS
 from dsub.results.record import row_counts
+from dsub.results.shapes import (
+    MODEL,
+    OrNull,
+    check,
+    check_states,
+    count,
+    flag,
+    level,
+    number,
+    seed,
+    size,
+    text,
+)
 from dsub.results.storage import reading, to_json
 from dsub.results.writing import Place
 from dsub.selection.labels import spelling
@@ -27,6 +42,36 @@ from dsub.selection.waves import Pilot, Wave
 FORMAT = "dsub-selection"
 #: Version 2 adds the waves of an active draw, and `assist`. A selection with neither is version 1.
 VERSION = 2
+
+_HELPER = OrNull(
+    {
+        "features": [
+            {
+                "name": text,
+                "knots": [number],
+                "levels": [level],
+                "median": OrNull(number),
+                "has_gaps": flag,
+            }
+        ],
+        "proxies": [{"name": text, "low": number, "high": number, "middle": number, "scale": text}],
+    }
+)
+# Vectors and matrices are checked as they are made into arrays.
+_SHAPE = {
+    **dict.fromkeys(["formula", "family", "method", "table", "labels", "backdrop"], text),
+    **dict.fromkeys(["response", "criterion", "id", "index"], OrNull(text)),
+    "seed": seed,
+    "rows": {"*": count},
+    "missing_in": {"*": count},
+    "fingerprint": {"*": text},
+    "certificate": {"efficiency_bound?": number, "optimum_bound?": number, "points?": count},
+    "warnings": [text],
+    "model": MODEL,
+    "assist?": lambda given: flag(given) or (isinstance(given, list) and all(map(text, given))),
+    "waves?": [{"names": [text], "floor": size, "limit": size, "mean": _HELPER, "spread": _HELPER}],
+    "pilots?": [{"size": count}],
+}
 
 
 def report(record: SelectionRecord) -> dict[str, Any]:
@@ -103,7 +148,48 @@ def restore(
     with reading(
         document, path, FORMAT, VERSION, "Restore it, or select again with the same seed."
     ):
-        return _record(document, functions, family)
+        check(document, _SHAPE)
+        record = _record(document, functions, family)
+        _check(record)
+        return record
+
+
+def _check(record: SelectionRecord) -> None:
+    """What no field shows by itself."""
+    if record.tally.used < 1 or any(pilot.size > len(record.table) for pilot in record.pilots):
+        raise ValueError("its counts of rows disagree")
+    if "optimum_bound" in record.certificate and {"whole_grid", "points"} - {*record.certificate}:
+        raise ValueError("it lacks some of its certificate")
+    if {*record.backdrop.column_names} - {*record.table.column_names}:
+        raise ValueError("its table lacks a column of its model")
+    if not all(record.levels.values()):
+        raise ValueError("a factor has no levels")
+    if record.index is not None and len(record.index) != len(record.table):
+        raise ValueError("its index is not that of its rows")
+    specification = record.specification
+    expressions = expressions_in(specification.formula, specification.functions)
+    check_states(expressions.values(), record.states)
+    if not all(map(_is_whole, record.waves)):
+        raise ValueError("a wave's numbers do not fit its terms")
+
+
+def _is_whole(wave: Wave) -> bool:
+    terms, helpers = (
+        len(wave.names),
+        [each for each in (wave.mean, wave.spread) if each is not None],
+    )
+    if not wave.is_scored:
+        return not helpers
+    shapes = [(wave.centre, (terms,)), (wave.matrix, (terms, *wave.matrix.shape[-1:]))]
+    shapes += [] if wave.coefficients is None else [(wave.coefficients, (terms,))]
+    for helper in helpers:
+        features = sum(feature.width for feature in helper.features)
+        shapes += [
+            (helper.ridge, (terms + features, FOLDS)),
+            (helper.ends, (2,)),
+            (helper.coefficients, (terms + len(helper.proxies) + 1,)),
+        ]
+    return all(array.shape == shape and not np.isnan(array).any() for array, shape in shapes)
 
 
 def _record(
@@ -116,7 +202,7 @@ def _record(
         if document[name] is None and name != "places":
             return None
         values: Any = np.array(document[name], dtype).reshape(len(table))
-        if not (values >= least).all():
+        if not ((values >= least) & np.isfinite(values)).all():
             raise ValueError(f"its {name} are out of range")
         return values
 
