@@ -95,7 +95,7 @@ GUARDS = {
     ),
     "absorbed: the sandwich is not stale": Guard(
         "methods/absorbed/absorbing.py",
-        "meat is None or newton.is_stale",
+        "meat is None or newton.is_stale()",
         "meat is None",
         "methods/absorbed/test_fits.py::test_a_sandwich_from_before_a_large_step_is_not_used",
     ),
@@ -147,6 +147,73 @@ GUARDS = {
         "elif not failures:",
         "elif False:",
         "methods/test_plausibility.py::test_a_variance_that_leaves_the_floats_is_an_error",
+    ),
+    "float32 only where a sandwich cancels little": Guard(
+        "methods/auto/scores.py",
+        'if "scores" in terms.grams:',
+        "if False:",
+        "methods/test_standard_errors.py::"
+        "test_a_sandwich_that_would_cancel_is_not_added_up_in_float32",
+    ),
+    "a sandwich keeps its digits": Guard(
+        "estimation/sandwich.py",
+        "LOST_DIGITS = 0.005",
+        "LOST_DIGITS = np.inf",
+        "methods/test_standard_errors.py::"
+        "test_a_sandwich_that_loses_its_digits_is_made_from_the_rows",
+    ),
+    "scores are summed near enough to the answer": Guard(
+        "methods/auto/tuning.py",
+        "LONGEST_LAST_STEP = 0.1",
+        "LONGEST_LAST_STEP = 1e99",
+        "methods/test_standard_errors.py::"
+        "test_clusters_are_summed_again_if_the_estimate_is_far_off_in_their_errors",
+    ),
+    "the dispersion is not too rough": Guard(
+        "methods/auto/roughness.py",
+        "if is_robust or (after",
+        "if True or (after",
+        "methods/test_standard_errors.py::test_the_dispersion_counts_in_the_check_of_the_errors",
+    ),
+    "a light and noisy level is not outlying": Guard(
+        "methods/auto/tuning.py",
+        "MOST_MISFIT = 2",
+        "MOST_MISFIT = 1e99",
+        "methods/test_standard_errors.py::test_a_light_and_noisy_level_is_not_taken_for_outliers",
+    ),
+    "absorbed: a light level's sandwich is not stale": Guard(
+        "methods/absorbed/newton.py",
+        "allowed = quietness * limits",
+        "allowed = limits",
+        "methods/test_standard_errors.py::"
+        "test_a_stale_sandwich_of_an_absorbed_fit_is_seen_in_a_light_level",
+    ),
+    "groups: a quiet level's sandwich is not stale": Guard(
+        "methods/many/group_newton.py",
+        "length *= np.sqrt(",
+        "_ = np.sqrt(",
+        "methods/test_standard_errors.py::"
+        "test_a_quiet_level_has_its_error_in_groups_that_are_fitted_together",
+    ),
+    "groups: a sandwich keeps its digits": Guard(
+        "methods/many/group_newton.py",
+        "if (rounding >= LOST_DIGITS * np.diag(covariance)).any():",
+        "if False:",
+        "methods/test_standard_errors.py::"
+        "test_a_quiet_level_has_its_error_in_groups_that_are_fitted_together",
+    ),
+    "a state keeps its digits": Guard(
+        "methods/updating/update.py",
+        "and has_lost_digits(state, outcome)",
+        "and False",
+        "methods/updating/test_state.py::test_a_file_with_huge_values_leaves_no_trace_when_it_goes",
+    ),
+    "a proxy may have unseen mistakes": Guard(
+        "methods/assisted/precision.py",
+        "_UNSEEN_MISTAKES = 3",
+        "_UNSEEN_MISTAKES = 0",
+        "selection/test_active.py::"
+        "test_a_proxy_that_matches_every_label_may_still_be_wrong_elsewhere",
     ),
     "a singular subsample is checked on the table": Guard(
         "methods/samplers/program.py",

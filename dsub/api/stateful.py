@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import hashlib
-import inspect
 import json
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from types import CodeType
 from typing import Any
 
 from dask.delayed import Delayed
@@ -99,9 +96,8 @@ class _Unopened(Table):
 
 
 def _signature(arguments: FitArguments, table: FileTable) -> dict[str, Any]:
-    """All that the state's sums and rows depend on, but for the files."""
+    """All that the state's sums and rows depend on, but for the files and the functions."""
     specification, settings, _ = arguments
-    code = [(name, *_code(function)) for name, function in sorted(specification.functions.items())]
     roles = ("where", "weights", "freq_weights", "trials", "offset", "exposure")
     signature = {
         "formula": specification.formula,
@@ -115,35 +111,5 @@ def _signature(arguments: FitArguments, table: FileTable) -> dict[str, Any]:
         "columns": dict(specification.columns),
         "max_terms": specification.max_terms,
         "csv": repr(getattr(table.format, "csv", None)),
-        "function": hashlib.sha256(ascii(code).encode()).hexdigest(),
     }
     return dict(json.loads(json.dumps(signature)))
-
-
-def _code(value: Any, depth: int = 0) -> Iterator[Any]:
-    """What a function does, in values that are the same in every process and every file."""
-    if depth > 4:
-        return
-    if isinstance(value, CodeType):
-        yield value.co_code, value.co_names
-        inner = value.co_consts
-    elif inspect.isfunction(value):
-        known = inspect.getclosurevars(value)
-        inner = (
-            value.__code__,
-            value.__defaults__,
-            *known.nonlocals.values(),
-            *known.globals.values(),
-        )
-    elif isinstance(value, partial):
-        inner = value.func, value.args, value.keywords
-    elif isinstance(value, dict | list | tuple | set | frozenset):
-        items = list(value.items()) if isinstance(value, dict) else list(value)
-        inner = tuple(sorted(items, key=repr) if isinstance(value, set | frozenset) else items)
-        depth -= not isinstance(value, dict | list)  # only these can hold themselves
-    else:
-        is_plain = isinstance(value, str | bytes | int | float | None)
-        yield repr(value) if is_plain else getattr(value, "__name__", type(value).__name__)
-        return
-    for item in inner:
-        yield from _code(item, depth + 1)

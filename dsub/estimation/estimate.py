@@ -13,9 +13,11 @@ from scipy.special import stdtrit
 
 from dsub.arrays import Bools, Floats
 from dsub.estimation.sample import Sample
+from dsub.estimation.sandwich import LOST_DIGITS, rounding_of, score_rows
 from dsub.families.base import Family, Fitted, RowTerms
 from dsub.linalg.basis import Basis
 from dsub.linalg.matrix import Matrix, inverse
+from dsub.linalg.roots import root_in_turn, sandwich
 
 CONFIDENCE = 0.999
 # A few rows can make most of a rare level's estimated variance, so the bound takes Student's t.
@@ -71,6 +73,8 @@ class Correction:
     scalars: dict[str, float]
     #: (rows,) factors by which the solver multiplies the sampling weights.
     calibration: Floats | float = 1.0
+    #: A matrix E such that rounding has changed no form uᵀMu of the table's "scores" by over uᵀEu.
+    rounding: Floats | None = None
 
     @classmethod
     def none(cls, origin: Origin) -> Correction:
@@ -132,6 +136,8 @@ class Estimate:
     penalty: Floats
     #: The change in the gradient from one standard deviation in the family's own parameter.
     pull: Floats
+    #: Whether rounding may have spoilt a sandwich. `covariance` is then only an upper bound.
+    has_lost_digits: bool = False
 
     def with_noise(self, noise: Floats) -> Estimate:
         """With the subsampling covariance that this variance of the estimated gradient gives."""
@@ -192,16 +198,16 @@ def estimate(solution: Solution, rows: int) -> Estimate | None:
         return None
     fitted = _fitted(solution, rows)
     dispersion = family.dispersion(fitted)
-    covariance = dispersion * precision
     if "scores" in grams:
-        covariance = precision @ grams["scores"] @ precision
-    elif (
-        solution.sample.is_penalised
-    ):  # a penalty adds to the Hessian, but not to the scores' variance
-        covariance = precision @ (dispersion * grams[solution.information]) @ precision
+        covariance, has_lost_digits = _sandwich(solution, origin.basis.to_terms(precision))
+    else:
+        working = dispersion * precision
+        if solution.sample.is_penalised:  # which adds to the Hessian, but not to the scores
+            working = working @ grams[solution.information] @ precision
+        covariance, has_lost_digits = origin.basis.covariance_of_terms(working), False
     return Estimate(
         coefficients=solution.sample.moved(origin.coefficients, origin.basis, solution.step),
-        covariance=origin.basis.covariance_of_terms(covariance),
+        covariance=covariance,
         subsampling_covariance=np.zeros_like(covariance),
         robust="scores" in grams,
         deviance=fitted.deviance,
@@ -216,7 +222,27 @@ def estimate(solution: Solution, rows: int) -> Estimate | None:
         precision=precision,
         penalty=solution.penalty,
         pull=_pull(solution),
+        has_lost_digits=has_lost_digits,
     )
+
+
+def _sandwich(solution: Solution, influence: Floats) -> tuple[Floats, bool]:
+    """The terms' covariance, and whether it has lost its digits.
+
+    `influence` takes a working gradient to the change in the terms.
+    """
+    meat, sample, origin = solution.grams["scores"], solution.sample, solution.origin
+    covariance = influence @ meat @ influence.T
+    covariance = (covariance + covariance.T) / 2
+    rounding = influence**2 @ np.diag(rounding_of(meat, np.float64))
+    if (in_sums := solution.correction.rounding) is not None:
+        rounding += np.einsum("ij,ij->i", influence @ in_sums, influence)
+    if not (rounding > LOST_DIGITS * np.abs(np.diag(covariance))).any():
+        return covariance, False
+    if solution.correction.grams["scores"].any():
+        return covariance + np.diag(rounding), True
+    rows = score_rows(origin.matrix, solution.terms, sample.observations, sample.sampling_weights)
+    return sandwich(influence, root_in_turn(rows, len(meat))), False
 
 
 def _fitted(solution: Solution, rows: int) -> Fitted:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -19,6 +19,8 @@ from dsub.linalg.elimination import Eliminated
 GRAM_TOLERANCE = 1e-11
 # A block of so many numbers stays in the CPU's cache.
 _CACHED_CELLS = 40_000
+# So many numbers of a sparse design are written out at a time.
+_BLOCK_CELLS = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,16 @@ class Matrix:
         add_compressed_gram(*places, *map(plain, (sparse.data, self.dense, weights)), gram[d:])
         gram[:d, :d], gram[:d, d:] = dense, gram[d:, :d].T
         return gram
+
+    def scaled_rows(self, factors: Floats) -> Iterator[Floats]:
+        """Blocks of the rows factorᵢ xᵢ, with every 0 written out; K wide, for K factors a row."""
+        factors = np.atleast_2d(factors)
+        step = max(_BLOCK_CELLS // (len(factors) * self.width), 1)
+        for start in range(0, len(self.dense), step):
+            some = np.s_[start : start + step]
+            rows = self.dense[some]
+            rows = rows if self.sparse is None else np.c_[rows, self.sparse[some].toarray()]
+            yield np.hstack([rows * factor[some, None] for factor in factors])
 
     def cross(self, other: Matrix) -> Floats:
         """(width, the other's width) Σ xᵢzᵢᵀ, with z the other's rows."""

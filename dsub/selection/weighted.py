@@ -140,9 +140,9 @@ def weighted_fit(
     )
     if passes or len(rows) == tally.used:
         return fit
-    influence = Influence(found.basis.to_terms(found.bread), found.matrix, subsample)
     slopes = Gradients.of(
         replace(sample, family=found.family), found.coefficients, found.matrix
     ).slopes
-    worth = len(rows) if method == "uniform" else influence.worth(slopes, slopes)
+    influence = Influence(found.basis.to_terms(found.bread), found.matrix, subsample, slopes)
+    worth = len(rows) if method == "uniform" else influence.worth(slopes)
     return Fit(replace(fit._record, worth=worth), subsample)

@@ -97,6 +97,19 @@ def test_a_perfect_proxy_gives_the_tables_fit_from_the_tables_sums(monkeypatch, 
     assert ((fit.params - truth.params) / truth.bse).abs().max() < 0.2
 
 
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_a_proxy_that_matches_every_label_may_still_be_wrong_elsewhere(family):
+    frame, y = table(family)
+    is_labelled, is_wrong = frame.index % 20 == 0, (frame.index % 60 == 1) & (frame.a > 0.5)
+    proxy = np.where(is_wrong, 1 - y if family == "binomial" else y + 3, y)
+    partly = frame[["a", "g"]].assign(proxy=proxy, y=y.where(is_labelled))
+    fit = dsub.fit(FORMULA, partly, family=family, assist=["proxy"]).compute()
+    truth = exact(FORMULA, frame.assign(y=y), family)
+    assert 0.1 < ((fit.params - truth.params) / truth.bse).abs().max() < fit.error_bound
+    assert "the predictions match almost every label" in fit.warnings[0]
+    assert fit._record.worth < 0.9 * len(frame)
+
+
 def test_useless_helpers_cost_next_to_nothing():
     frame, y = table("binomial")
     useless = frame.drop(columns="other").assign(text=[f"note {k}" for k in frame.id], empty=None)

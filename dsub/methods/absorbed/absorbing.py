@@ -28,8 +28,9 @@ from dsub.methods.absorbed.dropping import Dropped, dropped
 from dsub.methods.absorbed.finishing import Outcome, outcome_of
 from dsub.methods.absorbed.newton import Newton, bent
 from dsub.methods.absorbed.sandwich import Meat, Scores, Scoring
-from dsub.methods.absorbed.summing import LevelSums, Sums, Table, labels_in
+from dsub.methods.absorbed.summing import LevelSums, Sums, Table, labels_in, require_room
 from dsub.methods.absorbed.working import KEPT, Linear, Point
+from dsub.methods.counting import KeyCount
 from dsub.methods.problem import Method, Problem, Settings
 from dsub.results.fit import Fit
 
@@ -52,11 +53,18 @@ class Absorbing(Method):
         return replace(given, n=None, pilot=None, max_passes=passes, warnings=warnings)
 
     def reads(self, settings: Settings) -> Reads:
-        return Reads(scans=settings.max_passes + settings.robust)
+        return Reads(scans=1 + settings.max_passes + settings.robust)
 
     def begin(self, problem: Problem) -> Chain[Fit]:
-        scan = LevelSums(problem.recipe, problem.settings.family)
-        return Step(scan, partial(_after_first, problem, scan))
+        if len(problem.names) < limits.MANY_TERMS:
+            return _first(problem)
+        model, check = problem.recipe.model, partial(require_room, len(problem.names))
+        return Step(KeyCount(model, model.formula.absorbed, check), partial(_first, problem))
+
+
+def _first(problem: Problem, _: object = None) -> Step[Fit]:
+    scan = LevelSums(problem.recipe, problem.settings.family)
+    return Step(scan, partial(_after_first, problem, scan))
 
 
 def _refuse_unsupported(family: Family, ridge: float) -> None:
@@ -177,8 +185,12 @@ def _advance(
     outcome = replace(outcome, passes=progress.passes, doubt=doubt)
     if not progress.needs_sandwich:
         meat = None
-    elif meat is None or newton.is_stale:
+    elif meat is None or newton.is_stale():
         if not family.quadratic and not is_over:
+            return _go_on(progress, newton, gone)
+        return _sandwich(outcome, outcome.point, Meat.none(progress.problem.recipe))
+    elif newton.is_stale(newton.quietness(np.vstack([x for _, x in meat.roots]), meat.squares)):
+        if not (is_over or outcome.fit(meat).converged):
             return _go_on(progress, newton, gone)
         return _sandwich(outcome, outcome.point, Meat.none(progress.problem.recipe))
     elif meat.waiting:

@@ -20,6 +20,7 @@ from dsub.families.base import Fitted
 from dsub.formula import doubts, references
 from dsub.formula.rows import Rows, Tally
 from dsub.linalg.matrix import GRAM_TOLERANCE
+from dsub.linalg.roots import sandwich
 from dsub.methods.absorbed import limits
 from dsub.methods.absorbed.connected import Forests, Sets, forests_of
 from dsub.methods.absorbed.dropping import Dropped
@@ -75,9 +76,9 @@ class Outcome:
             # A dispersion that is estimated has the degrees of freedom in it already.
             factor = record.dispersion if family.dispersed else (rows - 1) / degrees
             return replace(record, covariance=factor * bread)
-        sandwich = bread @ np.asarray(meat.matrix) @ bread
+        plain = np.sum([sign * sandwich(bread, root) for sign, root in meat.roots], axis=0)
         if not meat.clusters:
-            return replace(record, cov="robust", covariance=rows / degrees * sandwich)
+            return replace(record, cov="robust", covariance=rows / degrees * plain)
 
         names = [cluster.text for cluster in record.recipe.model.clusters]
         counts = {name: meat.clusters[way] for way, name in enumerate(names)}
@@ -87,7 +88,7 @@ class Outcome:
         counted = max(record.rank - max(self.sets.rank(meat.nested) - 1, 0), terms + 1)
         factor = fewest / (fewest - 1) * (rows - 1) / (rows - counted) if degrees > 0 else np.nan
         covariance, negative, warnings = checked_clustering(
-            factor * sandwich, record.estimable, record.names, counts
+            factor * plain, record.estimable, record.names, counts
         )
         for name, labels in zip(names, meat.labels, strict=True):
             warnings += doubts.alike(name, labels)

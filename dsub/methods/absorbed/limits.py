@@ -10,6 +10,8 @@ LOOSE_BYTES = 32_000_000
 CLUSTER_BYTES = 500_000_000
 #: Levels times terms. A summary holds a sum for each, so this is 4 GB.
 MOST_SUMS = 500_000_000
+#: From so many terms on the levels are counted first, which then costs little beside the sums.
+MANY_TERMS = 32
 #: The numbers in a batch's dense design, and in a block of pairs while they are being sorted.
 BLOCK_CELLS = 4_000_000
 

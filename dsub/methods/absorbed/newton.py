@@ -13,6 +13,7 @@ import numpy as np
 from dsub.arrays import Bools, Floats, Ints
 from dsub.families.base import Family
 from dsub.linalg.matrix import independent_columns, inverse, null_space
+from dsub.linalg.roots import sandwich
 from dsub.methods.absorbed import limits
 from dsub.methods.absorbed.dummies import Solution, reciprocal, solution_of
 from dsub.methods.absorbed.summing import Table
@@ -150,12 +151,20 @@ class Newton:
         sizes = self._above_rounding(np.diag(self.within))
         return bool(np.all(self._judged(unsolved) <= limits.SOLVED_BY_PASSES * sizes))
 
-    @property
-    def is_stale(self) -> bool:
-        """Whether the step changes the columns too much for a sandwich of the same pass."""
+    def is_stale(self, quietness: float = 1.0) -> bool:
+        """Whether the step changes the columns too much for a sandwich of the same pass.
+
+        A term whose scores have only this share of the table's mean square allows that much less.
+        """
         taken = np.r_[np.diag(self.solution.explained)[: self.terms], self.decrement]
-        squares = np.diag(self.table.sums.gram)
-        return bool(np.any(self._judged(taken) > limits.STALE * self._above_rounding(squares)))
+        allowed = quietness * limits.STALE * self._above_rounding(np.diag(self.table.sums.gram))
+        return bool(np.any(self._judged(taken) > allowed))
+
+    def quietness(self, root: Floats, squares: float) -> float:
+        """The least such share, from the scores' `root` and the sum of the squared slopes."""
+        variances = np.diag(sandwich(self.bread, root))[self.estimable]
+        usual = np.diag(self.bread) * squares / self.table.weights[self.table.spans[0]].sum()
+        return float(np.min(variances / np.maximum(usual[self.estimable], 1e-300), initial=1.0))
 
     @property
     def has_few_digits(self) -> bool:

@@ -22,6 +22,7 @@ from dsub.families.base import Family
 from dsub.formula import doubts
 from dsub.formula.numbering import combined, keys_of, labels_of
 from dsub.formula.recipe import Recipe
+from dsub.linalg.roots import root_of
 from dsub.methods.absorbed import limits
 from dsub.methods.absorbed.totals import Totals
 from dsub.methods.absorbed.working import Point, Working, working
@@ -54,20 +55,23 @@ class Cells:
 
 @dataclass
 class Scores:
-    #: (terms, terms) Σ score · scoreᵀ over the rows, if there are no clusters.
-    gram: Floats
+    #: The root of Σ score · scoreᵀ over the rows, if there are no clusters.
+    root: Floats
     cells: dict[Ways, Cells]
     #: (ways, 2, levels) the highest hash of the clusters at each level, and of their negatives.
     highest: Ints
     #: For each way, its clusters' names if they are text, to check their spelling.
     labels: list[pa.Array]
+    #: The sum of the rows' squared slopes.
+    squares: float = 0.0
 
 
 @dataclass(frozen=True)
 class Meat:
     """What the passes so far have added up."""
 
-    matrix: Floats | float = 0.0
+    #: The roots of its parts, each with the sign that it takes.
+    roots: tuple[tuple[int, Floats], ...] = ()
     #: The clusters of each way.
     clusters: Mapping[int, int] = field(default_factory=dict)
     #: The factors each of whose levels lies in one cluster.
@@ -76,6 +80,7 @@ class Meat:
     waiting: Mapping[Ways, int] = field(default_factory=dict)
     #: As in `Scores`.
     labels: Sequence[pa.Array] = ()
+    squares: float = 0.0
 
     @classmethod
     def none(cls, recipe: Recipe) -> Meat:
@@ -98,21 +103,22 @@ class Scoring(Pass[Scores]):
         terms, ways = len(self.recipe.names), len(self.recipe.model.clusters)
         cells = {some: Cells(Totals.empty(terms)) for some in self.so_far.waiting}
         highest = np.full((ways, 2, len(self.point.fates)), -_ALL_HASHES)
-        return Scores(np.zeros((terms, terms)), cells, highest, [doubts.NO_TEXTS] * ways)
+        return Scores(np.zeros((0, terms)), cells, highest, [doubts.NO_TEXTS] * ways)
 
     def add(self, summary: Scores, batch: Batch) -> Scores:
         for found in working(batch, self.recipe, self.family, self.point):
             with np.errstate(all="ignore"):  # a step that overflows is halved
                 slopes = found.observed.weights * found.derivatives.slope
+                summary.squares += float(slopes @ slopes)
                 if not summary.cells:
-                    scores = found.columns[: len(summary.gram)] * slopes
-                    summary.gram += scores @ scores.T
+                    scores = found.columns[: len(self.recipe.names)] * slopes
+                    summary.root = root_of(summary.root, scores.T)
                 elif len(found.rows):
                     self._add_clusters(summary, found, slopes)
         return summary
 
     def _add_clusters(self, summary: Scores, found: Working, slopes: Floats) -> None:
-        model, terms = self.recipe.model, found.columns[: len(summary.gram)]
+        model, terms = self.recipe.model, found.columns[: len(self.recipe.names)]
         scope = model.scope(found.rows.columns, len(found.rows), {})
         labels = labels_of(scope, model.clusters)
         keys = [keys_of([column]) for column in labels]
@@ -139,18 +145,18 @@ class Scoring(Pass[Scores]):
             one, other = (scores.cells[ways].cut(last).totals for scores in (first, second))
             cells[ways] = Cells(one.merged(other)[0], last).within(limits.CLUSTER_BYTES, start)
         labels = list(map(doubts.distinct_texts, first.labels, second.labels))
-        return Scores(
-            first.gram + second.gram, cells, np.maximum(first.highest, second.highest), labels
-        )
+        root = root_of(first.root, second.root)
+        highest = np.maximum(first.highest, second.highest)
+        return Scores(root, cells, highest, labels, first.squares + second.squares)
 
     def meat(self, scores: Scores) -> Meat:
         """Several ways follow Cameron, Gelbach and Miller: add and subtract their combinations."""
-        matrix, clusters = self.so_far.matrix + scores.gram, dict(self.so_far.clusters)
+        roots, clusters = [*self.so_far.roots, (1, scores.root)], dict(self.so_far.clusters)
         for ways, cells in scores.cells.items():
-            matrix = matrix - (-1) ** len(ways) * cells.totals.values.T @ cells.totals.values
+            roots.append((-((-1) ** len(ways)), root_of(cells.totals.values)))
             if len(ways) == 1:
                 clusters[ways[0]] = clusters.get(ways[0], 0) + len(cells.totals)
         in_one = scores.highest[:, 0] <= -scores.highest[:, 1]
         nested = [k for k, span in enumerate(self.point.spans) if in_one[:, span].all(axis=1).any()]
         waiting = {ways: c.last + 1 for ways, c in scores.cells.items() if c.last < _ALL_HASHES}
-        return Meat(matrix, clusters, tuple(nested), waiting, scores.labels)
+        return Meat(tuple(roots), clusters, tuple(nested), waiting, scores.labels, scores.squares)

@@ -198,12 +198,7 @@ class LevelSums(Pass[Sums]):
     def _bound(self, summary: Sums) -> None:
         """Keep the summary within its budgets."""
         sizes = list(map(len, summary.levels))
-        if sum(sizes) * len(summary.gram) > limits.MOST_SUMS:
-            raise DsubError(
-                f"{sum(sizes):,} levels or more, with {len(self.recipe.names):,} terms, need over "
-                f"{limits.MOST_SUMS:,} sums in memory.\n"
-                "Move factors from before the bar to after it."
-            )
+        require_room(len(self.recipe.names), sum(sizes))
         if summary.pairs:
             for (_, first, second), pieces in summary.pairs.items():
                 pieces[:] = gathered(pieces, (sizes[first], sizes[second]))
@@ -240,6 +235,14 @@ class LevelSums(Pass[Sums]):
             columns=values[:, self.heads :],
             pair_counts=tables.get("counts"),
             pair_weights=tables.get(self._kind("weights")),
+        )
+
+
+def require_room(terms: int, levels: int) -> None:
+    if levels * (terms + 1) > limits.MOST_SUMS:
+        raise DsubError(
+            f"{levels:,} levels or more, with {terms:,} terms, need over {limits.MOST_SUMS:,} sums "
+            "in memory, which is the limit.\nMove factors from before the bar to after it."
         )
 
 

@@ -120,11 +120,12 @@ class Assistance:
         spread = precision.expected_squares(
             family, found.eta, eta, misses / (1 - np.minimum(found.leverages, 0.5))
         )
-        influence = precision.Influence(basis.to_terms(bread), own, self.labelled)
+        least = precision.least_share(family, y)
+        influence = precision.Influence(basis.to_terms(bread), own, self.labelled, slopes, least)
         plain = plain_estimate(labelled, tally.used, self.problem.settings.robust)
         noise = influence.covariance(misses, found.leverages, spread)
         result = replace(plain, coefficients=coefficients, converged=converged)
-        return self._concluded(result, labelled, noise, influence.worth(slopes, misses), tally)
+        return self._concluded(result, labelled, noise, influence, misses, tally)
 
     @property
     def _sample(self) -> Sample:
@@ -163,20 +164,26 @@ class Assistance:
         solution = solve(origin, replace(Correction.none(origin), gradient=missed))
         if (result := estimate(solution, tally.used)) is None:
             raise DsubError("the assisted loss has no minimum. Label more rows, or drop assist=.")
-        influence = precision.Influence(origin.basis.to_terms(result.bread), matrix, self.labelled)
         slopes = Gradients.of(sample, origin.coefficients, matrix).slopes
+        least = precision.least_share(sample.family, sample.observations.response)
+        bread = origin.basis.to_terms(result.bread)
+        influence = precision.Influence(bread, matrix, self.labelled, slopes, least)
         leverages = np.max([own.leverages for own in found], axis=0)
         noise = influence.covariance(slopes - predicted, leverages, None)
-        return self._concluded(
-            result, sample, noise, influence.worth(slopes, slopes - predicted), tally
-        )
+        return self._concluded(result, sample, noise, influence, slopes - predicted, tally)
 
     def _concluded(
-        self, found: Estimate, sample: Sample, noise: Floats, worth: float, tally: Tally
+        self,
+        found: Estimate,
+        sample: Sample,
+        noise: Floats,
+        influence: precision.Influence,
+        misses: Floats,
+        tally: Tally,
     ) -> Fit:
         # Labels that are weighted up to the table have no likelihood.
         found = replace(found, subsampling_covariance=noise, log_likelihood=np.nan)
-        warnings = list(self.warnings)
+        warnings = [*self.warnings, *influence.warnings(misses)]
         if not found.basis.free.all():
             warnings.append("the labelled rows cannot determine every term, though the table may.")
         fit = conclude(
@@ -190,7 +197,7 @@ class Assistance:
             warnings=warnings,
         )
         return Fit(
-            replace(fit._record, worth=worth, assisted=tuple(self.columns)),
+            replace(fit._record, worth=influence.worth(misses), assisted=tuple(self.columns)),
             self.labelled,
         )
 

@@ -17,6 +17,9 @@ from dsub.sampling.reservoir import Subsample
 
 # No leverage counts for more, and no variance has fewer degrees of freedom.
 _MOST_LEVERAGE, _FEWEST_DEGREES = 0.7, 4
+# Labels that show no mistake of the predictions still allow so many in as many rows: that is the
+# 95% bound of the rule of three.
+_UNSEEN_MISTAKES = 3
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,9 @@ class Influence:
     #: The labelled rows, in working coordinates.
     matrix: Matrix
     labelled: Subsample
+    #: Their slopes, and the least share of those slopes' variance that predictions can leave.
+    slopes: Floats
+    least_share: float = 0.0
 
     @cached_property
     def _rows(self) -> Floats:
@@ -66,14 +72,43 @@ class Influence:
             moves = self._moves(np.sqrt(expected * factors))
             covariance += moves.T @ moves
             variances = np.maximum(variances, np.sum(moves**2, axis=0))
+        moves = self._moves(self.slopes) * np.sqrt(self.least_share * factors)[:, None]
+        if (is_short := np.sum(moves**2, axis=0) > variances).any():
+            covariance += moves.T @ moves
+            variances[is_short] = np.sum(moves**2, axis=0)[is_short]
         widths = np.sqrt(variances / np.maximum(np.diag(covariance), 1e-300))
         return np.asarray(covariance * np.outer(widths, widths))
 
-    def worth(self, slopes: Floats, misses: Floats) -> float:
+    def _shares(self, misses: Floats) -> Floats:
+        """(terms,) the share of each term's variance that the predictions seem to leave."""
+        left, whole = (self._factors @ self._moves(x) ** 2 for x in (misses, self.slopes))
+        return np.divide(left, whole, np.ones(len(whole)), where=whole > 0)
+
+    def worth(self, misses: Floats) -> float:
         """The size of a simple random sample that is as precise, on average over the terms."""
-        rows, own = self.labelled.weights.sum(), self.labelled.weights @ self._moves(slopes) ** 2
-        ratios = np.sum(self._errors(misses, np.zeros(1)) ** 2, axis=0)[own > 0] / own[own > 0]
-        return float(rows / (1 + ratios.mean())) if len(ratios) else np.nan
+        weights, squares = self.labelled.weights, self._moves(self.slopes) ** 2
+        left = np.maximum(self._shares(misses), self.least_share) * (self._factors @ squares)
+        plain = weights @ squares
+        ratios = left[plain > 0] / plain[plain > 0]
+        return float(weights.sum() / (1 + ratios.mean())) if len(ratios) else np.nan
+
+    def warnings(self, misses: Floats) -> list[str]:
+        if not self._shares(misses).min() < min(self.least_share, 0.1):
+            return []
+        return [
+            "the predictions match almost every label, but may be wrong in rows without one. The "
+            f"errors allow for {_UNSEEN_MISTAKES} mistakes of ordinary size in "
+            f"{len(self.labelled.weights):,} rows, and not for rarer, larger ones."
+        ]
+
+
+def least_share(family: Family, y: Floats) -> float:
+    """The share of the labels' variance that mistakes which no label shows could make.
+
+    Such a mistake is a whole unit of a binary label, and otherwise a typical residual.
+    """
+    size = 1 / max(float(np.var(y)), 1e-12) if family.binary else 1.0
+    return min(_UNSEEN_MISTAKES * size / y.shape[-1], 1.0)
 
 
 def expected_squares(family: Family, own: Floats, eta: Floats, misses: Floats) -> Floats:

@@ -11,7 +11,8 @@ correction.py  the difference estimator, and its variance
 level_sums.py  its further terms for factors with many levels
 new_levels.py  its sums, carried over to levels that only the scan found
 checks.py      every reason to scan again
-clusters.py    one more pass, for clustered standard errors
+roughness.py   how far the standard errors may be off, for one of those checks
+exact_errors.py, clusters.py  one more pass, for clustered errors and for sandwiches that need it
 
 sizes.py chooses how many rows to keep, and tuning.py holds the numbers that were tuned.
 """

@@ -14,6 +14,7 @@ import numpy as np
 from dsub.estimation.plain_fit import plain_fit
 from dsub.methods.auto import tuning
 from dsub.methods.auto.correction import Corrected
+from dsub.methods.auto.roughness import error_of_errors
 from dsub.methods.problem import Settings
 
 #: The reason after which the next scan starts from the subsample's own fit.
@@ -93,7 +94,7 @@ def standard_errors_are_too_rough(evidence: Evidence) -> str | None:
     """The bound covers the coefficients alone."""
     margin = evidence.found.estimate.family.error_margin
     allowed = max(margin, tuning.ERROR_SHARE_OF_TOLERANCE * evidence.tolerance)
-    if tuning.ERROR_DEVIATIONS * evidence.found.error_of_errors() > allowed:
+    if tuning.ERROR_DEVIATIONS * error_of_errors(evidence.found) > allowed:
         return f"its standard errors are not yet within {allowed:.0%}"
     return None
 

@@ -41,18 +41,6 @@ class Corrected:
     #: (rows,) for each Gram matrix, the change in its weights that the sums do not know of.
     changes: dict[str, Floats]
 
-    @np.errstate(over="ignore", invalid="ignore", divide="ignore")
-    def error_of_errors(self) -> float:
-        """The largest standard deviation of a standard error, as a share of it."""
-        solution, found = self.solution, self.estimate
-        error = _error_of_root(solution, self.changes[solution.information], found.precision)
-        if not found.robust:
-            return error
-        # In a sandwich the inverse of the information counts twice.
-        scores = inverse(solution.grams["scores"], found.basis.free)
-        middle = 0.0 if scores is None else _error_of_root(solution, self.changes["scores"], scores)
-        return float(np.hypot(2 * error, middle))
-
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
 def corrected(
@@ -73,6 +61,9 @@ def corrected(
         factors = [(codes[text], len(scan.recipe.levels[text])) for text in scoring.summed_factors]
         levels = LevelShifts.of(origin, factors, summed, summary.level_sums)
     correction = missed_by(origin, totals.mapped(change))
+    if "scores" in totals.grams:
+        rounding = totals.rounding(scoring.geometry.precision).mapped(change).grams["scores"]
+        correction = replace(correction, rounding=rounding)
     return corrected_from(origin, correction, subsample, summary.tally.observations, levels)
 
 
@@ -181,23 +172,3 @@ def _is_representative(solution: Solution, summed: Bools) -> bool:
     rounding = np.diag(1e-11 * scale * sizes + 1e-100)
     margin = (tuning.MOST_INFORMATION_RATIO - 1) * seen - solution.correction.grams["hessian"]
     return cholesky(margin + rounding) is not None
-
-
-def _error_of_root(solution: Solution, changes: Floats, inverted: Floats) -> float:
-    """The largest relative standard deviation in the root of the inverse Gram matrix's diagonal.
-
-    With a the inverse's column, an entry errs as Σ wᵢ changeᵢ (aᵀxᵢ)² does. In its variance,
-    (aᵀxᵢ)⁴ is bounded through the row's leverage. With several predictors, each is taken alone.
-    """
-    origin, weights = solution.origin, solution.sample.variance_weights
-    if not (weights * changes).any():
-        return 0.0
-    worst, matrix, single = 0.0, origin.matrix, origin.basis.single()
-    for k in range(origin.basis.predictors):
-        block = slice(k * matrix.width, (k + 1) * matrix.width)
-        own, change = inverted[block, block], changes if changes.ndim == 1 else changes[k, k]
-        variance = own @ matrix.gram(weights * change**2 * np.abs(matrix.quadratic(own))) @ own
-        sizes = np.diag(single.covariance_of_terms(own))
-        shares = np.diag(single.covariance_of_terms(variance))[sizes > 0] / sizes[sizes > 0]
-        worst = max(worst, 0.5 * float(np.sqrt(shares.max(initial=0.0))))
-    return worst

@@ -15,8 +15,8 @@ from dsub.estimation.plain_fit import PlainFit, plain_fit
 from dsub.estimation.sample import Sample
 from dsub.formula.rows import Tally
 from dsub.methods.auto import checks, sizes, tuning
-from dsub.methods.auto.clusters import clustered
 from dsub.methods.auto.correction import Corrected, corrected
+from dsub.methods.auto.exact_errors import with_exact_errors
 from dsub.methods.auto.pilot import Pilot, PilotSummary, warm_start
 from dsub.methods.auto.rehearsal import Rehearsal, forecast
 from dsub.methods.auto.scan import Scan, ScanSummary
@@ -203,4 +203,4 @@ class Outcome(NamedTuple):
             failures=failures,
             null=null,
         )
-        return clustered(problem, fit, sample, estimate) if problem.recipe.model.clusters else fit
+        return with_exact_errors(problem, fit, sample, estimate)

@@ -21,6 +21,7 @@ from dsub.data.table import Batch, Request
 from dsub.engine.passes import Pass
 from dsub.errors import DsubError
 from dsub.estimation.null_model import NullSums
+from dsub.estimation.sandwich import ROUNDING, rounding_of
 from dsub.families.base import Derivatives, RowTerms
 from dsub.families.rowwise import squared_length
 from dsub.formula.recipe import Recipe
@@ -58,6 +59,12 @@ class Totals:
         mapping = scipy.sparse.csr_array(change) if np.mean(change != 0) < 0.1 else change
         grams = {name: mapping.T @ gram @ mapping for name, gram in self.grams.items()}
         return Totals(self.gradient @ change, grams, self.scalars)
+
+    def rounding(self, precision: Any = np.float64) -> Totals:
+        """Sums that bound these sums' rounding error, also once both are mapped or shifted."""
+        grams = {name: rounding_of(gram, precision) for name, gram in self.grams.items()}
+        loss = ROUNDING[np.float64] * abs(self.scalars.get("loss", 0.0))
+        return Totals(np.zeros_like(self.gradient), grams, {"loss": loss})
 
     def shifted(self, step: Floats) -> Totals:
         """The same quadratic, expanded about the point that this step leads to."""

@@ -22,6 +22,7 @@ from dsub.estimation.sample import Sample
 from dsub.families.base import Family, RowTerms
 from dsub.families.rowwise import squared_length, trace
 from dsub.formula.recipe import Recipe
+from dsub.formula.rows import WEIGHTING
 from dsub.linalg.basis import Basis
 from dsub.linalg.matrix import Matrix, inverse
 from dsub.linalg.moments import Geometry
@@ -92,7 +93,13 @@ def scoring_at(
         1.0 if family.has_unit_dispersion else 1e-20 * np.mean(eta**2) + 1e-200,
     )
     # Leverages average the rank, and squared slopes the dispersion times the curvature.
-    mass *= max(basis.rank, 1) * (1 + tuning.RESIDUAL_SHARE)
+    mass *= max(basis.rank, 1)
+    if recipe.model.roles.keys() & set(WEIGHTING):
+        # But not in a level of little weight and much noise, all of whose rows would be outlying.
+        misfits = sample.weights * counted * squared_length(derivatives.slope)
+        by_leverage = misfits @ matrix.quadratic(basis.leverage_metric()) / mass
+        dispersion = max(dispersion, by_leverage / tuning.MOST_MISFIT)
+    mass *= 1 + tuning.RESIDUAL_SHARE
     # Least squares is exact from its sums alone, so they keep every digit.
     is_narrow = not (family.quadratic or saturated.any())
     is_narrow = is_narrow and _float32_serves(basis, matrix, sample.sampling_weights, terms)
@@ -139,11 +146,17 @@ def _geometry(basis: Basis, precision: Any, with_factors: bool) -> Geometry:
 
 
 def _float32_serves(basis: Basis, matrix: Matrix, weights: Floats, terms: RowTerms) -> bool:
-    """Whether the Hessian is well conditioned, and every factor in it well inside the range."""
+    """Whether the Hessian and any sandwich cancel little, and every factor is well in range."""
     hessian = matrix.gram(weights * terms.grams["hessian"])
     covariance = inverse(hessian, np.ones(len(hessian), bool)) if basis.free.all() else None
     if covariance is None or (np.diag(covariance) * np.diag(hessian)).max() > tuning.MOST_INFLATION:
         return False
+    if "scores" in terms.grams:
+        meat = matrix.gram(weights * terms.grams["scores"])
+        influence = basis.stacked(len(meat) // matrix.width).to_terms(covariance)
+        variances = np.einsum("ij,ij->i", influence @ meat, influence)
+        if (influence**2 @ np.diag(meat) > tuning.MOST_SANDWICH_INFLATION * variances).any():
+            return False
     scales = np.abs(np.diag(basis.whitening))
     sizes = np.r_[scales, [np.abs(own).max() or 1.0 for own in terms.grams.values()]]
     cancelling = np.abs(basis.whitening / scales[:, None]).max(initial=0.0)

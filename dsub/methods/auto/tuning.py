@@ -61,6 +61,8 @@ UNIFORM_SHARE = 0.1
 CURVATURE_FLOOR, LEAST_MEAN_CURVATURE = 0.05, 1e-4
 # The squared residual's weight beside the curvature's. It brings in a level's few events.
 RESIDUAL_SHARE = 0.25
+# With weights, the squared residuals may take at most so many times that share of the scores.
+MOST_MISFIT = 2
 # Each scan shortens the way to the answer about so many times. Losses with kinks aim by that.
 GAIN_OF_A_SCAN = 6
 # A row whose key is beyond this could not stay in the subsample, so it is not even copied. That
@@ -76,6 +78,8 @@ REFUTING_SLOPE = 1e9
 # float32 serves while no coefficient's variance is inflated more than the first number by the
 # others, no whitened column cancels more than the second, and all scales lie within the third.
 MOST_INFLATION, MOST_CANCELLING, FLOAT32_RANGE = 1e4, 100, 1e15
+# Nor may a term's robust variance be the small rest of sums that are so many times as large.
+MOST_SANDWICH_INFLATION = 1e3
 # From so many columns on, whitening is worth sparing, if a row's leverage is then at most so many
 # times the squared length that stands in for it.
 MANY_COLUMNS, MOST_UNDERRATING = 12, 10
@@ -102,3 +106,6 @@ MOST_PARAMETER_CHANGE = 10
 # Scan again if so many standard deviations of a standard error exceed both the family's margin
 # and this share of the tolerance.
 ERROR_DEVIATIONS, ERROR_SHARE_OF_TOLERANCE = 3, 0.2
+# The pass for exact errors is taken again if its Newton step moves a term by so many of them. A
+# shorter one changes the errors of even 30 clusters by under 2%.
+LONGEST_LAST_STEP = 0.1

@@ -23,6 +23,7 @@ from dsub.engine.steps import Chain, Step
 from dsub.errors import DsubError
 from dsub.estimation.null_model import Goodness, explained, null_fit
 from dsub.estimation.plain_fit import plain_fit
+from dsub.estimation.sandwich import LOST_DIGITS, rounding_of
 from dsub.families.base import Fitted
 from dsub.formula.levels import Levels
 from dsub.formula.recipe import Recipe
@@ -240,8 +241,13 @@ class _Ending:
         covariance = usual = dispersion * spread @ self._to_terms[kept].T
         bound = length * found.moves[number]
         if "scores" in sums.grams:
-            covariance = spread @ sums.grams["scores"][number] @ spread.T
-            bound *= np.sqrt(np.max(np.diag(usual) / np.diag(covariance)))
+            covariance = spread @ (meat := sums.grams["scores"][number]) @ spread.T
+            rounding = spread**2 @ np.diag(rounding_of(meat, np.float64))
+            if (rounding >= LOST_DIGITS * np.diag(covariance)).any():
+                return None
+            # A quiet level has robust errors far below the model's, and the step is longer in them.
+            length *= np.sqrt(np.max(np.diag(usual) / np.diag(covariance)))
+            bound = length * found.moves[number]
         is_small = rows <= tuning.SMALL_TABLE
         # A sandwich or a dispersion comes from the residuals before the step.
         is_stale = (settings.robust or family.dispersed) and not (

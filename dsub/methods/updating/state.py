@@ -37,6 +37,9 @@ from dsub.sampling.reservoir import Reservoir, Subsample
 MOST_BUNDLES, MOST_NUMBERS = 2_000, 4_000_000
 #: Beside the model's columns, the kept rows have one for each linear predictor, with this prefix.
 OWN_ETA = "\0eta "
+# Rounding may change the Hessian and the deviance by the first share, and a coefficient by the
+# second share of its standard error.
+_ROUNDED_SUMS, _ROUNDED_ESTIMATE = 1e-5, 1e-3
 
 
 class Stamp(NamedTuple):
@@ -74,6 +77,20 @@ class State:
     reservoir: Reservoir
     stamps: Sequence[Stamp]
     null_intercept: Floats | None
+    #: A bound on the rounding error of all the bundles' sums, as `Totals.rounding` gives it.
+    rounding: Totals
+
+    @property
+    def totals(self) -> Totals:
+        return reduce(Totals.merge, (bundle.totals for bundle in self.bundles))
+
+    def moved(self, change: Floats, step: Floats) -> State:
+        """With the sums in other coordinates, and about the point that a step in those leads to."""
+        totals = self.totals
+        rounding = self.rounding.merge(totals.rounding()).mapped(change)
+        rounding = rounding.merge(totals.mapped(change).rounding()).shifted(step)
+        bundles = [replace(b, totals=b.totals.mapped(change).shifted(step)) for b in self.bundles]
+        return replace(self, bundles=bundles, rounding=rounding)
 
     def within(self, stamps: Sequence[Stamp], but: Container[Stamp] = ()) -> State:
         """Without the bundles that have a file which is gone or changed, and without their rows."""
@@ -152,10 +169,13 @@ def joined(
     bundles = [
         replace(b, totals=replace(b.totals, scalars={**zeros, **b.totals.scalars})) for b in new
     ]
+    nothing = np.zeros(predictors * width)
+    rounding = Totals(nothing, dict.fromkeys(scoring.grams, np.diag(nothing)), {"loss": 0.0})
     if old is not None:
         basis = Basis(geometry.centre, geometry.whitening, np.eye(width), np.ones(width, bool))
         change = basis.stacked(predictors).change_from(old.centre, old.whitening)
-        bundles[:0] = _mapped(old.bundles, change, np.zeros(len(change)))
+        old = old.moved(change, nothing)
+        bundles[:0], rounding = old.bundles, old.rounding
         rows = replace(old.reservoir, capacities=rows.capacities).merge(rows).thinned()
     merge = Survey.recounting(scan.recipe).merge
     while len(bundles) > most_bundles(scan):
@@ -168,8 +188,9 @@ def joined(
             )
         ]
     coordinates = scoring.coefficients, geometry.centre, geometry.whitening
+    intercept = scoring.null_intercept
     return State(
-        scan.recipe, scoring.family, *coordinates, bundles, rows, stamps, scoring.null_intercept
+        scan.recipe, scoring.family, *coordinates, bundles, rows, stamps, intercept, rounding
     )
 
 
@@ -183,8 +204,8 @@ def estimated(
     (tally := state.tally).require_rows()
     subsample, problem = state.subsample(), problem.with_levels(state.levels)
     sample = problem.sample(subsample.rows, subsample.weights)
-    totals = reduce(Totals.merge, (bundle.totals for bundle in state.bundles))
-    summed, expanded = subsample.strata == ORDINARY, replace(sample, family=state.family)
+    totals, summed = state.totals, subsample.strata == ORDINARY
+    expanded = replace(sample, family=state.family)
     if (over := carried(scan, totals, problem.recipe, expanded, subsample.rows, summed)) is None:
         return Outcome.of(problem, sample, subsample, tally, None, passes), None
 
@@ -194,6 +215,9 @@ def estimated(
     if len(subsample.rows) < tally.used:
         origin = replace(origin, terms=_expansions(origin, own, summed))
         correction = missed_by(origin, totals.mapped(change))
+        if "scores" in totals.grams:
+            rounding = state.rounding.merge(totals.rounding()).mapped(change).grams["scores"]
+            correction = replace(correction, rounding=rounding)
         found = corrected_from(origin, correction, subsample, tally.observations)
     if found is not None:
         moves = np.sqrt(squared_length((origin.eta + found.solution.moves - own) / origin.reach))
@@ -204,17 +228,38 @@ def estimated(
     best = outcome.found.estimate if outcome.found else plain_fit(sample)
     to_terms = basis.to_terms(np.eye(len(basis.free)))
     step = np.linalg.solve(to_terms, best.coefficients - origin.coefficients).astype(float)
-    return outcome, State(
-        problem.recipe,
-        state.family,
-        best.coefficients,
-        basis.centre,
-        basis.whitening,
-        _mapped(state.bundles, change, step),
-        _rescaled(with_eta(state.reservoir, np.atleast_2d(own))),
-        state.stamps,
-        state.null_intercept,
+    return outcome, replace(
+        state.moved(change, step),
+        recipe=problem.recipe,
+        coefficients=best.coefficients,
+        centre=basis.centre,
+        whitening=basis.whitening,
+        reservoir=_rescaled(with_eta(state.reservoir, np.atleast_2d(own))),
     )
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def has_lost_digits(state: State, outcome: Outcome) -> bool:
+    """Whether rounding in the sums may show in the fit that `estimated` gave with this state.
+
+    Huge values in one file set the coordinates of all the sums, and the point about which they are
+    written. The other files' part is then a few last digits, and stays so once that file is gone.
+    """
+    if outcome.found is None:
+        return False
+    estimate, observed = outcome.found.estimate, outcome.sample.observations
+    to_terms = estimate.basis.covariance_of_terms
+    bread, loss = estimate.bread, 2 * abs(state.rounding.scalars["loss"])
+    in_hessian = np.abs(np.diag(to_terms(bread @ state.rounding.grams["hessian"] @ bread)))
+    # A perfect fit has a deviance and errors of the size of rounding.
+    least = 1e-20 * np.sum(outcome.sample.weights * observed.response**2)
+    variances = np.diag(estimate.covariance + least / outcome.tally.used * to_terms(bread))
+    is_sound = (
+        (in_hessian <= _ROUNDED_SUMS * np.diag(to_terms(bread))).all()
+        and (in_hessian * loss <= _ROUNDED_ESTIMATE**2 * variances).all()
+        and loss <= _ROUNDED_SUMS * abs(estimate.deviance) + least
+    )
+    return estimate.has_lost_digits or not is_sound
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # such rows are not summed
@@ -225,10 +270,6 @@ def _expansions(origin: Origin, own: Floats, summed: Bools) -> RowTerms:
     rise = np.atleast_2d(moves * (terms.slope + pull / 2)).sum(axis=0)
     scalars = {**terms.scalars, "loss": terms.scalars["loss"] + rise}
     return RowTerms(terms.slope + pull, terms.grams, scalars).only(summed)
-
-
-def _mapped(bundles: Sequence[Bundle], change: Floats, step: Floats) -> list[Bundle]:
-    return [replace(b, totals=b.totals.mapped(change).shifted(step)) for b in bundles]
 
 
 def _rescaled(reservoir: Reservoir) -> Reservoir:

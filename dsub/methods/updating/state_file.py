@@ -11,6 +11,7 @@ import re
 import zipfile
 from collections import Counter
 from dataclasses import replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ from dsub.results.record import Record
 from dsub.sampling.reservoir import Reservoir
 
 FORMAT = "dsub-state"
-VERSION = 1
+VERSION = 2
 
 
 class Saved(NamedTuple):
@@ -63,6 +64,8 @@ def encode(saved: Saved) -> bytes:
         "scalars": [[own.scalars[name] for name in totals[0].scalars] for own in totals],
         "null": [bundle.null for bundle in state.bundles],
         "null_intercept": () if state.null_intercept is None else state.null_intercept,
+        "rounding_gradient": np.r_[state.rounding.scalars["loss"], state.rounding.gradient],
+        "rounding_grams": [state.rounding.grams[name] for name in totals[0].grams],
         "entries": reservoir.entries,
         "limits": reservoir.limits,
     }
@@ -155,12 +158,17 @@ def _state(document: dict[str, Any], members: dict[str, bytes], record: Record) 
     reservoir = Reservoir(np.full(2, len(entries)), array("limits"), entries, table)
     intercept = array("null_intercept")
     coordinates = array("coefficients"), array("centre"), array("whitening")
+    if document["version"] == 1:  # which kept no bound, and may have added up scores in float32
+        totals = reduce(Totals.merge, (bundle.totals for bundle in bundles))
+        narrow = totals.rounding(np.float64 if family.quadratic else np.float32).grams
+        rounding = totals.rounding()
+        grams = {n: narrow[n] if n == "scores" else x for n, x in rounding.grams.items()}
+        rounding = replace(rounding, grams=grams)
+    else:
+        grams = dict(zip(document["grams"], array("rounding_grams"), strict=True))
+        loss, *gradient = array("rounding_gradient").tolist()
+        rounding = Totals(np.array(gradient), grams, {"loss": loss})
+    null_intercept = intercept if len(intercept) else None
     return State(
-        record.recipe,
-        family,
-        *coordinates,
-        bundles,
-        reservoir,
-        stamps,
-        intercept if len(intercept) else None,
+        record.recipe, family, *coordinates, bundles, reservoir, stamps, null_intercept, rounding
     )

@@ -15,7 +15,7 @@ import numpy as np
 from dsub.data.manifest import FileTable
 from dsub.data.table import Schema
 from dsub.data.times import zones_of
-from dsub.engine.steps import Chain, Reads, Step, followed
+from dsub.engine.steps import Chain, Reads, Step, attempt, followed, side_by_side
 from dsub.errors import DsubError, listing
 from dsub.formula.model import Model
 from dsub.formula.recipe import Recipe
@@ -27,7 +27,16 @@ from dsub.methods.pipeline import Plan, started
 from dsub.methods.problem import Problem, Settings
 from dsub.methods.updating import state_file
 from dsub.methods.updating.file_sums import FileScan, FileSums
-from dsub.methods.updating.state import Bundle, Stamp, State, estimated, joined, most_bundles
+from dsub.methods.updating.fingerprint import fingerprint
+from dsub.methods.updating.state import (
+    Bundle,
+    Stamp,
+    State,
+    estimated,
+    has_lost_digits,
+    joined,
+    most_bundles,
+)
 from dsub.results.fit import Fit
 from dsub.results.record import Reuse
 from dsub.results.writing import Options, read_whole, write_whole
@@ -43,7 +52,7 @@ class Update:
     table: FileTable
     path: str
     storage_options: Options
-    #: Of the formula and the options, as plain JSON values.
+    #: Of the formula and the options, as plain JSON values. Without one, no state is kept.
     signature: Mapping[str, Any]
     parts: int = 0
     #: What the user should hear, beyond the fit's own warnings.
@@ -63,10 +72,13 @@ class Update:
 
     def begin(self, _: Schema, parts: int) -> Chain[Fit]:
         update, functions = replace(self, parts=parts), self.plan.specification.functions
+        if isinstance(digest := attempt(fingerprint, functions), DsubError):
+            return replace(update, signature={})._afresh(str(digest))
+        update = replace(update, signature={**self.signature, "function": digest})
         if (content := read_whole(self.path, self.storage_options)) is None:
             return update._afresh(None)
         try:
-            saved = state_file.decode(content, self.path, dict(self.signature), functions)
+            saved = state_file.decode(content, self.path, dict(update.signature), functions)
         except DsubError as error:
             reason = str(error).strip()
             if content and not state_file.begins_as_a_state(content):
@@ -116,7 +128,17 @@ class Update:
             return self._afresh("the model's columns are of another kind in the new files.")
         update = replace(self, signature=saved.signature)
         state = replace(state, recipe=replace(state.recipe, model=model))
-        return update._scan_new(state)
+        if not _transforms(state.recipe):
+            return update._scan_new(state)
+        # A spline has no value beyond the range that it learnt, and a new file may lie there.
+        return followed(
+            side_by_side([attempt(update._scan_new, state)], apart=True), self._or_afresh
+        )
+
+    def _or_afresh(self, outcomes: list[Fit | DsubError]) -> Chain[Fit]:
+        if isinstance(outcome := outcomes[0], DsubError):
+            return self._afresh(f"the new files do not suit what the state has learnt: {outcome}")
+        return outcome
 
     def _lacking(self, state: State | None) -> list[int]:
         held = {stamp for bundle in state.bundles for stamp in bundle.files} if state else set()
@@ -141,7 +163,11 @@ class Update:
         names = hashlib.sha256(ascii([self._stamps[k].name for k in files]).encode()).hexdigest()
         stage = scan.stage + names * (old is not None)
         intercept = (old or scan.scoring).null_intercept
-        scoring = replace(scan.scoring, summed_factors=(), null_intercept=intercept)
+        # Later files may ask more digits of these sums than today's do.
+        geometry = replace(scan.scoring.geometry, precision=np.float64)
+        scoring = replace(
+            scan.scoring, summed_factors=(), null_intercept=intercept, geometry=geometry
+        )
         scan = replace(scan, scoring=scoring, stage=stage)
         each = math.ceil(len(self._stamps) / most_bundles(scan))
         by_file = FileScan(scan, {file: k // each for k, file in enumerate(files)})
@@ -155,11 +181,17 @@ class Update:
         both = joined(old, scan, self._bundles(by_file, sums), sums.by_file(), self._stamps)
         outcome, state = estimated(both, scan, start.problem, passes)
         if state is not None and not outcome.reason:
-            return self._ended(outcome.fit(both.null_sums), state, old, scan.size)
+            if old is not None and has_lost_digits(state, outcome):
+                return self._afresh("the state's sums have lost their digits, as huge values do.")
+            return followed(
+                outcome.fit(both.null_sums), partial(self._ended, state, old, scan.size)
+            )
         if old is None and passes < self.settings.max_passes:
             return self._scan(None, outcome.next_start(start.refinements))
         if old is None:
-            return self._ended(outcome.fit(both.null_sums), None, None, scan.size)
+            return followed(
+                outcome.fit(both.null_sums), partial(self._ended, None, None, scan.size)
+            )
         # A new level, or an odd day, may need only the new files to be expanded at a better point.
         if state is not None and by_file.bundles and passes < _TRIES:
             again = {self._stamps[file] for file in by_file.bundles}
@@ -189,16 +221,15 @@ class Update:
             for own, summary in zip(files.values(), summaries, strict=True)
         ]
 
-    def _ended(self, fit: Chain[Fit], state: State | None, old: State | None, size: int) -> Fit:
+    def _ended(self, state: State | None, old: State | None, size: int, fit: Fit) -> Fit:
         warnings = list(self.warnings)
-        assert isinstance(fit, Fit), "only clusters take a further pass"
         record, read = fit._record, len(self._lacking(old))
         if old is not None and (kept := _transforms(record.recipe)):
             warnings.append(
                 f"{listing(kept)} kept the constants that were learnt when all files were last "
                 "read. A fresh fit would learn them anew, and so have other coefficients."
             )
-        if state is not None and fit.converged:
+        if state is not None and fit.converged and self.signature:
             signature = {**self.signature, "size": size}
             if old is None:
                 signature["readings"] = _readings(record.recipe.model)
@@ -237,7 +268,7 @@ def _transforms(recipe: Recipe) -> list[str]:
 
 
 def _results_of_functions(state: State) -> list[float]:
-    """Totals over the kept rows. They show a change in what a function calls or refers to."""
+    """Totals over the kept rows. They show a change in a library that a function calls."""
     recipe, rows = state.recipe, state.subsample().rows
     try:
         observed = recipe.observations(rows, state.family, recipe.codes(rows))

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import dsub
 from dsub.methods.absorbed import limits
 from dsub.methods.absorbed.pairs import Pairs, summed
+from dsub.methods.absorbed.totals import Totals
 from tests.methods.absorbed.panels import assert_agrees, dummies_of, explicit, panel
 from tests.methods.absorbed.test_fits import FAMILIES, TWO, fitted
 
@@ -88,6 +89,14 @@ def test_too_many_sums_are_refused(monkeypatch):
     monkeypatch.setattr(limits, "MOST_SUMS", 400)
     with pytest.raises(dsub.DsubError, match="Move factors from before the bar"):
         fitted(panel())
+
+
+def test_with_many_terms_they_are_refused_before_any_is_made(monkeypatch):
+    monkeypatch.setattr(limits, "MOST_SUMS", 4_000)
+    monkeypatch.delattr(Totals, "add")
+    frame = pd.DataFrame({"y": 1.0, "g": np.arange(500) % 40, "h": np.arange(500) // 2})
+    with pytest.raises(dsub.DsubError, match="250 levels or more, with 39 terms"):
+        dsub.fit("y ~ C(g) | h", frame).compute()
 
 
 def chain(firms=2_000):

@@ -6,6 +6,7 @@ import pytest
 import statsmodels.api as sm
 
 import dsub
+from dsub.methods.auto import clusters
 from tests.support import write_parts
 
 random = np.random.default_rng(3)
@@ -55,3 +56,11 @@ def test_a_negative_variance_gives_no_error_but_a_warning():
 def test_an_empty_list_of_clusters_is_refused():
     with pytest.raises(dsub.DsubError, match="must name a column"):
         dsub.fit("y ~ x", PANEL, cluster=[])
+
+
+def test_too_many_clusters_are_refused_before_their_sums_are_made(monkeypatch):
+    monkeypatch.setattr(clusters, "MAX_CELLS", 2_000)
+    assert dsub.fit("y ~ x", PANEL, cluster="firm").compute().passes == 2
+    monkeypatch.delattr(clusters.Cells, "of")
+    with pytest.raises(dsub.DsubError, match="1,500 clusters or more need over 2,000 sums"):
+        dsub.fit("y ~ x", PANEL, cluster="x").compute()

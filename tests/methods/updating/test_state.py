@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import tempfile
 import zipfile
 from pathlib import Path
 
@@ -10,6 +11,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import dsub
 from dsub.cli import main
@@ -192,12 +195,88 @@ def test_another_model_rescans(tmp_path, change, reason):
     assert reason in days.check(2, **{"formula": "y ~ f(c)"} | change).warnings[0]
 
 
-def test_a_function_whose_values_have_changed_rescans(tmp_path):
-    factors = np.ones(1)
-    days = Days(tmp_path, rows=500, functions={"f": lambda x: x * factors}).add(0, 1)
+def test_a_function_whose_library_has_changed_rescans(tmp_path, monkeypatch):
+    days = Days(tmp_path, rows=500, functions={"f": lambda x: np.cbrt(x)}).add(0, 1)
     days.fit("y ~ f(c)")
-    factors[0] = 2
+    monkeypatch.setattr(np, "cbrt", np.sqrt)
     assert "other values" in days.check(2, "y ~ f(c)").warnings[0]
+
+
+def test_a_filter_whose_data_have_changed_rescans(tmp_path):
+    kept = np.arange(10) < 5
+    functions = {"keep": lambda b: kept[b.astype(int)]}
+    days = Days(tmp_path, rows=500, functions=functions, where="keep(b)").add(0, 1)
+    days.fit()
+    days.check(0)
+    kept[7] = True
+    assert "another function" in days.check(2).warnings[0]
+
+
+def test_a_function_that_reads_a_file_gets_no_state(tmp_path):
+    np.save(path := str(tmp_path / "factor.npy"), 2.0)
+    days = Days(tmp_path, rows=500, functions={"f": lambda x: x * np.load(path)}).add(0, 1)
+    days.fit("y ~ f(c)")
+    assert 'function "f" is the same as before: it uses "load"' in days.fit("y ~ f(c)").warnings[0]
+    assert not days.state.exists()
+
+
+@pytest.mark.parametrize("term", ["bs(b, df=4)", "bs(day, df=4)"])
+def test_a_value_beyond_a_splines_range_rescans(tmp_path, term):
+    def on(day):
+        return lambda frame: frame.assign(
+            b=frame.b + day, day=pd.Timestamp("2026-01-01") + pd.to_timedelta(frame.b + day, "D")
+        )
+
+    days = Days(tmp_path, rows=500).add(0, change=on(0))
+    days.fit(f"y ~ {term}")
+    for day in (1, 2):
+        fit = days.add(day, change=on(day)).check(day + 1, f"y ~ {term}")
+        assert "outside the spline's range" in fit.warnings[0]
+    assert days.add(3, change=on(1)).fit(f"y ~ {term}").rows["reused"] == 1_500
+
+
+def spoiling(column, size, rows):
+    def spoil(frame):
+        frame[column] = frame[column].where(frame.index >= rows, size * (1.0 + frame.c))
+        return frame
+
+    return spoil
+
+
+@pytest.mark.parametrize("column", ["a", "y"])
+def test_a_file_with_huge_values_leaves_no_trace_when_it_goes(tmp_path, column):
+    days = Days(tmp_path, "gaussian", rows=10_000).add(0, 1, 2)
+    days.fit("y ~ a + c")
+    days.add(3, change=spoiling(column, 1e10, 6)).fit("y ~ a + c")
+    days.remove(3)
+    assert " digits" in days.check(3, "y ~ a + c").warnings[0]
+    days.add(4).check(1, "y ~ a + c")
+
+
+SPOILS = st.builds(
+    spoiling, st.sampled_from("aaw"), st.sampled_from([1e3, 1e7, 1e14]), st.sampled_from([6, 5_000])
+)
+#: A day's file is written, well or with huge values, or it is removed.
+CHANGES = st.tuples(st.integers(2, 4), st.one_of(SPOILS, st.none(), st.just(lambda frame: frame)))
+
+
+@pytest.mark.parametrize(
+    ("family", "cov"), [("gaussian", "model"), ("gaussian", "robust"), ("binomial", "model")]
+)
+@settings(max_examples=5)
+@given(st.lists(CHANGES, min_size=3, max_size=5))
+def test_a_refit_is_a_fresh_fit_whatever_became_of_the_files(family, cov, changes):
+    with tempfile.TemporaryDirectory() as folder:
+        days = Days(Path(folder), family, rows=5_000, cov=cov, weights="w").add(0, 1, 2)
+        days.fit("y ~ a + c")
+        for day, change in changes:
+            if change is not None:
+                days.add(day, change=change)
+            elif day in days.frames:
+                days.remove(day)
+            fit, options = days.fit("y ~ a + c"), days.options | {"n": 10**6}
+            whole = dsub.fit("y ~ a + c", days.frame, family=family, **options).compute()
+            assert_close(fit, whole, within=max(fit.error_bound, 1e-3))
 
 
 def test_a_new_text_file_is_read_as_the_whole_table_would_be(tmp_path):
@@ -300,11 +379,12 @@ def test_a_state_serves_on_a_cluster_and_from_the_command(tmp_path, client):
     assert json.loads(result.stdout)["files"] == {"reused": 4, "read": 1}
 
 
-def test_a_stored_state_of_version_1_serves(tmp_path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_state_of_each_version_serves(tmp_path, version):
     """Its one file is made again here, with the time that it had."""
     (first := tmp_path / "1.csv").write_text("x,y\n0,1\n1,2\n2,6\n")
     os.utime(first, (1e9, 1e9))
     (tmp_path / "2.csv").write_text("x,y\n3,7\n")
-    state = shutil.copy(Path(__file__).parents[2] / "stored/model-v1.state", tmp_path)
+    state = shutil.copy(Path(__file__).parents[2] / f"stored/model-v{version}.state", tmp_path)
     fit = dsub.fit("y ~ x", tmp_path, state=state).compute()
     assert (fit.rows["reused"], fit.params["x"]) == (3, pytest.approx(2.2))
