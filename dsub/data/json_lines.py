@@ -188,6 +188,7 @@ def _objects(
             raise DsubError(f'a line has the key "{twice}" twice ({where}). Drop one.') from None
         if not isinstance(row, dict):
             cause = "" if line.endswith(b"\n") else "The file may be cut off. "
+            cause = "Lines must end in a line feed. " if b"\r{" in line else cause
             raise DsubError(
                 f"a line is not one whole JSON object in UTF-8 "
                 f"({place(file, None, block.offset + offset)}).\n"
@@ -200,13 +201,22 @@ def _by_arrow(block: Block, types: Mapping[str, pa.DataType]) -> pa.Table | None
     """Arrow is quick, but takes only values of these very types, in strict JSON."""
     import pyarrow.json
 
+    data = _without_nan(bytes(block.data))
     with suppress(pa.ArrowException):
         return pyarrow.json.read_json(
-            pa.BufferReader(block.data),
-            pyarrow.json.ReadOptions(use_threads=False, block_size=len(block.data) + 1),
+            pa.BufferReader(data),
+            pyarrow.json.ReadOptions(use_threads=False, block_size=len(data) + 1),
             pyarrow.json.ParseOptions(pa.schema(types), unexpected_field_behavior="ignore"),
         )
     return None
+
+
+def _without_nan(data: bytes) -> bytes:
+    """With null for Python's NaN, where counting quotes shows that none is part of a text."""
+    if b"NaN" not in data or b'\\"' in data:
+        return data
+    is_in_text = any(piece.count(b'"') % 2 for piece in data.split(b"NaN"))
+    return data if is_in_text else data.replace(b"NaN", b"null")
 
 
 def _by_python(block: Block, keys: Mapping[str, Key], file: File) -> pa.Table:

@@ -114,6 +114,18 @@ def as_python(array: pa.Array) -> list[Any]:
     return list(map(value, array, in_days(array)))
 
 
+def for_python(table: pa.Table) -> pa.Table:
+    """The table, in which a column is text if it has a time that Python cannot hold."""
+    for place, field in enumerate(table.schema):
+        if is_time(field.type):
+            ends = pa.array(pc.min_max(table.column(place)).values(), field.type)
+            if any(isinstance(end, str) for end in as_python(ends)):
+                values = as_python(table.column(place).combine_chunks())
+                texts = [None if value is None else str(value) for value in values]
+                table = table.set_column(place, field.name, pa.array(texts, pa.string()))
+    return table
+
+
 @cache
 def zone_for_arrow(zone: str) -> str:
     if offset := _JAVA_OFFSET.fullmatch(zone):

@@ -16,7 +16,7 @@ import pyarrow as pa
 from dsub.arrays import Floats
 from dsub.data.options import Csv
 from dsub.data.sources import open_table
-from dsub.data.times import in_usual_zone
+from dsub.data.times import for_python, in_usual_zone
 from dsub.errors import DsubError, escaped, one_of
 from dsub.formula.categoricals import with_ordered_levels
 from dsub.results import inference, plots, publishing
@@ -167,7 +167,7 @@ class Fit(OnData, Summarised):
             model.sources[name]: in_usual_zone(column) if model.kind(name) == "time" else column
             for name, column in subsample.rows.columns.items()
         }
-        frame = with_ordered_levels(pa.table(columns), model, levels).to_pandas()
+        frame = with_ordered_levels(for_python(pa.table(columns)), model, levels).to_pandas()
         design = {
             "row": subsample.rows.index,
             "inclusion_probability": subsample.probabilities,

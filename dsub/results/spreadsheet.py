@@ -11,6 +11,7 @@ from decimal import Decimal
 import pyarrow as pa
 
 from dsub.data.extras import library
+from dsub.data.times import for_python
 from dsub.errors import DsubError
 from dsub.results.writing import Place, has_ending
 
@@ -47,7 +48,7 @@ def encode_text(sheet: pa.Table, delimiter: str = ",") -> bytes:
     writer = csv.writer(text := io.StringIO(), delimiter=delimiter)
     quoting = csv.writer(text, writer.dialect, quoting=csv.QUOTE_NONNUMERIC)
     writer.writerow(map(_cell, sheet.column_names))
-    for row in zip(*(column.to_pylist() for column in sheet.columns), strict=True):
+    for row in zip(*(column.to_pylist() for column in for_python(sheet).columns), strict=True):
         cells = list(map(_cell, row))
         # Where semicolons part cells, a bare "a;=b" would become two, and the second a formula.
         is_risky = any(isinstance(cell, str) and {";", "\t", ","} & set(cell) for cell in cells)
@@ -81,7 +82,7 @@ def _workbook(sheet: pa.Table, title: str) -> bytes:
         return text
 
     page.append(list(map(cell, sheet.column_names)))
-    for row in zip(*(column.to_pylist() for column in sheet.columns), strict=True):
+    for row in zip(*(column.to_pylist() for column in for_python(sheet).columns), strict=True):
         page.append(list(map(cell, row)))
     book.save(buffer := io.BytesIO())
     return buffer.getvalue()

@@ -19,6 +19,7 @@ from dsub.arrays import Floats
 from dsub.data.files import without_secrets
 from dsub.data.options import Csv
 from dsub.data.sources import open_table
+from dsub.data.times import for_python
 from dsub.errors import DsubError, escaped, plural
 from dsub.families import family_named
 from dsub.families.base import Family
@@ -60,7 +61,8 @@ class Selection(Summarised):
 
         The index is that of a pandas table; for any other, each row's place in it, from 0.
         """
-        return self._record.labelled(self._record.pilot_size).to_pandas().set_axis(self._index)
+        rows = for_python(self._record.labelled(self._record.pilot_size))
+        return rows.to_pandas().set_axis(self._index)
 
     @property
     def probabilities(self) -> pd.Series | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from dsub.data.times import for_python
 from dsub.errors import plural
 from dsub.results.summary import Summary
 from dsub.selection.selection_record import SelectionRecord
@@ -44,7 +45,10 @@ def summarise(record: SelectionRecord, *, warnings: bool = True) -> Summary:
         )
 
     table = [["column", "least chosen", "median chosen", "greatest chosen", "table's median"]]
-    chosen, backdrop = record.table[record.pilot_size :], record.backdrop.to_pandas()
+    chosen, backdrop = (
+        for_python(record.table[record.pilot_size :]),
+        for_python(record.backdrop).to_pandas(),
+    )
     for name, sample in backdrop.items():
         column = chosen[name].to_pandas()
         if sample.dtype.kind in "iuf" and column.dtype.kind in "iuf":

@@ -97,3 +97,9 @@ def test_one_json_document_is_named_as_such(tmp_path, content, indent, cause):
 def test_one_word_in_the_first_lines_does_not_decide(tmp_path, monkeypatch, early, late, kind):
     monkeypatch.setattr("dsub.data.json_lines._HEAD_LINES", 2)
     assert read(lines(tmp_path / "t.jsonl", v=[early] * 5 + [late]), columns=[]).kinds["v"] == kind
+
+
+@pytest.mark.parametrize("text", ["a: NaN,", 'a": NaN, "'])
+def test_nan_inside_a_text_stays(tmp_path, text):
+    found = read(lines(tmp_path / "t.jsonl", x=[np.nan, 1.5], s=[text, "b"]))
+    assert found.columns == {"x": [None, 1.5], "s": [text, "b"]}

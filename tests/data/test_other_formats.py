@@ -185,6 +185,7 @@ def test_json_lines_may_lack_keys_and_show_their_types_late(tmp_path, monkeypatc
         ('{"x": [7]}', r'"x" is \[7\] \(t.jsonl.gz, line 1,101\)'),
         ('{"x": 1, "x": 2}', r'the key "x" twice \(t.jsonl.gz, line 1,101\)'),
         ('{"day": "2024-02-30"}', r'"day" is "2024-02-30" \(t.jsonl.gz, line 1,101\)'),
+        ('{"x": 1}\r{"x": 2', r"line 1,101\).\nLines must end in a line feed"),
         ("[1, 2]", r"not one whole JSON object .*line 1,101"),
     ],
 )

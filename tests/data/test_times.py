@@ -127,7 +127,9 @@ def test_the_end_of_time_is_a_level_in_any_zone(tmp_path):
     assert fit.params["C(end)[T.9999-12-31 23:59:59+00:00]"] == pytest.approx(1)
     assert fitted("y ~ 1", table, where="year(end) == 10000").nobs == 10
     assert len(dsub.fit_many("y ~ 1", table, by="end").compute()) == 2
-    assert len(dsub.select("y ~ x + end", table, n=6).compute().rows) == 6
+    assert len(fit.subsample) == 20
+    dsub.select("y ~ x + end", table, n=6).compute().write_sheet(tmp_path / "sheet.csv", "label")
+    assert "9999-12-31 23:59:59+00:00" in (tmp_path / "sheet.csv").read_text()
     fitted("y ~ x | end", table, cluster="end").save(tmp_path / "fit.json")
     assert dsub.load(tmp_path / "fit.json").predict(table).notna().all()
 
