@@ -61,6 +61,11 @@ def number(value: Any) -> bool:
     return type(value) in (int, float) and math.isfinite(value)
 
 
+def figure(value: Any) -> bool:
+    """A number that need not be finite. A fit then has null, and a state NaN or infinity."""
+    return value is None or type(value) in (int, float)
+
+
 def size(value: Any) -> bool:
     return number(value) and value >= 0
 

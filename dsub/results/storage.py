@@ -31,10 +31,10 @@ from dsub.results.inference import tidy
 from dsub.results.record import Record, Reuse
 from dsub.results.shapes import (
     MODEL,
-    OrNull,
     check,
     check_states,
     count,
+    figure,
     flag,
     kind,
     number,
@@ -50,26 +50,28 @@ FORMAT = "dsub-fit"
 #: of them is saved as version 1.
 VERSION = 2
 
-# Vectors and matrices are checked as they become arrays. A number that is not finite is null.
+# Vectors and matrices are checked as they become arrays.
 _SHAPE = {
     **dict.fromkeys(["formula", "family", "method", "cov"], text),
     **dict.fromkeys(["passes", "rank", "nobs?"], count),
     **dict.fromkeys(["ridge", "lasso?"], size),
-    **dict.fromkeys(["error_bound", "dispersion", "worth?"], OrNull(size)),
+    **dict.fromkeys(
+        ["error_bound", "dispersion", "worth?"], lambda x: figure(x) and not (x or 0) < 0
+    ),
     **dict.fromkeys(["effective_sample_size", "largest_weight"], size),
-    **dict.fromkeys(["deviance", "log_likelihood"], OrNull(number)),
-    **{f"{name}?": OrNull(number) for name in Goodness._fields},
+    **dict.fromkeys(["deviance", "log_likelihood"], figure),
+    **{f"{name}?": figure for name in Goodness._fields},
     "seed": seed,
     "converged": flag,
     "warnings": [text],
     "assisted?": [text],
-    "coefficients": [{"term": text, "estimate": OrNull(number)}],
+    "coefficients": [{"term": text, "estimate": figure}],
     "family_parameters": {"alpha?": lambda alpha: number(alpha) and alpha > 0, "scale?": size},
     "rows": {"*": count},
     "files?": {"*": count},
     "snapshot?": {"*": text},
     "losses": {"weightless": count, "missing_in": {"*": count}},
-    "absorbed?": {"connected_sets": count, "degrees": OrNull(number)},
+    "absorbed?": {"connected_sets": count, "degrees": figure},
     "effects?": [text],
     "model": {
         **MODEL,
@@ -242,8 +244,8 @@ def restore(document: Any, path: Place, functions: Functions, family: Family | N
         if (
             record.converged
             and record.passes
-            and record.worth is None
-            and document["error_bound"] is None
+            and not math.isfinite(record.worth or math.nan)
+            and not math.isfinite(record.error_bound)
         ):
             raise ValueError("it lacks its error_bound")
         with np.errstate(all="ignore"):
