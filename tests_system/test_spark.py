@@ -19,8 +19,8 @@ from pyspark.sql.pandas.types import from_arrow_schema
 
 import dsub
 from dsub.data.sources import open_table
-from dsub.data.spark_filters import as_column
-from dsub.data.spark_parts import SparkPartition
+from dsub.data.spark.filters import as_column
+from dsub.data.spark.parts import SparkPartition
 from dsub.data.table import Request
 from dsub.engine import spark_jobs
 from dsub.formula.conditions import Where
@@ -124,7 +124,7 @@ def test_files_give_the_fit_that_dask_gives(spark, path, options):
 
 def test_many_parts_are_merged_in_order_and_in_a_tree(spark, path, monkeypatch):
     monkeypatch.setattr("dsub.data.holding.HELD_BYTES", 0)
-    monkeypatch.setattr("dsub.data.manifest.SMALLEST_PART", 1)
+    monkeypatch.setattr("dsub.data.files.manifest.SMALLEST_PART", 1)
     monkeypatch.setattr("dsub.engine.spark._MOST_GROUPED", 2)
     monkeypatch.setattr(spark_jobs, "_FAN_IN", 2)
     sizes, collected = [], spark_jobs._collected
@@ -138,7 +138,7 @@ def test_many_parts_are_merged_in_order_and_in_a_tree(spark, path, monkeypatch):
 
 def test_the_driver_of_many_cores_collects_few_summaries(spark, path, monkeypatch):
     monkeypatch.setattr("dsub.data.holding.HELD_BYTES", 0)
-    monkeypatch.setattr("dsub.data.manifest.SMALLEST_PART", 1)
+    monkeypatch.setattr("dsub.data.files.manifest.SMALLEST_PART", 1)
     sizes, collected = [], spark_jobs._collected
     monkeypatch.setattr(spark_jobs, "_collected", lambda f: sizes.append(collected(f)) or sizes[-1])
     options = {"method": "uniform", "n": 500}

@@ -12,8 +12,8 @@ from werkzeug.serving import make_server
 from werkzeug.wrappers import Request, Response
 
 import dsub
-from dsub.data import retrying
-from dsub.results.prediction_file import write_predictions
+from dsub.data.files import retrying
+from dsub.results.predict.file import write_predictions
 from tests.support import simulate
 
 TABLE = simulate(rows=500)

@@ -15,7 +15,7 @@ import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
-from dsub.methods.auto.checks import CHECKS
+from dsub.structures.dense.checks import CHECKS
 
 ROOT = Path(__file__).parents[2]
 
@@ -30,12 +30,12 @@ class Guard(NamedTuple):
 
 
 def own_test(name: str) -> str:
-    return f"methods/auto/test_checks.py::test_{name}"
+    return f"structures/dense/test_checks.py::test_{name}"
 
 
 GUARDS = {
     check.__name__: Guard(
-        "methods/auto/checks.py", f"    {check.__name__},\n", "", own_test(check.__name__)
+        "structures/dense/checks.py", f"    {check.__name__},\n", "", own_test(check.__name__)
     )
     for check in CHECKS
 } | {
@@ -43,76 +43,76 @@ GUARDS = {
         "linalg/kernel_types.py",
         "OUTLYING_SCORE = 8.0",
         "OUTLYING_SCORE = np.inf",
-        "methods/auto/test_hard_numbers.py::test_an_outlier_that_the_pilot_misses_costs_no_pass",
+        "structures/dense/test_hard_numbers.py::test_an_outlier_that_the_pilot_misses_costs_no_pass",
     ),
     "any row may refute a separation": Guard(
-        "methods/auto/scan.py",
+        "structures/dense/scan.py",
         "if scoring.separated:",
         "if False:",
-        "methods/auto/test_hard_tables.py::test_two_events_that_the_pilot_misses_are_no_separation",
+        "structures/dense/test_hard_tables.py::test_two_events_that_the_pilot_misses_are_no_separation",
     ),
     "float32 only where it serves": Guard(
-        "methods/auto/scores.py",
+        "structures/dense/scores.py",
         "is_narrow and _float32_serves(",
         "is_narrow and (lambda *_: True)(",
-        "methods/auto/test_hard_tables.py::test_a_collinear_term_is_named_and_the_others_stay_right",
+        "structures/dense/test_hard_tables.py::test_a_collinear_term_is_named_and_the_others_stay_right",
     ),
     "a level without usable rows is dropped": Guard(
-        "methods/auto/plan.py",
+        "structures/dense/plan.py",
         "start.problem.with_levels(summary.levels)",
         "start.problem",
-        "methods/auto/test_auto.py::test_a_level_whose_rows_are_all_dropped_is_no_level",
+        "structures/dense/test_auto.py::test_a_level_whose_rows_are_all_dropped_is_no_level",
     ),
     "rows of new levels stay out of the sums": Guard(
-        "methods/auto/scan.py",
+        "structures/dense/scan.py",
         "factors[found.new] = np.inf",
         "pass",
-        "methods/auto/test_levels.py::test_a_level_that_only_the_scan_meets_costs_no_pass",
+        "structures/dense/test_levels.py::test_a_level_that_only_the_scan_meets_costs_no_pass",
     ),
     "absorbed: a step that raises the deviance is halved": Guard(
-        "methods/absorbed/absorbing.py",
+        "structures/absorbed/absorbing.py",
         "if point.step is not None and (is_worse",
         "if False and (is_worse",
-        "methods/absorbed/test_fits.py::test_a_step_that_overshoots_is_halved",
+        "structures/absorbed/test_fits.py::test_a_step_that_overshoots_is_halved",
     ),
     "absorbed: separation is checked against every row": Guard(
-        "methods/absorbed/absorbing.py",
+        "structures/absorbed/absorbing.py",
         "and not separation.is_proved(table)",
         "and False",
-        "methods/absorbed/test_fits.py::test_a_term_that_runs_away_from_both_kinds_of_row_separates_none",
+        "structures/absorbed/test_fits.py::test_a_term_that_runs_away_from_both_kinds_of_row_separates_none",
     ),
     "absorbed: no row may be running away": Guard(
-        "methods/absorbed/absorbing.py",
+        "structures/absorbed/absorbing.py",
         "if newton.largest_move > limits.RUNAWAY_MOVE:",
         "if False:",
-        "methods/absorbed/test_fits.py::test_a_separated_row_of_little_weight_does_not_join_two_panels",
+        "structures/absorbed/test_fits.py::test_a_separated_row_of_little_weight_does_not_join_two_panels",
     ),
     "absorbed: each coefficient has settled": Guard(
-        "methods/absorbed/absorbing.py",
+        "structures/absorbed/absorbing.py",
         "if newton.term_moves.max(initial=0.0) >",
         "if 0 >",
-        "methods/absorbed/test_fits.py::test_a_row_that_only_looks_separated_is_kept",
+        "structures/absorbed/test_fits.py::test_a_row_that_only_looks_separated_is_kept",
     ),
     "absorbed: the sandwich is not stale": Guard(
-        "methods/absorbed/absorbing.py",
+        "structures/absorbed/absorbing.py",
         "meat is None or newton.is_stale()",
         "meat is None",
-        "methods/absorbed/test_fits.py::test_a_sandwich_from_before_a_large_step_is_not_used",
+        "structures/absorbed/test_fits.py::test_a_sandwich_from_before_a_large_step_is_not_used",
     ),
     "absorbed: sums that lose digits are made again": Guard(
-        "methods/absorbed/absorbing.py",
+        "structures/absorbed/absorbing.py",
         "if is_first and newton.has_few_digits",
         "if False",
-        "methods/absorbed/test_fits.py::test_large_means_and_effects_cost_no_digits",
+        "structures/absorbed/test_fits.py::test_large_means_and_effects_cost_no_digits",
     ),
     "the corrected loss has a minimum": Guard(
-        "methods/auto/correction.py",
+        "structures/dense/correction.py",
         "not solution.converged or (found",
         "(found",
         own_test("the_corrected_loss_has_a_minimum"),
     ),
     "tied rows are calibrated": Guard(
-        "methods/auto/correction.py",
+        "structures/dense/correction.py",
         "calibration=calibration",
         "calibration=1.0",
         "families/test_fits.py::test_quantiles_of_a_response_with_many_ties_are_exact",
@@ -124,102 +124,101 @@ GUARDS = {
         own_test("rows_that_may_have_changed_sides_are_charged"),
     ),
     "a family's own parameter adds its error": Guard(
-        "estimation/estimate.py",
+        "core/estimate.py",
         "pull=_pull(solution)",
         "pull=0 * solution.step",
         own_test("a_familys_own_parameter_adds_its_error"),
     ),
     "a start that is far off is set aside": Guard(
-        "methods/auto/pilot.py",
+        "structures/dense/pilot.py",
         "warm if is_near else piloted",
         "warm",
-        "methods/auto/test_auto.py::"
+        "structures/dense/test_auto.py::"
         "test_an_earlier_fit_is_a_better_start_than_a_pilot_unless_it_is_wrong",
     ),
     "values can be squared": Guard(
-        "methods/plausibility.py",
+        "core/plausibility.py",
         "1e-150, 1e150",
         "0, np.inf",
-        "methods/test_plausibility.py::test_a_value_too_large_to_square_is_named",
+        "core/test_plausibility.py::test_a_value_too_large_to_square_is_named",
     ),
     "variances are floats": Guard(
-        "methods/conclusion.py",
+        "core/conclude.py",
         "elif not failures:",
         "elif False:",
-        "methods/test_plausibility.py::test_a_variance_that_leaves_the_floats_is_an_error",
+        "core/test_plausibility.py::test_a_variance_that_leaves_the_floats_is_an_error",
     ),
     "float32 only where a sandwich cancels little": Guard(
-        "methods/auto/scores.py",
+        "structures/dense/scores.py",
         'if "scores" in terms.grams:',
         "if False:",
-        "methods/test_standard_errors.py::"
+        "core/test_standard_errors.py::"
         "test_a_sandwich_that_would_cancel_is_not_added_up_in_float32",
     ),
     "a sandwich keeps its digits": Guard(
-        "estimation/sandwich.py",
+        "core/sandwich.py",
         "LOST_DIGITS = 0.005",
         "LOST_DIGITS = np.inf",
-        "methods/test_standard_errors.py::"
-        "test_a_sandwich_that_loses_its_digits_is_made_from_the_rows",
+        "core/test_standard_errors.py::test_a_sandwich_that_loses_its_digits_is_made_from_the_rows",
     ),
     "scores are summed near enough to the answer": Guard(
-        "methods/auto/tuning.py",
+        "core/tuning.py",
         "LONGEST_LAST_STEP = 0.1",
         "LONGEST_LAST_STEP = 1e99",
-        "methods/test_standard_errors.py::"
+        "core/test_standard_errors.py::"
         "test_clusters_are_summed_again_if_the_estimate_is_far_off_in_their_errors",
     ),
     "the dispersion is not too rough": Guard(
-        "methods/auto/roughness.py",
+        "structures/dense/roughness.py",
         "if is_robust or (after",
         "if True or (after",
-        "methods/test_standard_errors.py::test_the_dispersion_counts_in_the_check_of_the_errors",
+        "core/test_standard_errors.py::test_the_dispersion_counts_in_the_check_of_the_errors",
     ),
     "a light and noisy level is not outlying": Guard(
-        "methods/auto/tuning.py",
+        "core/tuning.py",
         "MOST_MISFIT = 2",
         "MOST_MISFIT = 1e99",
-        "methods/test_standard_errors.py::test_a_light_and_noisy_level_is_not_taken_for_outliers",
+        "core/test_standard_errors.py::test_a_light_and_noisy_level_is_not_taken_for_outliers",
     ),
     "absorbed: a light level's sandwich is not stale": Guard(
-        "methods/absorbed/newton.py",
+        "structures/absorbed/newton.py",
         "allowed = quietness * limits",
         "allowed = limits",
-        "methods/test_standard_errors.py::"
+        "core/test_standard_errors.py::"
         "test_a_stale_sandwich_of_an_absorbed_fit_is_seen_in_a_light_level",
     ),
     "groups: a quiet level's sandwich is not stale": Guard(
-        "methods/many/group_newton.py",
+        "structures/grouped/newton.py",
         "length *= np.sqrt(",
         "_ = np.sqrt(",
-        "methods/test_standard_errors.py::"
+        "core/test_standard_errors.py::"
         "test_a_quiet_level_has_its_error_in_groups_that_are_fitted_together",
     ),
     "groups: a sandwich keeps its digits": Guard(
-        "methods/many/group_newton.py",
+        "structures/grouped/newton.py",
         "if (rounding >= LOST_DIGITS * np.diag(covariance)).any():",
         "if False:",
-        "methods/test_standard_errors.py::"
+        "core/test_standard_errors.py::"
         "test_a_quiet_level_has_its_error_in_groups_that_are_fitted_together",
     ),
     "a state keeps its digits": Guard(
-        "methods/updating/update.py",
+        "states/update.py",
         "and has_lost_digits(state, outcome)",
         "and False",
-        "methods/updating/test_state.py::test_a_file_with_huge_values_leaves_no_trace_when_it_goes",
+        "states/test_state.py::test_a_file_with_huge_values_leaves_no_trace_when_it_goes",
     ),
     "a proxy may have unseen mistakes": Guard(
-        "methods/assisted/precision.py",
+        "assisted/precision.py",
         "_UNSEEN_MISTAKES = 3",
         "_UNSEEN_MISTAKES = 0",
         "selection/test_active.py::"
         "test_a_proxy_that_matches_every_label_may_still_be_wrong_elsewhere",
     ),
     "a singular subsample is checked on the table": Guard(
-        "methods/samplers/program.py",
+        "samplers/program.py",
         'sums["outside"].any():',
         'sums["outside"].size < 0:',
-        "methods/samplers/test_sampler_checks.py",
+        "samplers/test_sampler_checks.py",
     ),
 }
 

@@ -12,7 +12,7 @@ import pstats
 import dask
 
 from benchmarks.speed.shapes import SHAPES, fit
-from dsub.data.manifest import FilePart
+from dsub.data.files.manifest import FilePart
 from dsub.engine import dask as rounds
 from dsub.linalg import kernel
 

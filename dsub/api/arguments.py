@@ -10,13 +10,13 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from dsub.api.methods import method_named
+from dsub.core.problem import Method, Settings
 from dsub.errors import DsubError
 from dsub.families import family_named
 from dsub.families.base import Family
-from dsub.formula.bar import has_bar, refuse_bar
 from dsub.formula.model import Specification, cluster_roles
-from dsub.formula.spellings import without_roles
-from dsub.methods.problem import Method, Settings
+from dsub.formula.parsing.bar import has_bar, refuse_bar
+from dsub.formula.parsing.spellings import without_roles
 from dsub.model_options import checked, options_of
 from dsub.results.fit import Fit
 
@@ -55,12 +55,12 @@ def fit_arguments(formula: str, given: Mapping[str, Any]) -> FitArguments:
     )
     _refuse_clashes(formula, options, settings, method)
     if options["assist"]:
-        from dsub.methods.assisted.partly import PartlyLabelled
+        from dsub.assisted.partly import PartlyLabelled
 
         _refuse_beside_assist(formula, options, settings, method)
         method = PartlyLabelled(options["assist"])
     if has_bar(formula):
-        from dsub.methods.absorbed.absorbing import Absorbing
+        from dsub.structures.absorbed.absorbing import Absorbing
 
         method = Absorbing()
         settings = method.settings(settings, options["max_passes"])

@@ -10,18 +10,18 @@ from dask.delayed import Delayed
 
 from dsub.api.arguments import settings_of, specify
 from dsub.api.methods import method_named
+from dsub.core.pipeline import pipeline
+from dsub.core.problem import Method, Problem
 from dsub.data.options import Csv
 from dsub.data.sources import open_table
 from dsub.engine.steps import Chain
 from dsub.errors import DsubError
 from dsub.families.base import Family
-from dsub.formula.functions import Functions
+from dsub.formula.expressions.functions import Functions
 from dsub.formula.survey import Survey
-from dsub.methods.pipeline import pipeline
-from dsub.methods.problem import Method, Problem
-from dsub.methods.samplers.trials import Comparing
 from dsub.model_options import among, checked
 from dsub.results.comparison import Comparison
+from dsub.samplers.trials import Comparing
 
 Methods = str | Method | Iterable[str | Method] | Mapping[str, str | Method]
 

@@ -10,15 +10,15 @@ from typing import Any, Literal, Never
 from dask.delayed import Delayed
 
 from dsub.api.arguments import FitArguments, fit_arguments
+from dsub.core.memory import within_memory
+from dsub.core.pipeline import Plan, pipeline
+from dsub.core.problem import Method, Problem, Settings
 from dsub.data.options import Csv
 from dsub.data.sources import open_table
 from dsub.engine.steps import Chain, Reads
 from dsub.families.base import Family
-from dsub.formula.functions import Functions
+from dsub.formula.expressions.functions import Functions
 from dsub.formula.survey import Survey
-from dsub.methods.memory import within_memory
-from dsub.methods.pipeline import Plan, pipeline
-from dsub.methods.problem import Method, Problem, Settings
 from dsub.model_options import among
 from dsub.results.fit import Fit
 

@@ -15,9 +15,9 @@ from dsub.data.sources import open_table
 from dsub.engine.choice import lazily
 from dsub.engine.steps import Program
 from dsub.errors import DsubError
-from dsub.formula.bar import has_bar
 from dsub.formula.conditions import Where
-from dsub.methods.many.models import ManyModels, resolved
+from dsub.formula.parsing.bar import has_bar
+from dsub.many.models import ManyModels, resolved
 from dsub.model_options import options_of
 
 

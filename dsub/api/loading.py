@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
-from dsub.data.files import without_secrets
+from dsub.data.files.paths import without_secrets
 from dsub.errors import DsubError
 from dsub.families.base import Family
-from dsub.formula.functions import Functions
-from dsub.results import fits_storage, storage
+from dsub.formula.expressions.functions import Functions
 from dsub.results.fit import Fit
 from dsub.results.fits import Fits
-from dsub.results.writing import Options, Place
-from dsub.selection import selection_storage
+from dsub.results.store import fit as storage
+from dsub.results.store import fits as fits_storage
+from dsub.results.store.writing import Options, Place
+from dsub.selection import storage as selection_storage
 from dsub.selection.result import Selection
 
 

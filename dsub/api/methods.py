@@ -14,12 +14,12 @@ from typing import TYPE_CHECKING, Any
 from dsub.errors import DsubError, listing, one_of, suggest
 
 if TYPE_CHECKING:
-    from dsub.methods.problem import Method
+    from dsub.core.problem import Method
     from dsub.selection.selector import Selector
 
-_SCORED = "dsub.methods.samplers.scored:Scored"
-_MVRS = "dsub.methods.samplers.mvrs:Mvrs"
-_ELW = "dsub.methods.samplers.elw:Elw"
+_SCORED = "dsub.samplers.scored:Scored"
+_MVRS = "dsub.samplers.mvrs:Mvrs"
+_ELW = "dsub.samplers.elw:Elw"
 
 
 @dataclass(frozen=True)
@@ -35,18 +35,18 @@ class Entry:
     @property
     def sample_size(self) -> bool:
         """Only the samplers can forecast their error at any size."""
-        return self.fit.startswith("dsub.methods.samplers.")
+        return self.fit.startswith("dsub.samplers.")
 
 
 METHODS = {
-    "auto": Entry("dsub.methods.auto.plan:Auto"),
-    "active": Entry(select="dsub.selection.active:ACTIVE"),
-    "exchange": Entry(select="dsub.selection.designs:EXCHANGE"),
-    "odb": Entry(select="dsub.selection.designs:ODB"),
-    "iboss": Entry(select="dsub.selection.designs:IBOSS"),
-    "osumc": Entry("dsub.selection.osumc:Osumc", select="dsub.selection.samples:OSUMC"),
-    "leverage": Entry(_SCORED, {"score": "leverage"}, "dsub.selection.samples:LEVERAGE"),
-    "uniform": Entry(_SCORED, {"score": "uniform"}, "dsub.selection.samples:UNIFORM"),
+    "auto": Entry("dsub.structures.dense.plan:Auto"),
+    "active": Entry(select="dsub.selection.draws.active:ACTIVE"),
+    "exchange": Entry(select="dsub.selection.designs.choosers:EXCHANGE"),
+    "odb": Entry(select="dsub.selection.designs.choosers:ODB"),
+    "iboss": Entry(select="dsub.selection.designs.choosers:IBOSS"),
+    "osumc": Entry("dsub.selection.draws.osumc:Osumc", select="dsub.selection.draws.samples:OSUMC"),
+    "leverage": Entry(_SCORED, {"score": "leverage"}, "dsub.selection.draws.samples:LEVERAGE"),
+    "uniform": Entry(_SCORED, {"score": "uniform"}, "dsub.selection.draws.samples:UNIFORM"),
     "opt-a": Entry(_SCORED, {"score": "opt-a"}),
     "opt-l": Entry(_SCORED, {"score": "opt-l"}),
     "lcc": Entry(_SCORED, {"score": "lcc"}),
@@ -73,7 +73,7 @@ def selector_named(name: str) -> Selector:
 
 
 def method_named(name: str | Method) -> Method:
-    from dsub.methods.problem import Method
+    from dsub.core.problem import Method
 
     if isinstance(name, Method):
         return name

@@ -16,27 +16,27 @@ from dask.delayed import Delayed
 
 from dsub.api.arguments import ignored, settings_of, specify
 from dsub.api.methods import selector_named
+from dsub.core.pipeline import pipeline
+from dsub.core.problem import Problem, Settings
 from dsub.data.options import Csv
 from dsub.data.sources import is_a, open_table
 from dsub.engine.steps import Chain, Reads, followed
 from dsub.errors import DsubError, listing, plural
 from dsub.families.base import Family
 from dsub.formula.block import Block
-from dsub.formula.functions import Functions
+from dsub.formula.expressions.functions import Functions
 from dsub.formula.model import Specification
 from dsub.formula.survey import Survey
 from dsub.linalg.matrix import independent_columns
-from dsub.methods.pipeline import pipeline
-from dsub.methods.problem import Problem, Settings
 from dsub.model_options import among, checked
 from dsub.selection.choosing import SelectArguments, local_model
+from dsub.selection.designs.criteria import Criterion, Merit
+from dsub.selection.designs.region import Region
 from dsub.selection.guesses import Given, Labelled
-from dsub.selection.label_checks import require_usable_labels
-from dsub.selection.labelled_fit import columns_in, without_filter
-from dsub.selection.labels import Source
-from dsub.selection.optimal.criteria import Criterion, Merit
-from dsub.selection.overview import OVERVIEW_SCANS, Overview, scan_overview
-from dsub.selection.region import Region
+from dsub.selection.labels.checks import require_usable_labels
+from dsub.selection.labels.labelled_fit import columns_in, without_filter
+from dsub.selection.labels.matching import Source
+from dsub.selection.passes.overview import OVERVIEW_SCANS, Overview, scan_overview
 from dsub.selection.result import Selection
 
 _NO_GUESS_WARNING = (

@@ -10,19 +10,19 @@ from dask.delayed import Delayed
 
 from dsub.api.arguments import settings_of, specify
 from dsub.api.methods import method_named, methods_of
+from dsub.core.pipeline import pipeline
+from dsub.core.problem import Method, Problem, Settings
 from dsub.data.options import Csv
 from dsub.data.sources import open_table
 from dsub.engine.steps import Reads, Step
 from dsub.errors import DsubError, listing
 from dsub.families.base import Family
-from dsub.formula.functions import Functions
+from dsub.formula.expressions.functions import Functions
 from dsub.formula.survey import Survey
-from dsub.methods.pipeline import pipeline
-from dsub.methods.problem import Method, Problem, Settings
-from dsub.methods.samplers import smallest_size
-from dsub.methods.samplers.program import Sampler
 from dsub.model_options import among, checked
 from dsub.results.size import SampleSize
+from dsub.samplers import smallest_size
+from dsub.samplers.program import Sampler
 
 
 def sample_size(

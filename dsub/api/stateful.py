@@ -11,20 +11,20 @@ from typing import Any
 from dask.delayed import Delayed
 
 from dsub.api.arguments import FitArguments
-from dsub.data.files import without_secrets
-from dsub.data.manifest import FileTable
-from dsub.data.names import format_named
-from dsub.data.on_spark import OnSpark
+from dsub.core.pipeline import Begin, Plan, pipeline
+from dsub.data.files.manifest import FileTable
+from dsub.data.files.names import format_named
+from dsub.data.files.paths import without_secrets
+from dsub.data.spark.files import OnSpark
 from dsub.data.table import Part, Schema, Table
 from dsub.engine.choice import lazily
 from dsub.engine.steps import Chain, Program, followed
 from dsub.errors import DsubError
-from dsub.formula.bar import has_bar
-from dsub.methods.pipeline import Begin, Plan, pipeline
-from dsub.methods.updating.update import Update
+from dsub.formula.parsing.bar import has_bar
 from dsub.results.fit import Fit
 from dsub.results.record import Reuse
-from dsub.results.writing import Options, local_path
+from dsub.results.store.writing import Options, local_path
+from dsub.states.update import Update
 
 
 def with_state(

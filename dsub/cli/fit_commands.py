@@ -61,8 +61,8 @@ def fit_command(
     """Fit a regression to files, folders, globs or URLs, or to a lake table."""
     from dsub.api.fitting import fit
     from dsub.cli.progress import compute
-    from dsub.formula.bar import has_bar
-    from dsub.results.writing import has_ending, write_whole
+    from dsub.formula.parsing.bar import has_bar
+    from dsub.results.store.writing import has_ending, write_whole
 
     if subsample is not None and has_ending(subsample, ".csv", ".tsv", ".xlsx", ".json"):
         raise DsubError("a subsample is written as Parquet. Let --subsample end in .parquet.")
@@ -101,7 +101,7 @@ def size_command(data: tuple[str, ...], scheduler: str, as_json: bool, **argumen
 
     from dsub.api.sizing import sample_size
     from dsub.cli.progress import compute
-    from dsub.results.storage import to_json
+    from dsub.results.store.fit import to_json
 
     size = compute(sample_size(data=data, **given(arguments)), scheduler)
     click.echo(to_json(asdict(size)) if as_json else size.summary(warnings=False), nl=not as_json)
@@ -153,8 +153,8 @@ def predict_command(
     """Write a saved fit's prediction for every row of the data, in the rows' order."""
     from dsub.api.loading import load_fit
     from dsub.cli.progress import compute
-    from dsub.data.files import without_secrets
-    from dsub.results.prediction_file import write_predictions
+    from dsub.data.files.paths import without_secrets
+    from dsub.results.predict.file import write_predictions
 
     fit = load_fit(saved)
     refuse_to_replace_data(data, out)

@@ -42,8 +42,8 @@ def explained(error: Exception) -> tuple[str, int]:
 
 def require_writable(*paths: str | None) -> None:
     """Refuse a local path that cannot be written, before the long work and not after it."""
-    from dsub.results.spreadsheet import is_table
-    from dsub.results.writing import local_path
+    from dsub.results.store.spreadsheet import is_table
+    from dsub.results.store.writing import local_path
 
     for path in filter(None, paths):
         is_table(path)  # which asks for the library of its format
@@ -61,9 +61,9 @@ def require_writable(*paths: str | None) -> None:
 
 def refuse_to_replace_data(data: Sequence[str], *paths: str | None) -> None:
     """Refuse an output that is one of the files to be read, or is another output."""
-    from dsub.data.files import exists, without_secrets
-    from dsub.data.manifest import data_files
-    from dsub.results.writing import real_place
+    from dsub.data.files.manifest import data_files
+    from dsub.data.files.paths import exists, without_secrets
+    from dsub.results.store.writing import real_place
 
     places = [real_place(path) for path in paths if path]
     if twice := [place for place in places if places.count(place) > 1]:
@@ -88,8 +88,8 @@ def refuse_to_replace_data(data: Sequence[str], *paths: str | None) -> None:
 
 def show_fit(fit: Fit, *, as_json: bool, out: str | None) -> None:
     """Print the fit and save it. One that failed its checks is not saved, and ends the command."""
-    from dsub.results.storage import report, to_json
-    from dsub.results.summary import summarise
+    from dsub.results.report.summary import summarise
+    from dsub.results.store.fit import report, to_json
 
     if as_json:
         click.echo(to_json(report(fit._record)), nl=False)
@@ -107,8 +107,8 @@ def show_fit(fit: Fit, *, as_json: bool, out: str | None) -> None:
 
 def show_fits(fits: Fits, *, as_json: bool, out: str | None) -> None:
     """As `show_fit`. A group that failed is reported, but a whole model that failed is an error."""
-    from dsub.results.fits_storage import report
-    from dsub.results.storage import to_json
+    from dsub.results.store.fit import to_json
+    from dsub.results.store.fits import report
 
     members = fits._members
     click.echo(to_json(report(members)) if as_json else fits.summary(), nl=not as_json)

@@ -45,7 +45,7 @@ _COMMA = re.compile(r",(?![^,(\[]*[)\]])")
 
 
 def _give(content: bytes, out: str | None) -> None:
-    from dsub.results.writing import write_whole
+    from dsub.results.store.writing import write_whole
 
     if out is None:
         click.echo(content.decode("utf-8-sig"), nl=False)
@@ -54,7 +54,7 @@ def _give(content: bytes, out: str | None) -> None:
 
 
 def _give_table(table: Any, form: str, out: str | None) -> None:
-    from dsub.results import tables
+    from dsub.results.report import tables
 
     _give(tables.encoded(table, form, out or ""), out)
     for note in table.attrs.get("notes", ()):
@@ -70,9 +70,11 @@ def _give_table(table: Any, form: str, out: str | None) -> None:
 def show_command(saved: str, table: str | None, form: str | None, out: str | None) -> None:
     """Print a saved fit again, or one of its tables."""
     from dsub.api.loading import load
-    from dsub.results import fits_storage, storage, tables
     from dsub.results.fit import Fit
     from dsub.results.fits import Fits
+    from dsub.results.report import tables
+    from dsub.results.store import fit as storage
+    from dsub.results.store import fits as fits_storage
 
     refuse_to_replace_data([saved], out)
     found, form = load(saved), tables.format_of(out, form)
@@ -143,7 +145,7 @@ def _on_data(
 ) -> None:
     from dsub.api.loading import load_fit
     from dsub.cli.progress import compute
-    from dsub.results.tables import format_of
+    from dsub.results.report.tables import format_of
 
     fit, form = load_fit(saved), format_of(out, form)
     refuse_to_replace_data([*data, saved], out)

@@ -53,14 +53,14 @@ def select_command(
     from dsub.api.loading import load_selection
     from dsub.api.selecting import labelled_pilot, select
     from dsub.cli.progress import compute
-    from dsub.data.files import without_secrets
-    from dsub.results.spreadsheet import is_table
-    from dsub.results.storage import to_json
-    from dsub.results.writing import has_ending, write_whole
+    from dsub.data.files.paths import without_secrets
+    from dsub.results.store.fit import to_json
+    from dsub.results.store.spreadsheet import is_table
+    from dsub.results.store.writing import has_ending, write_whole
+    from dsub.selection.labels.sheets import require_format
     from dsub.selection.result import refuse_to_replace
-    from dsub.selection.selection_storage import encode, report
-    from dsub.selection.selection_summary import summarise
-    from dsub.selection.sheets import require_format
+    from dsub.selection.storage import encode, report
+    from dsub.selection.summary import summarise
 
     if sheet is not None:
         require_format(Path(sheet))
@@ -106,7 +106,7 @@ def select_command(
 def _guess(text: str) -> Any:
     import re
 
-    from dsub.results.writing import has_ending
+    from dsub.results.store.writing import has_ending
 
     if has_ending(text, ".json"):
         from dsub.api.loading import load_fit

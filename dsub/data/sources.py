@@ -9,10 +9,12 @@ from typing import Any
 
 import pyarrow as pa
 
-from dsub.data import delta, frames, iceberg, polars_frames, queries
-from dsub.data.manifest import lake_table, open_files
-from dsub.data.on_spark import OnSpark
+from dsub.data.files.manifest import lake_table, open_files
+from dsub.data.frames import in_memory as frames
+from dsub.data.frames import polars_frames, queries
+from dsub.data.lakes import delta, iceberg
 from dsub.data.options import Csv
+from dsub.data.spark.files import OnSpark
 from dsub.data.table import Table
 from dsub.errors import DsubError
 
@@ -32,7 +34,7 @@ def open_table(
         raise DsubError(f"spark must be a SparkSession, not {type(spark).__name__}.")
     data = data.to_spark() if is_a(data, "pyspark.pandas", "DataFrame") else data
     if _is_sparks(data, "dataframe", "DataFrame"):
-        from dsub.data.spark_frames import SparkTable
+        from dsub.data.spark.frames import SparkTable
 
         return SparkTable(data)
     table = _opened(data, csv, storage_options)
@@ -65,7 +67,7 @@ def _opened(data: Any, csv: Csv | None, storage_options: Mapping[str, Any] | Non
     if is_a(data, "pandas", "DataFrame"):
         return frames.PandasTable(data)
     if is_a(data, "dask.dataframe", "DataFrame"):
-        from dsub.data.dask_frames import DaskTable
+        from dsub.data.frames.dask_frames import DaskTable
 
         return DaskTable(data)
     if is_a(data, "polars", "DataFrame"):

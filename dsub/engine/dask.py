@@ -19,9 +19,9 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 from dask.tokenize import tokenize
 
-from dsub.data.dask_frames import DaskTable, Partition, Partitions
+from dsub.data.files.manifest import FileTable
+from dsub.data.frames.dask_frames import DaskTable, Partition, Partitions
 from dsub.data.holding import Held, Holder, Remembered
-from dsub.data.manifest import FileTable
 from dsub.data.table import Part, Table
 from dsub.engine.passes import GLIMPSED_PARTS, Extent, Pass, glimpsed_parts
 from dsub.engine.picture import Rounds

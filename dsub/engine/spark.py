@@ -21,10 +21,10 @@ from dask.delayed import Delayed
 from dask.task_spec import Task
 from pyspark.errors import PySparkException
 
-from dsub.data.checksum import Checksum
 from dsub.data.holding import Held, Holder
-from dsub.data.spark_frames import SparkTable
-from dsub.data.spark_parts import SparkPartition, Thinned, packed, partition_number
+from dsub.data.spark.checksum import Checksum
+from dsub.data.spark.frames import SparkTable
+from dsub.data.spark.parts import SparkPartition, Thinned, packed, partition_number
 from dsub.data.table import GLIMPSE_ROWS, Part, Skipped
 from dsub.engine.passes import GLIMPSED_PARTS, Extent, Pass, glimpsed_parts
 from dsub.engine.spark_jobs import MOST_COLLECTED, ROWS, as_rows, mapped, merged, total

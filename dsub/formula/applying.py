@@ -8,8 +8,8 @@ from typing import Any
 
 from dsub.data.table import Schema
 from dsub.errors import DsubError
-from dsub.formula.contrasts import Coding
-from dsub.formula.expression import Expression
+from dsub.formula.expressions.expression import Expression
+from dsub.formula.factors.contrasts import Coding
 from dsub.formula.model import columns_of, orders_of, roles_of
 from dsub.formula.recipe import PREDICTING, Recipe
 from dsub.formula.rows import WEIGHTING

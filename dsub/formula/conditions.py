@@ -21,9 +21,9 @@ import pyarrow.compute as pc
 from dsub.arrays import Bools
 from dsub.data.table import Comparison, Condition, Filter, Junction, Range, Request, Schema
 from dsub.errors import DsubError
-from dsub.formula.expression import Expression, column_name, parse
+from dsub.formula.expressions.expression import Expression, column_name, parse
 from dsub.formula.model import Model, Specification
-from dsub.formula.naming import definitions, written_out
+from dsub.formula.parsing.naming import definitions, written_out
 
 _MIRRORED: dict[type, ast.cmpop] = {
     ast.Lt: ast.Gt(),

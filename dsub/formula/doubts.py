@@ -11,9 +11,9 @@ import pyarrow.compute as pc
 
 from dsub.data.columns import decoded
 from dsub.errors import listing
-from dsub.formula.contrasts import Coding
-from dsub.formula.expression import Expression
-from dsub.formula.levels import Level, Levels, unfloated
+from dsub.formula.expressions.expression import Expression
+from dsub.formula.factors.contrasts import Coding
+from dsub.formula.factors.levels import Level, Levels, unfloated
 from dsub.formula.model import Model
 
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u2060\ufeff"))

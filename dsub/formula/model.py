@@ -10,14 +10,15 @@ from typing import Any, TypeVar
 
 from dsub.data.table import Kind, Request, Schema
 from dsub.errors import DsubError
-from dsub.formula import naming, uses
-from dsub.formula.contrasts import Coding
-from dsub.formula.evaluate import Scope
-from dsub.formula.expression import Expression, function_name, parse
-from dsub.formula.functions import Functions
-from dsub.formula.levels import Levels, as_level
-from dsub.formula.terms import Formula, expressions_in, read_formula
-from dsub.formula.transforms import State
+from dsub.formula.expressions import uses
+from dsub.formula.expressions.evaluate import Scope
+from dsub.formula.expressions.expression import Expression, function_name, parse
+from dsub.formula.expressions.functions import Functions
+from dsub.formula.expressions.transforms import State
+from dsub.formula.factors.contrasts import Coding
+from dsub.formula.factors.levels import Levels, as_level
+from dsub.formula.parsing import naming
+from dsub.formula.parsing.terms import Formula, expressions_in, read_formula
 from dsub.model_options import default
 
 Way = TypeVar("Way")

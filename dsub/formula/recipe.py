@@ -16,15 +16,16 @@ from dsub.data.columns import decoded
 from dsub.data.times import EPOCH, as_python
 from dsub.errors import DsubError, escaped, listing
 from dsub.families.base import Family
-from dsub.formula import doubts, uses
-from dsub.formula.contrasts import Coding
-from dsub.formula.evaluate import Scope
-from dsub.formula.expression import Expression, TransformCall
-from dsub.formula.levels import Levels, looked_up
+from dsub.formula import doubts
+from dsub.formula.expressions import uses
+from dsub.formula.expressions.evaluate import Scope
+from dsub.formula.expressions.expression import Expression, TransformCall
+from dsub.formula.expressions.transforms import State
+from dsub.formula.factors.contrasts import Coding
+from dsub.formula.factors.levels import Levels, looked_up
 from dsub.formula.model import Model, columns_of
+from dsub.formula.parsing.terms import products_of, too_many_terms
 from dsub.formula.rows import WEIGHTING, Rows
-from dsub.formula.terms import products_of, too_many_terms
-from dsub.formula.transforms import State
 from dsub.linalg.design import Design, Observations
 
 # Only dense columns are centred and whitened, which a timestamp times a factor needs. So a model

@@ -17,7 +17,7 @@ from dsub.data.table import Batch, Skipped
 from dsub.data.times import as_python
 from dsub.engine.sharing import SharedBatch, once
 from dsub.errors import DsubError, listing, plural
-from dsub.formula.expression import Expression
+from dsub.formula.expressions.expression import Expression
 from dsub.formula.model import Model
 
 #: The roles whose product is a row's weight.

@@ -15,14 +15,14 @@ from dsub.data.table import Batch, Part, Request
 from dsub.engine.passes import Extent, Pass
 from dsub.errors import DsubError
 from dsub.formula import doubts
-from dsub.formula.evaluate import Scope, order_key, undefined
-from dsub.formula.expression import Expression
-from dsub.formula.levels import Level, Levels, as_level, count_levels, ordered
+from dsub.formula.expressions.evaluate import Scope, order_key, undefined
+from dsub.formula.expressions.expression import Expression
+from dsub.formula.expressions.transforms import State, Transform
+from dsub.formula.factors.levels import Level, Levels, as_level, count_levels, ordered
 from dsub.formula.model import Model, columns_of
+from dsub.formula.parsing.terms import too_many_terms
 from dsub.formula.recipe import Recipe, finite_numbers
 from dsub.formula.rows import Rows, Tally, filtered, repeats_of
-from dsub.formula.terms import too_many_terms
-from dsub.formula.transforms import State, Transform
 
 Declared = tuple[str, bool, tuple[Level, ...]]
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dsub.errors import DsubError, listing, plural
-from dsub.formula.levels import Levels
+from dsub.formula.factors.levels import Levels
 from dsub.formula.recipe import Recipe
 from dsub.results.fit import Fit
 

@@ -17,7 +17,7 @@ from dsub.jobs.cluster import Cluster, Tls
 from dsub.jobs.kinds import KINDS, FitStage
 from dsub.jobs.settings import Keys, Parameters
 from dsub.jobs.stages import Stage, resolved
-from dsub.results.writing import real_place
+from dsub.results.store.writing import real_place
 
 VERSION = 1
 

@@ -17,8 +17,8 @@ from dsub.api.fitting_many import fit_many
 from dsub.api.loading import load_fit, load_selection
 from dsub.api.methods import configured, method_options
 from dsub.api.selecting import labelled_pilot, select
-from dsub.data.files import without_secrets
-from dsub.data.manifest import open_files
+from dsub.data.files.manifest import open_files
+from dsub.data.files.paths import without_secrets
 from dsub.data.options import Csv
 from dsub.errors import DsubError, listing, plural, suggest
 from dsub.jobs.acceptance import Checks, changes, moved_beyond, moves
@@ -26,19 +26,20 @@ from dsub.jobs.logs import log
 from dsub.jobs.settings import Keys
 from dsub.jobs.stages import FailedChecks, Stage, Stamp, stored
 from dsub.model_options import REQUIRED, options_of
-from dsub.results import fits_storage, tables
 from dsub.results.fit import Fit
 from dsub.results.fits import Fits
-from dsub.results.prediction_file import Written, write_predictions
+from dsub.results.predict.file import Written, write_predictions
 from dsub.results.record import Record
-from dsub.results.spreadsheet import is_table
-from dsub.results.storage import document as fit_document
-from dsub.results.summary import summarise
-from dsub.results.writing import has_ending, local_path, read_whole, write_whole
+from dsub.results.report import tables
+from dsub.results.report.summary import summarise
+from dsub.results.store import fits as fits_storage
+from dsub.results.store.fit import document as fit_document
+from dsub.results.store.spreadsheet import is_table
+from dsub.results.store.writing import has_ending, local_path, read_whole, write_whole
+from dsub.selection.labels.sheets import require_format
 from dsub.selection.result import Selection
-from dsub.selection.selection_storage import encode
-from dsub.selection.selection_summary import summarise as summarise_selection
-from dsub.selection.sheets import require_format
+from dsub.selection.storage import encode
+from dsub.selection.summary import summarise as summarise_selection
 
 _PATHS = str | Sequence[str]
 # A move of no more standard errors is in the result, but is not named in the log.

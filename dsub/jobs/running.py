@@ -13,8 +13,8 @@ from typing import Any
 import locket
 from dask.utils import format_bytes
 
-from dsub.data.files import without_secrets
-from dsub.data.manifest import data_files
+from dsub.data.files.manifest import data_files
+from dsub.data.files.paths import without_secrets
 from dsub.errors import DsubError, escaped, plural
 from dsub.jobs import batch, workers
 from dsub.jobs.cluster import BATCH
@@ -23,7 +23,7 @@ from dsub.jobs.kinds import PredictStage
 from dsub.jobs.logs import log
 from dsub.jobs.schedulers import scheduled, stopping_on_signals
 from dsub.jobs.stages import Stage, Stamp, fingerprint
-from dsub.results.writing import local_path
+from dsub.results.store.writing import local_path
 
 
 def check(job: Job, force: bool) -> str:

@@ -21,13 +21,13 @@ from typing import Any, ClassVar
 from dask.delayed import Delayed
 
 from dsub._version import __version__
-from dsub.data.files import exists, without_secrets
-from dsub.data.manifest import data_files
+from dsub.data.files.manifest import data_files
+from dsub.data.files.paths import exists, without_secrets
 from dsub.errors import DsubError
 from dsub.jobs.logs import log
 from dsub.jobs.settings import Keys
-from dsub.results.storage import to_json
-from dsub.results.writing import Options, local_path, read_whole, write_whole
+from dsub.results.store.fit import to_json
+from dsub.results.store.writing import Options, local_path, read_whole, write_whole
 
 VERSION = 1
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from dsub._version import __version__
-from dsub.data.files import File
+from dsub.data.files.paths import File
 from dsub.errors import DsubError, plural
 from dsub.jobs.batch import LOGS
 from dsub.jobs.cluster import BATCH, Cluster

@@ -217,3 +217,10 @@ def whitening(columns: Floats) -> Floats:
     values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
     kept = values > 1e-11 * values[-1]
     return np.asarray(vectors[:, kept] / np.sqrt(values[kept]) / lengths[:, None])
+
+
+def is_indefinite(covariance: Floats) -> bool:
+    if not covariance.size or not np.isfinite(covariance).all():
+        return False
+    scales = np.sqrt(np.abs(np.diag(covariance))) + 1e-150
+    return bool(np.linalg.eigvalsh(covariance / np.outer(scales, scales))[0] < -1e-9)

@@ -12,9 +12,9 @@ import pandas as pd
 
 from dsub.arrays import Floats
 from dsub.errors import DsubError, listing, plural
-from dsub.results.axes import add_legend, new_axes
 from dsub.results.fit import Fit
-from dsub.results.summary import Summarised, Summary
+from dsub.results.report.axes import add_legend, new_axes
+from dsub.results.report.summary import Summarised, Summary
 
 _MARKERS = "osD^vP*X<>"
 

@@ -15,12 +15,12 @@ import pyarrow as pa
 
 from dsub.arrays import Floats, Ints
 from dsub.data.times import in_usual_zone
-from dsub.formula.bar import factor_name
-from dsub.formula.evaluate import Scope
-from dsub.formula.expression import Expression
+from dsub.formula.expressions.evaluate import Scope
+from dsub.formula.expressions.expression import Expression
+from dsub.formula.parsing.bar import factor_name
 
 if TYPE_CHECKING:
-    from dsub.formula.numbering import Numbering
+    from dsub.formula.factors.numbering import Numbering
 
 
 @dataclass(frozen=True)
@@ -42,13 +42,13 @@ class Effects:
 
     @cached_property
     def _numbering(self) -> Numbering:
-        from dsub.formula.numbering import Numbering, keys_of
+        from dsub.formula.factors.numbering import Numbering, keys_of
 
         return Numbering(keys_of(self.labels))
 
     def codes(self, scope: Scope, factor: Sequence[Expression]) -> Ints:
         """Each row's place among the levels, or -1."""
-        from dsub.formula.numbering import keys_of, labels_of
+        from dsub.formula.factors.numbering import keys_of, labels_of
 
         return self._numbering.find(keys_of(labels_of(scope, factor)))
 

@@ -18,13 +18,14 @@ from dsub.data.options import Csv
 from dsub.data.sources import open_table
 from dsub.data.times import for_python, in_usual_zone
 from dsub.errors import DsubError, escaped, one_of
-from dsub.formula.categoricals import with_ordered_levels
-from dsub.results import inference, plots, publishing
+from dsub.formula.factors.categoricals import with_ordered_levels
+from dsub.results import inference
 from dsub.results.effects import Effects
 from dsub.results.on_data import OnData
 from dsub.results.record import Record, held
-from dsub.results.relativities import relativities
-from dsub.results.summary import Summarised, Summary, summarise
+from dsub.results.report import plots, publishing
+from dsub.results.report.relativities import relativities
+from dsub.results.report.summary import Summarised, Summary, summarise
 from dsub.sampling.reservoir import Subsample
 
 
@@ -289,7 +290,7 @@ class Fit(OnData, Summarised):
             )
         if data is None:
             return plots.plot(self._record, self._subsample, kind, ax)
-        from dsub.results.after.diagnostics import plot
+        from dsub.results.report.diagnostics import plot
 
         return plot(self._record, kind, open_table(data, csv, storage_options), variable, where, ax)
 
@@ -300,7 +301,7 @@ class Fit(OnData, Summarised):
 
         A path that ends in .csv, .tsv, .xlsx or .parquet gets the table of `tidy()` instead.
         """
-        from dsub.results.storage import save
+        from dsub.results.store.fit import save
 
         save(self._record, path, storage_options)
 

@@ -9,10 +9,12 @@ from typing import Any, Literal
 import pandas as pd
 
 from dsub.errors import DsubError, listing, one_of, suggest
-from dsub.results import fits_storage, nested, plots, regression_table
+from dsub.results import nested
 from dsub.results.fit import Fit
 from dsub.results.members import Member, Members
-from dsub.results.summary import Summarised, Summary
+from dsub.results.report import plots, regression_table
+from dsub.results.report.summary import Summarised, Summary
+from dsub.results.store import fits as fits_storage
 
 
 class Fits(Summarised, Mapping[Any, Fit]):

@@ -13,7 +13,7 @@ import numpy as np
 
 from dsub.arrays import Floats, Ints
 from dsub.errors import DsubError, listing, suggest
-from dsub.formula.expression import Expression, TransformCall
+from dsub.formula.expressions.expression import Expression, TransformCall
 from dsub.formula.recipe import Recipe
 from dsub.results.record import Record
 from dsub.results.variables import short_names

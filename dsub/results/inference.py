@@ -14,7 +14,7 @@ import pandas as pd
 
 from dsub.arrays import Floats
 from dsub.errors import DsubError
-from dsub.estimation.clustering import is_indefinite
+from dsub.linalg.matrix import is_indefinite
 from dsub.results.hypotheses import Hypothesis, formula_terms, read_hypothesis
 from dsub.results.record import Record
 

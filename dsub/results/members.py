@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsub.formula.levels import Level
+from dsub.formula.factors.levels import Level
 from dsub.results import inference
 from dsub.results.record import Record
 from dsub.sampling.reservoir import Subsample

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from dsub.errors import DsubError
-from dsub.formula.expression import CutCall, Expression, TransformCall, walk
+from dsub.formula.expressions.expression import CutCall, Expression, TransformCall, walk
+from dsub.formula.expressions.transforms import BasisSpline, CubicSpline, Polynomial, Scale
 from dsub.formula.model import Model
-from dsub.formula.transforms import BasisSpline, CubicSpline, Polynomial, Scale
 from dsub.results.members import Member, Members
 from dsub.results.record import Record
 

@@ -56,8 +56,8 @@ class OnData:
         storage_options
             Passed to fsspec, for URLs.
         """
-        from dsub.results.predicting import predict
-        from dsub.results.predictor import Predictor
+        from dsub.results.predict.predicting import predict
+        from dsub.results.predict.predictor import Predictor
 
         one_of("scale", scale, ("response", "link"))
         predictor = Predictor(self._record, unseen, interval, alpha, where, scale)
@@ -75,8 +75,8 @@ class OnData:
         storage_options: Mapping[str, Any] | None = None,
     ) -> Any:
         """Each row's residual, as statsmodels defines it. The arguments are those of `predict`."""
-        from dsub.results.predicting import predict
-        from dsub.results.predictor import Predictor
+        from dsub.results.predict.predicting import predict
+        from dsub.results.predict.predictor import Predictor
 
         one_of("kind", kind, ("response", "pearson", "deviance"))
         scale = "residual" if kind == "response" else kind
@@ -109,7 +109,7 @@ class OnData:
         where
             The rows to average over. The fit's own filter does not apply.
         """
-        from dsub.results.after.margins import margins
+        from dsub.results.predict.margins import margins
 
         return margins(
             self._record, open_table(data, csv, storage_options), variables, by, at, where
@@ -130,6 +130,6 @@ class OnData:
         binary response adds `log_loss`, `brier` and `auc`, and a quantile `loss` and `coverage`.
         The fit's weights apply, but its filter does not.
         """
-        from dsub.results.after.evaluation import evaluate
+        from dsub.results.predict.evaluation import evaluate
 
         return evaluate(self._record, open_table(data, csv, storage_options), by, where)

@@ -14,14 +14,23 @@ import numpy as np
 
 from dsub.arrays import Bools, Floats, Ints
 from dsub.errors import DsubError
-from dsub.estimation.clustering import is_negative
-from dsub.estimation.null_model import Goodness
 from dsub.families.base import Family
-from dsub.formula.levels import Level
+from dsub.formula.factors.levels import Level
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import UNINFORMATIVE, Tally
 from dsub.results.effects import Absorbed
 from dsub.sampling.reservoir import Subsample
+
+#: The chance with which a fit's error bound holds.
+CONFIDENCE = 0.999
+
+
+class Goodness(NamedTuple):
+    """NaN where a family or a method has no such number."""
+
+    null_deviance: float = np.nan
+    rsquared: float = np.nan
+    rsquared_adj: float = np.nan
 
 
 class Reuse(NamedTuple):
@@ -189,3 +198,8 @@ def held(record: Record, subsample: Subsample | None) -> Subsample:
             "A fit among very many groups draws none."
         )
     return subsample
+
+
+def is_negative(variances: Floats, added: Floats) -> Bools:
+    """Whether these variances were negative before `negative_covariance` was added to them."""
+    return (added > 0) & (variances <= added)

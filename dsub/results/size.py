@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from dsub.results.summary import Summarised, Summary
+from dsub.results.report.summary import Summarised, Summary
 
 
 @dataclass(frozen=True, repr=False)

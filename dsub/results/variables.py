@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from dsub.formula.bar import split
-from dsub.formula.expression import Expression, parse
+from dsub.formula.expressions.expression import Expression, parse
 from dsub.formula.model import columns_of
+from dsub.formula.parsing.bar import split
 from dsub.formula.recipe import Recipe
 
 

@@ -14,31 +14,31 @@ import numpy as np
 import pyarrow as pa
 
 from dsub.arrays import Ints
+from dsub.assisted.precision import heavy_tails
+from dsub.core.problem import Problem, Settings
 from dsub.data.columns import decoded, in_order
 from dsub.data.table import Request
 from dsub.data.times import in_usual_zone
 from dsub.engine.steps import Chain, Reads, Step, followed
 from dsub.errors import DsubError, listing, plural
 from dsub.formula.block import Block
-from dsub.formula.categoricals import with_ordered_levels
-from dsub.formula.levels import as_level
+from dsub.formula.factors.categoricals import with_ordered_levels
+from dsub.formula.factors.levels import as_level
 from dsub.formula.recipe import Recipe
 from dsub.formula.survey import Survey
-from dsub.methods.assisted.precision import heavy_tails
-from dsub.methods.problem import Problem, Settings
-from dsub.selection.assisting import guide_of
-from dsub.selection.fetch import Fetch, Occurrences
+from dsub.selection.designs.criteria import Criterion, information_of
 from dsub.selection.guesses import Given, Labelled
-from dsub.selection.label_checks import label_warnings
-from dsub.selection.labels import spelling
-from dsub.selection.layout import changed
-from dsub.selection.optimal.criteria import Criterion, information_of
-from dsub.selection.overview import OVERVIEW_SCANS, Overview, scan_overview, singularity
-from dsub.selection.points import LocalModel
+from dsub.selection.labels.assisting import guide_of
+from dsub.selection.labels.checks import label_warnings
+from dsub.selection.labels.matching import spelling
+from dsub.selection.labels.weighted import rows_of
+from dsub.selection.passes.fetch import Fetch, Occurrences
+from dsub.selection.passes.layout import changed
+from dsub.selection.passes.overview import OVERVIEW_SCANS, Overview, scan_overview, singularity
+from dsub.selection.passes.points import LocalModel
+from dsub.selection.record import DESIGN_WARNING, SelectionRecord
 from dsub.selection.result import Selection
-from dsub.selection.selection_record import DESIGN_WARNING, SelectionRecord
 from dsub.selection.selector import Picked, PilotRows, Plan, Selector
-from dsub.selection.weighted import rows_of
 
 _BACKDROP_ROWS = 1000
 

@@ -13,17 +13,17 @@ import numpy as np
 import pyarrow as pa
 
 from dsub.arrays import Floats
+from dsub.core.problem import Settings
 from dsub.data.columns import decoded
 from dsub.data.options import Csv
 from dsub.errors import DsubError, listing, plural, suggest
 from dsub.formula.model import Model
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import usable
-from dsub.methods.problem import Settings
-from dsub.selection.fetch import joined
-from dsub.selection.labelled_fit import problem_on, respelt, without_filter
-from dsub.selection.labels import Source
-from dsub.selection.weighted import guess, rows_of
+from dsub.selection.labels.labelled_fit import problem_on, respelt, without_filter
+from dsub.selection.labels.matching import Source
+from dsub.selection.labels.weighted import guess, rows_of
+from dsub.selection.passes.fetch import joined
 
 # More labelled rows than this would not improve a guess.
 _ENOUGH_ROWS = 100_000

@@ -16,7 +16,8 @@ import pandas as pd
 from dask.delayed import Delayed
 
 from dsub.arrays import Floats
-from dsub.data.files import without_secrets
+from dsub.core.problem import Settings
+from dsub.data.files.paths import without_secrets
 from dsub.data.options import Csv
 from dsub.data.sources import open_table
 from dsub.data.times import for_python
@@ -24,19 +25,18 @@ from dsub.errors import DsubError, escaped, plural
 from dsub.families import family_named
 from dsub.families.base import Family
 from dsub.formula.model import Specification
-from dsub.methods.problem import Settings
 from dsub.model_options import checked
-from dsub.results.summary import Summarised, Summary
-from dsub.results.writing import Options, Place, read_whole, write_whole
-from dsub.selection.assisting import fit_with_table
-from dsub.selection.labelled_fit import columns_in, fit_labelled, model_columns
-from dsub.selection.labels import with_labels
-from dsub.selection.layout import check_unchanged
-from dsub.selection.selection_plot import plot
-from dsub.selection.selection_record import PLACE, SelectionRecord
-from dsub.selection.selection_storage import encode
-from dsub.selection.selection_summary import summarise
-from dsub.selection.sheets import encode_sheet, sheet_of
+from dsub.results.report.summary import Summarised, Summary
+from dsub.results.store.writing import Options, Place, read_whole, write_whole
+from dsub.selection.labels.assisting import fit_with_table
+from dsub.selection.labels.labelled_fit import columns_in, fit_labelled, model_columns
+from dsub.selection.labels.matching import with_labels
+from dsub.selection.labels.sheets import encode_sheet, sheet_of
+from dsub.selection.passes.layout import check_unchanged
+from dsub.selection.plot import plot
+from dsub.selection.record import PLACE, SelectionRecord
+from dsub.selection.storage import encode
+from dsub.selection.summary import summarise
 
 
 class Selection(Summarised):

@@ -10,13 +10,13 @@ import numpy as np
 import pyarrow as pa
 
 from dsub.arrays import Floats, Ints
+from dsub.core.sample import Sample
 from dsub.engine.steps import Chain
-from dsub.estimation.sample import Sample
 from dsub.formula.block import Block
-from dsub.selection.optimal.criteria import Criterion
-from dsub.selection.overview import Overview
-from dsub.selection.selection_record import SelectionRecord
-from dsub.selection.waves import Pilot, Wave
+from dsub.selection.designs.criteria import Criterion
+from dsub.selection.draws.waves import Pilot, Wave
+from dsub.selection.passes.overview import Overview
+from dsub.selection.record import SelectionRecord
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from scipy.stats import chi2
 
 import dsub
 from dsub.cli import main
-from dsub.data import frames
+from dsub.data.frames import in_memory as frames
 from dsub.methods import Elw, Mvrs, Scored
-from dsub.methods.samplers import smallest_size, trials
+from dsub.samplers import smallest_size, trials
 
 RANDOM = np.random.default_rng(0)
 TABLE = pd.DataFrame(RANDOM.normal(size=(20_000, 2)), columns=["a", "b"])

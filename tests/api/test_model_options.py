@@ -13,8 +13,8 @@ from dsub.api.methods import METHODS, method_named, methods_of, selector_named
 from dsub.cli import main
 from dsub.families import FAMILIES
 from dsub.jobs.kinds import KINDS
-from dsub.methods.samplers.program import Sampler
 from dsub.model_options import REQUIRED, default, options_of
+from dsub.samplers.program import Sampler
 
 ABOUT_THE_TABLE = {"formula", "data", "rows", "csv", "storage_options", "spark"}
 

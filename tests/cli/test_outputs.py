@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import dsub
-from dsub.results.writing import read_whole
+from dsub.results.store.writing import read_whole
 from tests.cli.test_commands import run
 from tests.support import simulate
 

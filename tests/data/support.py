@@ -3,7 +3,7 @@
 import pickle
 from dataclasses import dataclass
 
-from dsub.data.manifest import open_files
+from dsub.data.files.manifest import open_files
 from dsub.data.options import Csv
 from dsub.data.table import Request
 
@@ -60,6 +60,6 @@ def write(path, content):
 
 def cut_small(patch, part, block):
     """Make a file of a few hundred bytes go through what a large one does."""
-    patch.setattr("dsub.data.manifest.OPENING_COST", 0)
-    patch.setattr("dsub.data.manifest.SMALLEST_PART", part)
-    patch.setattr("dsub.data.text.BLOCK_BYTES", block)
+    patch.setattr("dsub.data.files.manifest.OPENING_COST", 0)
+    patch.setattr("dsub.data.files.manifest.SMALLEST_PART", part)
+    patch.setattr("dsub.data.text.blocks.BLOCK_BYTES", block)

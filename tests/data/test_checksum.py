@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dsub
-from dsub.data.checksum import Checksum
+from dsub.data.spark.checksum import Checksum
 
 SIZE = 40
 TABLE = pa.table(

@@ -89,7 +89,7 @@ def test_a_packed_file_is_read_whatever_its_name_and_refused_if_cut_off(
 
 def test_files_that_cannot_be_split_are_read_once_even_if_they_were_cut(tmp_path, monkeypatch):
     cut_small(monkeypatch, part=10, block=50)
-    monkeypatch.setattr("dsub.data.delimited.Delimited.boundaries", lambda self, file: None)
+    monkeypatch.setattr("dsub.data.text.delimited.Delimited.boundaries", lambda self, file: None)
     got = read(write(tmp_path / "t.csv", CLEAN.encode("utf-16")))
     assert len(got.table.parts()) > 1
     assert got.columns == VALUES
@@ -204,7 +204,7 @@ def test_a_quote_amid_a_cell_is_text(tmp_path, monkeypatch):
 
 def test_a_cut_that_was_guessed_wrong_is_an_error_and_never_a_misread(tmp_path, monkeypatch):
     cut_small(monkeypatch, part=200, block=64)
-    monkeypatch.setattr("dsub.data.text.LOOKAHEAD", 32)
+    monkeypatch.setattr("dsub.data.text.blocks.LOOKAHEAD", 32)
     content = 'n,text\n1,"' + "2,looks like a row\n" * 50 + 'end"\n'
     with pytest.raises(DsubError, match=r"(?s)line 2\).*gzip"):
         read(write(tmp_path / "t.csv", content))

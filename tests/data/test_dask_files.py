@@ -5,7 +5,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import dsub
-from dsub.data.manifest import FileTable
+from dsub.data.files.manifest import FileTable
 from dsub.data.sources import open_table
 
 

@@ -10,10 +10,10 @@ import pyarrow.parquet as pq
 import pytest
 
 import dsub
-from dsub.data.dask_frames import DaskTable
+from dsub.data.files.manifest import open_files
+from dsub.data.frames.dask_frames import DaskTable
 from dsub.data.holding import Held, Holder
-from dsub.data.manifest import open_files
-from dsub.data.parquet import Parquet
+from dsub.data.parquet.reader import Parquet
 from dsub.data.table import Request
 from dsub.engine.passes import glimpsed_parts
 from tests.data.support import cut_small, shipped
@@ -23,7 +23,7 @@ ROWS = 60_000
 
 @pytest.fixture
 def path(tmp_path, monkeypatch):
-    monkeypatch.setattr("dsub.data.manifest.SLICE_ROWS", 14_000)
+    monkeypatch.setattr("dsub.data.files.manifest.SLICE_ROWS", 14_000)
     random = np.random.default_rng(0)
     x = random.normal(size=ROWS)
     y = (random.logistic(size=ROWS) < x).astype(int)
@@ -105,7 +105,7 @@ def test_the_glimpses_of_a_sorted_table_have_its_share_of_events(tmp_path, monke
 
 
 def test_small_partitions_are_read_together_and_keep_their_places(monkeypatch):
-    monkeypatch.setattr("dsub.data.dask_frames._MOST_SINGLE_PARTS", 4)
+    monkeypatch.setattr("dsub.data.frames.dask_frames._MOST_SINGLE_PARTS", 4)
     x = np.random.default_rng(0).normal(size=400)
     frame = pd.DataFrame({"x": x, "y": x**3, "count": np.where(np.arange(400) == 253, -1, 1)})
 

@@ -52,7 +52,7 @@ def test_a_date_with_two_meanings_needs_its_format(tmp_path):
 
 def test_numbers_may_be_in_quotes_in_some_lines_and_stay_codes_as_labels(tmp_path, monkeypatch):
     cut_small(monkeypatch, 50, 40)
-    monkeypatch.setattr("dsub.data.json_lines._HEAD_LINES", 2)
+    monkeypatch.setattr("dsub.data.text.json_lines._HEAD_LINES", 2)
     path = lines(tmp_path / "t.jsonl", x=[1, 2, "3.5", 4.5], code=["07", "7", 8, "07"])
     assert read(path).columns == {"x": [1, 2, 3.5, 4.5], "code": [7, 7, 8, 7]}
     assert "write C(code)" in read(path).notes
@@ -79,7 +79,7 @@ def test_long_ids_stay_apart(tmp_path, monkeypatch, first):
     assert list(map(int, fit.predict(path, keep="id").compute().id)) == ids
     if first == 2**63:
         assert dsub.fit("y ~ 1", path, where=f"id == {first + 1}").compute().nobs == 4
-    monkeypatch.setattr("dsub.data.json_lines._HEAD_LINES", 1)
+    monkeypatch.setattr("dsub.data.text.json_lines._HEAD_LINES", 1)
     with pytest.raises(dsub.DsubError, match=r"line 2\), which has more digits"):
         read(path, labels=["id"])
 
@@ -95,7 +95,7 @@ def test_one_json_document_is_named_as_such(tmp_path, content, indent, cause):
 
 @pytest.mark.parametrize(("early", "late", "kind"), [("?", 1.5, "number"), ("NA", "EU", "text")])
 def test_one_word_in_the_first_lines_does_not_decide(tmp_path, monkeypatch, early, late, kind):
-    monkeypatch.setattr("dsub.data.json_lines._HEAD_LINES", 2)
+    monkeypatch.setattr("dsub.data.text.json_lines._HEAD_LINES", 2)
     assert read(lines(tmp_path / "t.jsonl", v=[early] * 5 + [late]), columns=[]).kinds["v"] == kind
 
 

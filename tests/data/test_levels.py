@@ -51,13 +51,13 @@ def test_a_wave_may_hold_the_labels_as_text(tmp_path):
 def test_early_rows_that_tell_nothing_do_not_decide_the_kind(
     tmp_path, monkeypatch, early, late, kind
 ):
-    monkeypatch.setattr("dsub.data.readstat.RUN_ROWS", 4)
+    monkeypatch.setattr("dsub.data.packages.readstat.RUN_ROWS", 4)
     wave(tmp_path / "a.sav", [float(early)] * 12 + late, {98: "unknown", 99: "not asked"})
     assert read(tmp_path).kinds == {"g": kind}
 
 
 def test_a_late_value_without_a_label_gets_a_warning(tmp_path, monkeypatch):
-    monkeypatch.setattr("dsub.data.readstat.RUN_ROWS", 2)
+    monkeypatch.setattr("dsub.data.packages.readstat.RUN_ROWS", 2)
     wave(tmp_path / "a.sav", [1.0, 2, 7], REGIONS)
     assert "Some later values have none" in read(tmp_path).notes
 

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 
-from dsub.data.manifest import LARGEST_PART, open_files
+from dsub.data.files.manifest import LARGEST_PART, open_files
 from dsub.data.options import Csv
 from dsub.data.table import GLIMPSE_ROWS, Request
 from dsub.errors import DsubError
@@ -185,7 +185,7 @@ def test_many_tiny_files_are_grouped_without_being_opened(tmp_path):
     [([1e5], 1), ([5e6], 7), ([3e9], 32), ([1e8] * 7, 32), ([2**30] * 100, 401)],
 )
 def test_parts_are_of_about_equal_bytes(folder, monkeypatch, sizes, count):
-    monkeypatch.setattr("dsub.data.delimited.Delimited.boundaries", lambda self, file: None)
+    monkeypatch.setattr("dsub.data.text.delimited.Delimited.boundaries", lambda self, file: None)
     table = open_files([str(folder)])
     files = [replace(table.files[0], size=int(size), number=n) for n, size in enumerate(sizes)]
     parts = replace(table, files=tuple(files)).parts()

@@ -59,7 +59,7 @@ def test_each_row_comes_once_however_the_file_is_cut_and_wherever_it_is(
     writer(FRAME, path := tmp_path / name)
     fsspec.filesystem("memory").pipe(f"/formats/{name}", path.read_bytes())
     cut_small(monkeypatch, 900, 700)
-    monkeypatch.setattr("dsub.data.readstat.RUN_ROWS", 64)
+    monkeypatch.setattr("dsub.data.packages.readstat.RUN_ROWS", 64)
     for found in (read(path), read(f"memory://formats/{name}")):
         assert found["id"] == FRAME.id.tolist()
         np.testing.assert_allclose(found["x"], FRAME.x, 1e-12)
@@ -95,7 +95,7 @@ def test_value_labels_are_levels_in_the_order_of_their_codes(tmp_path, name):
 
 
 def test_no_two_codes_become_one_level(tmp_path, monkeypatch):
-    monkeypatch.setattr("dsub.data.readstat.RUN_ROWS", 3)
+    monkeypatch.setattr("dsub.data.packages.readstat.RUN_ROWS", 3)
     frame = pd.DataFrame({"g": [1, 2, 3, 4, 5], "y": [1.0, 2, 3, 4, 5]})
     stata(frame, tmp_path / "t.dta", version=118, value_labels={"g": {1: "a", 2: "a", 3: "4"}})
     assert read(tmp_path)["g"] == ["a (1)", "a (2)", "4", "(4)", "5"]
@@ -128,7 +128,7 @@ def test_statas_periods_stand_for_their_first_days(tmp_path):
 
 @pytest.mark.parametrize("version", [114, 117, 118])
 def test_statas_texts_are_whole_in_each_encoding(tmp_path, monkeypatch, version):
-    monkeypatch.setattr("dsub.data.readstat.RUN_ROWS", 2)
+    monkeypatch.setattr("dsub.data.packages.readstat.RUN_ROWS", 2)
     frame = pd.DataFrame({"s": ["éab", "", "éac", "a", "ü"], "x": 1.5, "t": list("vwxyz")})
     stata(frame, tmp_path / "t.dta", version=version)
     assert read(tmp_path)["s"] == ["éab", None, "éac", "a", "ü"]
@@ -157,7 +157,7 @@ def test_a_time_of_day_is_a_duration(tmp_path):
 
 
 def test_json_lines_may_lack_keys_and_show_their_types_late(tmp_path, monkeypatch):
-    monkeypatch.setattr("dsub.data.json_lines._HEAD_LINES", 2)
+    monkeypatch.setattr("dsub.data.text.json_lines._HEAD_LINES", 2)
     lines = [
         '\ufeff{"x": 1, "s": null, "more": [1], "day": "2024-01-31"}',
         "",

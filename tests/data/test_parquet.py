@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from dsub.data.manifest import open_files
+from dsub.data.files.manifest import open_files
 from dsub.data.table import BATCH_ROWS, Request
 from dsub.engine.passes import Pass
 from dsub.errors import DsubError
@@ -94,8 +94,8 @@ def test_one_huge_row_group_is_read_in_bounded_memory(tmp_path):
 @pytest.mark.parametrize("is_wide", [False, True])
 @pytest.mark.parametrize("is_glimpse", [False, True])
 def test_columns_with_readers_of_their_own_stay_in_step(tmp_path, monkeypatch, is_wide, is_glimpse):
-    monkeypatch.setattr("dsub.data.parquet._TINY_GROUP", 1)
-    monkeypatch.setattr("dsub.data.parquet._CELLS_READ_WHOLE", range(2**25 * is_wide))
+    monkeypatch.setattr("dsub.data.parquet.reader._TINY_GROUP", 1)
+    monkeypatch.setattr("dsub.data.parquet.reader._CELLS_READ_WHOLE", range(2**25 * is_wide))
     columns = {"x": [row / 4 for row in range(2_500)], "g": [f"g{row % 7}" for row in range(2_500)]}
     table = open_files([str(store(tmp_path / "t.parquet", {"row_group_size": 1_000}, **columns))])
     request = Request(table.peek(), ("g", "x"), most_rows=300, is_glimpse=is_glimpse)
@@ -128,7 +128,7 @@ def test_a_pass_holds_one_batch_at_a_time(tmp_path):
 
 
 def test_wide_row_groups_read_by_column_give_the_same_rows(tmp_path, monkeypatch):
-    monkeypatch.setattr("dsub.data.parquet._CELLS_READ_WHOLE", range(2**25))
+    monkeypatch.setattr("dsub.data.parquet.reader._CELLS_READ_WHOLE", range(2**25))
     monkeypatch.setattr("dsub.data.table._BATCH_CELLS", 1)  # so batches of 4,096 rows
     rows = range(25_000)
     columns = {

@@ -10,10 +10,10 @@ import pyarrow.parquet as pq
 import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 
-from dsub.data import retrying
-from dsub.data.files import list_files
+from dsub.data.files import retrying
+from dsub.data.files.paths import list_files
 from dsub.errors import DsubError
-from dsub.results.writing import read_whole, write_whole
+from dsub.results.store.writing import read_whole, write_whole
 from tests.data.support import read
 
 

@@ -32,7 +32,7 @@ SOURCES = {
 
 @pytest.fixture(autouse=True)
 def spools(tmp_path, monkeypatch):
-    monkeypatch.setattr("dsub.data.spool.CHUNK_ROWS", 250)
+    monkeypatch.setattr("dsub.data.frames.spool.CHUNK_ROWS", 250)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     return lambda: list(tmp_path.glob("dsub-spool-*"))
 

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dsub
-from dsub.data.manifest import FileTable, open_files
+from dsub.data.files.manifest import FileTable, open_files
 from dsub.formula.conditions import Where
 from dsub.formula.model import Model, Specification
 from dsub.formula.rows import filtered

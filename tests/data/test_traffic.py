@@ -64,7 +64,7 @@ def test_only_the_columns_of_the_model_are_downloaded(folder):
 
 def test_ranges_are_joined_in_a_table_too_large_to_hold(folder, monkeypatch):
     monkeypatch.setattr("dsub.data.holding.HELD_BYTES", 0)
-    monkeypatch.setattr("dsub.data.manifest.SMALLEST_PART", 2**21)
+    monkeypatch.setattr("dsub.data.files.manifest.SMALLEST_PART", 2**21)
     monkeypatch.setattr("dsub.data.table.GLIMPSE_ROWS", 2_000)
     requests, share = fetched(folder, "many.parquet")
     assert requests < 40 * len(NAMES) / 5
@@ -88,7 +88,7 @@ class Versioned(MemoryFileSystem):
 
 def test_a_range_is_asked_for_by_name_and_must_come_whole(monkeypatch):
     fsspec.register_implementation("versioned", Versioned, clobber=True)
-    monkeypatch.setattr("dsub.data.retrying.WAITS", ())
+    monkeypatch.setattr("dsub.data.files.retrying.WAITS", ())
     (store := Versioned()).pipe("/ranges/t.parquet", pd.DataFrame({"x": [1, 2]}).to_parquet())
     try:
         assert read("versioned://ranges")["x"] == [1, 2]

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import dsub
 from dsub.cli import main
-from dsub.formula.bands import Cut
+from dsub.formula.expressions.bands import Cut
 from tests.support import assert_close, exact, simulate, write_parts
 
 

@@ -5,7 +5,7 @@ import pyarrow as pa
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dsub.formula.levels import Levels, count_levels
+from dsub.formula.factors.levels import Levels, count_levels
 
 
 @given(

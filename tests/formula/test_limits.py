@@ -10,7 +10,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import dsub
-from dsub.formula.terms import read_formula
+from dsub.formula.parsing.terms import read_formula
 from tests.formula.test_recipe import FRAME, our_matrix
 from tests.support import assert_close, exact, simulate
 
@@ -80,7 +80,7 @@ def test_a_subsample_has_a_limit_to_its_memory(size, monkeypatch):
     frame = simulate(rows=3_000)
     fit = dsub.fit("y ~ a", frame, family="binomial", **{size: 10**12})
     assert_close(fit.compute(), exact("y ~ a", frame))
-    monkeypatch.setattr("dsub.methods.memory.MAX_BYTES", 10**6)
+    monkeypatch.setattr("dsub.core.memory.MAX_BYTES", 10**6)
     with pytest.raises(dsub.DsubError, match=rf"Lower {size}= \(--{size}\) to at most 2,155"):
         fit.compute()
     assert dsub.fit("y ~ a", frame, family="binomial", **{size: 2_155}).compute().converged

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dsub
-from dsub.formula.terms import read_formula
+from dsub.formula.parsing.terms import read_formula
 from tests.support import exact, simulate
 
 FRAME = simulate("gaussian", 300)[["y", "a", "c", "g"]]

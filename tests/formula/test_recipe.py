@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dsub
-from dsub.data.frames import FramePart, pandas_schema
+from dsub.data.frames.in_memory import FramePart, pandas_schema
+from dsub.formula.expressions.sketches import Distribution, Moments
 from dsub.formula.model import Model, Specification
 from dsub.formula.rows import usable
-from dsub.formula.sketches import Distribution, Moments
 from dsub.formula.survey import Survey
 from tests.support import assert_close, exact, simulate
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import dsub
-from dsub.data.manifest import FilePart
+from dsub.data.files.manifest import FilePart
 from dsub.jobs.kinds import FitStage
 from tests.jobs.test_job_files import FIT, PREDICT
 from tests.support import simulate

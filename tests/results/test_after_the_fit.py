@@ -14,8 +14,8 @@ from statsmodels.genmod.families import NegativeBinomial
 
 import dsub
 from dsub.cli import main
-from dsub.methods.many import by_group
-from dsub.results.after import sums
+from dsub.results.predict import sums
+from dsub.structures.grouped import by_group
 from tests.support import FORMULA, SMALL, exact, simulate, write_parts
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import dsub
 from dsub.errors import DsubWarning
-from dsub.results.after import counterfactuals, margins, sums
+from dsub.results.predict import counterfactuals, margins, sums
 
 RANDOM = np.random.default_rng(0)
 TABLE = pd.DataFrame({"firm": np.arange(600) // 6, "year": np.arange(600) % 6})

@@ -8,8 +8,9 @@ import pandas as pd
 import pytest
 
 import dsub
-from dsub.results import fits_storage, storage
-from dsub.selection import selection_storage
+from dsub.results.store import fit as storage
+from dsub.results.store import fits as fits_storage
+from dsub.selection import storage as selection_storage
 
 RANDOM = np.random.default_rng(0)
 TABLE = pd.DataFrame({"id": range(90), "x": RANDOM.normal(size=90), "g": list("abc") * 30})

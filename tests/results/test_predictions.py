@@ -18,7 +18,7 @@ from statsmodels.tools.numdiff import approx_fprime
 import dsub
 from dsub.cli import main
 from dsub.families.custom import MEstimator
-from dsub.results.prediction_file import write_predictions
+from dsub.results.predict.file import write_predictions
 from tests.support import FORMULA, exact, simulate, write_parts
 
 FRAME = simulate("binomial", 1_500)
@@ -43,7 +43,7 @@ def expected():
 
 @pytest.fixture
 def parts(tmp_path, monkeypatch):
-    monkeypatch.setattr("dsub.data.manifest.SMALLEST_PART", 32 * 1024)
+    monkeypatch.setattr("dsub.data.files.manifest.SMALLEST_PART", 32 * 1024)
     return write_parts(NEW, tmp_path / "parts", 12)
 
 

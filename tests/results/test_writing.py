@@ -12,8 +12,8 @@ from click.testing import CliRunner
 
 import dsub
 from dsub.cli import main
-from dsub.results.prediction_file import write_predictions
-from dsub.results.writing import write_whole
+from dsub.results.predict.file import write_predictions
+from dsub.results.store.writing import write_whole
 
 FRAME = pd.DataFrame({"x": range(30), "y": [k * k % 7 for k in range(30)]})
 YESTERDAY = (time.time() - 86_000,) * 2

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dsub.methods.samplers.recapture import Capture
+from dsub.samplers.recapture import Capture
 from dsub.sampling.strata import Cells, Strata
 
 

@@ -6,10 +6,10 @@ import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dsub.selection.optimal.criteria import Merit, information_of
-from dsub.selection.optimal.exact import efficient_rounding, exchange
-from dsub.selection.optimal.grid import optimum
-from dsub.selection.optimal.weights import best_weights
+from dsub.selection.designs.criteria import Merit, information_of
+from dsub.selection.designs.exact import efficient_rounding, exchange
+from dsub.selection.designs.grid import optimum
+from dsub.selection.designs.weights import best_weights
 
 CRITERIA = ["D", "A"]
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import dsub
-from dsub.selection import screening
+from dsub.selection.passes import screening
 
 FORMULA = "~ a + b + when + g + g:a"
 GUESS = {"Intercept": 0.2, "a": -0.3, "b": 0.5}

@@ -1,0 +1,137 @@
+"""Any columns go in, and numbers from 0 to 1 come out, which no outlier or new level can upset.
+
+A number gives ramps between its quantiles, and text the indicators of its common levels. An id or
+free text has no common level, and so gives nothing.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dsub.arrays import Floats
+from dsub.data.columns import decoded, kind_of
+from dsub.errors import DsubError
+from dsub.formula.expressions.evaluate import as_floats
+from dsub.formula.factors.levels import count_levels, encoded
+from dsub.formula.model import Model
+
+_QUANTILES = np.array([0.01, 0.1, 0.25, 0.4, 0.6, 0.75, 0.9, 0.99])
+# A level needs so many labelled rows, and a column gives at most so many indicators.
+_FEWEST_ROWS, _MOST_LEVELS = 3, 32
+MOST_COLUMNS = 200
+
+Columns = Mapping[str, pa.Array]
+
+
+def helping_columns(model: Model, assist: bool | Sequence[str], never: Sequence[str]) -> list[str]:
+    """The table's names of the columns that `assist` stands for, which are none of `never`."""
+    schema = model.schema
+    if assist is not True:
+        names = [schema.find(name) for name in assist or ()]
+        for name in names:
+            if name in never or schema.kinds[name] == "other":
+                raise DsubError(
+                    f'column "{name}" cannot assist: it is the response or the id, or holds no '
+                    "numbers, text or dates. Leave it out of assist= (--assist)."
+                )
+        return list(dict.fromkeys(names))
+    barred = {name.casefold() if schema.textual else name for name in never}
+    names = [
+        name
+        for name, kind in schema.kinds.items()
+        if kind != "other" and (name.casefold() if schema.textual else name) not in barred
+    ]
+    if len(names) > MOST_COLUMNS:
+        raise DsubError(
+            f"the table has {len(names):,} columns, and at most {MOST_COLUMNS} can assist. "
+            "List the likely ones in assist= (--assist)."
+        )
+    return names
+
+
+def numbers_in(array: pa.Array) -> Floats:
+    """NaN for what is no finite number, such as a stray word in a text file."""
+    if kind_of(array.type) == "text":
+        values, index = encoded(array)
+        spelt = pd.Series(values, dtype=object).replace(
+            {"True": 1, "False": 0, "true": 1, "false": 0}
+        )
+        x = pd.to_numeric(spelt, errors="coerce").to_numpy(float)[index]
+    else:
+        x = as_floats(array)
+    return np.where(np.isfinite(x), x, np.nan)
+
+
+@dataclass(frozen=True)
+class Feature:
+    """What one column gives."""
+
+    name: str
+    knots: Sequence[float] = ()
+    levels: Sequence[Any] = ()
+    #: For a column of numbers, what stands in for a missing one; None for text.
+    median: float | None = None
+    has_gaps: bool = False
+
+    @classmethod
+    def of(cls, name: str, array: pa.Array) -> Feature:
+        x, feature = numbers_in(array), cls(name)
+        is_known, counts = ~np.isnan(x), count_levels(array)
+        if is_known.sum() > 0.9 * (len(x) - array.null_count) or kind_of(array.type) != "text":
+            if not is_known.any():
+                return feature
+            values, ties = np.unique(x[is_known], return_counts=True)
+            # A heavy tie, as of zeros, would take all the quantiles.
+            rest = x[is_known & (x != values[ties.argmax()])] if ties.max() > len(x) / 3 else []
+            knots = np.quantile(x[is_known], _QUANTILES, method="nearest")
+            if len(rest):
+                knots = np.r_[knots, np.quantile(rest, _QUANTILES[1::2], method="nearest")]
+            has_gaps = int((~is_known).sum()) >= _FEWEST_ROWS
+            feature = cls(
+                name, np.unique(knots).tolist(), (), float(np.median(x[is_known])), has_gaps
+            )
+            # Codes and hours are numbers too.
+            is_code = len(feature.knots) < len(values) <= _MOST_LEVELS
+            return replace(feature, levels=values[ties >= _FEWEST_ROWS].tolist() * is_code)
+        common = counts.most_common(_MOST_LEVELS)
+        levels = [str(level) for level, count in common if count >= _FEWEST_ROWS and level == level]
+        return replace(feature, levels=levels, has_gaps=array.null_count >= _FEWEST_ROWS)
+
+    @property
+    def width(self) -> int:
+        return max(len(self.knots) - 1, 0) + len(self.levels) + self.has_gaps
+
+    def values(self, array: pa.Array) -> Floats:
+        """(width, rows)."""
+        if self.median is None:
+            texts = pa.array(list(self.levels), pa.string())
+            codes = pc.index_in(decoded(array).cast(pa.string()), texts).fill_null(-1).to_numpy()
+            indicators = codes == np.arange(len(self.levels))[:, None]
+            ramps, gaps = np.empty((0, len(array))), array.is_null().to_numpy(zero_copy_only=False)
+        else:
+            gaps, knots = np.isnan(x := numbers_in(array)), np.array(self.knots)[:, None]
+            indicators = x == np.array(self.levels, float)[:, None]
+            ramps = np.clip(
+                (np.where(gaps, self.median, x) - knots[:-1]) / np.diff(knots, axis=0), 0, 1
+            )
+        return np.vstack([ramps, indicators, *[gaps] * self.has_gaps])
+
+
+def features_of(columns: Columns, names: Sequence[str]) -> list[Feature]:
+    return [own for name in names if (own := Feature.of(name, columns[name])).width]
+
+
+def times(features: Sequence[Feature], columns: Columns, coefficients: Floats) -> Floats | float:
+    """(k, rows) the features times their (features, k) coefficients, a column at a time."""
+    total: Floats | float = 0.0
+    for own in features:
+        total += coefficients[: own.width].T @ own.values(columns[own.name])
+        coefficients = coefficients[own.width :]
+    return total

@@ -1,0 +1,273 @@
+"""From a sample to an estimate of the full-data fit, with its covariance and its deviance.
+
+The estimate minimises the sample's weighted loss plus a `Correction`. With no correction that is
+the plain weighted estimator. `dsub.structures.dense.correction` makes one from the table's sums.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import stdtrit
+
+from dsub.arrays import Bools, Floats
+from dsub.core.sample import Sample
+from dsub.core.sandwich import LOST_DIGITS, rounding_of, score_rows
+from dsub.families.base import Family, Fitted, RowTerms
+from dsub.linalg.basis import Basis
+from dsub.linalg.matrix import Matrix, inverse
+from dsub.linalg.roots import root_in_turn, sandwich
+from dsub.results.record import CONFIDENCE
+
+# A few rows can make most of a rare level's estimated variance, so the bound takes Student's t.
+_DEGREES = 20
+
+
+@dataclass(frozen=True)
+class Origin:
+    """A sample at the coefficients from which the solver sets out."""
+
+    sample: Sample
+    coefficients: Floats
+    #: Whether the covariance is to be a sandwich.
+    robust: bool
+    #: (rows,) each: the linear predictor, its `Family.reach`, and whether the row is saturated.
+    eta: Floats
+    reach: Floats | float
+    saturated: Bools
+    #: The working coordinates of the rows that are not saturated, and all the rows in them.
+    basis: Basis
+    matrix: Matrix
+    #: The terms of the rows that the correction knows of, and 0 for the others.
+    terms: RowTerms
+
+    @classmethod
+    @np.errstate(over="ignore", invalid="ignore", divide="ignore")
+    def of(cls, sample: Sample, coefficients: Floats, robust: bool, summed: Bools) -> Origin:
+        observed, (eta, derivatives) = sample.observations, sample.at(coefficients)
+        saturated, reach = sample.saturated(derivatives), sample.family.reach(eta, derivatives)
+        terms = sample.family.terms_of(observed, eta, derivatives, robust)
+        basis, matrix = sample.basis(~saturated)
+        return cls(
+            sample, coefficients, robust, eta, reach, saturated, basis, matrix, terms.only(summed)
+        )
+
+    def terms_at(self, family: Family, moves: Floats) -> RowTerms:
+        """Every row's terms, once its linear predictor has made these moves."""
+        observed, eta = self.sample.observations, self.eta + moves
+        derivatives = family.derivatives(observed.response, eta)
+        return family.terms_of(observed, eta, derivatives, self.robust)
+
+
+@dataclass(frozen=True)
+class Correction:
+    """Each of the table's sums of `RowTerms` at the origin, less the sample's estimate of it.
+
+    A step δ, in working coordinates, adds gradientᵀδ + ½ δᵀ hessian δ to the sample's loss.
+    """
+
+    gradient: Floats
+    hessian: Floats
+    grams: dict[str, Floats]
+    scalars: dict[str, float]
+    #: (rows,) factors by which the solver multiplies the sampling weights.
+    calibration: Floats | float = 1.0
+    #: A matrix E such that rounding has changed no form uᵀMu of the table's "scores" by over uᵀEu.
+    rounding: Floats | None = None
+
+    @classmethod
+    def none(cls, origin: Origin) -> Correction:
+        zeros, terms = np.zeros_like(origin.basis.gram), origin.terms
+        grams, scalars = dict.fromkeys(terms.grams, zeros), dict.fromkeys(terms.scalars, 0.0)
+        return cls(np.zeros(len(zeros)), zeros, grams, scalars)
+
+    def loss(self, step: Floats) -> float:
+        return float(step @ (self.gradient + 0.5 * self.hessian @ step))
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The minimum of the corrected loss. Vectors and matrices are in working coordinates."""
+
+    origin: Origin
+    correction: Correction
+    #: With its family's own parameters estimated.
+    sample: Sample
+    step: Floats
+    converged: bool
+    #: (rows,) the change in each linear predictor, and the rows' terms after it.
+    moves: Floats
+    terms: RowTerms
+    #: The estimates of the table's Gram matrices there, and the ridge's Hessian.
+    grams: dict[str, Floats]
+    penalty: Floats
+
+    @property
+    def information(self) -> str:
+        """The name of the Gram matrix whose inverse gives standard errors."""
+        return "information" if "information" in self.grams else "hessian"
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Coefficients and covariances are in the design's own coordinates and order."""
+
+    coefficients: Floats
+    #: Of the full-data fit about the population value, and of this fit about the full-data fit.
+    covariance: Floats
+    subsampling_covariance: Floats
+    #: Whether `covariance` is a sandwich.
+    robust: bool
+    deviance: float
+    dispersion: float
+    log_likelihood: float
+    #: With its own parameters estimated.
+    family: Family
+    converged: bool
+    #: As in the `Origin`.
+    saturated: Bools
+    basis: Basis
+    matrix: Matrix
+    #: In working coordinates: the inverses of the Hessian and of the information, and the ridge's
+    #: part of both.
+    bread: Floats
+    precision: Floats
+    penalty: Floats
+    #: The change in the gradient from one standard deviation in the family's own parameter.
+    pull: Floats
+    #: Whether rounding may have spoilt a sandwich. `covariance` is then only an upper bound.
+    has_lost_digits: bool = False
+
+    def with_noise(self, noise: Floats) -> Estimate:
+        """With the subsampling covariance that this variance of the estimated gradient gives."""
+        working = self.bread @ (noise + np.outer(self.pull, self.pull)) @ self.bread
+        return replace(self, subsampling_covariance=self.basis.covariance_of_terms(working))
+
+    def bound(self) -> float:
+        """A bound, at `CONFIDENCE`, on every coefficient's distance from the full-data fit.
+
+        It is in the full-data fit's standard errors, and simultaneous by Bonferroni's rule.
+        """
+        errors, sizes = np.diag(self.subsampling_covariance), np.diag(self.covariance)
+        ratios = errors[errors > 0] / np.maximum(sizes[errors > 0], 1e-300)
+        quantile = -float(stdtrit(_DEGREES, (1 - CONFIDENCE) / (2 * len(errors))))
+        return quantile * float(np.sqrt(ratios.max(initial=0.0)))
+
+
+@np.errstate(over="ignore", invalid="ignore", divide="ignore")
+def solve(origin: Origin, correction: Correction, guess: Floats | None = None) -> Solution:
+    """The solver sets out from the working step `guess`, if there is one."""
+    sample, basis, matrix = origin.sample, origin.basis, origin.matrix
+    weights = sample.sampling_weights
+    step, converged, tuned = replace(
+        sample, sampling_weights=weights * correction.calibration
+    ).minimum(
+        basis,
+        matrix,
+        origin.coefficients,
+        correction.gradient,
+        correction.hessian,
+        correction.scalars.get("equation"),
+        guess,
+    )
+    moves = matrix.times(step)
+    terms = origin.terms_at(tuned.family, moves)
+    grams = {
+        name: matrix.gram(weights * own) + correction.grams[name]
+        for name, own in terms.grams.items()
+    }
+    penalty = sample.penalty(basis, origin.coefficients)[1]
+    if sample.lasso:  # it chooses among collinear terms, which the Hessian cannot
+        penalty = penalty + 1e-9 * np.diag(np.diag(grams["hessian"]) + grams["hessian"].max() / 1e3)
+    sample = replace(sample, family=tuned.family)
+    return Solution(origin, correction, sample, step, converged, moves, terms, grams, penalty)
+
+
+@np.errstate(over="ignore", invalid="ignore", divide="ignore")
+def estimate(solution: Solution, rows: int) -> Estimate | None:
+    """The estimate for a table of `rows` rows, as yet with no subsampling covariance.
+
+    It is None if the solution is no minimum.
+    """
+    origin, grams, family = solution.origin, solution.grams, solution.sample.family
+    bread = precision = inverse(grams["hessian"] + solution.penalty, origin.basis.free)
+    if solution.information != "hessian":
+        precision = inverse(grams["information"] + solution.penalty, origin.basis.free)
+    if bread is None or precision is None:
+        return None
+    fitted = _fitted(solution, rows)
+    dispersion = family.dispersion(fitted)
+    if "scores" in grams:
+        covariance, has_lost_digits = _sandwich(solution, origin.basis.to_terms(precision))
+    else:
+        working = dispersion * precision
+        if solution.sample.is_penalised:  # which adds to the Hessian, but not to the scores
+            working = working @ grams[solution.information] @ precision
+        covariance, has_lost_digits = origin.basis.covariance_of_terms(working), False
+    return Estimate(
+        coefficients=solution.sample.moved(origin.coefficients, origin.basis, solution.step),
+        covariance=covariance,
+        subsampling_covariance=np.zeros_like(covariance),
+        robust="scores" in grams,
+        deviance=fitted.deviance,
+        dispersion=float(dispersion),
+        log_likelihood=float(family.log_likelihood(fitted)),
+        family=family,
+        converged=solution.converged,
+        saturated=origin.saturated,
+        basis=origin.basis,
+        matrix=origin.matrix,
+        bread=bread,
+        precision=precision,
+        penalty=solution.penalty,
+        pull=_pull(solution),
+        has_lost_digits=has_lost_digits,
+    )
+
+
+def _sandwich(solution: Solution, influence: Floats) -> tuple[Floats, bool]:
+    """The terms' covariance, and whether it has lost its digits.
+
+    `influence` takes a working gradient to the change in the terms.
+    """
+    meat, sample, origin = solution.grams["scores"], solution.sample, solution.origin
+    covariance = influence @ meat @ influence.T
+    covariance = (covariance + covariance.T) / 2
+    rounding = influence**2 @ np.diag(rounding_of(meat, np.float64))
+    if (in_sums := solution.correction.rounding) is not None:
+        rounding += np.einsum("ij,ij->i", influence @ in_sums, influence)
+    if not (rounding > LOST_DIGITS * np.abs(np.diag(covariance))).any():
+        return covariance, False
+    if solution.correction.grams["scores"].any():
+        return covariance + np.diag(rounding), True
+    rows = score_rows(origin.matrix, solution.terms, sample.observations, sample.sampling_weights)
+    return sandwich(influence, root_in_turn(rows, len(meat))), False
+
+
+def _fitted(solution: Solution, rows: int) -> Fitted:
+    """The table's totals at the solution: the sample's estimates of them, corrected."""
+    sample, correction = solution.sample, solution.correction
+    totals = {
+        name: float(sample.sampling_weights @ own) + correction.scalars[name]
+        for name, own in solution.terms.scalars.items()
+    }
+    deviance = 2 * (totals["loss"] + correction.loss(solution.step))
+    if sample.family.models_variance:
+        deviance = max(deviance, 0.0)
+    degrees = rows - solution.origin.basis.rank
+    weights = sample.weights / sample.counts, sample.counts
+    return Fitted(totals, deviance, rows, degrees, *weights)
+
+
+def _pull(solution: Solution) -> Floats:
+    """A family's own parameter is estimated from the sample too, and its error moves the rest."""
+    origin, after, weights = solution.origin, solution.terms, solution.sample.sampling_weights
+    if (missed := solution.correction.scalars.get("equation")) is None:
+        return np.zeros(len(solution.step))
+    change = after.scalars["equation"] - origin.terms.scalars["equation"]
+    spread = float(np.sqrt(solution.sample.variance_weights @ change**2))
+    nudged = solution.sample.tuned(origin.eta + solution.moves, missed + spread).family
+    return origin.matrix.total(
+        weights * (origin.terms_at(nudged, solution.moves).slope - after.slope)
+    )

@@ -1,0 +1,98 @@
+"""The minimum of a sample's own weighted loss, with separated rows sent to their limits."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dsub.arrays import Bools, Floats
+from dsub.core.minimise import Objective, minimise, saturated
+from dsub.core.sample import Sample
+from dsub.linalg.basis import Basis
+from dsub.linalg.matrix import Matrix, independent_columns, inverse, null_space
+
+
+@dataclass(frozen=True)
+class PlainFit:
+    coefficients: Floats
+    converged: bool
+    #: The rank of the rows that are not saturated. Separation lowers it.
+    rank: int
+    #: With its family's own parameters estimated.
+    sample: Sample
+
+    def loss(self) -> float:
+        return float(self.sample.weights @ self.sample.at(self.coefficients)[1].loss)
+
+
+def plain_fit(sample: Sample) -> PlainFit:
+    """Minimise the sample's weighted loss.
+
+    Where the sample is separated there is no minimum. The separated rows are then sent so far
+    out that they are saturated, and the other rows get their own exact fit.
+    """
+    rows, weights = sample.observations, sample.weights
+    basis, matrix = sample.basis()
+    target = sample.family.start(rows.response, rows.offset, weights)
+    spanning = independent_columns(
+        basis.gram, np.maximum(np.diag(basis.gram), 1e-3) if sample.is_penalised else None
+    )
+    projection = inverse(basis.gram, basis.free & spanning)
+    assert projection is not None
+    rough = basis.to_terms(projection @ matrix.total(weights * target) / weights.sum())
+    fit = _descend(sample.tuned(sample.eta(rough)), basis, matrix, rough)
+
+    # Rows far out in a tail, outliers among them, can hide what the others determine.
+    sample, derivatives = fit.sample, fit.sample.at(fit.coefficients)[1]
+    far = saturated(sample.family, rows.response, derivatives.slope, within=1e-6)
+    if sample.is_penalised or not far.any():
+        return fit
+    basis, matrix = sample.basis(~far)
+    coefficients, near = fit.coefficients, np.flatnonzero(~far)
+    if len(near):
+        coefficients = _descend(
+            sample.take(near), basis, matrix.take(near), coefficients
+        ).coefficients
+    pushed = _push(sample, basis, matrix, far, coefficients)
+    refit = _descend(sample, *sample.basis(~sample.saturated(sample.at(pushed)[1])), pushed)
+    before = replace(fit, sample=refit.sample).loss()
+    slack = 1e-9 * abs(before) + 1e-6 * sample.unit(derivatives)
+    return refit if refit.loss() <= before + slack else fit
+
+
+def moving_directions(basis: Basis, matrix: Matrix) -> tuple[Floats, Floats]:
+    """Split the basis's null space into directions that move some of these rows, and the rest."""
+    null = basis.null()
+    if not len(matrix.dense):
+        return null[:, :0], null
+    # Rows of equal length, so that an outlier's rounding error is no movement.
+    gram = matrix.gram(1 / np.maximum(matrix.quadratic(np.eye(matrix.width)), 1e-300))
+    sizes = (np.sqrt(np.diag(gram)) @ np.abs(null)) ** 2
+    sizes[np.flatnonzero(~basis.free) < len(basis.centre)] += 1e-7 * np.trace(gram)
+    movement = null.T @ gram @ null
+    moves = independent_columns(movement, sizes)
+    return null[:, moves], null @ null_space(movement, moves)
+
+
+def _descend(sample: Sample, basis: Basis, matrix: Matrix, start: Floats) -> PlainFit:
+    step, converged, sample = sample.minimum(basis, matrix, start)
+    end = sample.moved(start, basis, step)
+    if not np.isfinite(sample.at(end)[1].loss).all():
+        # It ran up against the edge of the link's range, and rounding took it across.
+        end, converged = start + 0.999 * (end - start), False
+    return PlainFit(end, converged, basis.rank, sample)
+
+
+def _push(sample: Sample, basis: Basis, matrix: Matrix, far: Bools, start: Floats) -> Floats:
+    """Send the `far` rows further out, in the directions that move no other row."""
+    index = np.flatnonzero(far)
+    directions, _ = moving_directions(basis, matrix.take(index))
+    if not directions.size:
+        return start
+    probe = matrix.times(directions @ np.sqrt(np.arange(2, directions.shape[1] + 2)))[index]
+    index = index[np.abs(probe) > 1e-9 * np.abs(probe).max()]
+    rows = sample.observations.response[index], sample.eta(start)[index], np.ones(len(index))
+    nothing = np.zeros(len(start)), np.zeros((len(start), len(start)))
+    objective = Objective(matrix.take(index), sample.family, *rows, *nothing)
+    return start + basis.to_terms(minimise(objective, directions, unit=1e-25)[0])

@@ -1,0 +1,170 @@
+"""A subsample as numbers: rows in memory, weighted so that they stand for the table."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dsub.arrays import Bools, Floats
+from dsub.core.lasso import lasso_minimum
+from dsub.core.minimise import Objective, saturated
+from dsub.families.base import Derivatives, Family
+from dsub.families.rowwise import typical
+from dsub.linalg.basis import Basis
+from dsub.linalg.design import Observations
+from dsub.linalg.matrix import Matrix
+
+# The coefficients and a family's own parameters are estimated in turn, at most so many times.
+_MOST_TUNINGS = 200
+
+
+@dataclass(frozen=True)
+class Sample:
+    observations: Observations
+    family: Family
+    #: (rows,) how many of the table's rows each stands for: one over its inclusion probability.
+    sampling_weights: Floats
+    #: The table's loss gains ½ ridge ‖θ‖², without the intercept.
+    ridge: float = 0.0
+    #: And lasso ‖θ‖₁, likewise.
+    lasso: float = 0.0
+
+    @property
+    def is_penalised(self) -> bool:
+        return bool(self.ridge or self.lasso)
+
+    @property
+    def counts(self) -> Floats:
+        """(rows,) how many observations each stands for: more than rows, with frequency weights."""
+        repeats = self.observations.repeats
+        return self.sampling_weights if repeats is None else self.sampling_weights * repeats
+
+    @property
+    def weights(self) -> Floats:
+        """(rows,) the weights of the loss."""
+        return self.sampling_weights * self.observations.weights
+
+    @property
+    def variance_weights(self) -> Floats:
+        """(rows,) w(w − 1): Σ w(w − 1) z² estimates the variance of a Poisson sample's Σ wz."""
+        return np.maximum(self.sampling_weights * (self.sampling_weights - 1), 0.0)
+
+    def eta(self, coefficients: Floats) -> Floats:
+        return self.observations.design.times(coefficients) + self.observations.offset
+
+    @np.errstate(
+        over="ignore", invalid="ignore", divide="ignore"
+    )  # callers look for rows that overflow
+    def at(self, coefficients: Floats) -> tuple[Floats, Derivatives]:
+        eta = self.eta(coefficients)
+        return eta, self.family.derivatives(self.observations.response, eta)
+
+    def tuned(self, eta: Floats, missed: float = 0.0) -> Sample:
+        """The sample, with its family's own parameters estimated at `eta`."""
+        rows = self.observations
+        weights = rows.weights if rows.repeats is None else rows.weights / rows.repeats
+        family = self.family.tuned(rows.response, eta, weights, self.counts, missed, rows.repeats)
+        return replace(self, family=family)
+
+    def saturated(self, derivatives: Derivatives) -> Bools:
+        gone = saturated(self.family, self.observations.response, derivatives.slope)
+        return gone & (not self.is_penalised)
+
+    def basis(self, counted: Bools | bool = True) -> tuple[Basis, Matrix]:
+        """For all the family's predictors, from the `counted` rows."""
+        basis, matrix = Basis.of(self.observations.design, self.weights * counted)
+        if self.is_penalised:  # which determines every term
+            basis = replace(basis, free=np.ones_like(basis.free))
+        return basis.stacked(self.family.predictors), matrix
+
+    def penalty(self, basis: Basis, start: Floats) -> tuple[Floats, Floats]:
+        """The ridge's gradient at `start` and its Hessian, in working coordinates."""
+        design, blocks = self.observations.design, self.family.ridge_between_predictors()
+        sizes = np.full(design.width, self.ridge)
+        if self.family.least_ridge and not self.is_penalised:
+            spreads = [typical(x - c) for x, c in zip(design.dense, basis.centre, strict=True)]
+            entries = min(map(typical, design.values), default=1.0)
+            sizes = np.r_[spreads, np.full(design.sparse_width, entries)] ** 2
+            sizes *= self.family.least_ridge * typical(self.observations.weights)
+        if design.intercept and self.family.predicts:
+            sizes[0] = 0
+        if not sizes.any():
+            return np.zeros(len(start)), np.zeros((len(start), len(start)))
+        change, penalty = basis.to_terms(np.eye(len(start))), np.kron(blocks, np.diag(sizes))
+        return start @ penalty @ change, change.T @ penalty @ change
+
+    def unit(self, derivatives: Derivatives) -> float:
+        """About the dispersion, by which the solver judges what is small."""
+        weight = self.weights.sum() / self.sampling_weights.sum()
+        if self.family.has_unit_dispersion:
+            return float(min(weight, 1.0))
+        return float(weight * self.family.rough_dispersion(self.observations.response, derivatives))
+
+    def minimum(
+        self,
+        basis: Basis,
+        matrix: Matrix,
+        start: Floats,
+        linear: Floats | float = 0.0,
+        quadratic: Floats | float = 0.0,
+        missed: float | None = 0.0,
+        guess: Floats | None = None,
+    ) -> tuple[Floats, bool, Sample]:
+        """The working step from `start` to the minimum, whether it was reached, and the sample.
+
+        The family's own parameters are estimated in turn with the coefficients. `missed` is for
+        their equation, as `linear` and `quadratic` are for the loss; None leaves them alone.
+        """
+        sample, position = self, np.zeros(len(start)) if guess is None else guess.copy()
+        origin, derivatives = self.at(start)
+        pull, stiffness = self.penalty(basis, start)
+        linear, quadratic, unit = pull + linear, stiffness + quadratic, self.unit(derivatives)
+        eta = origin if guess is None else origin + matrix.times(guess)
+        response, weights = self.observations.response, self.weights
+        for _ in range(_MOST_TUNINGS):
+            shifted = linear + quadratic @ position
+            objective = Objective(matrix, sample.family, response, eta, weights, shifted, quadratic)
+            if self.lasso:
+                here = start + basis.to_terms(position)
+                step, converged = lasso_minimum(objective, basis, here, self._lasso_sizes(), unit)
+            else:
+                step, converged = objective.solve(basis.free, unit)
+            position += step
+            if missed is None or not converged:
+                return position, converged, sample
+            eta, before = origin + matrix.times(position), sample.family.extras()
+            sample = sample.tuned(eta, missed)
+            after = sample.family.extras()
+            if all(abs(after[name] / before[name] - 1) < 1e-7 for name in before):
+                return position, True, sample
+        return position, False, sample
+
+    def _lasso_sizes(self) -> Floats:
+        design = self.observations.design
+        sizes = np.full(design.width, self.lasso)
+        sizes[0] *= not design.intercept
+        return np.tile(sizes, self.family.predictors)
+
+    def moved(self, start: Floats, basis: Basis, step: Floats) -> Floats:
+        """The coefficients after a working step. The lasso's zeros lose their rounding error."""
+        end = start + basis.to_terms(step)
+        if self.lasso:
+            sizes = np.abs(start) + np.abs(basis.to_terms(np.diag(step))).sum(axis=1)
+            end[(np.abs(end) <= 1e-9 * sizes) & (self._lasso_sizes() > 0)] = 0.0
+        return end
+
+    def scaled(self, share: float) -> Sample:
+        """The same rows and the same minimum, standing for a `share` of the table."""
+        return replace(
+            self,
+            sampling_weights=share * self.sampling_weights,
+            ridge=share * self.ridge,
+            lasso=share * self.lasso,
+        )
+
+    def take(self, index: np.ndarray) -> Sample:
+        observations = self.observations.take(index)
+        return replace(
+            self, observations=observations, sampling_weights=self.sampling_weights[index]
+        )

@@ -1,0 +1,1 @@
+"""Tables that Python hands over: frames, queries and streams."""

@@ -1,0 +1,1 @@
+"""The files of statistical packages: Stata, SAS and SPSS."""

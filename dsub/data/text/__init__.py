@@ -1,0 +1,1 @@
+"""Files whose cells are text: CSV, JSON Lines, and Excel's worksheets."""

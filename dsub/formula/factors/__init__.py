@@ -1,0 +1,1 @@
+"""Factors: their levels, their codings, and numbers for millions of levels."""

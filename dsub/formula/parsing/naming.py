@@ -1,0 +1,60 @@
+"""Named expressions: `columns={"band": "cut(age, [25, 40])"}` lets `band` stand for its text."""
+
+from __future__ import annotations
+
+import ast
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+
+from dsub.errors import DsubError
+from dsub.formula.expressions.expression import Expression, column_name, parse, walk
+from dsub.formula.expressions.functions import Functions
+from dsub.formula.parsing.terms import Formula
+
+# Each name that is used twice doubles an expression.
+_MOST_NODES = 20_000
+
+
+def definitions(columns: Mapping[str, str], functions: Functions) -> dict[str, Expression]:
+    """Each may use the names before it. Its own name there means the table's column."""
+    known: dict[str, Expression] = {}
+    for name, text in columns.items():
+        known[name] = written_out(parse(text, functions, factor=True), known)
+    return known
+
+
+def written_out(expression: Expression, known: Mapping[str, Expression]) -> Expression:
+    """The expression under its own text, with the table's columns in place of the names."""
+    if known.keys().isdisjoint(expression.columns):
+        return expression
+    tree = _replaced(expression.tree, known)
+    if any(count > _MOST_NODES for count, _ in enumerate(walk(tree))):
+        raise DsubError(f'"{expression.text}" is too long once its named columns are written out.')
+    own = known[expression.column].coding if expression.column else None
+    return Expression(expression.text, tree, expression.coding or own)
+
+
+def in_formula(formula: Formula, known: Mapping[str, Expression]) -> Formula:
+    if not known:
+        return formula
+    terms, squared, absorbed = (
+        tuple(tuple(written_out(factor, known) for factor in term) for term in own)
+        for own in (formula.terms, formula.squared, formula.absorbed)
+    )
+    if any(factor.depth for term in absorbed for factor in term):
+        raise DsubError("an absorbed factor must be computed row by row, without qcut or lump.")
+    response = formula.response and written_out(formula.response, known)
+    return replace(formula, response=response, terms=terms, squared=squared, absorbed=absorbed)
+
+
+def _replaced(node: ast.expr, known: Mapping[str, Expression]) -> ast.expr:
+    if isinstance(node, ast.Name):
+        return known[name].tree if (name := column_name(node)) in known else node
+    node = copy.copy(node)
+    for field, value in ast.iter_fields(node):
+        if isinstance(value, ast.expr) and field != "func":
+            setattr(node, field, _replaced(value, known))
+        elif isinstance(value, list) and value and isinstance(value[0], ast.expr):
+            setattr(node, field, [_replaced(each, known) for each in value])
+    return node

@@ -1,0 +1,1 @@
+"""Several models from the same reads."""

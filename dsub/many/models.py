@@ -1,0 +1,124 @@
+"""Several models side by side: their plans come in, and one chain that gives `Fits` goes out."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import astuple, dataclass, replace
+from functools import partial
+from typing import Any
+
+from dsub.core.pipeline import Plan, started
+from dsub.core.problem import Problem, Settings
+from dsub.data.table import Schema
+from dsub.engine.sharing import read_alike
+from dsub.engine.steps import Chain, Reads, attempt, followed, side_by_side
+from dsub.errors import DsubError
+from dsub.formula.model import Model
+from dsub.formula.survey import Survey
+from dsub.many.shared_sums import least_squares
+from dsub.results.fit import Fit
+from dsub.results.fits import Fits
+from dsub.results.members import Member, Members
+from dsub.structures.grouped.by_group import MOST_NUMBERS, ByGroup, Grouped
+from dsub.structures.grouped.groups import Key
+
+
+@dataclass(frozen=True)
+class ManyModels:
+    plans: Mapping[str, Plan]
+    #: The settings of those that are plain GLMs by the default method, with no ridge or cluster.
+    plain: Mapping[str, Settings]
+    by: tuple[str, ...]
+    #: Whether the one model was given as a bare formula, so that a group alone is a key.
+    is_bare: bool
+
+    @property
+    def reads(self) -> Reads:
+        """Each model's passes may have to wait for those of the others."""
+        each = [self._grouped(name).reads if self.by else self._reads(name) for name in self.plans]
+        most = Reads(*map(max, zip(*map(astuple, each), strict=True)))
+        late = most.previews + most.surveys + most.glimpses
+        # Least squares may try shared sums first.
+        return most + Reads(scans=0 if self.by else late + 2)
+
+    def _reads(self, name: str) -> Reads:
+        plan = self.plans[name]
+        return replace(plan.reads, surveys=plan.specification.surveys())
+
+    def _grouped(self, name: str) -> ByGroup:
+        return ByGroup(self.plans[name], self.plain.get(name), MOST_NUMBERS / len(self.plans))
+
+    def begin(self, schema: Schema, parts: int) -> Chain[Fits]:
+        requests = [resolved(name, plan, schema).request() for name, plan in self.plans.items()]
+        schema = read_alike(schema, requests)
+        models = {name: resolved(name, plan, schema) for name, plan in self.plans.items()}
+        sets, chains = self._sharing_sums(), []
+        for names in sets:
+            own: list[Any]
+            if self.by:
+                own = [self._grouped(name).begin(models[name], parts) for name in names]
+            else:
+                own = [
+                    attempt(started, self._plan(name, len(names) > 1), models[name], parts)
+                    for name in names
+                ]
+            chain = side_by_side(own, apart=True)
+            chains.append(followed(chain, least_squares) if len(names) > 1 else chain)
+        return followed(side_by_side(chains), partial(self._gathered, sets))
+
+    def _plan(self, name: str, shares_sums: bool) -> Plan:
+        plan = self.plans[name]
+        return plan._replace(begin=partial(_problem, self.plain[name])) if shares_sums else plan
+
+    def _sharing_sums(self) -> list[list[str]]:
+        """The names in sets. The models of a set are least squares on the same rows."""
+        sets: list[tuple[Any, list[str]]] = []
+        for name, plan in self.plans.items():
+            settings, given = self.plain.get(name), plan.specification
+            shares = settings and settings.family.quadratic and not (settings.robust or self.by)
+            kind = (settings, given.roles, given.functions, given.columns) if shares else name
+            if (names := next((own for other, own in sets if other == kind), None)) is None:
+                sets.append((kind, names := []))
+            names.append(name)
+        return [names for _, names in sets]
+
+    def _gathered(self, sets: list[list[str]], found: list[Any]) -> Fits:
+        outcomes = {
+            name: own if isinstance(own, DsubError) else own[k]
+            for names, own in zip(sets, found, strict=True)
+            for k, name in enumerate(names)
+        }
+        members: list[Member] = []
+        warnings: dict[str, None] = {}
+        for name in self.plans:
+            if isinstance(outcome := outcomes[name], Grouped):
+                members += [_member(name, key, own) for key, own in outcome.outcomes.items()]
+                warnings |= dict.fromkeys(outcome.warnings)
+            elif self.by:  # the groups themselves could not be found
+                raise DsubError(f'model "{name}": {outcome}')
+            else:
+                members.append(_member(name, (), outcome))
+        fits = Fits(Members(members, self.by, self.is_bare, tuple(warnings)))
+        if not fits:
+            key, reason = next(iter(fits.failed.items()))
+            raise DsubError(f"nothing could be fitted. For {key!r}, {reason}")
+        return fits
+
+
+def _member(name: str, group: Key, outcome: Fit | DsubError) -> Member:
+    if isinstance(outcome, DsubError):
+        return Member(name, group, None, str(outcome))
+    if not outcome.converged:
+        return Member(name, group, None, outcome.warnings[0])
+    return Member(name, group, outcome._record, subsample=outcome._subsample)
+
+
+def resolved(name: str, plan: Plan, schema: Schema) -> Model:
+    try:
+        return Model.resolve(plan.specification, schema)
+    except DsubError as error:
+        raise DsubError(f'model "{name}": {error}') from None
+
+
+def _problem(settings: Settings, survey: Survey, parts: int) -> Problem:
+    return Problem.of(survey, settings, parts)

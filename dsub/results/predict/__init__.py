@@ -1,0 +1,1 @@
+"""What a fit says about a table: predictions, residuals, evaluations and margins."""

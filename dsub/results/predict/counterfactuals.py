@@ -1,0 +1,269 @@
+"""A batch's predictions with one variable changed: rows come in, and totals by group go out."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from dsub.arrays import Floats, Ints
+from dsub.data.columns import normalise
+from dsub.data.times import in_usual_zone
+from dsub.errors import DsubError, listing
+from dsub.formula.expressions.evaluate import as_floats, part_key
+from dsub.formula.expressions.expression import Expression, column_name, function_name, walk
+from dsub.formula.expressions.functions import DATE_PARTS
+from dsub.formula.expressions.uses import numbers_in
+from dsub.formula.model import Model, columns_of
+from dsub.formula.recipe import Recipe
+from dsub.formula.rows import Rows, repeats_of
+from dsub.linalg.design import Design
+from dsub.results.record import Record
+
+# The steps of numerical derivatives: as a share of a variable's size, and of the link's reach.
+_STEP, _LINK_STEP = 1e-5, 1e-4
+
+
+@dataclass(frozen=True)
+class Effect:
+    """A number's slope; or with `values`, the mean at the first less that at any second."""
+
+    variable: str
+    contrast: str
+    values: tuple[Any, ...] = ()
+
+
+def effects_of(recipe: Recipe) -> dict[str, list[Effect]]:
+    """By variable: a column, or a factor that is made from columns, such as a number's bands."""
+    model, effects = recipe.model, {}
+    for text, factor in model.factors.items():
+        if levels := recipe.levels.get(text):
+            name, reference = factor.column or text, factor.coding and factor.coding.reference
+            base = levels[0 if reference is None else levels.place(reference)]
+            effects[name] = [Effect(name, f"{x} - {base}", (x, base)) for x in levels if x != base]
+            continue
+        for node in numbers_in(factor.tree):
+            name = _name_of(node)
+            if (kind := model.kind(name) if isinstance(node, ast.Name) else "number") == "boolean":
+                effects.setdefault(name, [Effect(name, "True - False", (True, False))])
+            elif kind != "text":
+                effects.setdefault(name, [Effect(name, "dY/dX")])
+    return effects
+
+
+def moves_absorbed(model: Model, effect: Effect) -> bool:
+    """Whether to change the variable is to move a row to another level of an absorbed factor."""
+    factor = model.factors.get(effect.variable)
+    tree = factor.tree if factor else _date_parts(model).get(effect.variable)
+    variable = Expression.of_column(effect.variable) if tree is None else Expression("", tree)
+    for part in model.absorbed:
+        if part.column in variable.columns or ast.dump(part.tree) == ast.dump(variable.tree):
+            return True
+        # A slope is taken within a band, such as `I(age // 10)`.
+        if variable.column in part.columns and (effect.values or not _has_steps(part.tree)):
+            return True
+    return False
+
+
+def _has_steps(tree: ast.expr) -> bool:
+    rounding = {"floor", "ceil", "round", "sign", "cut", *DATE_PARTS}
+    return any(
+        isinstance(node, ast.Compare)
+        or isinstance(getattr(node, "op", None), ast.FloorDiv)
+        or (isinstance(node, ast.Call) and function_name(node).removeprefix("np.") in rounding)
+        for node in walk(tree)
+    )
+
+
+def _name_of(node: ast.Name | ast.Call) -> str:
+    return column_name(node) if isinstance(node, ast.Name) else ast.unparse(node).replace("`", "")
+
+
+def _date_parts(model: Model) -> dict[str, ast.Call]:
+    """Such as `hour(at)`. Each is a variable of its own, since it has no slope in the date."""
+    nodes = (node for own in model.expressions() for node in numbers_in(own.tree))
+    return {_name_of(node): node for node in nodes if isinstance(node, ast.Call)}
+
+
+class Averaging:
+    """The rows, with the values of `point` in them. Totals are (groups, 2 + terms)."""
+
+    def __init__(
+        self,
+        record: Record,
+        recipe: Recipe,
+        rows: Rows,
+        groups: Ints,
+        count: int,
+        point: Mapping[str, Any],
+    ) -> None:
+        self._recipe, self._family = recipe, record.family
+        self._coefficients = record.coefficients[record.places]
+        self._groups, self._count, self._weights = groups, count, repeats_of(rows, recipe.model)
+        self._parts = _date_parts(recipe.model)
+        self._rows, self._codes = self._with(rows, recipe.codes(rows), point)
+        self._design = recipe.design(self._rows, self._codes)
+        self._offset = recipe.offset(self._rows)
+        self._first, self._second = self._derivatives(self._design)[1:]
+        self._sizes = self._total(np.ones(len(rows)))
+        self._known: dict[Any, Any] = {}
+        self._base: tuple[Any, Floats] = None, np.empty(0)
+
+    def of(self, effect: Effect) -> Floats:
+        if effect.values:
+            mean = self._mean_at(effect.variable, effect.values[0])
+            for base in effect.values[1:]:
+                # A factor's contrasts share their reference. Only the latest is held.
+                if self._base[0] != (effect.variable, base):
+                    self._base = (effect.variable, base), self._mean_at(effect.variable, base)
+                mean = mean - self._base[1]
+            return np.column_stack([self._sizes, mean])
+        return np.column_stack([self._sizes, self._slope(effect.variable)])
+
+    def _with(
+        self, rows: Rows, codes: Mapping[str, Ints], values: Mapping[str, Any]
+    ) -> tuple[Rows, Mapping[str, Ints]]:
+        """The rows and their codes, were every row to have these values."""
+        recipe, factors, fixed = self._recipe, self._recipe.model.factors, {}
+        for name, value in values.items():
+            own = [t for t in recipe.levels if t in factors and name in (t, factors[t].column)]
+            for text in own:
+                if (place := recipe.levels[text].place(value)) < 0:
+                    levels = listing(recipe.levels[text])
+                    raise DsubError(f'"{name}" has no level {value!r}. Its levels are {levels}.')
+                fixed[text] = np.full(len(rows), place, np.int32)
+            if name in self._parts:
+                rows = _with_column(rows, part_key(self._parts[name]), _constant(value, len(rows)))
+                codes = recipe.codes(rows)
+            elif name in columns_of(e for e in recipe.model.expressions() if e.text not in own):
+                if recipe.model.kind(name) == "time":
+                    value = _moment(name, value, in_usual_zone(rows.columns[name]).type)
+                rows = _with_column(rows, name, _constant(value, len(rows)))
+                codes = recipe.codes(rows)
+        return rows, {**codes, **fixed}
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _derivatives(self, design: Design, offset: Floats | None = None) -> tuple[Floats, ...]:
+        """The mean, and its first two derivatives in the linear predictor."""
+        eta = design.times(self._coefficients) + (self._offset if offset is None else offset)
+        if self._family.link.name == "identity":
+            return eta, np.ones(len(eta)), np.zeros(len(eta))
+        step, mean = _LINK_STEP * self._family.link.reach(eta), self._family.mean(eta)
+        above, below = self._family.mean(eta + step), self._family.mean(eta - step)
+        return mean, (above - below) / (2 * step), (above + below - 2 * mean) / step**2
+
+    def _mean(self, design: Design, offset: Floats | None = None) -> Floats:
+        mean, first, _ = self._derivatives(design, offset)
+        return np.column_stack([self._total(mean), self._totals(design, first)])
+
+    def _mean_at(self, name: str, value: Any) -> Floats:
+        rows, codes = self._with(self._rows, self._codes, {name: value})
+        return self._mean(self._recipe.design(rows, codes), self._recipe.offset(rows))
+
+    def _slope(self, name: str) -> Floats:
+        """Σ μ′ dᵀβ and its gradient Σ μ″ (dᵀβ) x + μ′ d, where d is the design's derivative."""
+        recipe, design = self._recipe, self._design
+        uses = [f for term in recipe.model.formula.terms for f in term if name in f.columns]
+        roles = recipe.model.roles
+        shifts = name in columns_of(roles[role] for role in ("offset", "exposure") if role in roles)
+        if len(uses) == 1 and name in recipe.plain_columns and not shifts:
+            place = int(np.argsort(recipe.places)[recipe.names.index(uses[0].text)])
+            if "plain" not in self._known:
+                self._known["plain"] = self._total(self._first), self._totals(design, self._second)
+            first, second = self._known["plain"]
+            totals = self._coefficients[place] * np.c_[first, second]
+            totals[:, 1 + place] += first
+            return np.asarray(totals)
+        change, shift = self._derivative_in(name)
+        slopes = change.times(self._coefficients) + shift
+        gradient = self._totals(design, self._second * slopes) + self._totals(change, self._first)
+        return np.column_stack([self._total(self._first * slopes), gradient])
+
+    def _derivative_in(self, name: str) -> tuple[Design, Floats]:
+        """Of the design and of the offset, with the parts of dates held still.
+
+        It takes two steps inwards, since a spline ends at the table's least and greatest values.
+        """
+        recipe, rows = self._recipe, self._rows
+        scope = recipe.model.scope(rows.columns, len(rows), {})
+        for text, part in self._parts.items():
+            rows = _with_column(rows, part_key(part), scope.array(Expression(text, part)))
+        name = part_key(self._parts[name]) if name in self._parts else name
+        x = as_floats(recipe.model.scope(rows.columns, len(rows), {}).values(name))
+        spread = float(np.nanstd(x)) or np.inf
+        sizes = np.where(x == 0, spread if spread < np.inf else 1.0, np.minimum(np.abs(x), spread))
+        steps = _STEP * np.where(x > np.nanmean(x), -sizes, sizes)
+
+        def designs(steps: Floats) -> tuple[list[Design], list[Floats]]:
+            moved = [_with_column(rows, name, pa.array(x + k * steps)) for k in (1, 2)]
+            found = [self._design, *(recipe.design(own, self._codes) for own in moved)]
+            return found, list(map(recipe.offset, moved))
+
+        try:
+            found, (near, far) = designs(steps)
+        except DsubError:  # every row is at the greatest value
+            found, (near, far) = designs(steps := -steps)
+        dense = [_rate(a, b, c, steps) for a, b, c in zip(*(d.dense for d in found), strict=True)]
+        values = [_rate(a, b, c, steps) for a, b, c in zip(*(d.values for d in found), strict=True)]
+        shift = _rate(self._offset, near, far, steps)
+        return replace(self._design, dense=dense, values=values), shift
+
+    def _total(self, values: Floats) -> Floats:
+        values = values if self._weights is None else self._weights * values
+        if self._count == 1:
+            return np.array([values.sum()])
+        return np.bincount(self._groups, values, self._count).astype(float)
+
+    def _totals(self, design: Design, factors: Floats) -> Floats:
+        """(groups, terms) Σ factor · x."""
+        factors = factors if self._weights is None else self._weights * factors
+        if self._count == 1:
+            return np.asarray(design.total(factors[None], np.zeros(len(design.dense))))
+        dense = [np.bincount(self._groups, factors * x, self._count) for x in design.dense]
+        width = design.sparse_width + 1
+        sparse = np.zeros(self._count * width)
+        for slots, values in zip(design.slots, design.values, strict=True):
+            sparse += np.bincount(self._groups * width + slots, factors * values, len(sparse))
+        return np.column_stack(
+            [np.reshape(dense, (-1, self._count)).T, sparse.reshape(-1, width)[:, :-1]]
+        )
+
+
+def _rate(here: Floats, near: Floats, far: Floats, steps: Floats) -> Floats:
+    """Exact for a quadratic. A jump, as of `I(age > 65)`, has no part in a slope."""
+    first, second = near - here, far - near
+    is_smooth = np.abs(first - second) <= 0.9 * np.maximum(np.abs(first), np.abs(second))
+    lesser = np.where(np.abs(first) < np.abs(second), first, second)
+    return np.asarray(
+        np.nan_to_num(np.where(is_smooth, 1.5 * first - 0.5 * second, lesser) / steps)
+    )
+
+
+def _with_column(rows: Rows, name: str, column: pa.Array) -> Rows:
+    columns = {**rows.columns, name: column}
+    return replace(rows, columns=columns, finite=rows.finite - {name}, computed=None)
+
+
+def _moment(name: str, value: Any, stored: pa.DataType) -> pa.Scalar:
+    """A number counts days, as in the fit. A time without a zone is on its column's own clock."""
+    zone = getattr(stored, "tz", None)
+    try:
+        if isinstance(value, Real):
+            moment = pd.Timestamp(float(value), unit="D", tz="UTC")
+        elif (moment := pd.Timestamp(value)).tz is None:
+            moment = moment.tz_localize(zone)
+        return pa.scalar(moment).cast(pa.timestamp("us", zone), safe=False)
+    except (ValueError, TypeError, OverflowError, pa.ArrowException):
+        raise DsubError(
+            f'at gives "{name}" the value {value!r}, which is no date. Write it as "2026-01-31".'
+        ) from None
+
+
+def _constant(value: Any, size: int) -> pa.Array:
+    return normalise(pa.repeat(value.item() if isinstance(value, np.generic) else value, size))

@@ -1,0 +1,167 @@
+"""How well a fit predicts: a `Record` and a table go in, and a DataFrame comes out."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from dask.delayed import Delayed
+
+from dsub.arrays import Floats
+from dsub.data.table import Batch, Request, Table
+from dsub.engine.passes import Pass
+from dsub.engine.steps import Reads, Step
+from dsub.errors import DsubError, plural
+from dsub.families.base import Family
+from dsub.formula.applying import applied, asked_roles
+from dsub.formula.recipe import Recipe
+from dsub.formula.rows import Tally, usable
+from dsub.results.predict import sums
+from dsub.results.predict.predictor import UNSEEN_FIX, Linear, Predictor
+from dsub.results.predict.sums import Bins, Key
+from dsub.results.record import Record
+from dsub.results.report.cautions import cautioned, unfiltered
+
+
+def evaluate(record: Record, table: Table, by: Any, where: Any) -> Delayed:
+    roles, predictor = asked_roles(by, where), Predictor(record)
+    recipe_for = partial(applied, record.recipe, asked=roles, with_response=True)
+    filtering = sums.filter_of(record.recipe, roles)
+    # Another filter is as a rule that of held-out rows.
+    begin = partial(_begin, predictor, [] if where else unfiltered(record, None))
+    return sums.on_table("evaluate", table, recipe_for, begin, filtering, Reads(scans=1))
+
+
+class Scored(NamedTuple):
+    """A batch's rows that have a response and a prediction, and the account of the others."""
+
+    found: Linear | None
+    tally: Tally
+
+
+def scored(predictor: Predictor, recipe: Recipe, batch: Batch) -> Scored:
+    rows, tally = usable(batch, recipe.model)
+    try:
+        found = predictor.linear(recipe, rows)
+    except DsubError as error:
+        advice = "Leave them out with where= (--where)."
+        raise DsubError(str(error).replace(UNSEEN_FIX, advice)) from None
+    if found is not None and found.unfounded.any():
+        row = found.rows.locate(int(found.rows.index[found.unfounded.argmax()]))
+        raise DsubError(
+            f"{predictor.aliased_warning()}\nThe first is {row}. Leave them out with where=."
+        )
+    return Scored(found, tally)
+
+
+@dataclass(frozen=True)
+class _Sums:
+    tally: Tally = field(default_factory=Tally)
+    #: By group, the totals of what `_terms` gives.
+    totals: Mapping[Key, Floats] = field(default_factory=dict)
+    names: tuple[str, ...] = ()
+    #: For a binary response, the events and the others by their linear predictor.
+    ranks: Bins = field(default_factory=Bins)
+
+
+@dataclass(frozen=True)
+class _Evaluation(Pass[_Sums]):
+    predictor: Predictor
+    recipe: Recipe
+
+    @property
+    def request(self) -> Request:
+        return self.recipe.model.request()
+
+    def start(self) -> _Sums:
+        return _Sums()
+
+    def add(self, summary: _Sums, batch: Batch) -> _Sums:
+        found, tally = scored(self.predictor, self.recipe, batch)
+        summary = replace(summary, tally=summary.tally.merge(tally))
+        if found is None:
+            return summary
+        family, ranks = self.predictor.record.family, summary.ranks
+        terms, (keys, codes) = _terms(family, found), sums.groups_in(self.recipe, found.rows)
+        totals = dict(zip(keys, sums.totals_by(codes, len(keys), [*terms.values()]), strict=True))
+        if family.binary:
+            counts = {"events": terms["actual"], "others": terms["weight"] - terms["actual"]}
+            ranks = ranks.with_rows(keys, codes, found.eta, counts)
+        return _Sums(summary.tally, sums.merged(summary.totals, totals), tuple(terms), ranks)
+
+    def merge(self, first: _Sums, second: _Sums) -> _Sums:
+        return _Sums(
+            first.tally.merge(second.tally),
+            sums.merged(first.totals, second.totals),
+            first.names or second.names,
+            first.ranks.merge(second.ranks),
+        )
+
+
+@np.errstate(over="ignore", invalid="ignore", divide="ignore")
+def _terms(family: Family, found: Linear) -> dict[str, Floats]:
+    """Row by row, with the weights in them. Those after "expected" are averaged."""
+    observed, eta = found.observed, found.eta
+    y, weights, mean = observed.response, observed.weights, family.mean(eta)
+    loss = family.derivatives(y, eta).loss
+    rows = np.ones(len(y)) if observed.repeats is None else observed.repeats
+    if family.labels:
+        each = {"mean_deviance": 2 * loss, "log_loss": loss, "accuracy": mean.argmax(axis=0) == y}
+        return {"weight": weights, "rows": rows, **{n: weights * x for n, x in each.items()}}
+    each = {"actual": y, "expected": mean, "mean_deviance": 2 * loss}
+    if family.binary:
+        # A share stands for its events and its others, which a perfect fit too leaves a loss.
+        shares = np.flatnonzero((y > 0) & (y < 1))
+        log_loss, p = loss.copy(), y[shares]
+        log_loss[shares] -= p * np.log(p) + (1 - p) * np.log1p(-p)
+        each |= {"log_loss": log_loss, "brier": y - 2 * y * mean + mean * mean}
+    elif not family.models_variance:
+        each["loss"] = loss
+    if not family.curved:
+        each["coverage"] = y <= mean
+    return {"weight": weights, "rows": rows, **{name: weights * x for name, x in each.items()}}
+
+
+def _begin(predictor: Predictor, cautions: list[str], recipe: Recipe) -> Step[pd.DataFrame]:
+    return Step(_Evaluation(predictor, recipe), partial(_table, recipe, cautions))
+
+
+def _table(recipe: Recipe, cautions: list[str], found: _Sums) -> pd.DataFrame:
+    found.tally.require_rows()
+    model, totals = recipe.model, sums.in_order(recipe, found.totals)
+    table = pd.DataFrame(totals.values(), columns=list(found.names))
+    weight, table["rows"] = table.pop("weight"), table["rows"].round().astype("int64")
+    for name in table.columns.difference(["rows", "actual", "expected"]):
+        table[name] /= weight
+    if "actual" in table:
+        table.insert(3, "ratio", table["actual"] / table["expected"])
+    if found.ranks.table is not None:
+        cells = found.ranks.frame()
+        own = {found.ranks.keys[k]: [cell] for k, cell in cells.groupby("group")}
+        table["auc"] = list(map(_area, sums.in_order(recipe, own).values()))
+    if names := [way.text for way in model.groupings]:
+        index = pd.MultiIndex.from_tuples(list(totals), names=names)
+        table.index = index if len(names) > 1 else index.get_level_values(0)
+    table.attrs["notes"] = lost_rows(found.tally)
+    return cautioned(table, [*cautions, *sums.alike_groups(recipe, totals)])
+
+
+def _area(pieces: list[pd.DataFrame]) -> float:
+    """The chance that an event ranks above another row. A tie counts half."""
+    cells = pieces[0] if len(pieces) == 1 else pd.concat(pieces).groupby("value").sum()
+    events, others = cells["events"].to_numpy(), cells["others"].to_numpy()
+    pairs = events.sum() * others.sum()
+    return float(events @ (np.cumsum(others) - others / 2) / pairs) if pairs else np.nan
+
+
+def lost_rows(tally: Tally) -> list[str]:
+    """For `attrs["notes"]`: the rows that passed the filter and were not used."""
+    losses = replace(tally, filtered=0).losses()
+    return [
+        *(f"{text}, of {plural(tally.dropped + tally.used, 'row')}." for text in losses),
+        *tally.remarks(),
+    ]

@@ -1,0 +1,268 @@
+"""Average marginal effects: a `Record` and a table go in, and a DataFrame comes out.
+
+A pass adds up each effect and its gradient in the coefficients, from which the delta method gives
+its standard error. The covariates are held fixed, as in Stata's default.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from dask.delayed import Delayed
+
+from dsub.arrays import Floats
+from dsub.data.table import Batch, Request, Table
+from dsub.engine.passes import Pass
+from dsub.engine.steps import Reads, Step
+from dsub.errors import DsubError, listing, plural, suggest
+from dsub.formula.applying import applied, asked_roles
+from dsub.formula.expressions.evaluate import as_floats
+from dsub.formula.model import columns_of
+from dsub.formula.recipe import Recipe
+from dsub.formula.rows import Rows, Tally, usable
+from dsub.results import inference
+from dsub.results.predict import sums
+from dsub.results.predict.counterfactuals import Averaging, Effect, effects_of, moves_absorbed
+from dsub.results.predict.evaluation import lost_rows
+from dsub.results.predict.sums import Key
+from dsub.results.record import Record
+from dsub.results.report.cautions import cautioned, unfiltered
+from dsub.results.variables import short_names
+
+Point = Mapping[str, Any]
+
+#: The most sums, over all groups, points, effects and terms. A task holds about three copies.
+MOST_SUMS = 20_000_000
+
+
+def margins(record: Record, table: Table, variables: Any, by: Any, at: Any, where: Any) -> Delayed:
+    require_one_mean(record)
+    known, roles = effects_of(record.recipe), asked_roles(by, where)
+    names = known if variables is None else variables
+    names = names if pd.api.types.is_list_like(names) else [names]
+    effects = [effect for name in names for effect in known[variable_named(record.recipe, name)]]
+    if not effects:
+        raise DsubError("there is no variable to take the effect of. Name one of the model's.")
+    recipe_for = partial(applied, record.recipe, asked=roles, with_counts=True)
+    points = _points(record, len(effects), at)
+    begin = partial(averages, record, effects, points, unfiltered(record, where))
+    filtering = sums.filter_of(record.recipe, roles)
+    return sums.on_table("margins", table, recipe_for, begin, filtering, Reads(scans=1))
+
+
+def require_one_mean(record: Record) -> None:
+    record.family.check_prediction(None)
+    if record.family.labels:
+        raise DsubError(
+            "a multinomial fit has no one mean to take effects on. Fit one label against the rest."
+        )
+    if record.absorbed and not record.family.quadratic:
+        raise DsubError(
+            "these effects depend on the absorbed factors' own, which have no standard errors. "
+            "Use ratios(), or write the factors as C(name)."
+        )
+
+
+def variable_named(recipe: Recipe, name: Any) -> str:
+    """A factor may be named by its text, as "C(region)", or by the column inside it."""
+    known, factors = effects_of(recipe), recipe.model.factors
+    name = str(name)
+    if name in factors and name not in known:
+        name = factors[name].column or name
+    if name not in known and (meant := _factors_called(recipe, name)):
+        if len(meant) > 1:
+            raise DsubError(f'"{name}" may mean any of {listing(meant)}. Name one in full.')
+        name = meant[0]
+    if name not in known:
+        raise DsubError(
+            f'the model has no variable "{name}".{suggest(name, known)}\n'
+            f"Its variables are {listing(known, 20) or 'none'}."
+        )
+    return str(name)
+
+
+def _factors_called(recipe: Recipe, name: str) -> list[str]:
+    factors = recipe.model.factors.values()
+    return [*dict.fromkeys(f.column or f.text for f in factors if name in short_names(recipe, f))]
+
+
+def _points(record: Record, effects: int, at: Any) -> list[Point]:
+    if not isinstance(at := at or {}, Mapping):
+        raise DsubError('at must map columns to values, as {"age": [30, 60]} does.')
+    recipe = record.recipe
+    known = {*columns_of(recipe.model.expressions()), *effects_of(recipe)}
+    for name in at.keys() - known:
+        if not _factors_called(recipe, name):
+            raise DsubError(
+                f'at names "{name}", which the model does not use.{suggest(str(name), known)}'
+            )
+    values = [list(own) if pd.api.types.is_list_like(own) else [own] for own in at.values()]
+    if not all(values) or any(pd.isna(value) for own in values for value in own):
+        raise DsubError("at must give each column a value, or a list of them.")
+    _require_room(record, effects, math.prod(map(len, values)), 1)
+    return [dict(zip(at, point, strict=True)) for point in product(*values)]
+
+
+def _require_room(record: Record, effects: int, points: int, groups: int) -> None:
+    terms = len(record.coefficients)
+    # A row of the result takes about as much memory as so many sums, however few the terms.
+    if groups * points * effects * max(terms, 20) > MOST_SUMS:
+        raise DsubError(
+            f"margins for {plural(effects, 'effect')} at {plural(points, 'point')} in "
+            f"{plural(groups, 'group')} or more, with {plural(terms, 'term')}, pass the limit of "
+            f"{MOST_SUMS:,} sums.\nName fewer variables (--variables), give fewer values in at= "
+            "(--at), or take some groups at a time with where= (--where)."
+        )
+
+
+@dataclass(frozen=True)
+class _Sums:
+    tally: Tally = field(default_factory=Tally)
+    #: By group, (points, effects, 2 + terms): the rows, each effect's total, and its gradient's.
+    totals: Mapping[Key, Floats] = field(default_factory=dict)
+    #: For each column whose slope is taken, up to three of its distinct values.
+    values: Mapping[str, frozenset[float]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class _Margins(Pass[_Sums]):
+    record: Record
+    recipe: Recipe
+    effects: Sequence[Effect]
+    points: Sequence[Point]
+
+    @property
+    def request(self) -> Request:
+        return self.recipe.model.request()
+
+    def start(self) -> _Sums:
+        return _Sums()
+
+    def add(self, summary: _Sums, batch: Batch) -> _Sums:
+        rows, tally = usable(batch, self.recipe.model)
+        if not len(rows):
+            return self.merge(summary, _Sums(tally))
+        keys, codes = sums.groups_in(self.recipe, rows)
+        self._require_room({*keys, *summary.totals})
+        shape = len(keys), len(self.points), len(self.effects), 2 + len(self.record.coefficients)
+        totals = np.empty(shape)
+        for i, given in enumerate(self.points):
+            point = {self._variable(name): value for name, value in given.items()}
+            averaging = Averaging(self.record, self.recipe, rows, codes, len(keys), point)
+            for j, effect in enumerate(self.effects):
+                totals[:, i, j] = averaging.of(effect)
+        # Copies, so that one group does not keep the whole array alive.
+        by_group = dict(zip(keys, map(np.copy, totals), strict=True))
+        del totals
+        return self.merge(summary, _Sums(tally, by_group, self._few_values(rows, summary)))
+
+    def merge(self, first: _Sums, second: _Sums) -> _Sums:
+        self._require_room({*first.totals, *second.totals})
+        values = {name: x | first.values.get(name, x) for name, x in second.values.items()}
+        totals = sums.merged(first.totals, second.totals)
+        return _Sums(first.tally.merge(second.tally), totals, {**first.values, **values})
+
+    def _require_room(self, groups: set[Key]) -> None:
+        _require_room(self.record, len(self.effects), len(self.points), len(groups))
+
+    def _variable(self, name: str) -> str:
+        return name if name in self.recipe.model.sources else variable_named(self.recipe, name)
+
+    def _few_values(self, rows: Rows, so_far: _Sums) -> dict[str, frozenset[float]]:
+        model = self.recipe.model
+        scope = model.scope(rows.columns, len(rows), {})
+        return {
+            name: frozenset(as_floats(scope.values(name).unique().drop_null()[:3]).tolist())
+            for name in {effect.variable for effect in self.effects if not effect.values}
+            if name in model.sources and model.kind(name) == "number"
+            if len(so_far.values.get(name, ())) < 3
+        }
+
+
+def averages(
+    record: Record,
+    effects: Sequence[Effect],
+    points: Sequence[Point],
+    cautions: Sequence[str],
+    recipe: Recipe,
+) -> Step[pd.DataFrame]:
+    scan = _Margins(record, recipe, effects, points)
+    return Step(scan, partial(_table, scan, cautions))
+
+
+def _table(scan: _Margins, cautions: Sequence[str], found: _Sums) -> pd.DataFrame:
+    found.tally.require_rows()
+    record, model = scan.record, scan.recipe.model
+    groups = sums.in_order(scan.recipe, found.totals)
+    # A variable's rows stand together, and within it a point's.
+    blocks = [
+        _estimates(record, np.array([own[:, k] for own in groups.values()]).swapaxes(0, 1))
+        for k in range(len(scan.effects))
+    ]
+    absorbed, aliased = dict[str, None](), dict[str, None]()
+    for effect, block in zip(scan.effects, blocks, strict=True):
+        if moves_absorbed(model, effect):
+            block[:], absorbed[effect.variable] = np.nan, None
+        elif np.isnan(block[0]).any():
+            aliased[effect.variable] = None
+    estimates, errors, subsampling = np.hstack(blocks)
+    table = inference.wald_table(inference.degrees(record), estimates, errors, 0.05)
+    labels = [
+        (effect.variable, effect.contrast, *point.values(), *group)
+        for effect, point, group in product(scan.effects, scan.points, groups)
+    ]
+    names = ["variable", "contrast"]
+    for name in (*scan.points[0], *(way.text for way in model.groupings)):
+        names.append(f"by_{name}" if name in (*names, *table, "subsampling_error") else name)
+    table = pd.concat([pd.DataFrame(labels, columns=names), table], axis=1)
+    table["subsampling_error"] = subsampling
+    table.attrs["notes"] = lost_rows(found.tally)
+    of_effects = _cautions(absorbed, aliased, found.values)
+    return cautioned(table, [*cautions, *of_effects, *sums.alike_groups(scan.recipe, groups)])
+
+
+def _estimates(record: Record, totals: Floats) -> Floats:
+    """(3, points × groups) one effect's estimates, standard errors and subsampling errors."""
+    totals = totals.reshape(-1, totals.shape[-1])
+    means = totals[:, 1:] / totals[:, :1]
+    gradients = means[:, 1:][:, np.argsort(record.places)]
+    # Only the terms that the effect depends on, which for a factor's contrast may be few.
+    used = gradients.any(axis=0) & record.estimable
+    block, slopes = np.ix_(used, used), gradients[:, used]
+
+    def variances(square: Floats) -> Floats:
+        return np.asarray(np.sum(slopes @ square[block] * slopes, axis=1))
+
+    subsampling = variances(record.subsampling_covariance)
+    total = record.unless_negative(variances(record.covariance) + subsampling, variances)
+    # An effect that moves with an aliased term is not determined by the table.
+    moved = gradients @ record.undetermined.T
+    sizes = np.abs(gradients) @ np.abs(record.undetermined.T)
+    is_aliased = (np.abs(moved) > 1e-6 * sizes).any(axis=1)
+    return np.where(is_aliased, np.nan, [means[:, 0], *np.sqrt(np.abs([total, subsampling]))])
+
+
+def _cautions(
+    absorbed: Iterable[str], aliased: Iterable[str], values: Mapping[str, frozenset[float]]
+) -> Iterator[str]:
+    for name in absorbed:
+        yield (
+            f'"{name}" has no margins (NaN), since it is absorbed, and absorbed effects have no '
+            "errors. Compare predictions at its values, or move it before the bar in C(...)."
+        )
+    if names := listing(f'"{name}"' for name in aliased):
+        yield f"some margins of {names} are NaN, since they rest on terms that are not estimated."
+    for name, distinct in sorted(values.items()):
+        if len(distinct) == 2 or distinct <= {0, 1}:
+            shown = " and ".join(f"{value:g}" for value in sorted(distinct))
+            yield (
+                f'"{name}" is only {shown} here, but as a number it gets a slope, which need not '
+                f"be the difference between two values. For that, write C({name}) in the formula."
+            )

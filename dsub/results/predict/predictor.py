@@ -1,0 +1,293 @@
+"""What a fit predicts for one batch of new rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+
+from dsub.arrays import Bools, Floats, Ints
+from dsub.data.table import Batch, Schema
+from dsub.errors import DsubError, escaped, listing
+from dsub.families.base import Family
+from dsub.formula.applying import applied
+from dsub.formula.parsing.bar import factor_name
+from dsub.formula.recipe import Recipe
+from dsub.formula.rows import Rows, filtered, usable
+from dsub.linalg.design import Design, Observations
+from dsub.results.inference import covariance, critical_value
+from dsub.results.record import Record
+
+UNSEEN_FIX = 'To give them a missing prediction, use unseen="missing" (--unseen missing).'
+
+
+class Linear(NamedTuple):
+    rows: Rows
+    observed: Observations
+    #: (rows,) each: the linear predictor, and whether it rests on a term that is not estimable.
+    eta: Floats
+    unfounded: Bools
+
+
+@dataclass(frozen=True)
+class Predictor:
+    record: Record
+    unseen: str = "error"
+    interval: str | None = None
+    alpha: float = 0.05
+    #: Rows for which it is not true are left out.
+    where: str | None = None
+    #: "response" or "link"; or for residuals, "residual", "pearson" or "deviance".
+    scale: str = "response"
+
+    def __post_init__(self) -> None:
+        self.record.family.check_prediction(self.interval)
+        if self.unseen not in ("error", "missing"):
+            raise DsubError(f'unseen must be "error" or "missing", not {self.unseen!r}.')
+        if self.interval not in (None, "confidence", "prediction"):
+            raise DsubError(
+                f'interval must be "confidence" or "prediction", not {self.interval!r}.'
+            )
+        if self.interval and self.record.absorbed:
+            raise DsubError(
+                "a fit with absorbed factors has no errors for its effects, so its predictions "
+                "have no intervals. Leave out interval= (--interval)."
+            )
+        if self.interval:
+            critical_value(self.record, self.alpha)
+            covariance(self.record)
+        if self.record.family.labels and self.scale != "response":
+            raise DsubError(
+                "a multinomial fit has a linear predictor for each label, so it gives only their "
+                "probabilities: no link scale, and no residuals."
+            )
+        if self.scale in ("pearson", "deviance") and not self.record.family.has_rates:
+            raise DsubError(
+                f'family "{self.record.family.name}" has no variance or deviance, so its only '
+                'residuals are of the kind "response".'
+            )
+
+    @property
+    def _gives_residuals(self) -> bool:
+        return self.scale not in ("response", "link")
+
+    def recipe(self, schema: Schema) -> Recipe:
+        """The fit's recipe, on a new table."""
+        roles = {} if self.where is None else {"where": self.where}
+        return applied(self.record.recipe, schema, roles, with_response=self._gives_residuals)
+
+    def passing(self, recipe: Recipe, batch: Batch) -> Ints | None:
+        """The rows that the filter lets through; None if there is no filter."""
+        return None if self.where is None else filtered(batch, recipe.model).index
+
+    @property
+    def names(self) -> list[str]:
+        family = self.record.family
+        if self._gives_residuals:
+            return ["residual"]
+        if not family.labels:
+            return ["prediction", "lower", "upper"] if self.interval else ["prediction"]
+        endings = ["", "_lower", "_upper"] if self.interval else [""]
+        return [f"{label}{ending}" for ending in endings for label in family.labels]
+
+    def values(self, recipe: Recipe, batch: Batch) -> tuple[Floats, set[str]]:
+        """(names, rows), with NaN where there is no prediction, and warnings.
+
+        The recipe is the new table's.
+        """
+        rows, _ = usable(batch, recipe.model)
+        values = np.full((len(self.names), batch.size), np.nan)
+        if len(rows) and self.unseen == "missing":
+            rows = _with_known_levels(recipe, rows)
+        if (found := self.linear(recipe, rows)) is not None:
+            with np.errstate(all="ignore"):
+                values[:, found.rows.index] = self._on_scale(found)
+            if found.unfounded.any():
+                values[:, found.rows.index[found.unfounded]] = np.nan
+                return values, {self.aliased_warning()}
+        return values, set()
+
+    def linear(self, recipe: Recipe, rows: Rows) -> Linear | None:
+        """The linear predictors of these usable rows; None if none has one."""
+        rows, effects = self._effects(recipe, rows)
+        if not len(rows):
+            return None
+        observed = _numbers(recipe, rows, self.record.family)
+        coefficients = self.record.coefficients[self.record.places]
+        eta = observed.design.times(coefficients) + observed.offset + effects[0]
+        return Linear(rows, observed, eta, self._rests_on_aliased(observed.design, effects[1:]))
+
+    def _on_scale(self, found: Linear) -> Floats:
+        family, observed, eta = self.record.family, found.observed, found.eta
+        if self.scale == "link":
+            if not self.interval:
+                return eta
+            half = np.where(self._diverges(observed.design), np.nan, self._half(observed.design))
+            return np.array([eta, eta - half, eta + half])
+        mean = family.mean(eta)
+        if self._gives_residuals:
+            return residuals(family, observed, eta, self.scale)
+        return self._around(mean, eta, observed.design) if self.interval else mean
+
+    def _half(self, design: Design) -> Floats:
+        """(rows,) half the width of the linear predictor's interval."""
+        variance = self._variances(partial(_quadratic, design))
+        if self.interval == "prediction":
+            variance += self.record.dispersion
+        return np.asarray(critical_value(self.record, self.alpha) * np.sqrt(variance))
+
+    def _effects(self, recipe: Recipe, rows: Rows) -> tuple[Rows, Floats]:
+        """The rows that have effects, and their sums: as fitted, then for each undetermined one."""
+        absorbed, changes = self.record.absorbed, len(self.record.undetermined)
+        if absorbed is None or not len(rows):
+            return rows, np.zeros((1 + changes, 1))
+        scope, known = recipe.model.scope(rows.columns, len(rows), {}), np.ones(len(rows), bool)
+        sums = np.zeros((1 + changes, len(rows)))
+        for factor, effects in zip(recipe.model.formula.absorbed, absorbed.effects, strict=True):
+            codes = effects.codes(scope, factor)
+            if codes.min() < 0 and self.unseen == "error":
+                row = int(codes.argmin())
+                level = "^".join(str(scope.array(part)[row]) for part in factor)
+                raise DsubError(
+                    f'"{factor_name(factor)}" has the level "{escaped(level)}" '
+                    f"({rows.locate(int(rows.index[row]))}), for which the model has no effect: "
+                    f"the fit did not see it, or dropped it.\n{UNSEEN_FIX}"
+                )
+            known &= codes >= 0
+            sums += np.vstack([effects.values[codes], effects.undetermined[:, codes]])
+        return rows.where(known), sums[:, known]
+
+    def _rests_on_aliased(self, design: Design, effects: Floats) -> Bools:
+        """(rows,) whether the row breaks a relation between terms that held in every fitted row."""
+        found = np.zeros(design.size, bool)
+        changes = self.record.undetermined[:, self.record.places]
+        for change, effect in zip(changes, effects, strict=True):
+            dense, values = ([np.abs(x) for x in xs] for xs in (design.dense, design.values))
+            rounding = 1e-8 * replace(design, dense=dense, values=values).times(np.abs(change))
+            found |= np.atleast_2d(np.abs(design.times(change) + effect) > 1e-4 + rounding).any(
+                axis=0
+            )
+        return found
+
+    def aliased_warning(self) -> str:
+        record = self.record
+        aliased = np.flatnonzero(~record.estimable & (record.coefficients == 0))
+        terms = listing(f'"{record.names[term]}"' for term in aliased)
+        if record.absorbed:
+            cause = f", or that rest on a term that is not estimable ({terms})" * bool(terms)
+            return f"no prediction for rows whose levels the fit did not connect{cause}."
+        return f"some rows rest on a term that is not estimable ({terms}): they have no prediction."
+
+    @cached_property
+    def _covariance(self) -> Floats:
+        """In the design's order. An aliased term is held at 0, and so does not vary."""
+        return self._in_design_order(covariance(self.record))
+
+    def _in_design_order(self, square: Floats) -> Floats:
+        return np.asarray(square[np.ix_(self.record.places, self.record.places)])
+
+    def _variances(self, of: Callable[[Floats], Floats]) -> Floats:
+        """`of` takes the rows' variances from a covariance in the design's order."""
+        variances = np.maximum(of(self._covariance), 0)
+        return self.record.unless_negative(variances, lambda x: of(self._in_design_order(x)))
+
+    def _around(self, mean: Floats, eta: Floats, design: Design) -> Floats:
+        if mean.ndim == 1:
+            ends = self._mean_ends(mean, eta, design)
+        else:
+            ends = self._label_ends(np.atleast_2d(eta), design)
+        return np.vstack([mean, np.where(self._diverges(design), np.nan, np.vstack(ends))])
+
+    def _mean_ends(self, mean: Floats, eta: Floats, design: Design) -> tuple[Floats, Floats]:
+        """A Wald interval of the linear predictor, carried through the inverse link."""
+        record, half = self.record, self._half(design)
+        below, above = record.family.mean(eta - half), record.family.mean(eta + half)
+        # An inverse link has a pole at 0. An interval that reaches it has no upper end.
+        below = np.where((eta > 0) & (eta <= half) & (above < mean), np.inf, below)
+        return np.minimum(below, above), np.maximum(below, above)
+
+    def _label_ends(self, eta: Floats, design: Design) -> tuple[Floats, Floats]:
+        """(labels, rows) each: by the delta method, on each label's log odds against the rest."""
+        from scipy.special import expit, logsumexp
+
+        count, eta = len(eta), np.vstack([np.zeros(design.size), eta])
+        rests = np.array([logsumexp(np.delete(eta, k, axis=0), axis=0) for k in range(len(eta))])
+
+        def variances(square: Floats) -> Floats:
+            blocks = square.reshape(count, design.width, count, design.width)
+            crossed, result = np.empty((count, count, design.size)), np.empty(eta.shape)
+            for j, k in combinations_with_replacement(range(count), 2):
+                crossed[j, k] = crossed[k, j] = _quadratic(design, blocks[j, :, k])
+            for label, rest in enumerate(rests):
+                slopes = -np.exp(eta - rest)
+                slopes[label] = 1
+                result[label] = np.einsum("ji,jki,ki->i", slopes[1:], crossed, slopes[1:])
+            return result
+
+        log_odds = eta - rests
+        half = critical_value(self.record, self.alpha) * np.sqrt(self._variances(variances))
+        return expit(log_odds - half), expit(log_odds + half)
+
+    def _diverges(self, design: Design) -> Bools:
+        """(rows,) whether the row has a share in a term whose estimate is infinite."""
+        record = self.record
+        diverging = (~record.estimable & (record.coefficients != 0))[record.places]
+        if not diverging.any():
+            return np.zeros(design.size, bool)
+        columns = diverging.reshape(-1, design.width).any(axis=0)
+        return _quadratic(design, np.diag(columns.astype(float))) > 0
+
+
+def residuals(family: Family, observed: Observations, eta: Floats, kind: str) -> Floats:
+    """As statsmodels' `resid_pearson` and `resid_deviance`; any other kind is y less its mean."""
+    raw = observed.response - family.mean(eta)
+    if kind not in ("pearson", "deviance"):
+        return raw
+    derivatives, repeats = family.derivatives(observed.response, eta), observed.repeats
+    weights = observed.weights if repeats is None else observed.weights / repeats
+    squares = 2 * derivatives.loss if kind == "deviance" else family.pearson(observed.response, eta)
+    return np.asarray(np.sign(raw) * np.sqrt(weights * np.maximum(squares, 0)))
+
+
+def _codes(recipe: Recipe, rows: Rows) -> dict[str, Ints]:
+    try:
+        return recipe.codes(rows)
+    except DsubError as error:
+        if len(_with_known_levels(recipe, rows)) == len(rows):
+            raise
+        raise DsubError(f"{error}\n{UNSEEN_FIX}") from None
+
+
+def _numbers(recipe: Recipe, rows: Rows, family: Family) -> Observations:
+    """Without a response in the recipe, the response and the weights are empty."""
+    codes = _codes(recipe, rows)
+    if recipe.model.formula.response is not None:
+        return recipe.observations(rows, family, codes)
+    return Observations(recipe.design(rows, codes), np.empty(0), recipe.offset(rows), np.empty(0))
+
+
+def _with_known_levels(recipe: Recipe, rows: Rows) -> Rows:
+    model = recipe.model
+    scope, known = model.scope(rows.columns, len(rows), recipe.states), np.ones(len(rows), bool)
+    for text, factor in model.factors.items():
+        if levels := recipe.levels.get(text):
+            known &= levels.codes(scope.array(factor)) >= 0
+    return rows.where(known)
+
+
+def _quadratic(design: Design, square: Floats) -> Floats:
+    """(rows,) xᵀ square x for each row x, without a dense column for each level."""
+    width, dense = len(design.dense), design.dense_matrix()
+    # A last column of zeros serves the rows at a reference level.
+    square = np.pad((square + square.T) / 2, (0, 1))
+    total: Floats = np.einsum("ij,ij->i", dense @ square[:width, :width], dense)
+    entries = list(zip(design.slots + width, design.values, strict=True))
+    for slots, values in entries:
+        total += 2 * values * np.einsum("ij,ij->i", square[slots, :width], dense)
+        for other_slots, other_values in entries:
+            total += values * other_values * square[slots, other_slots]
+    return total

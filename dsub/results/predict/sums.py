@@ -1,0 +1,167 @@
+"""A fit on a table's rows: batches come in, and sums by group, or by group and bin, go out."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from dask.delayed import Delayed
+
+from dsub.arrays import Floats, Ints
+from dsub.data.table import Schema, Table
+from dsub.engine.choice import lazily
+from dsub.engine.steps import Chain, Program, Reads
+from dsub.errors import DsubError
+from dsub.formula import doubts
+from dsub.formula.conditions import Where
+from dsub.formula.factors.levels import Level, Levels, encoded, ordered
+from dsub.formula.recipe import Recipe
+from dsub.formula.rows import Rows
+
+MOST_GROUPS = 10_000
+# Beyond so many cells, bins are widened.
+_MOST_CELLS = 2**17
+
+Key = tuple[Level, ...]
+
+
+def on_table(
+    name: str,
+    table: Table,
+    recipe_for: Callable[[Schema], Recipe],
+    begin: Callable[[Recipe], Chain[Any]],
+    filtering: Where | None,
+    reads: Reads,
+) -> Delayed:
+    """The lazy result. Where the schema is known, a missing column is an error at once."""
+    table = table.direct() if filtering is None else table.direct().restricted(filtering)
+    if (schema := table.peek()) is not None:
+        begin(recipe := recipe_for(schema))
+        table = table.narrowed(recipe.model.request().columns)
+    return lazily(Program(name, table, partial(_start, recipe_for, begin), reads, by_place=False))
+
+
+def _start(recipe_for: Any, begin: Any, schema: Schema, _: int) -> Any:
+    return begin(recipe_for(schema))
+
+
+def filter_of(recipe: Recipe, roles: Mapping[str, str]) -> Where | None:
+    if "where" not in roles:
+        return None
+    own = recipe.model.specification
+    return Where(replace(own, formula="~ 1", roles={"where": roles["where"]}))
+
+
+def groups_in(recipe: Recipe, rows: Rows) -> tuple[list[Key], Ints]:
+    """The rows' distinct values of `by`, and each row's place among them."""
+    keys: list[Key] = [()]
+    codes: Ints = np.zeros(len(rows), np.intp)
+    for way in recipe.model.groupings:
+        values, index = encoded(
+            recipe.model.scope(rows.columns, len(rows), recipe.states).groups(way)
+        )
+        codes, cells = pd.factorize(codes * len(values) + index)
+        _require_few(len(cells))
+        keys = [(*keys[cell // len(values)], values[cell % len(values)]) for cell in cells.tolist()]
+    return keys, codes
+
+
+def totals_by(codes: Ints, count: int, columns: Sequence[Floats]) -> Floats:
+    """(groups, columns)."""
+    if count == 1:
+        return np.array([[column.sum() for column in columns]])
+    return np.array([np.bincount(codes, column, count) for column in columns], float).T
+
+
+def merged(first: Mapping[Key, Any], second: Mapping[Key, Any]) -> dict[Key, Any]:
+    _require_few(len(first.keys() | second.keys()))
+    return {
+        **first,
+        **{key: first[key] + own if key in first else own for key, own in second.items()},
+    }
+
+
+def _require_few(groups: int) -> None:
+    if groups > MOST_GROUPS:
+        raise DsubError(
+            f"by, or a plot's variable, makes over {MOST_GROUPS:,} groups, which is the limit.\n"
+            "Group a number by bands, as in cut(age, [25, 40]), or take fewer rows with where=."
+        )
+
+
+def alike_groups(recipe: Recipe, keys: Iterable[Key]) -> list[str]:
+    """Warnings of groups that are spelt nearly alike."""
+    ways = zip(recipe.model.groupings, zip(*keys, strict=True), strict=False)
+    return [warning for way, values in ways for warning in doubts.alike(way.text, values)]
+
+
+def in_order(recipe: Recipe, sums: Mapping[Key, Any]) -> dict[Key, Any]:
+    """By the groups' proper names and in their order. A text file may spell one in two ways."""
+    model, levels = recipe.model, []
+    for way, values in zip(model.groupings, zip(*sums, strict=True), strict=False):
+        stored = model.schema.orders.get(model.sources.get(way.column or "", ""))
+        order = getattr(
+            getattr(way.tree, "cut", None), "names", recipe.levels.get(way.text, stored)
+        )
+        levels.append(Levels(ordered(set(values), order, model.is_textual(way))))
+    placed: dict[Key, Any] = {}
+    for key, own in sums.items():
+        places = tuple(map(Levels.place, levels, key))
+        placed[places] = placed[places] + own if places in placed else own
+    return {tuple(map(Levels.__getitem__, levels, at)): placed[at] for at in sorted(placed)}  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Bins:
+    """Sums by group and by the value of a number. They are exact until there are many values.
+
+    The values are then rounded down to multiples of a power of 2, so that any bins merge.
+    """
+
+    keys: Sequence[Key] = ()
+    #: "group", the place among `keys`; "value"; and the sums.
+    table: pa.Table | None = field(default=None)
+    width: float = 0.0
+
+    def with_rows(
+        self, keys: Sequence[Key], codes: Ints, values: Floats, sums: Mapping[str, Floats]
+    ) -> Bins:
+        return self.merge(Bins(keys, pa.table({"group": codes, "value": values, **sums})))
+
+    def merge(self, other: Bins) -> Bins:
+        places = {key: place for place, key in enumerate(dict.fromkeys([*self.keys, *other.keys]))}
+        if other.table is None:
+            return self
+        _require_few(len(places))
+        groups = np.array([places[key] for key in other.keys])[other.table["group"].to_numpy()]
+        table = other.table.set_column(0, "group", pa.array(groups))
+        table = table if self.table is None else pa.concat_tables([self.table, table])
+        width = max(self.width, other.width)
+        while len(table := _added_up(table, width)) > max(_MOST_CELLS, 256 * len(places)):
+            # By the quartiles, since a few far values need no fine bins.
+            low, high = np.quantile(table["value"].to_numpy(), [0.25, 0.75])
+            width = max(2 * width, 2.0 ** math.floor(math.log2((high - low) / 2**12 + 1e-300)))
+        return Bins(list(places), table, width)
+
+    def frame(self) -> pd.DataFrame:
+        assert self.table is not None
+        return self.table.to_pandas().sort_values(["group", "value"], ignore_index=True)
+
+
+def _added_up(table: pa.Table, width: float) -> pa.Table:
+    """Not by Arrow's own grouping, whose hash crowds the multiples of a power of 2 together."""
+    groups, values, *sums = (column.to_numpy() for column in table.columns)
+    cells, values = pd.factorize(
+        np.floor(values / width) * width if width else values, False, False
+    )
+    places = np.arange(len(values))
+    if count := groups.max(initial=0):
+        cells, places = pd.factorize(groups * len(values) + cells)
+    keys = places // len(values) if count else 0 * places, values[places % len(values)]
+    return pa.table([*keys, *(np.bincount(cells, own) for own in sums)], table.column_names)

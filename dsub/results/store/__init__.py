@@ -1,0 +1,1 @@
+"""Results as versioned files, each written whole or not at all."""

@@ -1,0 +1,334 @@
+"""A fit as versioned JSON. `docs/reference/formats.md` describes the fields."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from dsub._version import __version__
+from dsub.data.files.paths import without_secrets
+from dsub.data.table import Schema, Snapshot
+from dsub.errors import UNSAFE, DsubError, escaped
+from dsub.families import family_named
+from dsub.families.base import Family
+from dsub.formula.expressions.functions import Functions
+from dsub.formula.factors.levels import Levels
+from dsub.formula.model import Model, Specification
+from dsub.formula.recipe import Recipe
+from dsub.formula.rows import UNINFORMATIVE, Tally
+from dsub.results.effects import Absorbed
+from dsub.results.inference import tidy
+from dsub.results.record import Goodness, Record, Reuse
+from dsub.results.store.shapes import (
+    MODEL,
+    check,
+    check_states,
+    count,
+    figure,
+    flag,
+    kind,
+    number,
+    seed,
+    size,
+    text,
+)
+from dsub.results.store.spreadsheet import TABLE_ENDINGS, encode_table, is_table
+from dsub.results.store.writing import Options, Place, has_ending, read_whole, write_whole
+
+FORMAT = "dsub-fit"
+#: Version 2 adds absorbed factors, named columns, frequency weights and the lasso. A fit with none
+#: of them is saved as version 1.
+VERSION = 2
+
+# Vectors and matrices are checked as they become arrays.
+_SHAPE = {
+    **dict.fromkeys(["formula", "family", "method", "cov"], text),
+    **dict.fromkeys(["passes", "rank", "nobs?"], count),
+    **dict.fromkeys(["ridge", "lasso?"], size),
+    **dict.fromkeys(
+        ["error_bound", "dispersion", "worth?"], lambda x: figure(x) and not (x or 0) < 0
+    ),
+    **dict.fromkeys(["effective_sample_size", "largest_weight"], size),
+    **dict.fromkeys(["deviance", "log_likelihood"], figure),
+    **{f"{name}?": figure for name in Goodness._fields},
+    "seed": seed,
+    "converged": flag,
+    "warnings": [text],
+    "assisted?": [text],
+    "coefficients": [{"term": text, "estimate": figure}],
+    "family_parameters": {"alpha?": lambda alpha: number(alpha) and alpha > 0, "scale?": size},
+    "rows": {"*": count},
+    "files?": {"*": count},
+    "snapshot?": {"*": text},
+    "losses": {"weightless": count, "missing_in": {"*": count}},
+    "absorbed?": {"connected_sets": count, "degrees": figure},
+    "effects?": [text],
+    "model": {
+        **MODEL,
+        "named?": {"*": text},
+        "columns": {"*": kind},
+        "labelled": flag,
+        "textual": flag,
+    },
+}
+_DAMAGE = (
+    ArithmeticError,
+    AssertionError,
+    AttributeError,
+    LookupError,
+    OSError,
+    TypeError,
+    ValueError,
+    pa.ArrowException,
+)
+
+
+def report(record: Record) -> dict[str, Any]:
+    """What `--json` prints. A saved fit holds these fields too."""
+    factors, snapshot = record.recipe.model.formula.absorbed, record.recipe.model.schema.snapshot
+    reuse = record.reuse
+    files = {"files": {"reused": reuse.files, "read": reuse.files_read}} if reuse else {}
+    return {
+        "formula": record.recipe.model.specification.formula,
+        "family": record.family.name,
+        "link": record.family.link.name,
+        "event": record.event,
+        "method": record.method,
+        "cov": record.cov,
+        "ridge": record.ridge,
+        "lasso": record.lasso,
+        "seed": record.seed,
+        "coefficients": tidy(record).to_dict("records"),
+        **({"absorbed": record.absorbed.report(factors)} if record.absorbed else {}),
+        **({"snapshot": snapshot._asdict()} if snapshot else {}),
+        "rows": record.rows,
+        **files,
+        "effective_sample_size": record.effective_sample_size,
+        "largest_weight": record.largest_weight,
+        **({} if record.worth is None else {"worth": record.worth, "assisted": record.assisted}),
+        "passes": record.passes,
+        "converged": record.converged,
+        "error_bound": record.error_bound,
+        "deviance": record.deviance,
+        "dispersion": record.dispersion,
+        "family_parameters": record.family.extras(),
+        "log_likelihood": record.log_likelihood,
+        "nobs": record.tally.observations,
+        **record.explained._asdict(),
+        "pseudo_rsquared": record.pseudo_rsquared,
+        "aic": record.aic,
+        "bic": record.bic,
+        "warnings": list(map(escaped, record.warnings)),
+    }
+
+
+def to_json(document: dict[str, Any]) -> str:
+    """Strict JSON, with null for a number that is not finite. A field takes one line."""
+    fields = (
+        f" {json.dumps(name)}: {json.dumps(_strict(value), ensure_ascii=False, allow_nan=False)}"
+        for name, value in document.items()
+    )
+    fields = (UNSAFE.sub(lambda found: f"\\u{ord(found[0]):04x}", field) for field in fields)
+    return "{\n" + ",\n".join(fields) + "\n}\n"
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def save(record: Record, path: Place, storage_options: Options = None) -> None:
+    if is_table(path):
+        content = encode_table(pa.Table.from_pandas(tidy(record), preserve_index=False), path)
+    else:
+        content = to_json(document(record)).encode()
+    write_whole(path, content, storage_options)
+
+
+def document(record: Record) -> dict[str, Any]:
+    """What a saved fit holds."""
+    recipe, tally, negative = record.recipe, record.tally, record.negative_covariance
+    specification, schema = recipe.model.specification, recipe.model.schema
+    model = {
+        "roles": dict(specification.roles),
+        "named": dict(specification.columns),
+        "max_terms": specification.max_terms,
+        "columns": dict(schema.kinds),
+        "labelled": specification.labelled,
+        "exact": specification.exact,
+        "textual": schema.textual,
+        "levels": dict(recipe.levels),
+        "states": dict(recipe.states),
+    }
+    is_later = (
+        record.absorbed
+        or record.lasso
+        or specification.columns
+        or "freq_weights" in specification.roles
+    )
+    return {
+        "format": FORMAT,
+        "version": VERSION if is_later else 1,
+        "dsub": __version__,
+        **report(record),
+        "model": model,
+        "losses": {"weightless": tally.weightless, "missing_in": dict(tally.missing_in)},
+        "rank": record.rank,
+        "predicting_coefficients": record.coefficients.tolist(),
+        "undetermined": record.undetermined.tolist(),
+        "covariance": record.covariance.tolist(),
+        "subsampling_covariance": record.subsampling_covariance.tolist(),
+        **({} if negative is None else {"negative_covariance": negative.tolist()}),
+        **({"effects": [e.encoded() for e in record.absorbed.effects]} if record.absorbed else {}),
+    }
+
+
+def _shown(path: Place) -> str:
+    return without_secrets(os.fspath(path))
+
+
+def read_json(path: Place, storage_options: Options) -> Any:
+    if (content := read_whole(path, storage_options)) is None:
+        raise DsubError(f'cannot read "{_shown(path)}": there is no such file. Check the path.')
+    try:
+        return json.loads(content)
+    except (ValueError, RecursionError) as error:
+        if has_ending(path, *TABLE_ENDINGS):
+            raise DsubError(
+                f'"{_shown(path)}" is a table, and no saved result. Save the result as .json.'
+            ) from None
+        raise DsubError(
+            f'"{_shown(path)}" is damaged or is not JSON ({error}). Write it again.'
+        ) from None
+
+
+@contextmanager
+def reading(document: Any, path: Place, form: str, version: int, fix: str) -> Iterator[None]:
+    """Refuse a document of another kind or a later version, and explain any damage in it."""
+    if not isinstance(document, dict) or document.get("format") != form:
+        raise DsubError(
+            f'"{_shown(path)}" is not a {form} file. Give a file that dsub saved as one.'
+        )
+    if document.get("version") not in range(1, version + 1):
+        raise DsubError(
+            f'"{_shown(path)}" has format version {document.get("version")!r}, but this dsub '
+            f"({__version__}) reads up to version {version}. Upgrade dsub."
+        )
+    try:
+        yield
+    except _DAMAGE as error:
+        cause = str(error) if type(error) is ValueError else repr(error)
+        raise DsubError(f'"{_shown(path)}" is damaged ({cause}). {fix}') from None
+
+
+def restore(document: Any, path: Place, functions: Functions, family: Family | None) -> Record:
+    """The record in the `document` that was read from `path`."""
+    with reading(document, path, FORMAT, VERSION, "Fit and save it again."):
+        check(document, _SHAPE)
+        record = _record(document, functions, family)
+        if min(record.tally.used, record.tally.observations) < 1 or record.tally.missing < 0:
+            raise ValueError("its counts of rows disagree")
+        if (
+            record.converged
+            and record.passes
+            and not math.isfinite(record.worth or math.nan)
+            and not math.isfinite(record.error_bound)
+        ):
+            raise ValueError("it lacks its error_bound")
+        with np.errstate(all="ignore"):
+            report(record)  # it takes the figures that follow from the stored ones
+        return record
+
+
+def _record(document: dict[str, Any], functions: Functions, family: Family | None) -> Record:
+    stored, rows, losses = document["model"], document["rows"], document["losses"]
+    specification = Specification(
+        document["formula"],
+        # Brackets keep the negation that an older dsub read in a leading "~".
+        {
+            role: f"({x})" if x[:1] == "~" and x not in stored["columns"] else x
+            for role, x in stored["roles"].items()
+        },
+        functions,
+        stored["max_terms"],
+        stored["labelled"],
+        stored.get("exact", False),
+        stored.get("named", {}),
+    )
+    snapshot = Snapshot(**document["snapshot"]) if "snapshot" in document else None
+    schema = Schema(stored["columns"], textual=stored["textual"], snapshot=snapshot)
+    model = Model.resolve(specification, schema)
+    levels = {text: Levels(found) for text, found in stored["levels"].items()}
+    recipe = Recipe(model, levels, stored["states"])
+    family = family_named(document["family"] if family is None else family)
+    assert model.formula.response is not None
+    response = model.formula.response.text
+    family = family.for_model(recipe.names, response, levels.get(response))
+    if extras := document["family_parameters"]:
+        family = replace(family, **extras)  # type: ignore[type-var]
+    names = family.parameter_names(recipe.names)
+    if names != [row["term"] for row in document["coefficients"]]:
+        raise ValueError("its terms are not those of its formula")
+    check_states(model.modelled(), recipe.states)
+
+    def array(name: str, *shape: int) -> Any:
+        return np.array(document[name], dtype=float).reshape(shape)
+
+    terms, factors = len(names), model.formula.absorbed
+    uninformative = +Counter({key: int(rows[key]) for key in UNINFORMATIVE if factors})
+    changes = document.get("undetermined", [])
+    files = document.get("files")
+    return Record(
+        recipe=recipe,
+        family=family,
+        method=str(document["method"]),
+        cov=str(document["cov"]),
+        ridge=float(document["ridge"]),
+        log_likelihood=float(array("log_likelihood")),
+        seed=int(document["seed"]),
+        coefficients=array("predicting_coefficients", terms),
+        estimable=np.array([row["estimate"] is not None for row in document["coefficients"]], bool),
+        covariance=array("covariance", terms, terms),
+        subsampling_covariance=array("subsampling_covariance", terms, terms),
+        negative_covariance=array("negative_covariance", terms, terms)
+        if "negative_covariance" in document
+        else None,
+        undetermined=np.array(changes, float).reshape(len(changes), terms),
+        rank=int(document["rank"]),
+        deviance=float(array("deviance")),
+        dispersion=float(array("dispersion")),
+        error_bound=float(array("error_bound")),
+        tally=Tally(
+            int(rows["read"]),
+            int(rows["filtered"]),
+            int(rows["dropped"] - losses["weightless"] - uninformative.total()),
+            int(losses["weightless"]),
+            Counter(losses["missing_in"]),
+            uninformative=uninformative,
+            repeated=int(document.get("nobs", rows["used"]) - rows["used"]),
+        ),
+        subsample_size=int(rows["subsample"]),
+        effective_sample_size=float(document["effective_sample_size"]),
+        largest_weight=float(document["largest_weight"]),
+        passes=int(document["passes"]),
+        converged=bool(document["converged"]),
+        warnings=tuple(map(str, document["warnings"])),
+        absorbed=Absorbed.restored(document, factors) if factors else None,
+        worth=document.get("worth"),
+        assisted=tuple(document.get("assisted", ())),
+        lasso=float(document.get("lasso", 0.0)),
+        goodness=Goodness(*np.array(list(map(document.get, Goodness._fields)), float).tolist()),
+        reuse=files and Reuse(int(rows["reused"]), int(files["reused"]), int(files["read"])),
+    )

@@ -1,0 +1,1 @@
+"""Choosing rows at random, with known probabilities."""

@@ -1,0 +1,166 @@
+"""The active draw: a `Plan` goes in, and rows come out with their probabilities over all waves.
+
+A row's score is √v ‖S H⁻¹x‖, where v is the variance of its slope that the helper leaves, and S
+divides each coefficient by its own standard error. So it does not depend on the covariates' units.
+Zrnic and Candès, "Active statistical inference", draw by such a variance too.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from dsub.arrays import Floats, Ints
+from dsub.assisted.assistance import carried_columns
+from dsub.assisted.helper import folds_of, trained
+from dsub.core.sample import Sample
+from dsub.engine.steps import Chain, Step
+from dsub.families import family_named
+from dsub.formula.block import Block
+from dsub.sampling.draw import Draw, DrawSummary
+from dsub.selection.designs.criteria import Merit
+from dsub.selection.draws.samples import EVEN_SHARE, first_new
+from dsub.selection.draws.wave_chances import pilots_of
+from dsub.selection.draws.waves import Pilot, Wave
+from dsub.selection.labels.weighted import rows_of
+from dsub.selection.passes.points import LocalModel, Points
+from dsub.selection.record import SelectionRecord
+from dsub.selection.selector import Guide, Picked, Plan, Selector
+
+_GAUSSIAN = family_named("gaussian")
+# Fewer labels than so many for each term, and ten more, guide no helper.
+_LABELS_PER_TERM = 2
+# This share of a row's variance is taken from the formula alone, in case the helper is too sure.
+_FROM_FORMULA = 0.15
+
+
+@dataclass(frozen=True)
+class _Score:
+    wave: Wave
+    local: LocalModel
+
+    def __call__(self, block: Block, folds: Ints | None = None) -> Floats:
+        wave, family = self.wave, self.local.family
+        local = replace(self.local, coefficients=wave.coefficients)
+        lengths = np.sqrt(Points(local, wave.centre, wave.matrix).squares(block))
+        if not len(block) or (wave.mean is None and wave.spread is None):
+            return np.asarray(lengths + wave.floor + 1e-150)
+        design, offset = block.design, local.recipe.offset(block.rows)
+        arguments = design, offset, carried_columns(local.recipe, block.rows), folds
+        if wave.mean is not None and (own := local.weights(block)) is not None:
+            helped = family.fisher(wave.mean.eta(*arguments).mean(axis=0))
+            lengths *= np.sqrt(
+                _FROM_FORMULA + (1 - _FROM_FORMULA) * np.minimum(helped / (own + 1e-300), 25)
+            )
+        if wave.spread is not None:
+            logs = wave.spread.mean(_GAUSSIAN, design, 0 * offset, *arguments[2:])
+            lengths *= np.exp(np.clip(logs, -1, 1))
+        return np.asarray(lengths + wave.floor + 1e-150)
+
+
+def active(plan: Plan) -> Chain[Picked]:
+    overview, guide = plan.overview, plan.guide
+    points = overview.by_range()
+    whitening = Merit.of(overview.information(points), "D").whitening
+    to_terms = points.matrix.copy()
+    to_terms[0] -= points.centre @ points.matrix
+    influence = whitening.T @ to_terms.T
+    matrix = points.matrix @ whitening @ (influence / np.linalg.norm(influence, axis=0))
+    names = overview.local.recipe.names
+    wave = Wave(names, points.centre, matrix, overview.local.coefficients)
+    # A mean without its largest terms, which one outlier in the sample cannot raise.
+    scores = _Score(wave, overview.local)(overview.sample())
+    floor = np.minimum(scores, np.quantile(scores, 0.999)).mean() * EVEN_SHARE / (1 - EVEN_SHARE)
+    wave = replace(wave, floor=float(floor))
+    if guide is not None and len(guide.places) >= _LABELS_PER_TERM * len(names) + 10:
+        wave = _guided(wave, guide)
+
+    earlier = _earlier(plan.pilot, names)
+    wanted = dict.fromkeys(name for own in (*earlier, wave) for name in own.columns)
+    recipe = replace(overview.local.recipe, model=overview.local.recipe.model.carrying([*wanted]))
+    score = _Score(wave, replace(overview.local, recipe=recipe))
+    stage = f"select after {len(plan.taken)}"
+    draw = Draw(recipe, plan.n + len(plan.taken), plan.seed, stage, score, "fixed")
+    return Step(draw, partial(_after_draw, plan, earlier, score))
+
+
+def _earlier(pilot: SelectionRecord | None, names: list[str]) -> list[Wave]:
+    """The pilot's waves; none if its rows can stand only for themselves, as a design's do."""
+    if pilot is not None and pilot.share:
+        return [Wave.uniform(names, pilot.share)]
+    return list(pilot.waves) if pilot and all(own.names == names for own in pilot.waves) else []
+
+
+def _guided(wave: Wave, guide: Guide) -> Wave:
+    """With helpers for each label's mean, and unless it is 0 or 1, for the size of its residual."""
+    sample, names = guide.sample, list(guide.columns)
+    family, rows = sample.family, sample.observations
+    if not family.has_rates or not np.ptp(rows.response):
+        return wave
+    found = trained(sample, guide.columns, names, guide.listed)
+    # A few events would make the scores noisier than they are informative.
+    events = (
+        min((rows.response == limit).sum() for limit in (0, 1))
+        if family.binary
+        else np.count_nonzero(rows.response)
+    )
+    if family.needs_coefficients and events >= _LABELS_PER_TERM * rows.design.width:
+        wave = replace(wave, mean=found.helper)
+    if family.at_limit(rows.response).any():
+        return wave
+    sizes = np.sqrt(family.pearson(rows.response, found.eta))
+    logs = np.log(sizes + sizes.mean() / 2 + 1e-300)
+    # Only part of it, since a wrong small score costs more than a right one gains.
+    observed = replace(rows, response=(logs - logs.mean()) * 0.7, offset=0 * logs)
+    spread = trained(Sample(observed, _GAUSSIAN, np.ones(len(logs))), guide.columns, names, ())
+    return replace(wave, spread=spread.helper)
+
+
+def _after_draw(plan: Plan, earlier: list[Wave], score: _Score, summary: DrawSummary) -> Picked:
+    """A row's probability is that of being drawn in any wave. Each wave scores every row."""
+    places, scores, limit = first_new(plan, summary)
+    recipe, held = score.local.recipe, summary.thinned().reservoir
+    index = np.flatnonzero(np.isin(held.entries["row"], places))
+    new = Block(recipe, held.rows(index[np.argsort(held.entries["row"][index])]))
+    missed, so_far = np.ones(len(places)), []
+    for wave in earlier:
+        missed *= 1 - wave.chances(replace(score, wave=wave)(new) if wave.is_scored else None)
+        so_far.append(1 - missed)
+    missed *= 1 - np.minimum(1.0, scores * limit)
+    wave, old = replace(score.wave, limit=limit), np.empty(0)
+    if (pilot := plan.pilot) is not None:
+        old = np.ones(len(pilot.places))
+        if earlier and pilot.probabilities is not None:
+            block = Block(recipe, rows_of(recipe, pilot.table, pilot.places))
+            old -= (1 - pilot.probabilities) * (1 - wave.chances(score(block, _folds(plan))))
+    probabilities = np.r_[old, 1 - missed]
+    pilots = _pilots(pilot, so_far) if pilot is not None and earlier else ()
+    return Picked(places, probabilities, 1 / probabilities, waves=(*earlier, wave), pilots=pilots)
+
+
+def _pilots(pilot: SelectionRecord, so_far: list[Floats]) -> tuple[Pilot, ...]:
+    """`so_far` has, after each earlier wave, the new rows' chances of having been drawn by then."""
+    assert pilot.probabilities is not None
+    # A uniform pilot is one wave, in however many steps it was drawn.
+    before = () if pilot.share else pilots_of(pilot)
+    pilots = [*before, Pilot(len(pilot.places), pilot.probabilities)]
+    # Rows that stood only for themselves came first, and gave the new rows no chance.
+    chances = ([0 * so_far[0]] * len(pilots) + so_far)[-len(pilots) :]
+    return tuple(
+        Pilot(size, np.r_[old, new]) for (size, old), new in zip(pilots, chances, strict=True)
+    )
+
+
+def _folds(plan: Plan) -> Ints:
+    """A labelled row's score comes from the helper that does not know its label."""
+    folds = np.zeros(len(plan.taken), int)
+    if plan.guide is not None:
+        sorter = np.argsort(plan.taken)
+        places = sorter[np.searchsorted(plan.taken, plan.guide.places, sorter=sorter)]
+        folds[places] = folds_of(len(places))
+    return folds
+
+
+ACTIVE = Selector(active, scans=1, is_local=True, is_guided=True)

@@ -1,0 +1,1 @@
+"""From the sheet of chosen rows to the fit of their labels."""

@@ -1,0 +1,1 @@
+"""The passes that look at a table's rows without their responses."""

@@ -1,0 +1,283 @@
+"""What one fit keeps for the next: a quadratic for each bundle of files, and one subsample.
+
+Each file's rows were expanded at the coefficients of their own day. So each kept row remembers its
+linear predictor there, and its remainder is taken from that point. The quadratics are all written
+about the latest estimate, which changes none of them. The estimator is otherwise that of
+`dsub.structures.dense.correction`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from dsub.arrays import Bools, Floats
+from dsub.core.estimate import Origin
+from dsub.core.null_model import NullSums
+from dsub.core.plain_fit import plain_fit
+from dsub.core.problem import Problem
+from dsub.families.base import Family, RowTerms
+from dsub.families.rowwise import applied, squared_length
+from dsub.formula.recipe import Recipe
+from dsub.formula.rows import Tally
+from dsub.formula.survey import Findings, Survey
+from dsub.linalg.basis import Basis
+from dsub.sampling.reservoir import Reservoir, Subsample
+from dsub.structures.dense.correction import corrected_from, missed_by
+from dsub.structures.dense.new_levels import carried
+from dsub.structures.dense.plan import Outcome
+from dsub.structures.dense.scan import ORDINARY, Scan, Totals
+
+#: The most bundles, and the most numbers in all their sums: 32 MB.
+MOST_BUNDLES, MOST_NUMBERS = 2_000, 4_000_000
+#: Beside the model's columns, the kept rows have one for each linear predictor, with this prefix.
+OWN_ETA = "\0eta "
+# Rounding may change the Hessian and the deviance by the first share, and a coefficient by the
+# second share of its standard error.
+_ROUNDED_SUMS, _ROUNDED_ESTIMATE = 1e-5, 1e-3
+
+
+class Stamp(NamedTuple):
+    """A file as it was listed. It is taken to be unchanged while all three are."""
+
+    name: str
+    size: int
+    version: str
+
+
+@dataclass(frozen=True)
+class Bundle:
+    """Files whose sums are kept together. Where the state has room, that is one file."""
+
+    #: The rows read of each.
+    files: Mapping[Stamp, int]
+    totals: Totals
+    tally: Tally
+    levels: Findings
+    #: The totals of `NullSums`, at the state's `null_intercept`.
+    null: Floats
+
+
+@dataclass(frozen=True)
+class State:
+    recipe: Recipe
+    #: With its own parameters as they were in every scan so far.
+    family: Family
+    #: The point about which the sums are written, and their coordinates, as in a `Basis`.
+    coefficients: Floats
+    centre: Floats
+    whitening: Floats
+    bundles: Sequence[Bundle]
+    #: An entry's "cell" is its file's place in `stamps`, and its "row" its place in that file.
+    reservoir: Reservoir
+    stamps: Sequence[Stamp]
+    null_intercept: Floats | None
+    #: A bound on the rounding error of all the bundles' sums, as `Totals.rounding` gives it.
+    rounding: Totals
+
+    @property
+    def totals(self) -> Totals:
+        return reduce(Totals.merge, (bundle.totals for bundle in self.bundles))
+
+    def moved(self, change: Floats, step: Floats) -> State:
+        """With the sums in other coordinates, and about the point that a step in those leads to."""
+        totals = self.totals
+        rounding = self.rounding.merge(totals.rounding()).mapped(change)
+        rounding = rounding.merge(totals.mapped(change).rounding()).shifted(step)
+        bundles = [replace(b, totals=b.totals.mapped(change).shifted(step)) for b in self.bundles]
+        return replace(self, bundles=bundles, rounding=rounding)
+
+    def within(self, stamps: Sequence[Stamp], but: Container[Stamp] = ()) -> State:
+        """Without the bundles that have a file which is gone or changed, and without their rows."""
+        places = {own: k for k, own in enumerate(stamps) if own.version and own not in but}
+        bundles = [bundle for bundle in self.bundles if bundle.files.keys() <= places.keys()]
+        held = {stamp for bundle in bundles for stamp in bundle.files}
+        cells = np.array([places[stamp] if stamp in held else -1 for stamp in self.stamps])
+        entries, table = self.reservoir.entries.copy(), self.reservoir.table
+        entries["cell"] = cells[entries["cell"]]
+        if not (is_kept := entries["cell"] >= 0).all() and table is not None:
+            entries, table = entries[is_kept], table.filter(pa.array(is_kept))
+        reservoir = replace(self.reservoir, entries=entries, table=table)
+        return replace(self, bundles=bundles, reservoir=reservoir, stamps=stamps)
+
+    @property
+    def tally(self) -> Tally:
+        return reduce(Tally.merge, (bundle.tally for bundle in self.bundles), Tally())
+
+    @property
+    def levels(self) -> Findings:
+        survey = Survey.recounting(self.recipe)
+        if not survey.needed:
+            return Findings()
+        return reduce(survey.merge, (bundle.levels for bundle in self.bundles), Findings())
+
+    @property
+    def null_sums(self) -> NullSums | None:
+        totals = np.sum([bundle.null for bundle in self.bundles], axis=0)
+        intercept = self.null_intercept
+        return None if intercept is None else NullSums(intercept, totals, self.family)
+
+    def subsample(self) -> Subsample:
+        reservoir, sizes = self.reservoir, {s: n for b in self.bundles for s, n in b.files.items()}
+        entries, rows = reservoir.entries, reservoir.rows()
+        starts = np.cumsum([0, *(sizes.get(stamp, 0) for stamp in self.stamps)])
+        columns = {name: x for name, x in rows.columns.items() if not name.startswith(OWN_ETA)}
+        rows = replace(rows, columns=columns, index=starts[entries["cell"]] + entries["row"])
+        is_whole = len(entries) == self.tally.used
+        probabilities = np.ones(len(entries)) if is_whole else reservoir.probabilities()
+        return Subsample(rows, entries["stratum"], probabilities, 1 / probabilities)
+
+    def own_eta(self) -> Floats:
+        """(predictors, rows) where each kept row was expanded; NaN if at `coefficients`."""
+        assert self.reservoir.table is not None
+        names = (f"{OWN_ETA}{k}" for k in range(self.family.predictors))
+        return np.array([self.reservoir.table[name].to_numpy() for name in names])
+
+
+def with_eta(reservoir: Reservoir, eta: Floats) -> Reservoir:
+    if (table := reservoir.table) is None:
+        return reservoir
+    table = table.select([name for name in table.column_names if not name.startswith(OWN_ETA)])
+    for k, values in enumerate(eta):
+        table = table.append_column(f"{OWN_ETA}{k}", pa.array(values, pa.float64()))
+    return replace(reservoir, table=table)
+
+
+def most_bundles(scan: Scan) -> int:
+    terms = len(scan.scoring.coefficients)
+    return max(1, min(MOST_BUNDLES, MOST_NUMBERS // (len(scan.scoring.grams) * terms**2)))
+
+
+def joined(
+    old: State | None, scan: Scan, new: Sequence[Bundle], rows: Reservoir, stamps: Sequence[Stamp]
+) -> State:
+    """The old state with a scan's bundles and rows, in the scan's coordinates.
+
+    The scan has the old state's recipe, family and coefficients.
+    """
+    scoring, geometry = scan.scoring, scan.scoring.geometry
+    predictors, width = scoring.family.predictors, len(geometry.metric)
+    rows = with_eta(rows, np.full((predictors, len(rows.entries)), np.nan))
+    # A file that is empty, or all of whose rows are left out, has added to no scalar.
+    every = [*(old.bundles if old else ()), *new]
+    zeros = {name: 0.0 for bundle in every for name in bundle.totals.scalars}
+    bundles = [
+        replace(b, totals=replace(b.totals, scalars={**zeros, **b.totals.scalars})) for b in new
+    ]
+    nothing = np.zeros(predictors * width)
+    rounding = Totals(nothing, dict.fromkeys(scoring.grams, np.diag(nothing)), {"loss": 0.0})
+    if old is not None:
+        basis = Basis(geometry.centre, geometry.whitening, np.eye(width), np.ones(width, bool))
+        change = basis.stacked(predictors).change_from(old.centre, old.whitening)
+        old = old.moved(change, nothing)
+        bundles[:0], rounding = old.bundles, old.rounding
+        rows = replace(old.reservoir, capacities=rows.capacities).merge(rows).thinned()
+    merge = Survey.recounting(scan.recipe).merge
+    while len(bundles) > most_bundles(scan):
+        k = int(np.argmin(np.convolve([len(bundle.files) for bundle in bundles], [1, 1], "valid")))
+        a, b = bundles[k : k + 2]
+        totals, tally = a.totals.merge(b.totals), a.tally.merge(b.tally)
+        bundles[k : k + 2] = [
+            Bundle(
+                {**a.files, **b.files}, totals, tally, merge(a.levels, b.levels), a.null + b.null
+            )
+        ]
+    coordinates = scoring.coefficients, geometry.centre, geometry.whitening
+    intercept = scoring.null_intercept
+    return State(
+        scan.recipe, scoring.family, *coordinates, bundles, rows, stamps, intercept, rounding
+    )
+
+
+def estimated(
+    state: State, scan: Scan, problem: Problem, passes: int
+) -> tuple[Outcome, State | None]:
+    """What `joined` gives for this scan leads to an outcome, and to the state about its estimate.
+
+    There is no state if the sums do not serve the terms that the table turned out to have.
+    """
+    (tally := state.tally).require_rows()
+    subsample, problem = state.subsample(), problem.with_levels(state.levels)
+    sample = problem.sample(subsample.rows, subsample.weights)
+    totals, summed = state.totals, subsample.strata == ORDINARY
+    expanded = replace(sample, family=state.family)
+    if (over := carried(scan, totals, problem.recipe, expanded, subsample.rows, summed)) is None:
+        return Outcome.of(problem, sample, subsample, tally, None, passes), None
+
+    (origin, change), found = over, None
+    own = state.own_eta().reshape(origin.eta.shape)
+    own = np.where(np.isnan(own) | ~summed, origin.eta, own)
+    if len(subsample.rows) < tally.used:
+        origin = replace(origin, terms=_expansions(origin, own, summed))
+        correction = missed_by(origin, totals.mapped(change))
+        if "scores" in totals.grams:
+            rounding = state.rounding.merge(totals.rounding()).mapped(change).grams["scores"]
+            correction = replace(correction, rounding=rounding)
+        found = corrected_from(origin, correction, subsample, tally.observations)
+    if found is not None:
+        moves = np.sqrt(squared_length((origin.eta + found.solution.moves - own) / origin.reach))
+        found = replace(found, moves=np.where(origin.saturated, 0.0, moves))
+    outcome = Outcome.of(problem, sample, subsample, tally, found, passes)
+
+    basis = origin.basis
+    best = outcome.found.estimate if outcome.found else plain_fit(sample)
+    to_terms = basis.to_terms(np.eye(len(basis.free)))
+    step = np.linalg.solve(to_terms, best.coefficients - origin.coefficients).astype(float)
+    return outcome, replace(
+        state.moved(change, step),
+        recipe=problem.recipe,
+        coefficients=best.coefficients,
+        centre=basis.centre,
+        whitening=basis.whitening,
+        reservoir=_rescaled(with_eta(state.reservoir, np.atleast_2d(own))),
+    )
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def has_lost_digits(state: State, outcome: Outcome) -> bool:
+    """Whether rounding in the sums may show in the fit that `estimated` gave with this state.
+
+    Huge values in one file set the coordinates of all the sums, and the point about which they are
+    written. The other files' part is then a few last digits, and stays so once that file is gone.
+    """
+    if outcome.found is None:
+        return False
+    estimate, observed = outcome.found.estimate, outcome.sample.observations
+    to_terms = estimate.basis.covariance_of_terms
+    bread, loss = estimate.bread, 2 * abs(state.rounding.scalars["loss"])
+    in_hessian = np.abs(np.diag(to_terms(bread @ state.rounding.grams["hessian"] @ bread)))
+    # A perfect fit has a deviance and errors of the size of rounding.
+    least = 1e-20 * np.sum(outcome.sample.weights * observed.response**2)
+    variances = np.diag(estimate.covariance + least / outcome.tally.used * to_terms(bread))
+    is_sound = (
+        (in_hessian <= _ROUNDED_SUMS * np.diag(to_terms(bread))).all()
+        and (in_hessian * loss <= _ROUNDED_ESTIMATE**2 * variances).all()
+        and loss <= _ROUNDED_SUMS * abs(estimate.deviance) + least
+    )
+    return estimate.has_lost_digits or not is_sound
+
+
+@np.errstate(over="ignore", invalid="ignore", divide="ignore")  # such rows are not summed
+def _expansions(origin: Origin, own: Floats, summed: Bools) -> RowTerms:
+    """The terms that each row's quadratic about its `own` linear predictor has at the origin."""
+    terms, moves = origin.terms_at(origin.sample.family, own - origin.eta), origin.eta - own
+    pull = applied(terms.grams["hessian"], moves)
+    rise = np.atleast_2d(moves * (terms.slope + pull / 2)).sum(axis=0)
+    scalars = {**terms.scalars, "loss": terms.scalars["loss"] + rise}
+    return RowTerms(terms.slope + pull, terms.grams, scalars).only(summed)
+
+
+def _rescaled(reservoir: Reservoir) -> Reservoir:
+    """The same probabilities with a limit of 1, as the next scan's scores are scaled for."""
+    if not np.isfinite(limit := reservoir.limits[ORDINARY]):
+        return reservoir
+    entries, limits = reservoir.entries.copy(), reservoir.limits.copy()
+    scales = np.where(entries["stratum"] == ORDINARY, limit, 1.0)
+    entries["key"], entries["score"] = entries["key"] / scales, entries["score"] * scales
+    limits[ORDINARY] = 1.0
+    return replace(reservoir, entries=entries, limits=limits)

@@ -1,0 +1,1 @@
+"""How a model's coefficients are laid out, summed and eliminated."""

@@ -1,0 +1,280 @@
+"""The pass that adds up a Newton step's problem: over all rows, by level, and by pair of levels."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from dsub.arrays import Floats, Ints
+from dsub.core.plausibility import seldom_meant
+from dsub.data.columns import decoded
+from dsub.data.table import Batch, Request
+from dsub.engine.passes import Pass
+from dsub.errors import DsubError
+from dsub.families.base import Family
+from dsub.formula.factors.numbering import keys_of
+from dsub.formula.model import Model
+from dsub.formula.recipe import Recipe
+from dsub.formula.rows import WEIGHTING, Tally
+from dsub.structures.absorbed import limits
+from dsub.structures.absorbed.pairs import Pairs, gathered, summed
+from dsub.structures.absorbed.totals import Totals
+from dsub.structures.absorbed.working import Point, Working, gram_of, outwards, spans_of, working
+
+#: A table for each two factors, by their places in the formula.
+Tables = Mapping[tuple[int, int], Pairs]
+
+
+@dataclass
+class Sums:
+    """The summary of some rows. Its codes for the levels are its own."""
+
+    #: For each factor; `LevelSums.heads` says what the columns are.
+    levels: list[Totals]
+    #: For each factor, pieces of the labels of its levels, in the order of their codes.
+    labels: list[list[pa.Table]]
+    #: Pieces of each table of "counts" and of "weights"; None once they outgrow their budget.
+    pairs: dict[tuple[str, int, int], list[Pairs]] | None
+    #: (columns,) what was subtracted from each column, and (columns, columns) their products.
+    centre: Floats
+    gram: Floats
+    tally: Tally = field(default_factory=Tally)
+    scalars: dict[str, float] = field(default_factory=dict)
+    #: The largest size of each term, then the last step's largest moves outwards and otherwise.
+    extremes: Floats | float = 0.0
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Table:
+    """The summary of the whole table. Arrays by level hold all factors, one after another."""
+
+    sums: Sums
+    spans: Sequence[slice]
+    #: (levels, 1) the rows. Under a link, (levels, 3): also those above and below the limits.
+    counts: Floats
+    #: (levels, 3) under a link: the sums of the user's weights, and of those times y and the mean.
+    means: Floats
+    #: (levels,) and (levels, columns): the sums of the working weights, and of the columns.
+    weights: Floats
+    columns: Floats
+    #: None where they were not added up.
+    pair_counts: Tables | None
+    pair_weights: Tables | None
+
+
+@dataclass(frozen=True)
+class LevelSums(Pass[Sums]):
+    recipe: Recipe
+    family: Family
+    point: Point | None = None
+    #: The kinds of pair table to add up.
+    kinds: tuple[str, ...] = ("counts", "weights")
+
+    @property
+    def request(self) -> Request:
+        return self.recipe.model.request()
+
+    @property
+    def heads(self) -> int:
+        """How many of a level's sums come before those of the columns. See `Table`."""
+        return 2 if self.family.quadratic else 7
+
+    @property
+    def _is_weighted(self) -> bool:
+        return not self.family.quadratic or any(r in self.recipe.model.roles for r in WEIGHTING)
+
+    def _kind(self, kind: str) -> str:
+        """Without weights, one table serves as both kinds."""
+        return kind if self._is_weighted else "counts"
+
+    def start(self) -> Sums:
+        width = len(self.recipe.names) + 1 + (self.point.extra_columns if self.point else 0)
+        factors = range(len(self.recipe.model.formula.absorbed))
+        tables: dict[tuple[str, int, int], list[Pairs]] = {
+            (self._kind(kind), *two): [] for kind in self.kinds for two in combinations(factors, 2)
+        }
+        levels = [Totals.empty(self.heads + width) for _ in factors]
+        pairs = tables if self.kinds else None
+        return Sums(levels, [[] for _ in factors], pairs, np.zeros(width), np.zeros((width, width)))
+
+    def add(self, summary: Sums, batch: Batch) -> Sums:
+        for found in working(batch, self.recipe, self.family, self.point):
+            if len(found.rows):
+                with np.errstate(all="ignore"):  # a step that overflows is halved
+                    self._add(summary, found)
+            summary.tally = summary.tally.merge(found.tally)
+        return summary
+
+    def _add(self, summary: Sums, found: Working) -> None:
+        columns = found.columns
+        if self.point is None:
+            if not summary.tally.used:
+                summary.centre = columns @ (found.weights / found.weights.sum())
+                summary.warnings = tuple(seldom_meant(self.recipe, found.rows, Tally()))
+            columns = columns - summary.centre[:, None]
+        summary.gram += gram_of(found, columns, self.recipe, self._is_weighted)
+        summary.scalars = _added(summary.scalars, self._scalars(found))
+        if not self.family.quadratic or self.point:
+            summary.extremes = np.maximum(summary.extremes, self._extremes(found, columns))
+
+        heads, codes = self._heads(found), []
+        for k, totals in enumerate(summary.levels):
+            before = len(totals)
+            codes.append(totals.add(found.keys[k], heads, columns, found.weights))
+            if self.point is None and len(totals) > before:
+                summary.labels[k].append(_new_labels(found.labels[k], codes[k], before))
+        for (kind, first, second), pieces in (summary.pairs or {}).items():
+            counts = heads[: 1 if self.family.quadratic else 3].T
+            values = counts.astype(np.uint8, "C") if kind == "counts" else found.weights[:, None]
+            pieces.append(Pairs.of_rows(codes[first], codes[second], values))
+        self._bound(summary)
+
+    def _heads(self, found: Working) -> Floats:
+        y, given = found.observed.response, found.observed.weights
+        heads: list[Any] = [np.ones(len(y))]
+        if not self.family.quadratic:
+            side = outwards(self.family, y)
+            heads += [side >= 0, side <= 0, given, given * y, given * self.family.mean(found.eta)]
+        return np.array([*heads, found.weights])
+
+    def _scalars(self, found: Working) -> dict[str, float]:
+        y, given = found.observed.response, found.observed.weights
+        terms = self.family.statistics(y, found.eta, found.derivatives, given)
+        scalars = {name: float(values.sum()) for name, values in terms.items()}
+        if self.point:
+            scalars["deviance"] = 2 * float(given @ found.derivatives.loss)
+        if self.point and self.family.quadratic:
+            centred = y - found.observed.offset - self.point.centre
+            scalars |= {"sum": float(given @ centred), "squares": float(given @ centred**2)}
+        return scalars
+
+    def _extremes(self, found: Working, columns: Floats) -> Floats:
+        terms, moves = columns[: len(self.recipe.names)], [0.0, 0.0]
+        if found.moves is not None:
+            is_outward = found.moves * outwards(self.family, found.observed.response) > 0
+            moves = [np.abs(found.moves * rows).max() for rows in (is_outward, ~is_outward)]
+        return np.r_[np.maximum(terms.max(axis=1), -terms.min(axis=1)), moves]  # type: ignore[no-any-return]
+
+    def merge(self, first: Sums, second: Sums) -> Sums:
+        tally = first.tally.merge(second.tally)
+        if not first.tally.used or not second.tally.used:
+            return replace(first if first.tally.used else second, tally=tally)
+        # The second's columns move to the first's centre.
+        shift = second.centre - first.centre
+        merged = [a.merged(b, shift) for a, b in zip(first.levels, second.levels, strict=True)]
+        levels, codes = [totals for totals, _ in merged], [own for _, own in merged]
+        total = min(second.levels, key=len).values.sum(axis=0)
+        crossed = np.outer(shift, total[self.heads :] + total[self.heads - 1] * shift / 2)
+        gram = first.gram + second.gram + (crossed + crossed.T if shift.any() else 0)
+        labels = [
+            [*own, _joined(others).filter(new >= len(old))] if others else own
+            for own, others, new, old in zip(
+                first.labels, second.labels, codes, first.levels, strict=True
+            )
+        ]
+        pairs = None
+        if first.pairs is not None and second.pairs is not None:
+            pairs = {
+                (kind, a, b): [
+                    *own,
+                    *(p.renumbered(codes[a], codes[b]) for p in second.pairs[kind, a, b]),
+                ]
+                for (kind, a, b), own in first.pairs.items()
+            }
+        scalars = _added(first.scalars, second.scalars)
+        extremes = np.maximum(first.extremes, second.extremes)
+        both = Sums(
+            levels, labels, pairs, first.centre, gram, tally, scalars, extremes, first.warnings
+        )
+        self._bound(both)
+        return both
+
+    def _bound(self, summary: Sums) -> None:
+        """Keep the summary within its budgets."""
+        sizes = list(map(len, summary.levels))
+        require_room(len(self.recipe.names), sum(sizes))
+        if summary.pairs:
+            for (_, first, second), pieces in summary.pairs.items():
+                pieces[:] = gathered(pieces, (sizes[first], sizes[second]))
+            if sum(pieces[0].bytes for pieces in summary.pairs.values()) > limits.PAIR_BYTES:
+                summary.pairs = None
+
+    def table(self, sums: Sums) -> Table:
+        """The whole table's summary, under the first pass's codes for the levels."""
+        sums.tally.require_rows()
+        if self.point is None:
+            spans = spans_of(list(map(len, sums.levels)))
+            codes = [np.arange(len(totals), dtype=np.int32) for totals in sums.levels]
+        else:
+            spans = self.point.spans
+            known = zip(self.point.numberings, sums.levels, strict=True)
+            codes = [numbering.find(totals.numbering.keys()) for numbering, totals in known]
+        values = np.zeros((spans[-1].stop, self.heads + len(sums.gram)))
+        for span, own, totals in zip(spans, codes, sums.levels, strict=True):
+            values[span][own] = totals.values
+        sizes = [span.stop - span.start for span in spans]
+        tables: dict[str, Any] = {self._kind(kind): {} for kind in self.kinds}
+        for (kind, a, b), pieces in (sums.pairs or {}).items():
+            pieces = [piece.renumbered(codes[a], codes[b]) for piece in pieces]
+            tables[kind][a, b] = summed(pieces, (sizes[a], sizes[b]))
+        if sums.pairs is None:
+            tables = {}
+        counted = 1 if self.family.quadratic else 3
+        return Table(
+            sums,
+            spans,
+            counts=values[:, :counted],
+            means=values[:, counted : self.heads - 1],
+            weights=values[:, self.heads - 1].copy(),
+            columns=values[:, self.heads :],
+            pair_counts=tables.get("counts"),
+            pair_weights=tables.get(self._kind("weights")),
+        )
+
+
+def require_room(terms: int, levels: int) -> None:
+    if levels * (terms + 1) > limits.MOST_SUMS:
+        raise DsubError(
+            f"{levels:,} levels or more, with {terms:,} terms, need over {limits.MOST_SUMS:,} sums "
+            "in memory, which is the limit.\nMove factors from before the bar to after it."
+        )
+
+
+def _added(first: Mapping[str, float], second: Mapping[str, float]) -> dict[str, float]:
+    return {name: first.get(name, 0.0) + value for name, value in second.items()}
+
+
+def _new_labels(columns: Sequence[pa.Array], codes: Ints, known: int) -> pa.Table:
+    """The labels of the codes from `known` on, in their order."""
+    rows = np.flatnonzero(codes >= known)
+    examples = np.empty(codes.max() + 1 - known, np.int64)
+    examples[codes[rows] - known] = rows
+    return pa.table({str(k): decoded(column.take(examples)) for k, column in enumerate(columns)})
+
+
+def _joined(pieces: Sequence[pa.Table]) -> pa.Table:
+    """Parts may differ in a column's type. Where no one type holds them all, text does."""
+    try:
+        return pa.concat_tables(pieces, promote_options="permissive")
+    except pa.ArrowException:
+        texts = pa.schema(dict.fromkeys(pieces[0].column_names, pa.string()))
+        return pa.concat_tables([piece.cast(texts) for piece in pieces])
+
+
+def labels_in(sums: Sums, model: Model) -> list[pa.Table]:
+    """Each factor's labels, by code. A text file's whole numbers become numbers again."""
+    tables = []
+    for factor, pieces in zip(model.formula.absorbed, sums.labels, strict=True):
+        columns = _joined(pieces).columns
+        for k, expression in enumerate(factor):
+            if model.is_textual(expression):
+                keys = keys_of([columns[k].combine_chunks()])
+                columns[k] = columns[k] if keys.checks.any() else pa.array(keys.words)
+        tables.append(pa.table(columns, pieces[0].column_names))
+    return tables

@@ -1,0 +1,247 @@
+"""A batch goes in, and the weighted least-squares problem of one Newton step comes out.
+
+The levels of all factors stand in one array, factor after factor. A row's "places" are those of its
+levels in that array.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
+from typing import Any, Literal
+
+import numpy as np
+import pyarrow as pa
+
+from dsub.arrays import Bools, Floats, Ints
+from dsub.compiling import Array, compiled
+from dsub.core.plausibility import require_squarable
+from dsub.data.table import Batch
+from dsub.engine.sharing import once
+from dsub.errors import DsubError
+from dsub.families.base import Derivatives, Family
+from dsub.formula.factors.numbering import Keys, Numbering, keys_of, labels_of
+from dsub.formula.parsing.bar import factor_name
+from dsub.formula.recipe import Recipe
+from dsub.formula.rows import UNINFORMATIVE, Rows, Tally, usable
+from dsub.linalg.cache_hints import AHEAD, prefetch
+from dsub.linalg.design import Observations
+from dsub.structures.absorbed import limits
+
+#: The fate of a level that stays. One that is dropped has a `fate` that grows with the time at
+#: which that was found, and a row is counted under the earliest of its levels' fates.
+KEPT = np.iinfo(np.int32).max
+REASONS = tuple(UNINFORMATIVE)
+
+
+def fate(reason: str, passes: int, turn: int = 0) -> int:
+    return len(REASONS) * (passes * (limits.MOST_TURNS + 2) + turn) + REASONS.index(reason)
+
+
+def spans_of(sizes: Sequence[int]) -> list[slice]:
+    """Where each factor's levels stand among all."""
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
+@dataclass(frozen=True)
+class Linear:
+    """Coefficients (terms,) and effects (levels,): a linear predictor, or a change to one."""
+
+    coefficients: Floats
+    effects: Floats
+
+    def plus(self, other: Linear, times: float = 1.0) -> Linear:
+        return Linear(
+            self.coefficients + times * other.coefficients, self.effects + times * other.effects
+        )
+
+    def at(self, x: Floats, places: Sequence[Ints]) -> Floats:
+        return self.coefficients @ x + sum(self.effects.take(own) for own in places)
+
+
+@dataclass(frozen=True)
+class Separating:
+    """The rows that this change moves towards their limit by more than `least` are separated."""
+
+    change: Linear
+    least: float
+    fate: int
+
+
+@dataclass(frozen=True)
+class Point:
+    """All that a pass after the first knows."""
+
+    numberings: Sequence[Numbering]
+    #: (levels,) see `KEPT`.
+    fates: Ints
+    estimate: Linear
+    #: (levels, terms) the effects that best fit each term. A pass takes them out of the terms.
+    term_effects: Floats
+    #: Of the first pass's working response: about its mean, and its mean square about that.
+    centre: float
+    spread: float
+    #: The step that led here, if it may have to be halved.
+    step: Linear | None = None
+    separating: tuple[Separating, ...] = ()
+    #: Set while the last of `separating` is on trial: see separation.py.
+    trial: Literal["fitting", "checking"] | None = None
+    #: (levels, any) effects that make further columns. They stand in for the pair tables.
+    probes: Floats | None = None
+
+    @property
+    def suspects(self) -> bool:
+        """Whether the moves of the change on trial make a column, after the working response."""
+        return self.trial == "fitting"
+
+    @property
+    def extra_columns(self) -> int:
+        return self.suspects + (0 if self.probes is None else self.probes.shape[1])
+
+    @property
+    def spans(self) -> list[slice]:
+        return spans_of([numbering.count for numbering in self.numberings])
+
+
+@dataclass(frozen=True)
+class Working:
+    """The rows that a step uses. Arrays of one number a row have the shape (rows,)."""
+
+    rows: Rows
+    tally: Tally
+    #: For each factor, the columns that name the rows' levels, and their keys.
+    labels: Sequence[Sequence[pa.Array]]
+    keys: Sequence[Keys]
+    #: For each factor; none in the first pass.
+    places: Sequence[Ints]
+    observed: Observations
+    eta: Floats
+    derivatives: Derivatives
+    #: (terms + 1, rows) the terms less their effects, the working response, and any extra columns.
+    columns: Floats
+    #: The user's weight times the loss's curvature.
+    weights: Floats
+    #: The moves that the last step made, or those of the change on trial.
+    moves: Floats | None = None
+
+
+def outwards(family: Family, y: Floats) -> Floats:
+    """-1 or 1 for a response that is fitted best by that infinite predictor; else 0."""
+    return np.where(family.at_limit(y), np.where(y > 0, 1.0, -1.0), 0.0)
+
+
+def working(batch: Batch, recipe: Recipe, family: Family, point: Point | None) -> Iterator[Working]:
+    """The batch in pieces of bounded size. Passes that share a short batch share the work."""
+    size = max(limits.BLOCK_CELLS // (len(recipe.names) + 1), 1_000)
+    if batch.size > size:
+        return (_working(piece, recipe, family, point) for piece in batch.pieces(size))
+    key = "working", id(recipe), id(family), id(point)
+    return iter([once(batch, key, lambda: _working(batch, recipe, family, point))])
+
+
+def _working(batch: Batch, recipe: Recipe, family: Family, point: Point | None) -> Working:
+    rows, tally = usable(batch, recipe.model)
+    scope = recipe.model.scope(rows.columns, len(rows), {})
+    labels = [labels_of(scope, factor) for factor in recipe.model.formula.absorbed]
+    keys = list(map(keys_of, labels))
+    observed = recipe.observations(rows, family, recipe.codes(rows))
+    terms = observed.design.width
+    columns = np.zeros((terms + 1 + (point.extra_columns if point else 0), len(rows)))
+    _fill(columns, observed, recipe.places)
+    places, moves = [], None
+
+    if point is None:
+        eta = _rough(family, observed.response)
+        columns[terms] = eta - observed.offset
+    else:
+        places = _places(recipe, rows, keys, point)
+        kept, lost = _kept(point, family, columns, observed.response, places)
+        tally = replace(tally, uninformative=lost)
+        if not kept.all():
+            index = np.flatnonzero(kept)
+            rows, observed = rows.where(kept), observed.take(index)
+            columns, places = columns.take(index, axis=1), [own[index] for own in places]
+            keys, labels = [own.take(index) for own in keys], []
+        eta = point.estimate.at(columns[:terms], places) + observed.offset
+        measured = point.separating[-1].change if point.trial else point.step
+        moves = measured.at(columns[:terms], places) if measured else None
+        for own in places:
+            _add_effects(columns, point.term_effects, own, -1.0)
+            if point.probes is not None:
+                _add_effects(columns[terms + 1 + point.suspects :], point.probes, own, 1.0)
+
+    with np.errstate(all="ignore"):  # a step that overflows is halved
+        derivatives = family.derivatives(observed.response, eta)
+        columns[terms] -= derivatives.slope / np.maximum(derivatives.curvature, 1e-100)
+        weights = observed.weights * derivatives.curvature
+    return Working(
+        rows, tally, labels, keys, places, observed, eta, derivatives, columns, weights, moves
+    )
+
+
+def _fill(columns: Floats, observed: Observations, places: Ints) -> None:
+    """Write the design into the first columns, in the formula's order."""
+    design = observed.design
+    for place, column in zip(places, design.dense, strict=False):
+        columns[place] = column
+    for slots, values in zip(design.slots, design.values, strict=True):
+        rows = np.flatnonzero(slots < design.sparse_width)
+        columns[places[len(design.dense) + slots[rows]], rows] = values[rows]
+
+
+def _rough(family: Family, y: Floats) -> Floats:
+    """The first pass expands each row's loss near its own response, as R's `glm` does."""
+    if family.quadratic:
+        return y
+    return np.log((y + 0.5) / (1.5 - y)) if family.binary else np.log(y + 0.1)
+
+
+def _places(recipe: Recipe, rows: Rows, keys: Sequence[Keys], point: Point) -> list[Ints]:
+    places = []
+    for k, (numbering, span) in enumerate(zip(point.numberings, point.spans, strict=True)):
+        codes = numbering.find(keys[k])
+        if codes.min(initial=0) < 0:
+            raise DsubError(
+                f'"{factor_name(recipe.model.formula.absorbed[k])}" has a level that the first '
+                f"pass did not see ({rows.locate(int(rows.index[codes.argmin()]))}), so the table "
+                "changed while it was read. Write it to files that stay as they are, and fit those."
+            )
+        places.append(codes + np.int32(span.start))
+    return places
+
+
+def _kept(
+    point: Point, family: Family, columns: Floats, y: Floats, places: Sequence[Ints]
+) -> tuple[Bools, Counter[str]]:
+    """Which rows stay, and how many go for each reason. It writes the suspected change's column."""
+    fates = np.minimum.reduce([point.fates.take(own) for own in places])
+    terms = len(point.estimate.coefficients)
+    for separating in point.separating:
+        moves = separating.change.at(columns[:terms], places)
+        side = outwards(family, y)
+        separated = (moves * side > separating.least) & (side != 0)
+        fates[separated] = np.minimum(fates[separated], separating.fate)
+        if point.suspects:
+            columns[terms + 1] = moves
+    kept = fates == KEPT
+    lost = np.bincount(fates[~kept] % len(REASONS)).tolist()
+    return kept, +Counter(dict(zip(REASONS, lost, strict=False)))
+
+
+def gram_of(found: Working, columns: Floats, recipe: Recipe, is_weighted: bool) -> Any:
+    """Σ weight · column · columnᵀ. Numbers that are too large for it are refused."""
+    with np.errstate(all="ignore"):
+        gram = (columns * found.weights if is_weighted else columns) @ columns.T
+    if not np.abs(gram).max() < 1e290:
+        require_squarable(recipe, found.rows, found.observed)
+    return gram
+
+
+@compiled
+def _add_effects(columns: Array, effects: Array, places: Array, sign: float) -> None:
+    for i in range(len(places)):
+        prefetch(effects, places[min(i + AHEAD, len(places) - 1)])
+        for j in range(effects.shape[1]):
+            columns[j, i] += sign * effects[places[i], j]

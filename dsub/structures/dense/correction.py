@@ -1,0 +1,174 @@
+"""The difference estimator: the table's sums at one point, plus a subsample's estimate of the rest.
+
+With G and H the table's gradient and Hessian at θ̃, Ĝ and Ĥ the subsample's, and δ = θ − θ̃, it
+minimises Σ wᵢℓᵢ(θ) + (G − Ĝ)ᵀδ + ½ δᵀ(H − Ĥ)δ. Only the remainder beyond second order is estimated,
+so only that has a variance. A scan's summary comes in; the estimate, and what the checks need to
+judge it, go out.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dsub.arrays import Bools, Floats
+from dsub.core import tuning
+from dsub.core.estimate import Correction, Estimate, Origin, Solution, estimate, solve
+from dsub.core.gradients import Gradients
+from dsub.core.sample import Sample
+from dsub.core.variance import variance_of_total
+from dsub.families.rowwise import squared_length
+from dsub.formula.recipe import Recipe
+from dsub.linalg.matrix import cholesky, independent_columns, inverse
+from dsub.sampling.reservoir import Subsample
+from dsub.structures.dense.level_sums import LevelShifts
+from dsub.structures.dense.new_levels import carried
+from dsub.structures.dense.scan import ORDINARY, Scan, ScanSummary, Totals
+
+
+@dataclass(frozen=True)
+class Corrected:
+    estimate: Estimate
+    solution: Solution
+    levels: LevelShifts | None
+    #: (rows,) how far each linear predictor moved, in its reach; 0 for a saturated row.
+    moves: Floats
+    #: Whether the sums made the estimate more precise than the subsample alone would be.
+    improved: bool
+    #: Whether the subsample's Hessian is like the table's in every direction.
+    is_representative: bool
+    #: (rows,) for each Gram matrix, the change in its weights that the sums do not know of.
+    changes: dict[str, Floats]
+
+
+@np.errstate(over="ignore", invalid="ignore", divide="ignore")
+def corrected(
+    recipe: Recipe, sample: Sample, subsample: Subsample, scan: Scan, summary: ScanSummary
+) -> Corrected | None:
+    """The estimate in the terms of `recipe`, which are those of `sample`.
+
+    It is None if the sums do not serve those terms, or if the corrected loss has no minimum near
+    the scan's coefficients.
+    """
+    summed, scoring, totals = subsample.strata == ORDINARY, scan.scoring, scan.totals(summary)
+    sample = replace(sample, family=scoring.family)
+    if (over := carried(scan, totals, recipe, sample, subsample.rows, summed)) is None:
+        return None
+    (origin, change), levels = over, None
+    if scoring.summed_factors and summed.any():
+        codes = scan.recipe.codes(subsample.rows.where(summed))
+        factors = [(codes[text], len(scan.recipe.levels[text])) for text in scoring.summed_factors]
+        levels = LevelShifts.of(origin, factors, summed, summary.level_sums)
+    correction = missed_by(origin, totals.mapped(change))
+    if "scores" in totals.grams:
+        rounding = totals.rounding(scoring.geometry.precision).mapped(change).grams["scores"]
+        correction = replace(correction, rounding=rounding)
+    return corrected_from(origin, correction, subsample, summary.tally.observations, levels)
+
+
+@np.errstate(over="ignore", invalid="ignore", divide="ignore")
+def corrected_from(
+    origin: Origin,
+    correction: Correction,
+    subsample: Subsample,
+    rows: int,
+    levels: LevelShifts | None = None,
+) -> Corrected | None:
+    """The estimate for a table of so many rows; None if the corrected loss has no minimum."""
+    summed, sample = subsample.strata == ORDINARY, origin.sample
+    solution = first = solve(origin, correction)
+    if levels is not None and first.converged:
+        correction = levels.added_to(correction, sample.sampling_weights, first.step)
+        solution = solve(origin, correction, first.step)
+    if not solution.converged or (found := estimate(solution, rows)) is None:
+        return None
+
+    slopes, observed = solution.terms.slope, sample.observations
+    remainders = found.family.remainder(
+        observed.response,
+        origin.eta,
+        solution.moves,
+        observed.weights,
+        origin.terms,
+        solution.terms,
+    )
+    # An outlying row is not in the sums, so all of its slope is left to estimate.
+    left = Gradients(origin.matrix, np.where(summed, remainders, slopes))
+    changes = {name: own - origin.terms.grams[name] for name, own in solution.terms.grams.items()}
+    if levels is not None:
+        left = levels.left_of(left, first.step)
+        changes = {n: own - levels.foreseen_change(n, first.step) for n, own in changes.items()}
+    noise, improved = variance_of_total(left, subsample), True
+    # Without a curvature no remainder can exceed the slope's own range, however long the step.
+    if found.family.curved and summed.any():
+        plain_noise = variance_of_total(Gradients(origin.matrix, slopes), subsample)
+        improved = bool(np.sum(found.bread * (noise - plain_noise)) <= 0)
+    moves = np.sqrt(squared_length(solution.moves / origin.reach))
+    return Corrected(
+        estimate=found.with_noise(noise),
+        solution=solution,
+        levels=levels,
+        moves=np.where(origin.saturated, 0.0, moves),
+        improved=improved,
+        is_representative=_is_representative(first, summed),
+        changes=changes,
+    )
+
+
+@np.errstate(over="ignore", invalid="ignore", divide="ignore")
+def missed_by(origin: Origin, totals: Totals) -> Correction:
+    """What the subsample misses of the `totals`, which are in its working coordinates."""
+    matrix, terms, weights = origin.matrix, origin.terms, origin.sample.sampling_weights
+    missed = {
+        name: totals.grams[name] - matrix.gram(weights * x) for name, x in terms.grams.items()
+    }
+    correction = Correction(
+        totals.gradient - matrix.total(weights * terms.slope),
+        missed["hessian"],
+        missed,
+        {name: totals.scalars[name] - float(weights @ x) for name, x in terms.scalars.items()},
+    )
+    if origin.sample.family.curved:
+        return correction
+    # The "Hessian" is then a density, which is good only for variances.
+    calibration = _tie_calibration(origin, missed["ties"])
+    return replace(correction, hessian=0 * correction.hessian, calibration=calibration)
+
+
+def _tie_calibration(origin: Origin, missed: Floats) -> Floats | float:
+    """(rows,) factors for the weights of the rows on the plane, that give their total Σ x exactly.
+
+    A quantile of a discrete response sits on a tie or jumps to the next, by a narrow count.
+    """
+    sample, basis, matrix = origin.sample, origin.basis, origin.matrix
+    ties = sample.sampling_weights * origin.terms.grams["ties"]
+    gram = matrix.gram(ties)
+    projection = inverse(basis.gram, basis.free & independent_columns(basis.gram))
+    spread = inverse(gram, basis.free & independent_columns(gram))
+    if projection is None or spread is None:
+        return 1.0
+    # The coefficients that give the constant 1. With them, Σ xxᵀ gives Σ x.
+    constant = projection @ matrix.total(sample.weights) / sample.weights.sum()
+    factors = 1 + matrix.times(spread @ missed @ constant)
+    return np.where(ties > 0, np.clip(factors, 0.1, 10), 1.0)
+
+
+def _is_representative(solution: Solution, summed: Bools) -> bool:
+    """Whether the table's Hessian is nowhere many times the subsample's.
+
+    The subsample's must count the outlying rows. They can be all the rows of a level, and what the
+    sums hold in that level's direction is then only rounding error.
+    """
+    origin, sample, basis = solution.origin, solution.sample, solution.origin.basis
+    before = origin.terms.grams["hessian"]
+    summed_part = origin.matrix.gram(sample.sampling_weights * before)
+    seen = summed_part
+    if not summed.all():
+        outlying = np.where(summed, 0.0, solution.terms.grams["hessian"])
+        seen = seen + origin.matrix.gram(sample.sampling_weights * outlying)
+    sizes = np.where(basis.free, np.diag(basis.gram), np.maximum(np.diag(basis.gram), 1.0))
+    scale = np.abs(np.diag(summed_part)).max(initial=0.0) + sample.weights @ origin.saturated
+    rounding = np.diag(1e-11 * scale * sizes + 1e-100)
+    margin = (tuning.MOST_INFORMATION_RATIO - 1) * seen - solution.correction.grams["hessian"]
+    return cholesky(margin + rounding) is not None

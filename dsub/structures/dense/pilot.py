@@ -1,0 +1,150 @@
+"""The pilot: a few places in the table come in, and a weighted sample for a first fit goes out.
+
+Rare events and rare levels are oversampled, so that the first fit knows every term.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+
+import numpy as np
+
+from dsub.arrays import Floats
+from dsub.core import tuning
+from dsub.core.plain_fit import PlainFit
+from dsub.core.predicted import with_new_levels
+from dsub.core.preview import glimpse
+from dsub.core.problem import Problem
+from dsub.core.sample import Sample
+from dsub.data.table import Batch, Part, Request
+from dsub.engine.passes import GLIMPSED_PARTS, Extent, Pass
+from dsub.formula.rows import Tally, usable
+from dsub.sampling.keys import uniforms
+from dsub.sampling.reservoir import Reservoir
+from dsub.structures.dense import sizes
+
+
+@dataclass(frozen=True)
+class PilotSummary:
+    #: Stratum 0 holds the rows without an event, and stratum 1 the others.
+    reservoir: Reservoir
+    tally: Tally
+    #: How many rows the whole table is likely to have, going by the parts seen.
+    table_rows: float = 0.0
+
+    @property
+    def share(self) -> float:
+        """The share of the table's rows that were read."""
+        return self.tally.read / max(self.table_rows, self.tally.read)
+
+
+@dataclass(frozen=True)
+class Pilot(Pass[PilotSummary]):
+    problem: Problem
+    #: The table's likely number of rows, for a pilot that reads them all. Without it, it glimpses.
+    table_rows: float | None = None
+
+    @property
+    def extent(self) -> Extent:
+        return "glimpse" if self.table_rows is None else "scan"
+
+    @property
+    def request(self) -> Request:
+        return self.problem.recipe.model.request()
+
+    def _size(self, rows: float) -> int:
+        default = sizes.least if self.table_rows is None else sizes.usual
+        return self.problem.settings.pilot or default(self.problem, rows)
+
+    @cached_property
+    def _rarity(self) -> dict[str, Floats]:
+        """For each factor, (levels,) how many times rarer than the average each level is."""
+        recipe, rarity = self.problem.recipe, {}
+        for text in sorted(recipe.levels):
+            # The strata see to the rarer label of a binary response.
+            if text in recipe.model.factors or not self.problem.settings.family.binary:
+                counts = self.problem.rows_by_level(text)
+                rarity[text] = counts.mean() / np.maximum(counts, 1)
+        return rarity
+
+    def start(self) -> PilotSummary:
+        size = self._size(self.table_rows or 0.0)
+        return PilotSummary(Reservoir.empty([size, size]), Tally())
+
+    def run(self, part: Part) -> PilotSummary:
+        if self.table_rows is not None:
+            return super().run(part)
+        batches, rows = glimpse(part, self.problem.recipe.model)
+        parts = self.problem.parts
+        size, glimpses = self._size(rows * parts), min(parts, GLIMPSED_PARTS)
+        own = math.ceil(size * min(1.0, tuning.PILOT_SLACK / glimpses))
+        seen = reduce(self.add, batches, PilotSummary(Reservoir.empty([own, own]), Tally()))
+        reservoir = replace(seen.reservoir, capacities=np.array([size, size]))
+        return PilotSummary(reservoir, seen.tally, rows * parts / glimpses)
+
+    def add(self, summary: PilotSummary, batch: Batch) -> PilotSummary:
+        recipe, settings = self.problem.recipe, self.problem.settings
+        rows, tally = usable(batch, recipe.model)
+        codes, new = with_new_levels(recipe.codes(rows, allow_new=True))
+        # All the numbers are made, so that a bad value is refused here, where its place is known.
+        response = recipe.observations(rows, settings.family, codes).response
+        is_event = ~settings.family.at_limit(response) | (np.atleast_2d(response)[0] != 0)
+        score = np.ones(len(rows))
+        for text, rarity in self._rarity.items():
+            score += rarity.take(codes[text]) / len(self._rarity)
+        known = np.delete(np.arange(len(rows)), new)
+        reservoir = summary.reservoir.offer(
+            rows,
+            known,
+            batch.size,
+            uniform=uniforms(settings.seed, "pilot", batch, rows.index[known]),
+            score=score[known],
+            stratum=is_event[known].astype(np.int32),
+        )
+        return PilotSummary(reservoir, summary.tally.merge(tally), summary.table_rows + batch.size)
+
+    def merge(self, first: PilotSummary, second: PilotSummary) -> PilotSummary:
+        return PilotSummary(
+            first.reservoir.merge(second.reservoir),
+            first.tally.merge(second.tally),
+            first.table_rows + second.table_rows,
+        )
+
+    def sample(self, seen: PilotSummary) -> Sample:
+        """The pilot's rows: half of them with an event, if there are enough of both kinds."""
+        size, counts = self._size(seen.table_rows), seen.reservoir.counts()
+        kept = seen.reservoir.thinned(np.maximum(size // 2, size - counts[::-1]))
+        return self.problem.sample(kept.rows(), 1 / (seen.share * kept.probabilities()))
+
+    def missed_too_much(self, seen: PilotSummary) -> bool:
+        """Whether the glimpses lack so much that a pilot of all rows is the quicker way."""
+        problem, (others, events) = self.problem, seen.reservoir.counts()
+        size = problem.settings.pilot or sizes.usual(problem, seen.table_rows)
+        terms = len(problem.recipe.names)
+        fewest = min(int(size * tuning.THIN_PILOT), tuning.THIN_PILOT_PER_TERM * terms)
+        if not events or others + events < fewest:
+            return True
+        rows = seen.reservoir.rows()
+        if problem.settings.family.binary and not others:
+            response = problem.sample(rows, np.ones(len(rows))).observations.response
+            if response.min() == 1:
+                return True
+        codes = problem.recipe.codes(rows)
+        unseen = (np.delete(problem.rows_by_level(text), codes[text]).sum() for text in codes)
+        return bool(max(unseen, default=0) > size * tuning.MISSED_LEVELS)
+
+
+def warm_start(problem: Problem, pilot: PlainFit) -> Floats:
+    """The estimates of `start` where it has them, unless the pilot shows them to be far off."""
+    sample, piloted = pilot.sample, pilot.coefficients
+    if (start := problem.settings.start) is None:
+        return piloted
+    earlier = np.array([start.get(name, np.nan) for name in problem.names])[problem.places]
+    warm = np.where(np.isnan(earlier), piloted, earlier)
+    there, here = (sample.at(coefficients)[1] for coefficients in (warm, piloted))
+    weights = sample.sampling_weights
+    unit = sample.unit(here) * np.average(weights, weights=weights)
+    is_near = sample.weights @ (there.loss - here.loss) < (len(warm) + tuning.START_SLACK) * unit
+    return warm if is_near else piloted

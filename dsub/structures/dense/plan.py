@@ -1,0 +1,207 @@
+"""The default method's chain of steps: pilot, rehearsal, and scans until the checks are met."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+from dsub.arrays import Floats
+from dsub.core import tuning
+from dsub.core.conclude import conclude, plain_estimate
+from dsub.core.null_model import NullSums
+from dsub.core.plain_fit import PlainFit, plain_fit
+from dsub.core.problem import Method, Problem, Settings
+from dsub.core.sample import Sample
+from dsub.core.variance import with_variance
+from dsub.engine.passes import GLIMPSED_PARTS
+from dsub.engine.steps import Chain, Reads, Step, followed
+from dsub.errors import DsubError, plural
+from dsub.formula.rows import Tally
+from dsub.results.fit import Fit
+from dsub.sampling.keys import generator
+from dsub.sampling.reservoir import Subsample
+from dsub.structures.dense import checks, sizes
+from dsub.structures.dense.correction import Corrected, corrected
+from dsub.structures.dense.exact_errors import with_exact_errors
+from dsub.structures.dense.pilot import Pilot, PilotSummary, warm_start
+from dsub.structures.dense.rehearsal import Rehearsal, forecast
+from dsub.structures.dense.scan import Scan, ScanSummary
+from dsub.structures.dense.scores import scoring_at
+
+
+@dataclass(frozen=True)
+class Auto(Method):
+    name = "auto"
+
+    def reads(self, settings: Settings) -> Reads:
+        # Levels that the preview misses can cost a scan, so a fit that may take only one has none.
+        previews = int(settings.max_passes > 1)
+        return Reads(previews, glimpses=2, scans=settings.max_passes)
+
+    def begin(self, problem: Problem) -> Chain[Fit]:
+        return followed(first_start(problem), scan_from)
+
+
+class Start(NamedTuple):
+    """Where a scan is to start: at `coefficients`, with the scores that `sample` gives there."""
+
+    problem: Problem
+    sample: Sample
+    coefficients: Floats
+    #: The rows to keep, unless the user gave `n`.
+    size: int
+    #: The passes so far, and how many of them have improved the coefficients since a plain fit.
+    passes: int = 0
+    refinements: int = 0
+
+    def scan(self) -> Scan:
+        problem, sample, settings = self.problem, self.sample, self.problem.settings
+        size = settings.n or self.size
+        outlying = settings.n or sizes.usual(problem, sample.sampling_weights.sum())
+        scoring = scoring_at(
+            problem.recipe, sample, self.coefficients, size, settings.robust, self.refinements
+        )
+        return Scan(
+            problem.recipe, scoring, size, outlying, settings.seed, f"scan {self.passes + 1}"
+        )
+
+
+def first_start(problem: Problem) -> Chain[Start]:
+    """The pilot, and the rehearsal if the table is large."""
+    return Step(pilot := Pilot(problem), partial(_after_pilot, problem, pilot))
+
+
+def _after_pilot(problem: Problem, pilot: Pilot, seen: PilotSummary) -> Chain[Start]:
+    settings, passes = problem.settings, int(pilot.extent == "scan")
+    if passes or (problem.parts <= GLIMPSED_PARTS and seen.tally.read == seen.table_rows):
+        seen.tally.require_rows()
+    elif settings.max_passes > 1 and pilot.missed_too_much(seen):
+        whole = replace(pilot, table_rows=seen.table_rows)
+        return Step(whole, partial(_after_pilot, problem, whole))
+    elif not seen.tally.used:
+        raise DsubError(
+            "the places that the pilot looked at hold no usable row. "
+            "Allow it to search the table: raise max_passes= (--max-passes)."
+        )
+    fit = plain_fit(pilot.sample(seen))
+    rows, kept = fit.sample.sampling_weights.sum(), len(fit.sample.sampling_weights)
+    if settings.family.quadratic:  # any start is as good as the answer
+        size = sizes.least(problem, rows)
+    elif (
+        not passes
+        and sizes.starts_close(problem, seen.table_rows)
+        and seen.tally.used > tuning.REHEARSAL_GAIN * kept
+    ):
+        return _rehearse(problem, fit, seen.share, sizes.least(problem, seen.table_rows))
+    else:
+        size = sizes.usual(problem, rows)
+    return Start(problem, fit.sample, warm_start(problem, fit), size, passes)
+
+
+def _rehearse(problem: Problem, piloted: PlainFit, share: float, size: int) -> Chain[Start]:
+    """Fit all the rows that were glimpsed, a `share` of the table, as if they were the table."""
+    sample = piloted.sample.scaled(share)
+    scoring = scoring_at(problem.recipe, sample, piloted.coefficients, size, robust=False)
+    scan = Rehearsal(problem.recipe, scoring, size, size, problem.settings.seed, "rehearsal")
+    return Step(scan, partial(_after_rehearsal, problem, scan, share))
+
+
+def _after_rehearsal(
+    problem: Problem, scan: Scan, share: float, summary: ScanSummary
+) -> Chain[Start]:
+    subsample, rows = summary.subsample(), summary.tally.used / share
+    problem = problem.with_levels(summary.levels)
+    sample = problem.sample(subsample.rows, subsample.weights / share)
+    found = corrected(problem.recipe, sample.scaled(share), subsample, scan, summary)
+    if found is None or not found.improved:
+        plain = plain_fit(sample)
+        return Start(problem, plain.sample, plain.coefficients, sizes.usual(problem, rows))
+    estimate = found.estimate
+    bound = forecast(found, share, generator(scan.seed, "forecast"))
+    size = sizes.foreseen(problem, rows, bound, len(subsample.rows))
+    return Start(problem, replace(sample, family=estimate.family), estimate.coefficients, size)
+
+
+def scan_from(start: Start) -> Chain[Fit]:
+    return Step(scan := start.scan(), partial(_after_scan, start, scan))
+
+
+def _after_scan(start: Start, scan: Scan, summary: ScanSummary) -> Chain[Fit]:
+    summary.tally.require_rows()
+    subsample, problem = summary.subsample(), start.problem.with_levels(summary.levels)
+    sample = problem.sample(subsample.rows, subsample.weights)
+    found = None
+    if len(subsample.rows) < summary.tally.used:
+        found = corrected(problem.recipe, sample, subsample, scan, summary)
+    outcome = Outcome.of(problem, sample, subsample, summary.tally, found, start.passes + 1)
+    if outcome.reason and outcome.passes < problem.settings.max_passes:
+        return scan_from(outcome.next_start(start.refinements))
+    return outcome.fit(scan.null_sums(summary.null))
+
+
+class Outcome(NamedTuple):
+    """What a scan has led to."""
+
+    problem: Problem
+    sample: Sample
+    subsample: Subsample
+    tally: Tally
+    #: None where the subsample's own fit is the better one.
+    found: Corrected | None
+    passes: int
+    #: Why it must be scanned again, if it must.
+    reason: str | None
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        sample: Sample,
+        subsample: Subsample,
+        tally: Tally,
+        found: Corrected | None,
+        passes: int,
+    ) -> Outcome:
+        reason = None
+        if len(subsample.rows) < tally.used:
+            reason = checks.reason_to_scan_again(found, tally.used, problem.settings)
+        found = None if reason is checks.TOO_FAR else found
+        return cls(problem, sample, subsample, tally, found, passes, reason)
+
+    def next_start(self, refinements: int) -> Start:
+        problem, found, passes, rows = self.problem, self.found, self.passes, self.tally.used
+        size = sizes.usual(problem, rows)
+        if found is None:
+            plain = plain_fit(self.sample)
+            return Start(problem, plain.sample, plain.coefficients, size, passes)
+        if passes == 1 and found.is_representative and found.estimate.bound() < tuning.NEAR_BOUND:
+            size = sizes.least(problem, rows)
+        tuned = replace(self.sample, family=found.estimate.family)
+        return Start(problem, tuned, found.estimate.coefficients, size, passes, refinements + 1)
+
+    def fit(self, null: NullSums | None) -> Chain[Fit]:
+        problem, sample, subsample, tally, found, passes, reason = self
+        settings = problem.settings
+        if found is None:
+            estimate = plain_estimate(sample, tally.observations, settings.robust)
+            estimate = with_variance(estimate, sample, subsample)
+        else:
+            estimate = found.estimate
+        failure = (
+            f"the fit did not reach the tolerance of {settings.tolerance:g} in "
+            f"{plural(passes, 'pass')}: {reason}. Raise n= (--n) or max_passes= (--max-passes)."
+        )
+        failures = [failure] if reason else []
+        fit = conclude(
+            problem,
+            Auto.name,
+            sample,
+            estimate,
+            tally,
+            subsample,
+            passes=passes,
+            failures=failures,
+            null=null,
+        )
+        return with_exact_errors(problem, fit, sample, estimate)

@@ -1,0 +1,58 @@
+"""The rehearsal: the scan and the estimate, run first on the rows that the pilot glimpsed.
+
+The error grows with the square of the start's distance from the answer, so a better start is worth
+more than a larger subsample. The rehearsal gives one, and a forecast of the scan's bound.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+
+from dsub.core import tuning
+from dsub.core.preview import glimpse
+from dsub.data.table import Part
+from dsub.engine.passes import Extent
+from dsub.families.rowwise import applied, outer
+from dsub.structures.dense.correction import Corrected
+from dsub.structures.dense.scan import Scan, ScanSummary
+
+
+class Rehearsal(Scan):
+    @property
+    def extent(self) -> Extent:
+        return "glimpse"
+
+    def run(self, part: Part) -> ScanSummary:
+        return reduce(self.add, glimpse(part, self.recipe.model)[0], self.start())
+
+
+@np.errstate(over="ignore", invalid="ignore", divide="ignore")  # the bound is then not finite
+def forecast(rehearsed: Corrected, share: float, random: np.random.Generator) -> float:
+    """The bound after a scan from the rehearsal's estimate that keeps as many rows.
+
+    The rehearsal stands for a random `share` of the table. The way from there to the
+    full-data fit is drawn by the multiplier bootstrap, which does not trust the family's variance.
+    """
+    found, sample, levels = rehearsed.estimate, rehearsed.solution.sample, rehearsed.levels
+    observed, matrix, weights = sample.observations, found.matrix, sample.sampling_weights
+    eta, here = sample.at(found.coefficients)
+    scores = np.sqrt(weights * (1 - share)) * observed.weights * here.slope
+    levels = levels and levels.at(sample, found.coefficients, rehearsed.solution.terms)
+    squares = np.zeros_like(here.curvature)
+    for _ in range(tuning.FORECAST_DRAWS):
+        step = found.bread @ matrix.total(scores * random.normal(size=len(weights)))
+        moves = matrix.times(step)
+        there = found.family.derivatives(observed.response, eta + moves)
+        remainders = observed.weights * (there.slope - here.slope - applied(here.curvature, moves))
+        if levels is not None:
+            remainders -= levels.known(step).sum(axis=1)
+        squares += outer(remainders) / tuning.FORECAST_DRAWS
+    noise = matrix.gram(sample.scaled(1 / share).variance_weights * squares)
+    # The table's Hessian is 1 / share times that of `found`, and its covariance `share` times.
+    variance = share * found.basis.covariance_of_terms(found.bread @ noise @ found.bread)
+    if not np.isfinite(variance).all():
+        return np.inf
+    return replace(found, subsampling_covariance=variance).bound()
