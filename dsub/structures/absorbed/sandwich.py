@@ -16,6 +16,7 @@ import numpy as np
 import pyarrow as pa
 
 from dsub.arrays import Floats, Ints
+from dsub.core.keyed import Keyed
 from dsub.data.table import Batch, Request
 from dsub.engine.passes import Pass
 from dsub.families.base import Family
@@ -24,7 +25,6 @@ from dsub.formula.factors.numbering import combined, keys_of, labels_of
 from dsub.formula.recipe import Recipe
 from dsub.linalg.roots import root_of
 from dsub.structures.absorbed import limits
-from dsub.structures.absorbed.totals import Totals
 from dsub.structures.absorbed.working import Point, Working, working
 
 _ALL_HASHES = 2**63 - 1
@@ -38,7 +38,7 @@ Ways = tuple[int, ...]
 class Cells:
     """The sums of the scores of the cells whose hashes are at most `last`."""
 
-    totals: Totals
+    totals: Keyed
     last: int = _ALL_HASHES
 
     def cut(self, last: int) -> Cells:
@@ -101,7 +101,7 @@ class Scoring(Pass[Scores]):
 
     def start(self) -> Scores:
         terms, ways = len(self.recipe.names), len(self.recipe.model.clusters)
-        cells = {some: Cells(Totals.empty(terms)) for some in self.so_far.waiting}
+        cells = {some: Cells(Keyed.empty(terms)) for some in self.so_far.waiting}
         highest = np.full((ways, 2, len(self.point.fates)), -_ALL_HASHES)
         return Scores(np.zeros((0, terms)), cells, highest, [doubts.NO_TEXTS] * ways)
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from dsub.arrays import Floats, Ints
+from dsub.arrays import Floats
+from dsub.core.keyed import Keyed
 from dsub.core.plausibility import seldom_meant
-from dsub.data.columns import decoded
 from dsub.data.table import Batch, Request
 from dsub.engine.passes import Pass
 from dsub.errors import DsubError
@@ -23,7 +23,6 @@ from dsub.formula.recipe import Recipe
 from dsub.formula.rows import WEIGHTING, Tally
 from dsub.structures.absorbed import limits
 from dsub.structures.absorbed.pairs import Pairs, gathered, summed
-from dsub.structures.absorbed.totals import Totals
 from dsub.structures.absorbed.working import Point, Working, gram_of, outwards, spans_of, working
 
 #: A table for each two factors, by their places in the formula.
@@ -35,9 +34,7 @@ class Sums:
     """The summary of some rows. Its codes for the levels are its own."""
 
     #: For each factor; `LevelSums.heads` says what the columns are.
-    levels: list[Totals]
-    #: For each factor, pieces of the labels of its levels, in the order of their codes.
-    labels: list[list[pa.Table]]
+    levels: list[Keyed]
     #: Pieces of each table of "counts" and of "weights"; None once they outgrow their budget.
     pairs: dict[tuple[str, int, int], list[Pairs]] | None
     #: (columns,) what was subtracted from each column, and (columns, columns) their products.
@@ -99,9 +96,9 @@ class LevelSums(Pass[Sums]):
         tables: dict[tuple[str, int, int], list[Pairs]] = {
             (self._kind(kind), *two): [] for kind in self.kinds for two in combinations(factors, 2)
         }
-        levels = [Totals.empty(self.heads + width) for _ in factors]
+        levels = [Keyed.empty(self.heads + width) for _ in factors]
         pairs = tables if self.kinds else None
-        return Sums(levels, [[] for _ in factors], pairs, np.zeros(width), np.zeros((width, width)))
+        return Sums(levels, pairs, np.zeros(width), np.zeros((width, width)))
 
     def add(self, summary: Sums, batch: Batch) -> Sums:
         for found in working(batch, self.recipe, self.family, self.point):
@@ -125,10 +122,8 @@ class LevelSums(Pass[Sums]):
 
         heads, codes = self._heads(found), []
         for k, totals in enumerate(summary.levels):
-            before = len(totals)
-            codes.append(totals.add(found.keys[k], heads, columns, found.weights))
-            if self.point is None and len(totals) > before:
-                summary.labels[k].append(_new_labels(found.labels[k], codes[k], before))
+            labels = found.labels[k] if self.point is None else ()
+            codes.append(totals.add(found.keys[k], heads, columns, found.weights, labels))
         for (kind, first, second), pieces in (summary.pairs or {}).items():
             counts = heads[: 1 if self.family.quadratic else 3].T
             values = counts.astype(np.uint8, "C") if kind == "counts" else found.weights[:, None]
@@ -172,12 +167,6 @@ class LevelSums(Pass[Sums]):
         total = min(second.levels, key=len).values.sum(axis=0)
         crossed = np.outer(shift, total[self.heads :] + total[self.heads - 1] * shift / 2)
         gram = first.gram + second.gram + (crossed + crossed.T if shift.any() else 0)
-        labels = [
-            [*own, _joined(others).filter(new >= len(old))] if others else own
-            for own, others, new, old in zip(
-                first.labels, second.labels, codes, first.levels, strict=True
-            )
-        ]
         pairs = None
         if first.pairs is not None and second.pairs is not None:
             pairs = {
@@ -189,9 +178,7 @@ class LevelSums(Pass[Sums]):
             }
         scalars = _added(first.scalars, second.scalars)
         extremes = np.maximum(first.extremes, second.extremes)
-        both = Sums(
-            levels, labels, pairs, first.centre, gram, tally, scalars, extremes, first.warnings
-        )
+        both = Sums(levels, pairs, first.centre, gram, tally, scalars, extremes, first.warnings)
         self._bound(both)
         return both
 
@@ -250,31 +237,14 @@ def _added(first: Mapping[str, float], second: Mapping[str, float]) -> dict[str,
     return {name: first.get(name, 0.0) + value for name, value in second.items()}
 
 
-def _new_labels(columns: Sequence[pa.Array], codes: Ints, known: int) -> pa.Table:
-    """The labels of the codes from `known` on, in their order."""
-    rows = np.flatnonzero(codes >= known)
-    examples = np.empty(codes.max() + 1 - known, np.int64)
-    examples[codes[rows] - known] = rows
-    return pa.table({str(k): decoded(column.take(examples)) for k, column in enumerate(columns)})
-
-
-def _joined(pieces: Sequence[pa.Table]) -> pa.Table:
-    """Parts may differ in a column's type. Where no one type holds them all, text does."""
-    try:
-        return pa.concat_tables(pieces, promote_options="permissive")
-    except pa.ArrowException:
-        texts = pa.schema(dict.fromkeys(pieces[0].column_names, pa.string()))
-        return pa.concat_tables([piece.cast(texts) for piece in pieces])
-
-
 def labels_in(sums: Sums, model: Model) -> list[pa.Table]:
     """Each factor's labels, by code. A text file's whole numbers become numbers again."""
     tables = []
-    for factor, pieces in zip(model.formula.absorbed, sums.labels, strict=True):
-        columns = _joined(pieces).columns
+    for factor, keyed in zip(model.formula.absorbed, sums.levels, strict=True):
+        columns = (labels := keyed.labels()).columns
         for k, expression in enumerate(factor):
             if model.is_textual(expression):
                 keys = keys_of([columns[k].combine_chunks()])
                 columns[k] = columns[k] if keys.checks.any() else pa.array(keys.words)
-        tables.append(pa.table(columns, pieces[0].column_names))
+        tables.append(pa.table(columns, labels.column_names))
     return tables

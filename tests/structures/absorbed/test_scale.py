@@ -11,9 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dsub
+from dsub.core.keyed import Keyed
 from dsub.structures.absorbed import limits
 from dsub.structures.absorbed.pairs import Pairs, summed
-from dsub.structures.absorbed.totals import Totals
 from tests.structures.absorbed.panels import assert_agrees, dummies_of, explicit, panel
 from tests.structures.absorbed.test_fits import FAMILIES, TWO, fitted
 
@@ -93,7 +93,7 @@ def test_too_many_sums_are_refused(monkeypatch):
 
 def test_with_many_terms_they_are_refused_before_any_is_made(monkeypatch):
     monkeypatch.setattr(limits, "MOST_SUMS", 4_000)
-    monkeypatch.delattr(Totals, "add")
+    monkeypatch.delattr(Keyed, "add")
     frame = pd.DataFrame({"y": 1.0, "g": np.arange(500) % 40, "h": np.arange(500) // 2})
     with pytest.raises(dsub.DsubError, match="250 levels or more, with 39 terms"):
         dsub.fit("y ~ C(g) | h", frame).compute()

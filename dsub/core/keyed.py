@@ -1,13 +1,16 @@
-"""Sums by key, for millions of keys: rows of numbers go in, and two such sums merge."""
+"""Sums by key, for millions of levels or clusters: rows of numbers go in, and such sums merge."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+import pyarrow as pa
 
 from dsub.arrays import Bools, Floats, Ints
 from dsub.compiling import Array, compiled
+from dsub.data.columns import decoded
 from dsub.formula.factors.numbering import Keys, Numbering
 from dsub.linalg.cache_hints import AHEAD, prefetch
 
@@ -15,38 +18,62 @@ _NO_SHIFT = np.zeros(0)
 
 
 @dataclass
-class Totals:
+class Keyed:
+    """Each key has a code, from 0 up in the order in which the keys came, and a row of sums."""
+
     #: (at least keys, columns), with room to grow.
     _held: Floats
     numbering: Numbering = field(default_factory=Numbering)
+    #: Pieces of the keys' labels, in the order of their codes, if `add` is given them.
+    _labels: list[pa.Table] = field(default_factory=list)
 
     @classmethod
-    def empty(cls, columns: int) -> Totals:
+    def empty(cls, columns: int) -> Keyed:
         return cls(np.zeros((0, columns)))
 
     def __len__(self) -> int:
         return self.numbering.count
 
-    def __reduce__(self) -> tuple[type[Totals], tuple[Floats, Numbering]]:
-        return Totals, (self.values, self.numbering)
+    def __reduce__(self) -> tuple[type[Keyed], tuple[Floats, Numbering, list[pa.Table]]]:
+        return Keyed, (self.values, self.numbering, self._labels)
 
     @property
     def values(self) -> Floats:
         """(keys, columns), by code."""
         return self._held[: len(self)]
 
-    def add(self, keys: Keys, plain: Floats, weighted: Floats, weights: Floats) -> Ints:
+    def labels(self) -> pa.Table:
+        """By code. Parts may differ in a column's type; where no one type holds all, text does."""
+        try:
+            return pa.concat_tables(self._labels, promote_options="permissive")
+        except pa.ArrowException:
+            texts = pa.schema(dict.fromkeys(self._labels[0].column_names, pa.string()))
+            return pa.concat_tables([piece.cast(texts) for piece in self._labels])
+
+    def add(
+        self,
+        keys: Keys,
+        plain: Floats,
+        weighted: Floats,
+        weights: Floats,
+        labels: Sequence[pa.Array] = (),
+    ) -> Ints:
         """Add (columns, rows) `plain`, then `weighted` times the weights. Returns the codes."""
-        codes = self.numbering.add(keys)
+        known, codes = len(self), self.numbering.add(keys)
         if len(self) > len(self._held):
             # Pages that are never written take no memory.
             larger = np.zeros((2 * len(self), self._held.shape[1]))
             larger[: len(self._held)] = self._held
             self._held = larger
         _add_columns(self._held, codes, plain, weighted, weights)
+        if labels and len(self) > known:
+            rows, examples = np.flatnonzero(codes >= known), np.empty(len(self) - known, np.int64)
+            examples[codes[rows] - known] = rows
+            columns = {str(k): decoded(column.take(examples)) for k, column in enumerate(labels)}
+            self._labels.append(pa.table(columns))
         return codes
 
-    def merged(self, other: Totals, shift: Floats = _NO_SHIFT) -> tuple[Totals, Ints]:
+    def merged(self, other: Keyed, shift: Floats = _NO_SHIFT) -> tuple[Keyed, Ints]:
         """The sum, in which this one's codes stay, and the new codes of the other's.
 
         The other's last columns first gain `shift`, times the column before them.
@@ -56,10 +83,12 @@ class Totals:
         held = np.zeros((numbering.count, self._held.shape[1]))
         held[: len(self)] = self.values
         _add_rows(held, codes, np.require(other.values, requirements=["C", "W"]), shift)
-        return Totals(held, numbering), codes
+        new = [other.labels().filter(codes >= len(self))] if other._labels else []
+        return Keyed(held, numbering, self._labels + new), codes
 
-    def only(self, kept: Bools) -> Totals:
-        return Totals(self.values[kept], Numbering(self.numbering.keys().take(kept)))
+    def only(self, kept: Bools) -> Keyed:
+        labels = [self.labels().filter(kept)] if self._labels else []
+        return Keyed(self.values[kept], Numbering(self.numbering.keys().take(kept)), labels)
 
 
 @compiled
