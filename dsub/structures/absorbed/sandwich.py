@@ -16,11 +16,11 @@ import numpy as np
 import pyarrow as pa
 
 from dsub.arrays import Floats, Ints
-from dsub.core.keyed import Keyed
 from dsub.data.table import Batch, Request
 from dsub.engine.passes import Pass
 from dsub.families.base import Family
 from dsub.formula import doubts
+from dsub.formula.factors.keyed import Keyed
 from dsub.formula.factors.numbering import combined, keys_of, labels_of
 from dsub.formula.recipe import Recipe
 from dsub.linalg.roots import root_of

@@ -11,12 +11,12 @@ import numpy as np
 import pyarrow as pa
 
 from dsub.arrays import Floats
-from dsub.core.keyed import Keyed
 from dsub.core.plausibility import seldom_meant
 from dsub.data.table import Batch, Request
 from dsub.engine.passes import Pass
 from dsub.errors import DsubError
 from dsub.families.base import Family
+from dsub.formula.factors.keyed import Keyed
 from dsub.formula.factors.numbering import keys_of
 from dsub.formula.model import Model
 from dsub.formula.recipe import Recipe

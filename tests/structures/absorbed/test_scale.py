@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dsub
-from dsub.core.keyed import Keyed
+from dsub.formula.factors.keyed import Keyed
 from dsub.structures.absorbed import limits
 from dsub.structures.absorbed.pairs import Pairs, summed
 from tests.structures.absorbed.panels import assert_agrees, dummies_of, explicit, panel
