@@ -58,13 +58,14 @@ def fit_arguments(formula: str, given: Mapping[str, Any]) -> FitArguments:
         from dsub.assisted.partly import PartlyLabelled
 
         _refuse_beside_assist(formula, options, settings, method)
-        method = PartlyLabelled(options["assist"])
+        method = PartlyLabelled()
     if has_bar(formula):
         from dsub.structures.absorbed.absorbing import Absorbing
 
         method = Absorbing()
         settings = method.settings(settings, options["max_passes"])
     specification = specify("fit", formula, options, settings.family, method.roles())
+    specification = replace(specification, assist=options["assist"] or False)
     return FitArguments(specification, settings, method)
 
 
@@ -88,16 +89,23 @@ def _refuse_clashes(
 def _refuse_beside_assist(
     formula: str, options: Mapping[str, Any], settings: Settings, method: Method
 ) -> None:
-    others = "weights", "freq_weights", "trials", "cluster", "ridge", "lasso", "state"
-    clashes = {f"{name}=": options[name] for name in others} | {
-        f'method "{method.name}"': method.name != "auto",
-        f'family "{settings.family.name}"': not settings.family.predicts,
-        "absorbed factors": has_bar(formula),
-        "cbind": "trials" in without_roles(formula, {})[1],
+    reasons = {
+        "cluster=": options["cluster"]
+        and "a random sample of rows holds too few pairs from one cluster to show their dependence",
+        "state=": options["state"]
+        and "new labels change the prediction of every row, so no stored sum stays true",
+        "absorbed factors": has_bar(formula)
+        and "most levels would have no label to correct their predictions",
+        f'method "{method.name}"': method.name != "auto"
+        and "it draws rows of its own, which would have no labels",
+        f'family "{settings.family.name}"': not settings.family.predicts
+        and "it has no linear predictor, in which to predict a row's slope",
+        "cbind": "trials" in without_roles(formula, {})[1]
+        and "a row without its counts has no known number of trials, as it has with trials=",
     }
-    for other, is_given in clashes.items():
-        if is_given:
-            raise DsubError(f"assist= does not go with {other}. Leave out one of them.")
+    for other, reason in reasons.items():
+        if reason:
+            raise DsubError(f"assist= does not go with {other}: {reason}. Leave out one of them.")
 
 
 def settings_of(function: str, options: Mapping[str, Any]) -> Settings:

@@ -153,9 +153,7 @@ def fit(
         from dsub.api.stateful import with_state
 
         return with_state(arguments, plan, table, os.fspath(state), storage_options)
-    return pipeline(
-        "fit", plan.specification, table, plan.begin, plan.reads, all_columns=bool(assist)
-    )
+    return pipeline("fit", plan.specification, table, plan.begin, plan.reads)
 
 
 def plan_of(arguments: FitArguments) -> Plan:

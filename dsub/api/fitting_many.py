@@ -107,8 +107,6 @@ def _checked(name: str, given: dict[str, Any], by: Sequence[str]) -> FitArgument
     try:
         if given.get("state") is not None:
             raise DsubError("a state serves one model. Use dsub.fit for it, or leave state= out.")
-        if given.get("assist"):
-            raise DsubError("assist= serves one model. Use dsub.fit for it.")
         found = fit_arguments(formula, given)
         if by and found.method.name == "osumc":
             raise DsubError(

@@ -20,7 +20,6 @@ from dsub.assisted.features import Columns
 from dsub.assisted.helper import Helper, Trained, trained
 from dsub.core.conclude import conclude, plain_estimate
 from dsub.core.estimate import Correction, Estimate, Origin, estimate, solve
-from dsub.core.gradients import Gradients
 from dsub.core.plain_fit import plain_fit
 from dsub.core.problem import Problem
 from dsub.core.sample import Sample
@@ -72,10 +71,10 @@ class Assistance:
         found = trained(sample, self.columns, list(self.columns), self.listed)
         predict = partial(_predicted, self.recipe, found.helper, sample.family)
         weights = np.full(len(uniform), tally.used / len(uniform))
-        table = Sample(predict(uniform), sample.family, weights)
+        table = replace(sample, observations=predict(uniform), sampling_weights=weights)
         basis, matrix = table.basis()
         start = plain_fit(found.sample).coefficients
-        start = start + basis.to_terms(table.minimum(basis, matrix, start, missed=None)[0])
+        start = table.moved(start, basis, table.minimum(basis, matrix, start, missed=None)[0])
         then = partial(self._after_predictions, found, table, basis, matrix, start, tally)
         if len(uniform) == tally.used:
             return then(None)
@@ -109,20 +108,24 @@ class Assistance:
             misses = family.derivatives(rows.response, eta).slope - predicted
             linear = missed[0] + own.total(labelled.weights * misses)
             step, converged, _ = table.minimum(basis, matrix, start, linear, missed[1:], None, step)
-        coefficients = start + basis.to_terms(step)
+        coefficients = table.moved(start, basis, step)
         curvatures = table.weights * table.at(coefficients)[1].curvature
-        bread = inverse(matrix.gram(curvatures) + missed[1:], basis.free)
+        hessian = matrix.gram(curvatures) + missed[1:] + table.penalty(basis, start)[1]
+        bread = inverse(hessian, basis.free)
         if bread is None:
             raise DsubError("the fit to the predicted labels has no minimum. Fit without assist=.")
-        eta, y = labelled.eta(coefficients), self._sample.observations.response
-        slopes = family.derivatives(y, eta).slope
+        eta, observed = labelled.eta(coefficients), self._sample.observations
+        slopes = family.derivatives(observed.response, eta).slope
         misses = slopes - family.derivatives(found.predictions, eta).slope
+        left_out = misses / (1 - np.minimum(found.leverages, 0.5))
         spread = precision.expected_squares(
-            family, found.eta, eta, misses / (1 - np.minimum(found.leverages, 0.5))
+            family, found.eta, eta, left_out, precision.trials_of(observed)
         )
-        least = precision.least_share(family, y)
-        influence = precision.Influence(basis.to_terms(bread), own, self.labelled, slopes, least)
-        plain = plain_estimate(labelled, tally.used, self.problem.settings.robust)
+        least = precision.least_share(family, observed)
+        influence = precision.Influence(
+            basis.to_terms(bread), own, self.labelled, slopes, least, observed.weights
+        )
+        plain = plain_estimate(labelled, tally.observations, self.problem.settings.robust)
         noise = influence.covariance(misses, found.leverages, spread)
         result = replace(plain, coefficients=coefficients, converged=converged)
         return self._concluded(result, labelled, noise, influence, misses, tally)
@@ -162,12 +165,14 @@ class Assistance:
         predicted = np.reshape([own.predictions for own in found], origin.eta.shape)
         missed = totals.ravel() - matrix.total(sample.weights * predicted)
         solution = solve(origin, replace(Correction.none(origin), gradient=missed))
-        if (result := estimate(solution, tally.used)) is None:
+        if (result := estimate(solution, tally.observations)) is None:
             raise DsubError("the assisted loss has no minimum. Label more rows, or drop assist=.")
-        slopes = Gradients.of(sample, origin.coefficients, matrix).slopes
-        least = precision.least_share(sample.family, sample.observations.response)
+        slopes = sample.at(origin.coefficients)[1].slope
+        least = precision.least_share(sample.family, sample.observations)
         bread = origin.basis.to_terms(result.bread)
-        influence = precision.Influence(bread, matrix, self.labelled, slopes, least)
+        influence = precision.Influence(
+            bread, matrix, self.labelled, slopes, least, sample.observations.weights
+        )
         leverages = np.max([own.leverages for own in found], axis=0)
         noise = influence.covariance(slopes - predicted, leverages, None)
         return self._concluded(result, sample, noise, influence, slopes - predicted, tally)
@@ -184,7 +189,9 @@ class Assistance:
         # Labels that are weighted up to the table have no likelihood.
         found = replace(found, subsampling_covariance=noise, log_likelihood=np.nan)
         warnings = [*self.warnings, *influence.warnings(misses)]
-        if not found.basis.free.all():
+        # A penalty gives every term a value, but no label bears it out.
+        determined = Basis.of(sample.observations.design, sample.weights)[0].free
+        if not (found.basis.free.all() and determined.all()):
             warnings.append("the labelled rows cannot determine every term, though the table may.")
         fit = conclude(
             self.problem,
@@ -214,7 +221,7 @@ def carried_columns(recipe: Recipe, rows: Rows) -> Columns:
 def _predicted(recipe: Recipe, helper: Helper, family: Family, rows: Rows) -> Observations:
     design, offset = recipe.design(rows, recipe.codes(rows)), recipe.offset(rows)
     mean = helper.mean(family, design, offset, carried_columns(recipe, rows))
-    return Observations(design, mean, offset, np.ones(len(rows)))
+    return Observations(design, mean, offset, *recipe.weights(rows))
 
 
 #: From rows to their design, their (predictors, rows) slopes, and their curvatures if any.
@@ -226,7 +233,7 @@ def _terms_at(
 ) -> tuple[Design, Floats, Floats]:
     found = predict(rows)
     here = family.derivatives(found.response, found.design.times(coefficients) + found.offset)
-    return found.design, here.slope[None], here.curvature
+    return found.design, found.weights * here.slope[None], found.weights * here.curvature
 
 
 def _slopes_of(
@@ -234,7 +241,7 @@ def _slopes_of(
 ) -> tuple[Design, Floats, None]:
     design, columns = recipe.design(rows, recipe.codes(rows)), carried_columns(recipe, rows)
     slopes = [own.mean(_GAUSSIAN, design, np.zeros(len(rows)), columns) for own in helpers]
-    return design, np.array(slopes), None
+    return design, recipe.weights(rows)[0] * np.array(slopes), None
 
 
 @dataclass(frozen=True)

@@ -17,43 +17,14 @@ import pyarrow.compute as pc
 
 from dsub.arrays import Floats
 from dsub.data.columns import decoded, kind_of
-from dsub.errors import DsubError
 from dsub.formula.expressions.evaluate import as_floats
 from dsub.formula.factors.levels import count_levels, encoded
-from dsub.formula.model import Model
 
 _QUANTILES = np.array([0.01, 0.1, 0.25, 0.4, 0.6, 0.75, 0.9, 0.99])
 # A level needs so many labelled rows, and a column gives at most so many indicators.
 _FEWEST_ROWS, _MOST_LEVELS = 3, 32
-MOST_COLUMNS = 200
 
 Columns = Mapping[str, pa.Array]
-
-
-def helping_columns(model: Model, assist: bool | Sequence[str], never: Sequence[str]) -> list[str]:
-    """The table's names of the columns that `assist` stands for, which are none of `never`."""
-    schema = model.schema
-    if assist is not True:
-        names = [schema.find(name) for name in assist or ()]
-        for name in names:
-            if name in never or schema.kinds[name] == "other":
-                raise DsubError(
-                    f'column "{name}" cannot assist: it is the response or the id, or holds no '
-                    "numbers, text or dates. Leave it out of assist= (--assist)."
-                )
-        return list(dict.fromkeys(names))
-    barred = {name.casefold() if schema.textual else name for name in never}
-    names = [
-        name
-        for name, kind in schema.kinds.items()
-        if kind != "other" and (name.casefold() if schema.textual else name) not in barred
-    ]
-    if len(names) > MOST_COLUMNS:
-        raise DsubError(
-            f"the table has {len(names):,} columns, and at most {MOST_COLUMNS} can assist. "
-            "List the likely ones in assist= (--assist)."
-        )
-    return names
 
 
 def numbers_in(array: pa.Array) -> Floats:

@@ -17,6 +17,7 @@ import scipy.linalg
 
 from dsub.arrays import Floats, Ints
 from dsub.assisted.features import Columns, Feature, features_of, numbers_in, times
+from dsub.assisted.precision import trials_of
 from dsub.core.null_model import null_fit
 from dsub.core.plain_fit import plain_fit
 from dsub.core.sample import Sample
@@ -131,6 +132,8 @@ def trained(
     sample: Sample, columns: Columns, names: Sequence[str], listed: Sequence[str]
 ) -> Trained:
     """`names` are the columns that may help, and `listed` those of them that the user named."""
+    # The predictions should be as good as they can be, whatever the fit's penalty.
+    penalised, sample = sample, Sample(sample.observations, sample.family, sample.sampling_weights)
     rows, family = sample.observations, sample.family
     terms, folds = rows.design.full_matrix(), folds_of(len(rows.response))
     room = min(_MOST_PROXIES, (len(terms) - terms.shape[1]) // 20)
@@ -157,7 +160,8 @@ def trained(
         rows, response=second.observations.response, weights=second.observations.weights
     )
     eta = helper.eta(rows.design, rows.offset, columns, folds)[0]
-    return Trained(helper, replace(sample, observations=adjusted), eta, family.mean(eta), leverages)
+    shrunk = replace(penalised, observations=adjusted)
+    return Trained(helper, shrunk, eta, family.mean(eta), leverages)
 
 
 def _with_columns(sample: Sample, matrix: Floats) -> Sample:
@@ -183,8 +187,9 @@ def _finite(sample: Sample) -> tuple[Sample, Floats, Floats]:
     events = np.minimum(usual, 1 - usual) if family.binary else usual / y[y > 0].min(initial=1.0)
     for _ in range(3 if is_separable else 1):
         if is_separable:
-            added = leverages / (2 * np.maximum(events, 1e-12))
-            shrunk = replace(rows, response=(y + added * usual) / (1 + added), weights=1 + added)
+            added = leverages / (2 * np.maximum(events, 1e-12) * trials_of(rows))
+            response = (y + added * usual) / (1 + added)
+            shrunk = replace(rows, response=response, weights=rows.weights * (1 + added))
             adjusted = replace(sample, observations=shrunk)
         fit = plain_fit(adjusted)
         information = adjusted.weights * fit.sample.family.fisher(adjusted.eta(fit.coefficients))

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pyarrow.compute as pc
 
 from dsub.assisted.assistance import SAMPLE_ROWS, Assistance, carried_columns
-from dsub.assisted.features import helping_columns
+from dsub.assisted.features import Columns
 from dsub.assisted.precision import heavy_tails
 from dsub.assisted.table_levels import TableLevels
 from dsub.core.problem import Method, Problem, Settings
+from dsub.data.columns import decoded
 from dsub.engine.sharing import Together
 from dsub.engine.steps import Chain, Reads, Step
 from dsub.errors import DsubError, plural
@@ -26,12 +27,11 @@ from dsub.structures.dense.plan import Auto
 
 #: Of more labelled rows, a random sample is used.
 MOST_LABELS = 200_000
+# Two random samples' shares of missing values differ by fewer standard errors than this.
+_MOST_DEVIATIONS = 5
 
 
-@dataclass(frozen=True)
 class PartlyLabelled(Method):
-    assist: bool | Sequence[str]
-
     name = "uniform"
 
     def reads(self, settings: Settings) -> Reads:
@@ -39,22 +39,24 @@ class PartlyLabelled(Method):
         return Reads(scans=3 + settings.max_passes)
 
     def begin(self, problem: Problem) -> Chain[Fit]:
-        recipe, model, seed = problem.recipe, problem.recipe.model, problem.settings.seed
-        assert model.formula.response is not None
-        responses = [model.sources[name] for name in model.formula.response.columns]
-        names = helping_columns(model, self.assist, responses)
-        where = {role: text for role, text in model.specification.roles.items() if role == "where"}
-        table = applied(recipe, model.schema, where)
+        model, seed = problem.recipe.model, problem.settings.seed
+        names, listed = model.helping(), model.listed(model.specification.assist)
+        # The fit's own recipe carries no helping column, since it predicts without them.
+        bare = replace(model, specification=replace(model.specification, assist=False), carried=())
+        recipe = replace(problem.recipe, model=bare.matched(model.schema))
+        problem = replace(problem, recipe=recipe)
+        table = applied(recipe, model.schema, model.specification.roles)
         names = list(dict.fromkeys([*(table.model.sources[n] for n in table.model.used), *names]))
         table, labels = (replace(own, model=own.model.carrying(names)) for own in (table, recipe))
         levels = TableLevels(table)
         passes = levels.draw(SAMPLE_ROWS, seed), Draw(labels, MOST_LABELS, seed, "labels"), levels
-        return Step(Together(passes), partial(self._after_draws, problem, names, *passes))
+        return Step(Together(passes), partial(self._after_draws, problem, names, listed, *passes))
 
     def _after_draws(
         self,
         problem: Problem,
         names: list[str],
+        listed: list[str],
         table: Draw,
         labels: Draw,
         levels: TableLevels,
@@ -78,6 +80,13 @@ class PartlyLabelled(Method):
         rows = replace(labelled.rows, columns=own)
         recipe = levels.added_to(levels.recipe, summaries[2])
         warnings = _tails(recipe, Block(recipe, uniform), size)
+        unlike = _known_by_labelling(columns, carried_columns(recipe, uniform), tally.used)
+        names = [name for name in names if name not in unlike]
+        warnings += [
+            f'"{name}" does not assist: whether it has a value goes with whether the response has.'
+            for name in listed
+            if name in unlike
+        ]
         if size < count:
             warnings.append(f"only a random {size:,} of the {count:,} labelled rows were used.")
         return Assistance(
@@ -85,12 +94,26 @@ class PartlyLabelled(Method):
             self.name,
             replace(labelled, rows=rows, probabilities=shares, weights=1 / shares),
             {name: columns[name] for name in names},
-            ()
-            if isinstance(self.assist, bool)
-            else [*map(table.recipe.model.schema.find, self.assist)],
+            [name for name in listed if name in names],
             recipe,
             warnings,
         ).begin(uniform, tally)
+
+
+def _known_by_labelling(labelled: Columns, uniform: Columns, rows: int) -> set[str]:
+    """The columns that have values far more often, or less, in the labelled rows than in all.
+
+    Such is a second label. It would predict well where there is a label, and not elsewhere, so the
+    labelled rows would misjudge what the table's predictions miss.
+    """
+    unlike = set()
+    for name, column in uniform.items():
+        both = labelled[name], column
+        gaps = [np.mean(np.asarray(pc.is_null(decoded(x), nan_is_null=True))) for x in both]
+        variance = np.mean(gaps) * (1 - np.mean(gaps)) * sum(1 / len(x) - 1 / rows for x in both)
+        if abs(gaps[0] - gaps[1]) > _MOST_DEVIATIONS * np.sqrt(variance):
+            unlike.add(name)
+    return unlike
 
 
 def _tails(recipe: Recipe, sample: Block, labelled: int) -> list[str]:

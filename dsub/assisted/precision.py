@@ -12,6 +12,7 @@ from scipy.special import ndtri, stdtrit
 from dsub.arrays import Floats
 from dsub.errors import listing
 from dsub.families.base import Family
+from dsub.linalg.design import Observations
 from dsub.linalg.matrix import Matrix
 from dsub.sampling.reservoir import Subsample
 
@@ -32,12 +33,15 @@ class Influence:
     #: Their slopes, and the least share of those slopes' variance that predictions can leave.
     slopes: Floats
     least_share: float = 0.0
+    #: (rows,) the user's weights. A row is one draw, however many it counts for.
+    weights: Floats | float = 1.0
 
     @cached_property
     def _rows(self) -> Floats:
         """(predictors, rows, terms) how far a unit of each row's slope moves each term."""
         rows = self.matrix.dense
         rows = rows if self.matrix.sparse is None else np.c_[rows, self.matrix.sparse.toarray()]
+        rows = rows * np.reshape(self.weights, (-1, 1))
         blocks = self.bread.reshape(len(self.bread), -1, rows.shape[1])
         return np.asarray(np.einsum("ij,tkj->kit", rows, blocks, optimize=True))
 
@@ -102,16 +106,29 @@ class Influence:
         ]
 
 
-def least_share(family: Family, y: Floats) -> float:
+def trials_of(rows: Observations) -> Floats:
+    """(rows,) of how many trials each response is the mean, as its weight tells: 1 or more.
+
+    A frequency weight adds none, since the rows that it stands for share one label.
+    """
+    weights = rows.weights if rows.repeats is None else rows.weights / rows.repeats
+    return weights / min(weights.min(), 1.0)
+
+
+def least_share(family: Family, rows: Observations) -> float:
     """The share of the labels' variance that mistakes which no label shows could make.
 
-    Such a mistake is a whole unit of a binary label, and otherwise a typical residual.
+    Such a mistake is one trial of a binary label, and otherwise a typical residual.
     """
-    size = 1 / max(float(np.var(y)), 1e-12) if family.binary else 1.0
+    y, size = rows.response, 1.0
+    if family.binary:
+        size = max(float(np.mean(trials_of(rows) ** -2.0)) / max(float(np.var(y)), 1e-12), 1.0)
     return min(_UNSEEN_MISTAKES * size / y.shape[-1], 1.0)
 
 
-def expected_squares(family: Family, own: Floats, eta: Floats, misses: Floats) -> Floats:
+def expected_squares(
+    family: Family, own: Floats, eta: Floats, misses: Floats, trials: Floats
+) -> Floats:
     """(rows,) the variance of each slope at `eta` that the family gives the `own` predictors."""
     mean = family.mean(own)
     other = (mean + 1) / 2 if family.binary else mean + np.abs(mean) + 1e-9
@@ -121,6 +138,7 @@ def expected_squares(family: Family, own: Floats, eta: Floats, misses: Floats) -
         for at in (eta, own)
     )
     squares = family.fisher(own) * np.divide(here, there, np.ones(len(eta)), where=there != 0) ** 2
+    squares = squares / trials
     dispersion = 1.0 if family.binary else misses @ misses / squares.sum()
     return np.asarray(
         squares * max(dispersion, 0.0 if family.dispersed else min(1.0, 10 * dispersion))

@@ -17,6 +17,7 @@ from dsub.formula.expressions.functions import Functions
 from dsub.formula.expressions.transforms import State
 from dsub.formula.factors.contrasts import Coding
 from dsub.formula.factors.levels import Levels, as_level
+from dsub.formula.helping import helping_columns
 from dsub.formula.parsing import naming
 from dsub.formula.parsing.terms import Formula, expressions_in, read_formula
 from dsub.model_options import default
@@ -39,6 +40,8 @@ class Specification:
     exact: bool = True
     #: Named expressions, which stand wherever a column can.
     columns: Mapping[str, str] = field(default_factory=dict)
+    #: The columns that come along with each row, to predict a response that it lacks; or all.
+    assist: bool | Sequence[str] = False
 
     def surveys(self) -> int:
         """How many surveys must follow one another, at most. It checks the formula too."""
@@ -93,7 +96,8 @@ class Model:
                 raise DsubError(
                     f'{role} "{name}" holds dates. Give a length of time, such as "end - start".'
                 )
-        return replace(model, orders=orders_of(model))
+        model = replace(model, orders=orders_of(model))
+        return model.carrying(model.helping()) if specification.assist else model
 
     def matched(self, schema: Schema) -> Model:
         """The same model on a table with this schema."""
@@ -108,6 +112,16 @@ class Model:
                 )
         schema = schema.as_written(sources[name] for name in self._used_as(uses.quoted))
         return replace(self, schema=schema, sources=sources)
+
+    def helping(self) -> list[str]:
+        """The table's names of the columns that `Specification.assist` stands for."""
+        responses = columns_of(filter(None, [self.formula.response]))
+        never = [self.sources[name] for name in responses]
+        return helping_columns(self.schema, self.specification.assist, never)
+
+    def listed(self, assist: bool | Sequence[str]) -> list[str]:
+        """The table's names of the helping columns that the user named one by one."""
+        return [] if isinstance(assist, bool) else list(map(self.schema.find, assist))
 
     def carrying(self, names: Sequence[str]) -> Model:
         """The same model, whose rows hold these columns of the table too."""

@@ -236,6 +236,13 @@ class Recipe:
             return np.asarray(offset + logs if "offset" in roles else logs)
         return offset
 
+    def weights(self, rows: Rows) -> tuple[Floats, Floats | None]:
+        """(rows,) each: the product of all the weights, and the frequency weights if any."""
+        roles = [role for role in WEIGHTING if role in self.model.roles]
+        given = {role: self._positive(rows, role, "cannot be negative") for role in roles}
+        product = reduce(np.multiply, given.values()) if given else constant(1.0, len(rows))
+        return product, given.get("freq_weights")
+
     def observations(self, rows: Rows, family: Family, codes: Mapping[str, Ints]) -> Observations:
         expression, roles = self.model.formula.response, self.model.roles
         assert expression is not None
@@ -255,16 +262,14 @@ class Recipe:
             if (bad := family.outside(response)).any():
                 need = f'but family "{family.name}" needs {family.support}'
                 raise rows.refuse(bad, expression, response, need)
-        given = [
-            self._positive(rows, role, "cannot be negative") for role in WEIGHTING if role in roles
-        ]
-        ones, design = constant(1.0, len(rows)), self.design(rows, codes)
+        weights, repeats = self.weights(rows)
+        design = self.design(rows, codes)
         if not family.predicts:  # see `MEstimator`
             matrix = design.full_matrix()
             response = np.vstack([response, matrix.T[np.argsort(self.places)]])
-            design = Design(len(rows), [ones], design.slots[:0], [], 0, intercept=True)
-        weights = reduce(np.multiply, given) if given else ones
-        repeats = given[-1] if "freq_weights" in roles else None
+            design = Design(
+                len(rows), [constant(1.0, len(rows))], design.slots[:0], [], 0, intercept=True
+            )
         return Observations(design, response, self.offset(rows), weights, repeats)
 
     def parameter_places(self, family: Family) -> Ints:

@@ -13,7 +13,7 @@ from dask.delayed import Delayed
 
 from dsub.arrays import Ints
 from dsub.assisted.assistance import SAMPLE_ROWS, Assistance
-from dsub.assisted.features import Columns, features_of, helping_columns
+from dsub.assisted.features import Columns, features_of
 from dsub.assisted.table_levels import TableLevels
 from dsub.core.problem import Problem, Settings
 from dsub.data.columns import normalise
@@ -23,6 +23,7 @@ from dsub.engine.sharing import Together
 from dsub.engine.steps import Chain, Program, Reads, Step
 from dsub.errors import DsubError
 from dsub.formula.applying import applied
+from dsub.formula.helping import helping_columns
 from dsub.formula.model import Model, Specification
 from dsub.formula.rows import Rows, Tally
 from dsub.results.fit import Fit
@@ -113,7 +114,7 @@ class _Fitting:
             record.method,
             known,
             _columns(record, names, known.rows.index),
-            _listed(draw.recipe.model, self.assist),
+            draw.recipe.model.listed(self.assist),
             levels.added_to(levels.recipe, counted),
             [*missing_labels(int(is_part.sum()), len(known.rows)), *carried_warnings(record)],
         )
@@ -141,7 +142,7 @@ def _helping(record: SelectionRecord, problem: Problem, model: Model, assist: As
     """The other columns, and the model's own, which may matter beyond its terms."""
     response = problem.recipe.model.formula.response
     never = [*(response.columns if response else ()), *record.labels, *filter(None, [record.id])]
-    names = helping_columns(model, assist, never)
+    names = helping_columns(model.schema, assist, never)
     for name in set(names) - set(record.table.column_names) if assist is not True else ():
         raise DsubError(
             f'column "{name}" was not in the table when the rows were chosen, so the selection '
@@ -149,10 +150,6 @@ def _helping(record: SelectionRecord, problem: Problem, model: Model, assist: As
         )
     names = [*(model.sources[name] for name in model.used), *names]
     return [name for name in dict.fromkeys(names) if name in record.table.column_names]
-
-
-def _listed(model: Model, assist: Assist) -> list[str]:
-    return [] if isinstance(assist, bool) else list(map(model.schema.find, assist))
 
 
 def _columns(record: SelectionRecord, names: Sequence[str], places: Ints) -> Columns:
@@ -171,4 +168,4 @@ def guide_of(
     rows = labelled(problem, chosen.rows)
     names = _helping(pilot, problem, model, assist)
     sample = problem.sample(rows, np.ones(len(rows)))
-    return Guide(rows.index, sample, _columns(pilot, names, rows.index), _listed(model, assist))
+    return Guide(rows.index, sample, _columns(pilot, names, rows.index), model.listed(assist))
