@@ -96,7 +96,8 @@ class OnData:
     ) -> Delayed:
         """Average marginal effects on the response's scale, lazily, as a DataFrame.
 
-        A number gets its slope, and each level of a factor its contrast with the reference.
+        A number gets its slope, and each level of a factor its contrast with the reference. A
+        multinomial fit has an effect on each label's probability.
 
         Parameters
         ----------

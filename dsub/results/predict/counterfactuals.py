@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from dsub.arrays import Floats, Ints
 from dsub.data.columns import normalise
 from dsub.data.times import in_usual_zone
 from dsub.errors import DsubError, listing
+from dsub.families.base import Family
 from dsub.formula.expressions.evaluate import as_floats, part_key
 from dsub.formula.expressions.expression import Expression, column_name, function_name, walk
 from dsub.formula.expressions.functions import DATE_PARTS
@@ -24,6 +25,7 @@ from dsub.formula.model import Model, columns_of
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows, repeats_of
 from dsub.linalg.design import Design
+from dsub.results.predict.sums import totals_by
 from dsub.results.record import Record
 
 # The steps of numerical derivatives: as a share of a variable's size, and of the link's reach.
@@ -87,12 +89,49 @@ def _name_of(node: ast.Name | ast.Call) -> str:
 
 def _date_parts(model: Model) -> dict[str, ast.Call]:
     """Such as `hour(at)`. Each is a variable of its own, since it has no slope in the date."""
-    nodes = (node for own in model.expressions() for node in numbers_in(own.tree))
+    nodes = (node for expression in model.expressions() for node in numbers_in(expression.tree))
     return {_name_of(node): node for node in nodes if isinstance(node, ast.Call)}
 
 
+class _Means(NamedTuple):
+    """A row has one mean, or with a multinomial response one probability for each label."""
+
+    #: (means, rows).
+    values: Floats
+    #: (means, predictors, rows) their derivatives in the linear predictors.
+    first: Floats
+    #: The rate at which `first` changes, as the predictors move at these (predictors, rows) rates.
+    second: Callable[[Floats], Floats]
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _means(family: Family, eta: Floats) -> _Means:
+    """At the (predictors, rows) linear predictors."""
+    if family.labels:
+        # Softmax: ∂pₘ/∂ηₖ = pₘ (δₘₖ − pₖ), where the first label has no predictor.
+        chances = family.mean(eta)
+        log_slopes = np.eye(len(chances))[:, 1:, None] - chances[1:]
+        first = chances[:, None] * log_slopes
+
+        def second(rates: Floats) -> Floats:
+            moved = (first * rates).sum(axis=1)
+            return np.asarray(moved[:, None] * log_slopes - chances[:, None] * moved[1:])
+
+        return _Means(chances, first, second)
+    if family.link.name == "identity":
+        return _Means(eta, np.ones((1, *eta.shape)), lambda _: np.zeros((1, *eta.shape)))
+    step = _LINK_STEP * family.link.reach(eta[0])
+    mean, above, below = (family.mean(x)[None] for x in (eta[0], eta[0] + step, eta[0] - step))
+    curvature = (above + below - 2 * mean)[None] / step**2
+    return _Means(mean, (above - below)[None] / (2 * step), lambda rates: curvature * rates)
+
+
 class Averaging:
-    """The rows, with the values of `point` in them. Totals are (groups, 2 + terms)."""
+    """The rows, with the values of `point` in them.
+
+    Its totals are (groups, means, 1 + terms): the sum of an effect, and of the effect's gradient in
+    the coefficients.
+    """
 
     def __init__(
         self,
@@ -110,21 +149,23 @@ class Averaging:
         self._rows, self._codes = self._with(rows, recipe.codes(rows), point)
         self._design = recipe.design(self._rows, self._codes)
         self._offset = recipe.offset(self._rows)
-        self._first, self._second = self._derivatives(self._design)[1:]
-        self._sizes = self._total(np.ones(len(rows)))
-        self._known: dict[Any, Any] = {}
-        self._base: tuple[Any, Floats] = None, np.empty(0)
+        self._means = self._means_of(self._design, self._offset)
+        #: (groups,) the rows, each counted as often as it stands for.
+        self.sizes = self._total(np.ones(len(rows)))
+        # A factor's contrasts share their reference, and with one predictor all plain slopes share
+        # their sums. Only the latest of each is held, after what it was made for.
+        self._reference: tuple[Any, Floats] = None, np.empty(0)
+        self._plain: tuple[Any, Floats, Floats] = None, np.empty(0), np.empty(0)
 
     def of(self, effect: Effect) -> Floats:
-        if effect.values:
-            mean = self._mean_at(effect.variable, effect.values[0])
-            for base in effect.values[1:]:
-                # A factor's contrasts share their reference. Only the latest is held.
-                if self._base[0] != (effect.variable, base):
-                    self._base = (effect.variable, base), self._mean_at(effect.variable, base)
-                mean = mean - self._base[1]
-            return np.column_stack([self._sizes, mean])
-        return np.column_stack([self._sizes, self._slope(effect.variable)])
+        if not effect.values:
+            return self._slope(effect.variable)
+        mean = self._mean_at(effect.variable, effect.values[0])
+        for base in effect.values[1:]:
+            if self._reference[0] != (effect.variable, base):
+                self._reference = (effect.variable, base), self._mean_at(effect.variable, base)
+            mean = mean - self._reference[1]
+        return mean
 
     def _with(
         self, rows: Rows, codes: Mapping[str, Ints], values: Mapping[str, Any]
@@ -132,8 +173,8 @@ class Averaging:
         """The rows and their codes, were every row to have these values."""
         recipe, factors, fixed = self._recipe, self._recipe.model.factors, {}
         for name, value in values.items():
-            own = [t for t in recipe.levels if t in factors and name in (t, factors[t].column)]
-            for text in own:
+            coded = [t for t in recipe.levels if t in factors and name in (t, factors[t].column)]
+            for text in coded:
                 if (place := recipe.levels[text].place(value)) < 0:
                     levels = listing(recipe.levels[text])
                     raise DsubError(f'"{name}" has no level {value!r}. Its levels are {levels}.')
@@ -141,49 +182,48 @@ class Averaging:
             if name in self._parts:
                 rows = _with_column(rows, part_key(self._parts[name]), _constant(value, len(rows)))
                 codes = recipe.codes(rows)
-            elif name in columns_of(e for e in recipe.model.expressions() if e.text not in own):
+            elif name in columns_of(e for e in recipe.model.expressions() if e.text not in coded):
                 if recipe.model.kind(name) == "time":
                     value = _moment(name, value, in_usual_zone(rows.columns[name]).type)
                 rows = _with_column(rows, name, _constant(value, len(rows)))
                 codes = recipe.codes(rows)
         return rows, {**codes, **fixed}
 
-    @np.errstate(over="ignore", invalid="ignore")
-    def _derivatives(self, design: Design, offset: Floats | None = None) -> tuple[Floats, ...]:
-        """The mean, and its first two derivatives in the linear predictor."""
-        eta = design.times(self._coefficients) + (self._offset if offset is None else offset)
-        if self._family.link.name == "identity":
-            return eta, np.ones(len(eta)), np.zeros(len(eta))
-        step, mean = _LINK_STEP * self._family.link.reach(eta), self._family.mean(eta)
-        above, below = self._family.mean(eta + step), self._family.mean(eta - step)
-        return mean, (above - below) / (2 * step), (above + below - 2 * mean) / step**2
-
-    def _mean(self, design: Design, offset: Floats | None = None) -> Floats:
-        mean, first, _ = self._derivatives(design, offset)
-        return np.column_stack([self._total(mean), self._totals(design, first)])
+    def _means_of(self, design: Design, offset: Floats) -> _Means:
+        return _means(self._family, np.atleast_2d(design.times(self._coefficients) + offset))
 
     def _mean_at(self, name: str, value: Any) -> Floats:
         rows, codes = self._with(self._rows, self._codes, {name: value})
-        return self._mean(self._recipe.design(rows, codes), self._recipe.offset(rows))
+        design = self._recipe.design(rows, codes)
+        means = self._means_of(design, self._recipe.offset(rows))
+        return np.dstack([self._total(means.values), self._totals(design, means.first)])
 
     def _slope(self, name: str) -> Floats:
         """Σ μ′ dᵀβ and its gradient Σ μ″ (dᵀβ) x + μ′ d, where d is the design's derivative."""
-        recipe, design = self._recipe, self._design
+        recipe, design, means = self._recipe, self._design, self._means
         uses = [f for term in recipe.model.formula.terms for f in term if name in f.columns]
         roles = recipe.model.roles
         shifts = name in columns_of(roles[role] for role in ("offset", "exposure") if role in roles)
         if len(uses) == 1 and name in recipe.plain_columns and not shifts:
-            place = int(np.argsort(recipe.places)[recipe.names.index(uses[0].text)])
-            if "plain" not in self._known:
-                self._known["plain"] = self._total(self._first), self._totals(design, self._second)
-            first, second = self._known["plain"]
-            totals = self._coefficients[place] * np.c_[first, second]
-            totals[:, 1 + place] += first
-            return np.asarray(totals)
+            place = np.argsort(recipe.places)[recipe.names.index(uses[0].text)]
+            return self._plain_slope(int(place))
         change, shift = self._derivative_in(name)
-        slopes = change.times(self._coefficients) + shift
-        gradient = self._totals(design, self._second * slopes) + self._totals(change, self._first)
-        return np.column_stack([self._total(self._first * slopes), gradient])
+        rates = np.atleast_2d(change.times(self._coefficients) + shift)
+        gradient = self._totals(design, means.second(rates)) + self._totals(change, means.first)
+        return np.dstack([self._total((means.first * rates).sum(axis=1)), gradient])
+
+    def _plain_slope(self, place: int) -> Floats:
+        """For a variable that is just the design's column `place`, so that dᵀβ is a constant."""
+        design, means = self._design, self._means
+        rates = self._coefficients[place :: design.width]
+        size = rates[np.abs(rates).argmax()] or 1.0
+        if self._plain[0] != (direction := (rates / size).tolist()):
+            second = self._totals(design, means.second(np.array(direction)[:, None]))
+            self._plain = direction, self._total(means.first), second
+        _, first, second = self._plain
+        gradient = size * second
+        gradient[:, :, place :: design.width] += first
+        return np.dstack([first @ rates, gradient])
 
     def _derivative_in(self, name: str) -> tuple[Design, Floats]:
         """Of the design and of the offset, with the parts of dates held still.
@@ -202,37 +242,38 @@ class Averaging:
 
         def designs(steps: Floats) -> tuple[list[Design], list[Floats]]:
             moved = [_with_column(rows, name, pa.array(x + k * steps)) for k in (1, 2)]
-            found = [self._design, *(recipe.design(own, self._codes) for own in moved)]
-            return found, list(map(recipe.offset, moved))
+            stepped = [self._design, *(recipe.design(each, self._codes) for each in moved)]
+            return stepped, list(map(recipe.offset, moved))
 
         try:
-            found, (near, far) = designs(steps)
+            three, (near, far) = designs(steps)
         except DsubError:  # every row is at the greatest value
-            found, (near, far) = designs(steps := -steps)
-        dense = [_rate(a, b, c, steps) for a, b, c in zip(*(d.dense for d in found), strict=True)]
-        values = [_rate(a, b, c, steps) for a, b, c in zip(*(d.values for d in found), strict=True)]
+            three, (near, far) = designs(steps := -steps)
+        dense = [_rate(a, b, c, steps) for a, b, c in zip(*(d.dense for d in three), strict=True)]
+        values = [_rate(a, b, c, steps) for a, b, c in zip(*(d.values for d in three), strict=True)]
         shift = _rate(self._offset, near, far, steps)
         return replace(self._design, dense=dense, values=values), shift
 
     def _total(self, values: Floats) -> Floats:
+        """From (..., rows) values to their (groups, ...) sums."""
         values = values if self._weights is None else self._weights * values
-        if self._count == 1:
-            return np.array([values.sum()])
-        return np.bincount(self._groups, values, self._count).astype(float)
+        totals = totals_by(self._groups, self._count, values.reshape(-1, values.shape[-1]))
+        return totals.reshape(self._count, *values.shape[:-1])
 
     def _totals(self, design: Design, factors: Floats) -> Floats:
-        """(groups, terms) Σ factor · x."""
+        """(groups, means, terms) Σ factor · x, for (means, predictors, rows) factors."""
+        shape = self._count, len(factors), -1
         factors = factors if self._weights is None else self._weights * factors
+        factors = factors.reshape(-1, design.size)
         if self._count == 1:
-            return np.asarray(design.total(factors[None], np.zeros(len(design.dense))))
-        dense = [np.bincount(self._groups, factors * x, self._count) for x in design.dense]
+            return design.total(factors, np.zeros(len(design.dense))).reshape(shape)
+        dense = [totals_by(self._groups, self._count, factors * x) for x in design.dense]
         width = design.sparse_width + 1
-        sparse = np.zeros(self._count * width)
+        sparse = np.zeros((self._count * width, len(factors)))
         for slots, values in zip(design.slots, design.values, strict=True):
-            sparse += np.bincount(self._groups * width + slots, factors * values, len(sparse))
-        return np.column_stack(
-            [np.reshape(dense, (-1, self._count)).T, sparse.reshape(-1, width)[:, :-1]]
-        )
+            sparse += totals_by(self._groups * width + slots, len(sparse), factors * values)
+        by_level = sparse.reshape(self._count, width, -1)[:, :-1].swapaxes(1, 2)
+        return np.dstack([*dense, by_level]).reshape(shape)
 
 
 def _rate(here: Floats, near: Floats, far: Floats, steps: Floats) -> Floats:

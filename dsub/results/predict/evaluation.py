@@ -5,19 +5,18 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
 from dsub.arrays import Floats
-from dsub.data.table import Batch, Request, Table
-from dsub.engine.passes import Pass
-from dsub.engine.steps import Reads, Step
+from dsub.data.table import Batch, Table
+from dsub.engine.steps import Step
 from dsub.errors import DsubError, plural
 from dsub.families.base import Family
-from dsub.formula.applying import applied, asked_roles
+from dsub.formula.applying import asked_roles
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Tally, usable
 from dsub.results.predict import sums
@@ -28,38 +27,30 @@ from dsub.results.report.cautions import cautioned, unfiltered
 
 
 def evaluate(record: Record, table: Table, by: Any, where: Any) -> Delayed:
-    roles, predictor = asked_roles(by, where), Predictor(record)
-    recipe_for = partial(applied, record.recipe, asked=roles, with_response=True)
-    filtering = sums.filter_of(record.recipe, roles)
     # Another filter is as a rule that of held-out rows.
-    begin = partial(_begin, predictor, [] if where else unfiltered(record, None))
-    return sums.on_table("evaluate", table, recipe_for, begin, filtering, Reads(scans=1))
+    begin = partial(_begin, record, [] if where else unfiltered(record, None))
+    roles = asked_roles(by, where)
+    return sums.on_table("evaluate", table, record.recipe, roles, begin, with_response=True)
 
 
-class Scored(NamedTuple):
+def scored(record: Record, recipe: Recipe, batch: Batch) -> tuple[Linear | None, Tally]:
     """A batch's rows that have a response and a prediction, and the account of the others."""
-
-    found: Linear | None
-    tally: Tally
-
-
-def scored(predictor: Predictor, recipe: Recipe, batch: Batch) -> Scored:
-    rows, tally = usable(batch, recipe.model)
+    predictor, (rows, tally) = Predictor(record), usable(batch, recipe.model)
     try:
-        found = predictor.linear(recipe, rows)
+        linear = predictor.linear(recipe, rows)
     except DsubError as error:
         advice = "Leave them out with where= (--where)."
         raise DsubError(str(error).replace(UNSEEN_FIX, advice)) from None
-    if found is not None and found.unfounded.any():
-        row = found.rows.locate(int(found.rows.index[found.unfounded.argmax()]))
+    if linear is not None and linear.unfounded.any():
+        row = linear.rows.locate(int(linear.rows.index[linear.unfounded.argmax()]))
         raise DsubError(
             f"{predictor.aliased_warning()}\nThe first is {row}. Leave them out with where=."
         )
-    return Scored(found, tally)
+    return linear, tally
 
 
 @dataclass(frozen=True)
-class _Sums:
+class _Scores:
     tally: Tally = field(default_factory=Tally)
     #: By group, the totals of what `_terms` gives.
     totals: Mapping[Key, Floats] = field(default_factory=dict)
@@ -68,33 +59,25 @@ class _Sums:
     ranks: Bins = field(default_factory=Bins)
 
 
-@dataclass(frozen=True)
-class _Evaluation(Pass[_Sums]):
-    predictor: Predictor
-    recipe: Recipe
+class _Evaluation(sums.RecipePass[_Scores]):
+    def start(self) -> _Scores:
+        return _Scores()
 
-    @property
-    def request(self) -> Request:
-        return self.recipe.model.request()
-
-    def start(self) -> _Sums:
-        return _Sums()
-
-    def add(self, summary: _Sums, batch: Batch) -> _Sums:
-        found, tally = scored(self.predictor, self.recipe, batch)
+    def add(self, summary: _Scores, batch: Batch) -> _Scores:
+        linear, tally = scored(self.record, self.recipe, batch)
         summary = replace(summary, tally=summary.tally.merge(tally))
-        if found is None:
+        if linear is None:
             return summary
-        family, ranks = self.predictor.record.family, summary.ranks
-        terms, (keys, codes) = _terms(family, found), sums.groups_in(self.recipe, found.rows)
+        family, ranks = self.record.family, summary.ranks
+        terms, (keys, codes) = _terms(family, linear), sums.groups_in(self.recipe, linear.rows)
         totals = dict(zip(keys, sums.totals_by(codes, len(keys), [*terms.values()]), strict=True))
         if family.binary:
             counts = {"events": terms["actual"], "others": terms["weight"] - terms["actual"]}
-            ranks = ranks.with_rows(keys, codes, found.eta, counts)
-        return _Sums(summary.tally, sums.merged(summary.totals, totals), tuple(terms), ranks)
+            ranks = ranks.with_rows(keys, codes, linear.eta, counts)
+        return _Scores(summary.tally, sums.merged(summary.totals, totals), tuple(terms), ranks)
 
-    def merge(self, first: _Sums, second: _Sums) -> _Sums:
-        return _Sums(
+    def merge(self, first: _Scores, second: _Scores) -> _Scores:
+        return _Scores(
             first.tally.merge(second.tally),
             sums.merged(first.totals, second.totals),
             first.names or second.names,
@@ -103,9 +86,9 @@ class _Evaluation(Pass[_Sums]):
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
-def _terms(family: Family, found: Linear) -> dict[str, Floats]:
+def _terms(family: Family, linear: Linear) -> dict[str, Floats]:
     """Row by row, with the weights in them. Those after "expected" are averaged."""
-    observed, eta = found.observed, found.eta
+    observed, eta = linear.observed, linear.eta
     y, weights, mean = observed.response, observed.weights, family.mean(eta)
     loss = family.derivatives(y, eta).loss
     rows = np.ones(len(y)) if observed.repeats is None else observed.repeats
@@ -126,27 +109,27 @@ def _terms(family: Family, found: Linear) -> dict[str, Floats]:
     return {"weight": weights, "rows": rows, **{name: weights * x for name, x in each.items()}}
 
 
-def _begin(predictor: Predictor, cautions: list[str], recipe: Recipe) -> Step[pd.DataFrame]:
-    return Step(_Evaluation(predictor, recipe), partial(_table, recipe, cautions))
+def _begin(record: Record, cautions: list[str], recipe: Recipe) -> Step[pd.DataFrame]:
+    return Step(_Evaluation(record, recipe), partial(_table, recipe, cautions))
 
 
-def _table(recipe: Recipe, cautions: list[str], found: _Sums) -> pd.DataFrame:
-    found.tally.require_rows()
-    model, totals = recipe.model, sums.in_order(recipe, found.totals)
-    table = pd.DataFrame(totals.values(), columns=list(found.names))
+def _table(recipe: Recipe, cautions: list[str], summary: _Scores) -> pd.DataFrame:
+    summary.tally.require_rows()
+    model, totals = recipe.model, sums.in_order(recipe, summary.totals)
+    table = pd.DataFrame(totals.values(), columns=list(summary.names))
     weight, table["rows"] = table.pop("weight"), table["rows"].round().astype("int64")
     for name in table.columns.difference(["rows", "actual", "expected"]):
         table[name] /= weight
     if "actual" in table:
         table.insert(3, "ratio", table["actual"] / table["expected"])
-    if found.ranks.table is not None:
-        cells = found.ranks.frame()
-        own = {found.ranks.keys[k]: [cell] for k, cell in cells.groupby("group")}
-        table["auc"] = list(map(_area, sums.in_order(recipe, own).values()))
+    if summary.ranks.table is not None:
+        cells = summary.ranks.frame()
+        by_group = {summary.ranks.keys[k]: [cell] for k, cell in cells.groupby("group")}
+        table["auc"] = list(map(_area, sums.in_order(recipe, by_group).values()))
     if names := [way.text for way in model.groupings]:
         index = pd.MultiIndex.from_tuples(list(totals), names=names)
         table.index = index if len(names) > 1 else index.get_level_values(0)
-    table.attrs["notes"] = lost_rows(found.tally)
+    table.attrs["notes"] = lost_rows(summary.tally)
     return cautioned(table, [*cautions, *sums.alike_groups(recipe, totals)])
 
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import partial, reduce
 from itertools import product
 from typing import Any
 
@@ -18,11 +18,10 @@ import pandas as pd
 from dask.delayed import Delayed
 
 from dsub.arrays import Floats
-from dsub.data.table import Batch, Request, Table
-from dsub.engine.passes import Pass
-from dsub.engine.steps import Reads, Step
+from dsub.data.table import Batch, Table
+from dsub.engine.steps import Step
 from dsub.errors import DsubError, listing, plural, suggest
-from dsub.formula.applying import applied, asked_roles
+from dsub.formula.applying import asked_roles
 from dsub.formula.expressions.evaluate import as_floats
 from dsub.formula.model import columns_of
 from dsub.formula.recipe import Recipe
@@ -40,29 +39,25 @@ Point = Mapping[str, Any]
 
 #: The most sums, over all groups, points, effects and terms. A task holds about three copies.
 MOST_SUMS = 20_000_000
+# So many derivatives of a mean in a linear predictor are held at once, over all rows.
+_MOST_DERIVATIVES = 2**21
 
 
 def margins(record: Record, table: Table, variables: Any, by: Any, at: Any, where: Any) -> Delayed:
-    require_one_mean(record)
+    require_errors(record)
     known, roles = effects_of(record.recipe), asked_roles(by, where)
     names = known if variables is None else variables
     names = names if pd.api.types.is_list_like(names) else [names]
     effects = [effect for name in names for effect in known[variable_named(record.recipe, name)]]
     if not effects:
         raise DsubError("there is no variable to take the effect of. Name one of the model's.")
-    recipe_for = partial(applied, record.recipe, asked=roles, with_counts=True)
     points = _points(record, len(effects), at)
     begin = partial(averages, record, effects, points, unfiltered(record, where))
-    filtering = sums.filter_of(record.recipe, roles)
-    return sums.on_table("margins", table, recipe_for, begin, filtering, Reads(scans=1))
+    return sums.on_table("margins", table, record.recipe, roles, begin, with_counts=True)
 
 
-def require_one_mean(record: Record) -> None:
+def require_errors(record: Record) -> None:
     record.family.check_prediction(None)
-    if record.family.labels:
-        raise DsubError(
-            "a multinomial fit has no one mean to take effects on. Fit one label against the rest."
-        )
     if record.absorbed and not record.family.quadratic:
         raise DsubError(
             "these effects depend on the absorbed factors' own, which have no standard errors. "
@@ -103,15 +98,20 @@ def _points(record: Record, effects: int, at: Any) -> list[Point]:
             raise DsubError(
                 f'at names "{name}", which the model does not use.{suggest(str(name), known)}'
             )
-    values = [list(own) if pd.api.types.is_list_like(own) else [own] for own in at.values()]
-    if not all(values) or any(pd.isna(value) for own in values for value in own):
+    values = [list(given) if pd.api.types.is_list_like(given) else [given] for given in at.values()]
+    if not all(values) or any(pd.isna(value) for listed in values for value in listed):
         raise DsubError("at must give each column a value, or a list of them.")
     _require_room(record, effects, math.prod(map(len, values)), 1)
     return [dict(zip(at, point, strict=True)) for point in product(*values)]
 
 
+def _mean_count(record: Record) -> int:
+    """A multinomial fit has an effect on each label's probability."""
+    return max(len(record.family.labels), 1)
+
+
 def _require_room(record: Record, effects: int, points: int, groups: int) -> None:
-    terms = len(record.coefficients)
+    terms, effects = len(record.coefficients), effects * _mean_count(record)
     # A row of the result takes about as much memory as so many sums, however few the terms.
     if groups * points * effects * max(terms, 20) > MOST_SUMS:
         raise DsubError(
@@ -123,51 +123,50 @@ def _require_room(record: Record, effects: int, points: int, groups: int) -> Non
 
 
 @dataclass(frozen=True)
-class _Sums:
+class _EffectSums:
     tally: Tally = field(default_factory=Tally)
-    #: By group, (points, effects, 2 + terms): the rows, each effect's total, and its gradient's.
+    #: By group, (points, effects, means, 2 + terms): the rows, and `Averaging`'s totals.
     totals: Mapping[Key, Floats] = field(default_factory=dict)
     #: For each column whose slope is taken, up to three of its distinct values.
     values: Mapping[str, frozenset[float]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
-class _Margins(Pass[_Sums]):
-    record: Record
-    recipe: Recipe
+class _Margins(sums.RecipePass[_EffectSums]):
     effects: Sequence[Effect]
     points: Sequence[Point]
 
-    @property
-    def request(self) -> Request:
-        return self.recipe.model.request()
+    def start(self) -> _EffectSums:
+        return _EffectSums()
 
-    def start(self) -> _Sums:
-        return _Sums()
+    def add(self, summary: _EffectSums, batch: Batch) -> _EffectSums:
+        longest = _MOST_DERIVATIVES // _mean_count(self.record) ** 2
+        return reduce(self._add_piece, batch.pieces(longest), summary)
 
-    def add(self, summary: _Sums, batch: Batch) -> _Sums:
+    def _add_piece(self, summary: _EffectSums, batch: Batch) -> _EffectSums:
         rows, tally = usable(batch, self.recipe.model)
         if not len(rows):
-            return self.merge(summary, _Sums(tally))
+            return self.merge(summary, _EffectSums(tally))
         keys, codes = sums.groups_in(self.recipe, rows)
         self._require_room({*keys, *summary.totals})
-        shape = len(keys), len(self.points), len(self.effects), 2 + len(self.record.coefficients)
-        totals = np.empty(shape)
+        shape = len(keys), len(self.points), len(self.effects), _mean_count(self.record)
+        totals = np.empty((*shape, 2 + len(self.record.coefficients)))
         for i, given in enumerate(self.points):
             point = {self._variable(name): value for name, value in given.items()}
             averaging = Averaging(self.record, self.recipe, rows, codes, len(keys), point)
+            totals[:, i, :, :, 0] = averaging.sizes[:, None, None]
             for j, effect in enumerate(self.effects):
-                totals[:, i, j] = averaging.of(effect)
+                totals[:, i, j, :, 1:] = averaging.of(effect)
         # Copies, so that one group does not keep the whole array alive.
         by_group = dict(zip(keys, map(np.copy, totals), strict=True))
         del totals
-        return self.merge(summary, _Sums(tally, by_group, self._few_values(rows, summary)))
+        return self.merge(summary, _EffectSums(tally, by_group, self._few_values(rows, summary)))
 
-    def merge(self, first: _Sums, second: _Sums) -> _Sums:
+    def merge(self, first: _EffectSums, second: _EffectSums) -> _EffectSums:
         self._require_room({*first.totals, *second.totals})
         values = {name: x | first.values.get(name, x) for name, x in second.values.items()}
         totals = sums.merged(first.totals, second.totals)
-        return _Sums(first.tally.merge(second.tally), totals, {**first.values, **values})
+        return _EffectSums(first.tally.merge(second.tally), totals, {**first.values, **values})
 
     def _require_room(self, groups: set[Key]) -> None:
         _require_room(self.record, len(self.effects), len(self.points), len(groups))
@@ -175,7 +174,7 @@ class _Margins(Pass[_Sums]):
     def _variable(self, name: str) -> str:
         return name if name in self.recipe.model.sources else variable_named(self.recipe, name)
 
-    def _few_values(self, rows: Rows, so_far: _Sums) -> dict[str, frozenset[float]]:
+    def _few_values(self, rows: Rows, so_far: _EffectSums) -> dict[str, frozenset[float]]:
         model = self.recipe.model
         scope = model.scope(rows.columns, len(rows), {})
         return {
@@ -197,13 +196,13 @@ def averages(
     return Step(scan, partial(_table, scan, cautions))
 
 
-def _table(scan: _Margins, cautions: Sequence[str], found: _Sums) -> pd.DataFrame:
-    found.tally.require_rows()
+def _table(scan: _Margins, cautions: Sequence[str], summary: _EffectSums) -> pd.DataFrame:
+    summary.tally.require_rows()
     record, model = scan.record, scan.recipe.model
-    groups = sums.in_order(scan.recipe, found.totals)
-    # A variable's rows stand together, and within it a point's.
+    groups = sums.in_order(scan.recipe, summary.totals)
+    # An effect's rows stand together, within it a label's, and within that a point's.
     blocks = [
-        _estimates(record, np.array([own[:, k] for own in groups.values()]).swapaxes(0, 1))
+        _estimates(record, np.array([group[:, k] for group in groups.values()]).swapaxes(0, 2))
         for k in range(len(scan.effects))
     ]
     absorbed, aliased = dict[str, None](), dict[str, None]()
@@ -214,22 +213,23 @@ def _table(scan: _Margins, cautions: Sequence[str], found: _Sums) -> pd.DataFram
             aliased[effect.variable] = None
     estimates, errors, subsampling = np.hstack(blocks)
     table = inference.wald_table(inference.degrees(record), estimates, errors, 0.05)
+    outcomes = [(label,) for label in record.family.labels] or [()]
     labels = [
-        (effect.variable, effect.contrast, *point.values(), *group)
-        for effect, point, group in product(scan.effects, scan.points, groups)
+        (effect.variable, effect.contrast, *outcome, *point.values(), *group)
+        for effect, outcome, point, group in product(scan.effects, outcomes, scan.points, groups)
     ]
-    names = ["variable", "contrast"]
+    names = ["variable", "contrast", *["label"] * bool(record.family.labels)]
     for name in (*scan.points[0], *(way.text for way in model.groupings)):
         names.append(f"by_{name}" if name in (*names, *table, "subsampling_error") else name)
     table = pd.concat([pd.DataFrame(labels, columns=names), table], axis=1)
     table["subsampling_error"] = subsampling
-    table.attrs["notes"] = lost_rows(found.tally)
-    of_effects = _cautions(absorbed, aliased, found.values)
+    table.attrs["notes"] = lost_rows(summary.tally)
+    of_effects = _cautions(absorbed, aliased, summary.values)
     return cautioned(table, [*cautions, *of_effects, *sums.alike_groups(scan.recipe, groups)])
 
 
 def _estimates(record: Record, totals: Floats) -> Floats:
-    """(3, points × groups) one effect's estimates, standard errors and subsampling errors."""
+    """(3, means × points × groups) one effect's estimates, and their two kinds of error."""
     totals = totals.reshape(-1, totals.shape[-1])
     means = totals[:, 1:] / totals[:, :1]
     gradients = means[:, 1:][:, np.argsort(record.places)]

@@ -60,14 +60,15 @@ class Predictor:
         if self.interval:
             critical_value(self.record, self.alpha)
             covariance(self.record)
-        if self.record.family.labels and self.scale != "response":
+        family = self.record.family
+        if family.labels and self.scale == "link":
             raise DsubError(
-                "a multinomial fit has a linear predictor for each label, so it gives only their "
-                "probabilities: no link scale, and no residuals."
+                "a multinomial fit has a linear predictor for each label, so it has no one link "
+                "scale. Leave out scale= (--scale), for the labels' probabilities."
             )
-        if self.scale in ("pearson", "deviance") and not self.record.family.has_rates:
+        if self.scale in ("pearson", "deviance") and not (family.has_rates or family.labels):
             raise DsubError(
-                f'family "{self.record.family.name}" has no variance or deviance, so its only '
+                f'family "{family.name}" has no variance or deviance, so its only '
                 'residuals are of the kind "response".'
             )
 
@@ -87,7 +88,7 @@ class Predictor:
     @property
     def names(self) -> list[str]:
         family = self.record.family
-        if self._gives_residuals:
+        if self.scale == "deviance" or (self._gives_residuals and not family.labels):
             return ["residual"]
         if not family.labels:
             return ["prediction", "lower", "upper"] if self.interval else ["prediction"]
@@ -103,11 +104,11 @@ class Predictor:
         values = np.full((len(self.names), batch.size), np.nan)
         if len(rows) and self.unseen == "missing":
             rows = _with_known_levels(recipe, rows)
-        if (found := self.linear(recipe, rows)) is not None:
+        if (linear := self.linear(recipe, rows)) is not None:
             with np.errstate(all="ignore"):
-                values[:, found.rows.index] = self._on_scale(found)
-            if found.unfounded.any():
-                values[:, found.rows.index[found.unfounded]] = np.nan
+                values[:, linear.rows.index] = self._on_scale(linear)
+            if linear.unfounded.any():
+                values[:, linear.rows.index[linear.unfounded]] = np.nan
                 return values, {self.aliased_warning()}
         return values, set()
 
@@ -121,8 +122,8 @@ class Predictor:
         eta = observed.design.times(coefficients) + observed.offset + effects[0]
         return Linear(rows, observed, eta, self._rests_on_aliased(observed.design, effects[1:]))
 
-    def _on_scale(self, found: Linear) -> Floats:
-        family, observed, eta = self.record.family, found.observed, found.eta
+    def _on_scale(self, linear: Linear) -> Floats:
+        family, observed, eta = self.record.family, linear.observed, linear.eta
         if self.scale == "link":
             if not self.interval:
                 return eta
@@ -163,15 +164,15 @@ class Predictor:
 
     def _rests_on_aliased(self, design: Design, effects: Floats) -> Bools:
         """(rows,) whether the row breaks a relation between terms that held in every fitted row."""
-        found = np.zeros(design.size, bool)
+        rests = np.zeros(design.size, bool)
         changes = self.record.undetermined[:, self.record.places]
         for change, effect in zip(changes, effects, strict=True):
             dense, values = ([np.abs(x) for x in xs] for xs in (design.dense, design.values))
             rounding = 1e-8 * replace(design, dense=dense, values=values).times(np.abs(change))
-            found |= np.atleast_2d(np.abs(design.times(change) + effect) > 1e-4 + rounding).any(
+            rests |= np.atleast_2d(np.abs(design.times(change) + effect) > 1e-4 + rounding).any(
                 axis=0
             )
-        return found
+        return rests
 
     def aliased_warning(self) -> str:
         record = self.record
@@ -243,14 +244,24 @@ class Predictor:
 
 
 def residuals(family: Family, observed: Observations, eta: Floats, kind: str) -> Floats:
-    """As statsmodels' `resid_pearson` and `resid_deviance`; any other kind is y less its mean."""
-    raw = observed.response - family.mean(eta)
+    """As statsmodels' `resid_pearson` and `resid_deviance`; any other kind is y less its mean.
+
+    A multinomial response is 1 or 0 for each label, and so has (labels, rows) residuals. But a row
+    has only one deviance, whose root has no sign.
+    """
+    y, mean, repeats = observed.response, family.mean(eta), observed.repeats
+    raw = (y == np.arange(len(mean))[:, None] if family.labels else y) - mean
     if kind not in ("pearson", "deviance"):
-        return raw
-    derivatives, repeats = family.derivatives(observed.response, eta), observed.repeats
+        return np.asarray(raw)
+    if kind == "deviance":
+        squares = 2 * family.derivatives(y, eta).loss
+    elif family.labels:
+        squares = np.where(raw == 0, 0, raw**2 / (mean * (1 - mean)))
+    else:
+        squares = family.pearson(y, eta)
     weights = observed.weights if repeats is None else observed.weights / repeats
-    squares = 2 * derivatives.loss if kind == "deviance" else family.pearson(observed.response, eta)
-    return np.asarray(np.sign(raw) * np.sqrt(weights * np.maximum(squares, 0)))
+    signs = np.sign(raw) if raw.shape == squares.shape else 1
+    return np.asarray(signs * np.sqrt(weights * np.maximum(squares, 0)))
 
 
 def _codes(recipe: Recipe, rows: Rows) -> dict[str, Ints]:

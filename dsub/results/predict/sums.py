@@ -1,4 +1,8 @@
-"""A fit on a table's rows: batches come in, and sums by group, or by group and bin, go out."""
+"""A fit on a table's rows: batches come in, and sums by group, or by group and bin, go out.
+
+There are few groups, so NumPy adds them up. `Keyed` would have numba loaded, which takes longer
+than most of these passes do.
+"""
 
 from __future__ import annotations
 
@@ -14,15 +18,18 @@ import pyarrow as pa
 from dask.delayed import Delayed
 
 from dsub.arrays import Floats, Ints
-from dsub.data.table import Schema, Table
+from dsub.data.table import Request, Schema, Table
 from dsub.engine.choice import lazily
+from dsub.engine.passes import Pass, Summary
 from dsub.engine.steps import Chain, Program, Reads
 from dsub.errors import DsubError
 from dsub.formula import doubts
+from dsub.formula.applying import applied
 from dsub.formula.conditions import Where
 from dsub.formula.factors.levels import Level, Levels, encoded, ordered
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows
+from dsub.results.record import Record
 
 MOST_GROUPS = 10_000
 # Beyond so many cells, bins are widened.
@@ -34,28 +41,47 @@ Key = tuple[Level, ...]
 def on_table(
     name: str,
     table: Table,
-    recipe_for: Callable[[Schema], Recipe],
+    recipe: Recipe,
+    roles: Mapping[str, str],
     begin: Callable[[Recipe], Chain[Any]],
-    filtering: Where | None,
-    reads: Reads,
+    **needs: Any,
 ) -> Delayed:
-    """The lazy result. Where the schema is known, a missing column is an error at once."""
-    table = table.direct() if filtering is None else table.direct().restricted(filtering)
+    """The lazy result of one scan, which `begin` makes of the fit's recipe on this table.
+
+    `roles` are the user's groups and filter, and `needs` go to `applied`. Where the schema is
+    known, a missing column is an error at once.
+    """
+    recipe_for: Callable[[Schema], Recipe] = partial(applied, recipe, asked=roles, **needs)
+    table = restricted(table.direct(), recipe, roles.get("where"))
     if (schema := table.peek()) is not None:
         begin(recipe := recipe_for(schema))
         table = table.narrowed(recipe.model.request().columns)
-    return lazily(Program(name, table, partial(_start, recipe_for, begin), reads, by_place=False))
+    start = partial(_start, recipe_for, begin)
+    return lazily(Program(name, table, start, Reads(scans=1), by_place=False))
 
 
 def _start(recipe_for: Any, begin: Any, schema: Schema, _: int) -> Any:
     return begin(recipe_for(schema))
 
 
-def filter_of(recipe: Recipe, roles: Mapping[str, str]) -> Where | None:
-    if "where" not in roles:
-        return None
-    own = recipe.model.specification
-    return Where(replace(own, formula="~ 1", roles={"where": roles["where"]}))
+def restricted(table: Table, recipe: Recipe, where: str | None) -> Table:
+    """The table, which need not read the rows that fail the filter."""
+    if where is None:
+        return table
+    filter_only = replace(recipe.model.specification, formula="~ 1", roles={"where": where})
+    return table.restricted(Where(filter_only))
+
+
+@dataclass(frozen=True)
+class RecipePass(Pass[Summary]):
+    """A pass over the columns of a fit's recipe, as it applies to the table."""
+
+    record: Record
+    recipe: Recipe
+
+    @property
+    def request(self) -> Request:
+        return self.recipe.model.request()
 
 
 def groups_in(recipe: Recipe, rows: Rows) -> tuple[list[Key], Ints]:
@@ -72,7 +98,7 @@ def groups_in(recipe: Recipe, rows: Rows) -> tuple[list[Key], Ints]:
     return keys, codes
 
 
-def totals_by(codes: Ints, count: int, columns: Sequence[Floats]) -> Floats:
+def totals_by(codes: Ints, count: int, columns: Iterable[Floats]) -> Floats:
     """(groups, columns)."""
     if count == 1:
         return np.array([[column.sum() for column in columns]])
@@ -83,7 +109,7 @@ def merged(first: Mapping[Key, Any], second: Mapping[Key, Any]) -> dict[Key, Any
     _require_few(len(first.keys() | second.keys()))
     return {
         **first,
-        **{key: first[key] + own if key in first else own for key, own in second.items()},
+        **{key: first[key] + sums if key in first else sums for key, sums in second.items()},
     }
 
 
@@ -111,9 +137,9 @@ def in_order(recipe: Recipe, sums: Mapping[Key, Any]) -> dict[Key, Any]:
         )
         levels.append(Levels(ordered(set(values), order, model.is_textual(way))))
     placed: dict[Key, Any] = {}
-    for key, own in sums.items():
+    for key, total in sums.items():
         places = tuple(map(Levels.place, levels, key))
-        placed[places] = placed[places] + own if places in placed else own
+        placed[places] = placed[places] + total if places in placed else total
     return {tuple(map(Levels.__getitem__, levels, at)): placed[at] for at in sorted(placed)}  # type: ignore[arg-type]
 
 
@@ -164,4 +190,4 @@ def _added_up(table: pa.Table, width: float) -> pa.Table:
     if count := groups.max(initial=0):
         cells, places = pd.factorize(groups * len(values) + cells)
     keys = places // len(values) if count else 0 * places, values[places % len(values)]
-    return pa.table([*keys, *(np.bincount(cells, own) for own in sums)], table.column_names)
+    return pa.table([*keys, *(np.bincount(cells, column) for column in sums)], table.column_names)

@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dsub.data.table import Batch, Request, Table
+from dsub.data.table import Batch, Table
 from dsub.data.times import EPOCH
-from dsub.engine.passes import Pass
-from dsub.engine.steps import Reads, Step
+from dsub.engine.steps import Step
 from dsub.errors import DsubError
-from dsub.formula.applying import applied, asked_roles
+from dsub.formula.applying import asked_roles
 from dsub.formula.expressions import uses
 from dsub.formula.recipe import Recipe
 from dsub.results.predict import margins, sums
 from dsub.results.predict.counterfactuals import Effect, effects_of
 from dsub.results.predict.evaluation import scored
-from dsub.results.predict.predictor import Predictor, residuals
+from dsub.results.predict.predictor import residuals
 from dsub.results.predict.sums import Bins
 from dsub.results.record import Record
 from dsub.results.report.axes import add_legend, name_dates, name_levels, new_axes, shortened
@@ -29,30 +28,20 @@ from dsub.results.report.cautions import cautioned, unfiltered
 _BINS, _LIFT_BINS, _MOST_LEVELS = 20, 10, 40
 
 
-@dataclass(frozen=True)
-class _Binning(Pass[Bins]):
+class _Binning(sums.RecipePass[Bins]):
     """Sums by the recipe's one grouping; without one, by the prediction for a unit of exposure."""
-
-    predictor: Predictor
-    recipe: Recipe
-
-    @property
-    def request(self) -> Request:
-        return self.recipe.model.request()
 
     def start(self) -> Bins:
         return Bins()
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")
     def add(self, summary: Bins, batch: Batch) -> Bins:
-        if (found := scored(self.predictor, self.recipe, batch).found) is None:
+        if (linear := scored(self.record, self.recipe, batch)[0]) is None:
             return summary
-        model, family, rows = self.recipe.model, self.predictor.record.family, found.rows
-        observed, weights, mean = found.observed, found.observed.weights, family.mean(found.eta)
-        scope, exposure = (
-            model.scope(rows.columns, len(rows), self.recipe.states),
-            np.ones(len(rows)),
-        )
+        model, family, rows = self.recipe.model, self.record.family, linear.rows
+        observed, weights, mean = linear.observed, linear.observed.weights, family.mean(linear.eta)
+        scope = model.scope(rows.columns, len(rows), self.recipe.states)
+        exposure = np.ones(len(rows))
         if "exposure" in model.roles:
             exposure = scope.numbers(model.roles["exposure"])[0]
         keys: list[sums.Key] = [()]
@@ -62,7 +51,9 @@ class _Binning(Pass[Bins]):
         elif model.groupings:
             x = scope.numbers(model.groupings[0])[0]
         counts = np.ones(len(rows)) if observed.repeats is None else observed.repeats
-        pearson = residuals(family, observed, found.eta, "pearson" if family.has_rates else "plain")
+        pearson = residuals(
+            family, observed, linear.eta, "pearson" if family.has_rates else "plain"
+        )
         columns = {
             "weight": weights * exposure,
             "x": weights * exposure * x,
@@ -87,8 +78,8 @@ def _is_by_level(recipe: Recipe) -> bool:
     )
 
 
-def _begin(predictor: Predictor, count: int, recipe: Recipe) -> Step[pd.DataFrame]:
-    return Step(_Binning(predictor, recipe), partial(_in_bins, recipe, count))
+def _begin(record: Record, count: int, recipe: Recipe) -> Step[pd.DataFrame]:
+    return Step(_Binning(record, recipe), partial(_in_bins, recipe, count))
 
 
 def _in_bins(recipe: Recipe, count: int, bins: Bins) -> pd.DataFrame:
@@ -118,13 +109,8 @@ def _in_bins(recipe: Recipe, count: int, bins: Bins) -> pd.DataFrame:
 
 
 def binned(record: Record, table: Table, by: str | None, where: Any, count: int) -> pd.DataFrame:
-    roles = asked_roles(by, where)
-    recipe_for = partial(applied, record.recipe, asked=roles, with_response=True)
-    begin, filtering = (
-        partial(_begin, Predictor(record), count),
-        sums.filter_of(record.recipe, roles),
-    )
-    job = sums.on_table("bins", table, recipe_for, begin, filtering, Reads(scans=1))
+    roles, begin = asked_roles(by, where), partial(_begin, record, count)
+    job = sums.on_table("bins", table, record.recipe, roles, begin, with_response=True)
     return job.compute()
 
 
@@ -141,12 +127,12 @@ def plot(record: Record, kind: str, table: Table, variable: Any, where: Any, ax:
     name = shortened(model.formula.response.text)
     name += f" / {shortened(model.roles['exposure'].text, 20)}" if "exposure" in model.roles else ""
     if kind == "effect":
-        found = _effect(record, table, variable, where)
+        drawn = _effect(record, table, variable, where)
     else:
-        found = binned(record, table, variable, where, _LIFT_BINS if kind == "lift" else _BINS)
-        cautioned(found, [] if where else unfiltered(record, None))
+        drawn = binned(record, table, variable, where, _LIFT_BINS if kind == "lift" else _BINS)
+        cautioned(drawn, [] if where else unfiltered(record, None))
     ax = new_axes() if ax is None else ax
-    labels = _DRAWINGS[kind](ax, found, name, shortened(variable or ""))
+    labels = _DRAWINGS[kind](ax, drawn, name, shortened(variable or ""))
     ax.set_xlabel(labels[0], parse_math=False)
     ax.set_ylabel(labels[1], parse_math=False)
     add_legend(ax)
@@ -155,7 +141,7 @@ def plot(record: Record, kind: str, table: Table, variable: Any, where: Any, ax:
 
 def _effect(record: Record, table: Table, variable: str, where: Any) -> pd.DataFrame:
     """The average prediction, were every row to have each of some values of the variable."""
-    margins.require_one_mean(record)
+    margins.require_errors(record)
     if record.absorbed:
         raise DsubError("absorbed effects have no errors, so nor has this plot. Use margins().")
     variable = margins.variable_named(record.recipe, variable)
@@ -169,14 +155,10 @@ def _effect(record: Record, table: Table, variable: str, where: Any) -> pd.DataF
         values, is_time = bins["x"].tolist(), bins.attrs.get("is_time", False)
     roles, points = asked_roles(None, where), [Effect(variable, "", (x,)) for x in values]
     # The curve is for one unit of exposure.
-    kept = {role: own for role, own in record.recipe.model.roles.items() if role != "exposure"}
+    kept = {role: x for role, x in record.recipe.model.roles.items() if role != "exposure"}
     recipe = replace(record.recipe, model=replace(record.recipe.model, roles=kept))
-    recipe_for = partial(applied, recipe, asked=roles, with_counts=True)
-    begin, filtering = (
-        partial(margins.averages, record, points, [{}], unfiltered(record, where)),
-        sums.filter_of(recipe, roles),
-    )
-    job = sums.on_table("effect", table, recipe_for, begin, filtering, Reads(scans=1))
+    begin = partial(margins.averages, record, points, [{}], unfiltered(record, where))
+    job = sums.on_table("effect", table, recipe, roles, begin, with_counts=True)
     curve = job.compute().assign(x=pd.Series(values, dtype=object if effects[0].values else float))
     curve.attrs["is_time"] = is_time
     return curve
