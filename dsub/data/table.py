@@ -326,6 +326,10 @@ class Table(ABC):
     def parts(self) -> Sequence[Part]:
         """At least one part, in the table's order. The cut depends on the data alone."""
 
+    def types(self) -> pa.Schema:
+        """The types in which it stores its columns, as far as it declares them."""
+        return pa.schema([])
+
     def narrowed(self, columns: Sequence[str]) -> Table:
         """A table whose parts need carry no other columns than these."""
         return self

@@ -9,20 +9,24 @@ from __future__ import annotations
 
 import gc
 import math
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import reduce
 from typing import Any
 
-from dask.delayed import Delayed
+from dask.delayed import Delayed, delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 from dask.tokenize import tokenize
 
 from dsub.data.files.manifest import FileTable
 from dsub.data.frames.dask_frames import DaskTable, Partition, Partitions
+from dsub.data.frames.in_memory import ArrowTable, FramePart, PandasTable
 from dsub.data.holding import Held, Holder, Remembered
+from dsub.data.kept import kept_types
 from dsub.data.table import Part, Table
+from dsub.engine.mapping import RowFunction, as_frame, over_frame, over_part
 from dsub.engine.passes import GLIMPSED_PARTS, Extent, Pass, glimpsed_parts
 from dsub.engine.picture import Rounds
 from dsub.engine.steps import Program, Step
@@ -77,6 +81,43 @@ def on_dask(program: Program) -> Delayed:
     return Rounds(key, HighLevelGraph.from_collections(key, graph.tasks))  # type: ignore[no-untyped-call]
 
 
+def map_on_dask(table: Table, function: RowFunction, keep: list[str]) -> Any:
+    if isinstance(table, PandasTable):
+        return over_frame(table.source, function, keep)
+    if isinstance(table, ArrowTable):
+        return over_part(FramePart(table.source), table.peek(), function, kept_types(table, keep))
+    held = delayed(function, traverse=False)
+    if isinstance(table, DaskTable):
+        meta = over_frame(table.empty, function, keep)
+        return table.source.map_partitions(over_frame, held, keep, meta=meta)
+
+    import dask.dataframe as dd
+
+    kept, schema, parts = kept_types(table, keep), delayed(table.describer())(), table.parts()
+    pieces = [delayed(over_part)(delayed(p, traverse=False), schema, held, kept) for p in parts]
+    meta = as_frame(function, [], kept.empty_table())
+    return dd.from_delayed(pieces, meta=meta, prefix="dsub-map", verify_meta=False)
+
+
+def over_partitions(
+    name: str,
+    frame: Any,
+    first: Callable[[], Any],
+    each: Callable[[Partition, Any], Any],
+    last: Callable[..., Any],
+) -> Delayed:
+    """Lazily, `last(*(each(partition, begun) for ...))`, where `begun = first()` comes before.
+
+    `each` makes its partition of the Dask frame itself, and so can clear up if that fails.
+    """
+    graph, table = _Graph(uuid.uuid4().hex), DaskTable(frame)
+    begun = graph.add(graph.name("start"), first)
+    parts = enumerate(graph.parts("part", table, table.partitions()))
+    results = [graph.add((graph.name(name), k), each, part, begun) for k, part in parts]
+    graph.add(key := graph.name("finish"), last, *results)
+    return Delayed(key, HighLevelGraph.from_collections(key, graph.tasks))
+
+
 class _Graph:
     def __init__(self, token: str) -> None:
         self._token = token
@@ -98,14 +139,17 @@ class _Graph:
                 parts.append(self.add((self.name("held-part"), len(parts)), Held, holder, k))
         return parts
 
-    def parts(self, name: str, table: Table) -> Sequence[Part | TaskRef]:
-        """Put the table's parts in the graph, once for all the rounds that read them."""
+    def parts(
+        self, name: str, table: Table, parts: Sequence[Part] = ()
+    ) -> Sequence[Part | TaskRef]:
+        """Put the table's parts, or these, in the graph, once for all the rounds that read them."""
+        parts = parts or table.parts()
         if not table.holds_rows:
             # These hold no rows. Inside their tasks they tie them to no worker, so the scheduler
             # hands each task to the first that is free.
-            return table.parts()
+            return parts
         keys = []
-        for number, part in enumerate(table.parts()):
+        for number, part in enumerate(parts):
             keys.append(key := (self.name(name), number))
             if isinstance(part, Partition | Partitions):
                 self.tasks[key] = part.node(key)
@@ -156,8 +200,8 @@ def _map(scan: Pass[Any] | None, first: int, count: int, *parts: Part) -> Any:
 
 
 def _merge(scan: Pass[Any] | None, *summaries: Any) -> Any:
-    found = [summary for summary in summaries if summary is not None]
-    return _call(reduce, scan.merge, found) if scan and found else None
+    made = [summary for summary in summaries if summary is not None]
+    return _call(reduce, scan.merge, made) if scan and made else None
 
 
 def _advance(extent: Extent, step: Any, *summaries: Any) -> Any:

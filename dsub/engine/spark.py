@@ -20,12 +20,15 @@ import pyarrow as pa
 from dask.delayed import Delayed
 from dask.task_spec import Task
 from pyspark.errors import PySparkException
+from pyspark.sql.types import DoubleType, StructField, StructType
 
+from dsub.data.frames.in_memory import FramePart
 from dsub.data.holding import Held, Holder
 from dsub.data.spark.checksum import Checksum
 from dsub.data.spark.frames import SparkTable
-from dsub.data.spark.parts import SparkPartition, Thinned, packed, partition_number
-from dsub.data.table import GLIMPSE_ROWS, Part, Skipped
+from dsub.data.spark.parts import SparkPartition, Thinned, gathered, packed, partition_number
+from dsub.data.table import GLIMPSE_ROWS, Part, Schema, Skipped, Table
+from dsub.engine.mapping import NONE_KEPT, RowFunction, over_part
 from dsub.engine.passes import GLIMPSED_PARTS, Extent, Pass, glimpsed_parts
 from dsub.engine.spark_jobs import MOST_COLLECTED, ROWS, as_rows, mapped, merged, total
 from dsub.engine.steps import Program, Step
@@ -42,6 +45,38 @@ _DEALT = "part int, source int, bytes binary"
 def on_spark(program: Program) -> Delayed:
     key = f"dsub-{program.name}-{uuid.uuid4().hex}"
     return _OnDriver(key, {key: Task(key, _Run(program))})  # type: ignore[no-untyped-call]
+
+
+def map_on_spark(table: Table, function: RowFunction, keep: list[str]) -> Any:
+    assert isinstance(table, SparkTable)
+    schema = table.peek()
+    request, keep = function.on(schema)[0], list(map(schema.find, keep))
+    # A function of no column reads the table's first, for the number of rows.
+    columns = list(dict.fromkeys([*keep, *(request.columns or list(schema.kinds)[:1])]))
+    frame = table.selected(columns)
+    types = [field.dataType for field in frame.schema.fields[: len(keep)]]
+    types += [DoubleType()] * len(function.names)
+    fields = StructType([StructField(f"c{k}", datatype) for k, datatype in enumerate(types)])
+    task = partial(_map_partition, function, schema, columns, keep, request.batch_rows)
+    return mapped(frame, task, fields).toDF(*keep, *function.names)
+
+
+def _map_partition(
+    function: RowFunction,
+    schema: Schema,
+    columns: list[str],
+    keep: list[str],
+    batch_rows: int,
+    batches: Iterable[pa.RecordBatch],
+) -> Iterator[pa.RecordBatch]:
+    number, first = partition_number(), 0
+    for rows in gathered(batches, columns, batch_rows):
+        part = FramePart(rows, first, number, f"partition {number}, ")
+        made, kept = over_part(part, schema, function, NONE_KEPT), rows.select(keep)
+        kept = kept if function.where is None else kept.take(made.index.to_numpy())
+        arrays = [*kept.columns, *(pa.array(column) for _, column in made.items())]
+        yield from pa.table(arrays, [f"c{k}" for k in range(len(arrays))]).to_batches()
+        first += len(rows)
 
 
 class _OnDriver(Delayed):

@@ -56,12 +56,11 @@ class OnData:
         storage_options
             Passed to fsspec, for URLs.
         """
-        from dsub.results.predict.predicting import predict
         from dsub.results.predict.predictor import Predictor
 
         one_of("scale", scale, ("response", "link"))
         predictor = Predictor(self._record, unseen, interval, alpha, where, scale)
-        return predict(predictor, data, keep, csv, storage_options)
+        return predictor.predict(open_table(data, csv, storage_options), keep)
 
     def residuals(
         self,
@@ -75,13 +74,12 @@ class OnData:
         storage_options: Mapping[str, Any] | None = None,
     ) -> Any:
         """Each row's residual, as statsmodels defines it. The arguments are those of `predict`."""
-        from dsub.results.predict.predicting import predict
         from dsub.results.predict.predictor import Predictor
 
         one_of("kind", kind, ("response", "pearson", "deviance"))
         scale = "residual" if kind == "response" else kind
         predictor = Predictor(self._record, unseen, where=where, scale=scale)
-        return predict(predictor, data, keep, csv, storage_options)
+        return predictor.predict(open_table(data, csv, storage_options), keep)
 
     def margins(
         self,

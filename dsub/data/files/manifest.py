@@ -139,6 +139,9 @@ class FileTable(Table):
     def describer(self) -> Callable[[], Schema]:
         return self._describe
 
+    def types(self) -> Any:
+        return self.format.types(self.files[0])
+
     def parts(self) -> Sequence[Part]:
         # With so few parts, cores would be idle.
         return [self._part(pieces, threads=len(self._cut) <= 2) for pieces in self._cut]

@@ -143,8 +143,13 @@ class DaskTable(HeldTable):
         #: The tasks that the parts need from the outer graph; filled by `partitions`.
         self.shared: Graph = {}
 
+    @property
+    def empty(self) -> pd.DataFrame:
+        """Its columns and their types, with no row."""
+        return self.source._meta
+
     def peek(self) -> Schema:
-        schema = pandas_schema(self.source._meta, look=False)
+        schema = pandas_schema(self.empty, look=False)
         known = {
             name: () if "__UNKNOWN_CATEGORIES__" in o else o for name, o in schema.orders.items()
         }

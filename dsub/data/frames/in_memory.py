@@ -293,6 +293,9 @@ class PandasTable(HeldTable):
 
 
 class ArrowTable(HeldTable):
+    def types(self) -> pa.Schema:
+        return self.source.schema
+
     def peek(self) -> Schema:
         return _with_orders(arrow_schema(self.source.schema), self.source)
 
@@ -304,6 +307,9 @@ class ArrowTable(HeldTable):
 
 
 class DatasetTable(HeldTable):
+    def types(self) -> pa.Schema:
+        return self.source.schema
+
     def peek(self) -> Schema:
         schema = arrow_schema(self.source.schema)
         # Arrow restores only categoricals of text from a file.

@@ -42,6 +42,9 @@ class QueryTable(HeldTable):
     def describer(self) -> Callable[[], Schema]:
         return partial(_with_orders, self.peek(), self.parts()[0])
 
+    def types(self) -> pa.Schema:
+        return self.source.types
+
     def narrowed(self, columns: Sequence[str]) -> Table:
         return QueryTable(self.source, columns) if columns else self
 

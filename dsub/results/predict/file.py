@@ -10,7 +10,7 @@ import os
 import shutil
 import socket
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -22,12 +22,11 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 from dask.delayed import Delayed
-from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import List, Task, TaskRef
 
 from dsub.data.files.paths import modified, without_secrets
 from dsub.data.files.retrying import retried
-from dsub.data.frames.dask_frames import DaskTable, Partition
+from dsub.data.frames.dask_frames import Partition
+from dsub.engine.dask import over_partitions
 from dsub.errors import DsubError, listing, plural
 from dsub.results.record import Record
 from dsub.results.store.writing import (
@@ -70,7 +69,8 @@ def write_predictions(
     # Workers may run in another folder.
     place = text if local is None else str(local.absolute())
     output = Output(place, storage_options, check, guard_cells)
-    return _graph(frame.to_frame() if frame.ndim == 1 else frame, output)
+    frame = frame.to_frame() if frame.ndim == 1 else frame
+    return over_partitions("predict", frame, output.open, output.add, output.finish)
 
 
 @dataclass(frozen=True)
@@ -119,9 +119,9 @@ class Output:
         """The file "open" says that no task has failed yet, and names the planner."""
         self._write("open", lambda stream: stream.write(self.planner.encode()))
 
-    def add(self, number: int, make: Callable[[], pd.DataFrame]) -> Written:
+    def add(self, part: Partition, _opened: None) -> Written:
         with self._cleared_on_failure():
-            frame = make()
+            frame, number = part.made().frame, part.number
             table = _arrow(frame)
             safe, risky = _guarded(table) if self._is_csv else (table, frozenset())
             if self.guard_cells:
@@ -139,7 +139,7 @@ class Output:
         notes = frozenset(frame.attrs.get("notes", ()))
         return Written(len(frame), int(predictions.isna().sum()), notes, risky, table.schema)
 
-    def finish(self, pieces: list[Written]) -> Written:
+    def finish(self, *pieces: Written) -> Written:
         store, target = self._place()
         with self._cleared_on_failure():
             if not self._is_open():
@@ -323,7 +323,7 @@ def _write_csv(table: pa.Table, piece: IO[bytes], header: bool) -> None:
     pyarrow.csv.write_csv(table, piece, pyarrow.csv.WriteOptions(include_header=header))
 
 
-def _common_schema(pieces: list[Written]) -> pa.Schema:
+def _common_schema(pieces: Sequence[Written]) -> pa.Schema:
     schemas = [piece.schema for piece in pieces if piece.rows] or [pieces[0].schema]
     try:
         return pa.unify_schemas(schemas, promote_options="permissive")
@@ -332,23 +332,3 @@ def _common_schema(pieces: list[Written]) -> pa.Schema:
             f"a kept column has different types in different files: {error}.\n"
             "Write it with one type in all of them, or write the predictions as CSV."
         ) from None
-
-
-def _graph(frame: Any, output: Output) -> Delayed:
-    """Each task makes its partition itself, so that it can clear up if that fails."""
-    table = DaskTable(frame)
-    parts = table.partitions()
-    first, last = (f"dsub-{name}-{output.token}" for name in ("open", "write"))
-    tasks = table.shared | {first: Task(first, output.open)}
-    pieces = []
-    for part in parts:
-        held, key = ((f"dsub-{name}-{output.token}", part.number) for name in ("part", "predict"))
-        tasks[held] = part.node(held)
-        tasks[key] = Task(key, _write_piece, output, TaskRef(held), TaskRef(first))
-        pieces.append(TaskRef(key))
-    tasks[last] = Task(last, output.finish, List(*pieces))
-    return Delayed(last, HighLevelGraph.from_collections(last, tasks))
-
-
-def _write_piece(output: Output, part: Partition, _opened: None) -> Written:
-    return output.add(part.number, lambda: part.made().frame)

@@ -1,4 +1,4 @@
-"""What a fit predicts for one batch of new rows."""
+"""What a fit predicts for new rows. A `Predictor` is a function for an engine to map."""
 
 from __future__ import annotations
 
@@ -6,12 +6,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import combinations_with_replacement
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from dsub.arrays import Bools, Floats, Ints
-from dsub.data.table import Batch, Schema
+from dsub.data.table import Batch, Request, Schema, Table
+from dsub.engine.choice import map_rows
+from dsub.engine.mapping import Mapped
 from dsub.errors import DsubError, escaped, listing
 from dsub.families.base import Family
 from dsub.formula.applying import applied
@@ -20,6 +23,7 @@ from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows, filtered, usable
 from dsub.linalg.design import Design, Observations
 from dsub.results.inference import covariance, critical_value
+from dsub.results.predict.sums import restricted
 from dsub.results.record import Record
 
 UNSEEN_FIX = 'To give them a missing prediction, use unseen="missing" (--unseen missing).'
@@ -76,14 +80,24 @@ class Predictor:
     def _gives_residuals(self) -> bool:
         return self.scale not in ("response", "link")
 
-    def recipe(self, schema: Schema) -> Recipe:
-        """The fit's recipe, on a new table."""
-        roles = {} if self.where is None else {"where": self.where}
-        return applied(self.record.recipe, schema, roles, with_response=self._gives_residuals)
+    def predict(self, table: Table, keep: Any) -> Any:
+        """At once for a frame in memory, and lazily for anything else."""
+        given = [] if keep is None else keep if pd.api.types.is_list_like(keep) else [keep]
+        kept = list(dict.fromkeys(map(str, given)))
+        for name in filter(self.names.__contains__, kept):
+            raise DsubError(
+                f'cannot keep "{name}", since the result has a column of that name. '
+                "Rename it, or leave it out."
+            )
+        if table.spark is not None:  # whose frames have no index, and no series
+            return map_rows(restricted(table, self.record.recipe, self.where), self, kept)
+        frame = map_rows(table, self, kept)
+        return frame[self.names[0]] if keep is None and len(self.names) == 1 else frame
 
-    def passing(self, recipe: Recipe, batch: Batch) -> Ints | None:
-        """The rows that the filter lets through; None if there is no filter."""
-        return None if self.where is None else filtered(batch, recipe.model).index
+    def on(self, schema: Schema) -> tuple[Request, Callable[[Batch], Mapped]]:
+        roles = {} if self.where is None else {"where": self.where}
+        recipe = applied(self.record.recipe, schema, roles, with_response=self._gives_residuals)
+        return recipe.model.request(), partial(self._values, recipe)
 
     @property
     def names(self) -> list[str]:
@@ -95,11 +109,9 @@ class Predictor:
         endings = ["", "_lower", "_upper"] if self.interval else [""]
         return [f"{label}{ending}" for ending in endings for label in family.labels]
 
-    def values(self, recipe: Recipe, batch: Batch) -> tuple[Floats, set[str]]:
-        """(names, rows), with NaN where there is no prediction, and warnings.
-
-        The recipe is the new table's.
-        """
+    def _values(self, recipe: Recipe, batch: Batch) -> Mapped:
+        """NaN stands where there is no prediction. The recipe is the fit's, on the new table."""
+        passing = None if self.where is None else filtered(batch, recipe.model).index
         rows, _ = usable(batch, recipe.model)
         values = np.full((len(self.names), batch.size), np.nan)
         if len(rows) and self.unseen == "missing":
@@ -109,8 +121,8 @@ class Predictor:
                 values[:, linear.rows.index] = self._on_scale(linear)
             if linear.unfounded.any():
                 values[:, linear.rows.index[linear.unfounded]] = np.nan
-                return values, {self.aliased_warning()}
-        return values, set()
+                return Mapped(values, passing, {self.aliased_warning()})
+        return Mapped(values, passing, set())
 
     def linear(self, recipe: Recipe, rows: Rows) -> Linear | None:
         """The linear predictors of these usable rows; None if none has one."""
