@@ -5,8 +5,8 @@ A model and a table without responses go in. Out comes, lazily, a `Selection` or
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -17,7 +17,7 @@ from dask.delayed import Delayed
 from dsub.api.arguments import ignored, settings_of, specify
 from dsub.api.methods import selector_named
 from dsub.core.pipeline import pipeline
-from dsub.core.problem import Problem, Settings
+from dsub.core.problem import Settings
 from dsub.data.options import Csv
 from dsub.data.sources import is_a, open_table
 from dsub.engine.steps import Chain, Reads, followed
@@ -29,14 +29,14 @@ from dsub.formula.model import Specification
 from dsub.formula.survey import Survey
 from dsub.linalg.matrix import independent_columns
 from dsub.model_options import among, checked
-from dsub.selection.choosing import SelectArguments, local_model
+from dsub.selection.choosing import SelectArguments, overview_at
 from dsub.selection.designs.criteria import Criterion, Merit
 from dsub.selection.designs.region import Region
-from dsub.selection.guesses import Given, Labelled
+from dsub.selection.guesses import GivenGuess, Guess, PilotGuess
 from dsub.selection.labels.checks import require_usable_labels
 from dsub.selection.labels.labelled_fit import columns_in, without_filter
 from dsub.selection.labels.matching import Source
-from dsub.selection.passes.overview import OVERVIEW_SCANS, Overview, scan_overview
+from dsub.selection.passes.overview import OVERVIEW_SCANS, Overview
 from dsub.selection.result import Selection
 
 _NO_GUESS_WARNING = (
@@ -137,17 +137,17 @@ def select(
     id = id or (pilot_record.id if pilot_record else None)
     response, specification = _sides(specify("select", formula, options), id, pilot_record)
 
-    guess: Given | Labelled | None = None
+    guess: Guess = None
     warnings = list(ignored(method, unused))
     # An active draw for a loss that is no GLM is that for least squares.
     is_glm = settings.family.has_rates or not selector.is_guided
     if selector.is_local and is_glm and settings.family.needs_coefficients:
         if coefficients is not None:
-            guess = Given.of(coefficients)
+            guess = GivenGuess.of(coefficients)
         elif pilot is not None and not (selector.is_guided and _cannot_guide(pilot_record)):
             guess = _labelled(pilot, response, settings, csv, storage_options, selector.is_guided)
         elif method != "leverage":
-            guess = Given((), ())
+            guess = GivenGuess((), ())
             warnings += [_NO_GUESS_WARNING.format(settings.family.name)] * (not selector.is_guided)
     table = open_table(data, csv, storage_options, spark)
     if id is not None and (schema := table.peek()) is not None:
@@ -206,7 +206,7 @@ def _labelled(
     csv: Csv | None,
     storage_options: Mapping[str, Any] | None,
     cautious: bool,
-) -> Labelled:
+) -> PilotGuess:
     if isinstance(pilot, int | np.integer | Delayed) or is_a(pilot, "dask.dataframe", "DataFrame"):
         raise DsubError(
             f"pilot must be labelled rows, not {type(pilot).__name__}. Choose them with method "
@@ -220,7 +220,7 @@ def _labelled(
     if response is None:
         raise DsubError('a pilot needs a response. Name it in the formula, as in "y ~ x".')
     open_table(pilot, csv, storage_options)
-    return Labelled(pilot, csv, storage_options, response, settings, cautious)
+    return PilotGuess(pilot, csv, storage_options, response, settings, cautious)
 
 
 def labelled_pilot(pilot: Selection, sheets: Sequence[str], formula: str) -> Selection:
@@ -264,51 +264,43 @@ def efficiency(
     options = checked("efficiency", among("efficiency", locals()))
     settings, guess = settings_of("efficiency", options), None
     if settings.family.needs_coefficients:
-        guess = Given((), ()) if coefficients is None else Given.of(coefficients)
+        guess = GivenGuess((), ()) if coefficients is None else GivenGuess.of(coefficients)
     specification = _sides(specify("efficiency", formula, options))[1]
     if isinstance(rows, Selection):
         rows = rows._record.table
     elif rows is not None:
         open_table(rows, csv)
-    begin = _Assessment(settings, guess, criterion, rows, csv).begin
+    begin = partial(_assess, settings, guess, partial(_efficiency, criterion, rows, csv))
     table = open_table(data, csv, storage_options, spark)
     return pipeline("efficiency", specification, table, begin, Reads(scans=OVERVIEW_SCANS))
 
 
-@dataclass(frozen=True)
-class _Assessment:
-    settings: Settings
-    guess: Given | None
-    criterion: Criterion
-    rows: Any
-    csv: Csv | None
+def _assess(
+    settings: Settings, guess: Guess, then: Callable[[Overview], float], survey: Survey, parts: int
+) -> Chain[float]:
+    return followed(overview_at(settings, guess, survey, parts), then)
 
-    def begin(self, survey: Survey, parts: int) -> Chain[float]:
-        problem = Problem(survey.recipe(), self.settings, survey.counts, parts)
-        return followed(
-            scan_overview(problem, partial(local_model, self.settings, self.guess), 0), self._ratio
-        )
 
-    def _ratio(self, overview: Overview) -> float:
-        region = Region.of(overview)
-        points = region.scaled()
-        information = overview.information(points)
-        if self.rows is not None:
-            recipe, source = overview.local.recipe, Source.of(self.rows, self.csv)
-            model = replace(recipe.model, roles=without_filter(recipe.model.roles))
-            recipe = replace(recipe, model=model.matched(source.schema))
-            request, information, count = recipe.model.request(), 0 * information, 0
-            for batch in source.batches(request):
-                block = Block.of(batch, recipe)
-                if block.tally.missing:
-                    raise DsubError(
-                        f"{plural(block.tally.missing, 'row')} of the sample lack a value of "
-                        f"{listing(block.tally.missing_in)}. Leave them out."
-                    )
-                information += sum(chunk @ chunk.T for _, chunk in points.chunks(block))
-                count += len(block)
-            if not independent_columns(information).all():
-                return 0.0
-            information /= count
-        best = region.reduced(points).optimum(points, self.criterion)
-        return min(Merit.of(information, self.criterion).value / best.value, 1.0)
+def _efficiency(criterion: Criterion, rows: Any, csv: Csv | None, overview: Overview) -> float:
+    region = Region.of(overview)
+    points = region.scaled()
+    information = overview.information(points)
+    if rows is not None:
+        recipe, source = overview.local.recipe, Source.of(rows, csv)
+        model = replace(recipe.model, roles=without_filter(recipe.model.roles))
+        recipe = replace(recipe, model=model.matched(source.schema))
+        request, information, count = recipe.model.request(), 0 * information, 0
+        for batch in source.batches(request):
+            block = Block.of(batch, recipe)
+            if block.tally.missing:
+                raise DsubError(
+                    f"{plural(block.tally.missing, 'row')} of the sample lack a value of "
+                    f"{listing(block.tally.missing_in)}. Leave them out."
+                )
+            information += sum(chunk @ chunk.T for _, chunk in points.chunks(block))
+            count += len(block)
+        if not independent_columns(information).all():
+            return 0.0
+        information /= count
+    best = region.reduced(points).optimum(points, criterion)
+    return min(Merit.of(information, criterion).value / best.value, 1.0)

@@ -9,7 +9,7 @@ each helper gets the weight that it earns, and a useless one does no harm.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -89,19 +89,6 @@ class Helper:
     def mean(self, family: Family, *arguments: Any) -> Floats:
         """(rows,) the prediction, from the arguments of `eta`, averaged over the folds."""
         return np.asarray(family.mean(self.eta(*arguments)).mean(axis=0))
-
-    def described(self) -> dict[str, Any]:
-        """As plain JSON values."""
-        return {n: x.tolist() if isinstance(x, np.ndarray) else x for n, x in asdict(self).items()}
-
-    @classmethod
-    def restored(cls, own: dict[str, Any]) -> Helper:
-        arrays = (np.array(own[name], float) for name in ("ridge", "ends", "coefficients"))
-        features, proxies = (
-            [Feature(**x) for x in own["features"]],
-            [Proxy(**x) for x in own["proxies"]],
-        )
-        return cls(features, proxies, *arrays)
 
 
 def _helpers(

@@ -12,7 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -25,20 +25,14 @@ from dsub.formula.expressions.expression import Expression, column_name, parse
 from dsub.formula.model import Model, Specification
 from dsub.formula.parsing.naming import definitions, written_out
 
-_MIRRORED: dict[type, ast.cmpop] = {
-    ast.Lt: ast.Gt(),
-    ast.LtE: ast.GtE(),
-    ast.Gt: ast.Lt(),
-    ast.GtE: ast.LtE(),
-}
-# Each relation, and the one that holds where it is false.
-_RELATIONS = {
-    ast.Eq: ("==", "!="),
-    ast.NotEq: ("!=", "=="),
-    ast.Lt: ("<", ">="),
-    ast.LtE: ("<=", ">"),
-    ast.Gt: (">", "<="),
-    ast.GtE: (">=", "<"),
+#: Each relation: its sign, the relation where it is false, and the one with its sides swapped.
+_RELATIONS: dict[type, tuple[str, type, type]] = {
+    ast.Eq: ("==", ast.NotEq, ast.Eq),
+    ast.NotEq: ("!=", ast.Eq, ast.NotEq),
+    ast.Lt: ("<", ast.GtE, ast.Gt),
+    ast.LtE: ("<=", ast.Gt, ast.GtE),
+    ast.Gt: (">", ast.LtE, ast.Lt),
+    ast.GtE: (">=", ast.Lt, ast.LtE),
 }
 _MOST_CHOICES = 1_000
 # A zone's clock may be set back, so a row's time on it may lie outside those of the range's ends.
@@ -78,50 +72,68 @@ class Where(Filter):
         schema, labels, sources = model.schema, self.request.labels, model.sources.items()
         # Ordered levels, and numbers that come as text, are not compared in their stored order.
         unsorted = {*schema.orders, *schema.categoricals, *filter(schema.is_spelt, labels)}
+        ranged = ranges.keys() - unsorted
         judge = _Judge(
             model,
             size,
-            {name: values[own] for name, own in sources if own in values},
-            {
-                name: _widened(ranges[own])
-                for name, own in sources
-                if own in ranges.keys() - unsorted
-            },
+            {name: values[source] for name, source in sources if source in values},
+            {name: _widened(ranges[source]) for name, source in sources if source in ranged},
         )
-        return judge.outcomes(model.roles["where"].tree).true
+        return judge.may_hold(model.roles["where"].tree, negated=False)
 
     def condition(self) -> Condition:
         assert self.model is not None
         return _condition(self.model, self.model.roles["where"].tree, negated=False)
 
 
-def _condition(model: Model, node: ast.expr, negated: bool) -> Condition:
-    """One that is met wherever the expression is true, or if `negated` wherever it is false."""
+def _joined(node: ast.expr, negated: bool) -> tuple[bool, list[ast.expr], bool] | None:
+    """Whether all of some simpler expressions must hold or only one, those, and their negation.
+
+    A negation moves inwards by De Morgan's laws. None stands for an expression without such parts.
+    """
     match node:
         case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
-            return _condition(model, operand, not negated)
+            return True, [operand], not negated
         case ast.BoolOp(op, operands):
-            members = [_condition(model, operand, negated) for operand in operands]
-            return Junction(isinstance(op, ast.And) != negated, members)
-        case ast.Name():
-            return Comparison(model.sources[column_name(node)], "==", not negated)
+            return isinstance(op, ast.And) != negated, operands, negated
         case ast.Compare(left, [ast.In() | ast.NotIn() as op], [ast.Constant() as listed]):
             choices: Any = listed.value
-            if len(set(map(type, choices))) == 1 and len(choices) <= _MOST_CHOICES:
-                each = [ast.Compare(left, [ast.Eq()], [ast.Constant(c)]) for c in choices]
-                either = ast.BoolOp(ast.Or(), list(each))
-                return _condition(model, either, negated != isinstance(op, ast.NotIn))
-        case ast.Compare(left, [op], [right]):
-            if isinstance(right, ast.Name):
-                left, op, right = right, _MIRRORED.get(type(op), op), left
-            if isinstance(left, ast.Name):
-                with suppress(ValueError):  # it is no plain value
-                    name, value = model.sources[column_name(left)], ast.literal_eval(right)
-                    return Comparison(name, _RELATIONS[type(op)][negated], value)
-        case ast.Compare(left, ops, others):
+            # Beside a float, whole numbers are compared as floats, which long ones do not survive.
+            if len(set(map(type, choices))) == 1:
+                negated ^= isinstance(op, ast.NotIn)
+                each = (ast.Compare(left, [ast.Eq()], [ast.Constant(c)]) for c in choices)
+                return negated, list(each), negated
+        case ast.Compare(left, ops, others) if len(ops) > 1:
             pairs = zip([left, *others], ops, others, strict=False)
-            both = ast.BoolOp(ast.And(), [ast.Compare(a, [op], [b]) for a, op, b in pairs])
-            return _condition(model, both, negated)
+            return not negated, [ast.Compare(a, [op], [b]) for a, op, b in pairs], negated
+    return None
+
+
+def _compared(node: ast.expr, negated: bool) -> tuple[ast.Name, type, ast.expr] | None:
+    """The column, the relation and the other side, if it compares a column with a constant."""
+    if not isinstance(node, ast.Compare) or type(node.ops[0]) not in _RELATIONS:
+        return None
+    left, relation, right = node.left, type(node.ops[0]), node.comparators[0]
+    if isinstance(right, ast.Name):
+        left, relation, right = right, _RELATIONS[relation][2], left
+    if not isinstance(left, ast.Name) or Expression("", right).columns:
+        return None
+    return left, _RELATIONS[relation][1] if negated else relation, right
+
+
+def _condition(model: Model, node: ast.expr, negated: bool) -> Condition:
+    """One that is met wherever the expression is true, or if `negated` wherever it is false."""
+    if isinstance(node, ast.Name):
+        return Comparison(model.sources[column_name(node)], "==", not negated)
+    if (joined := _joined(node, negated)) and len(joined[1]) <= _MOST_CHOICES:
+        needs_all, parts, negated = joined
+        members = [_condition(model, part, negated) for part in parts]
+        return Junction(needs_all, members) if len(members) > 1 else members[0]
+    if not joined and (compared := _compared(node, negated)):
+        column, relation, other = compared
+        with suppress(ValueError):  # it is no plain value
+            name, value = model.sources[column_name(column)], ast.literal_eval(other)
+            return Comparison(name, _RELATIONS[relation][0], value)
     return Junction(True, [])
 
 
@@ -135,93 +147,45 @@ def _widened(ends: Range) -> Range:
         return Range(*[pa.nulls(len(ends.low), ends.low.type)] * 2)
 
 
-class _Outcomes(NamedTuple):
-    """(groups,) each: whether an expression may be true in some row, and whether false."""
-
-    true: Bools
-    false: Bools
-
-    def negated(self) -> _Outcomes:
-        return _Outcomes(self.false, self.true)
-
-    def both(self, other: _Outcomes) -> _Outcomes:
-        return _Outcomes(self.true & other.true, self.false | other.false)
-
-    def either(self, other: _Outcomes) -> _Outcomes:
-        return _Outcomes(self.true | other.true, self.false & other.false)
-
-
 @dataclass(frozen=True)
 class _Judge:
+    """What is known of `size` groups of rows: some columns' one value, and others' ranges."""
+
     model: Model
     size: int
     values: Mapping[str, pa.Array]
     ranges: Mapping[str, Range]
 
-    @property
-    def _unknown(self) -> _Outcomes:
-        return _Outcomes(np.ones(self.size, bool), np.ones(self.size, bool))
-
-    def outcomes(self, node: ast.expr) -> _Outcomes:
+    def may_hold(self, node: ast.expr, negated: bool) -> Bools:
+        """(groups,) whether the expression may be true in some row, or if `negated` false."""
         names = Expression("", node).columns
         if names and self.values.keys() >= set(names):
-            truth = self._truth(node, self.values)
-            if truth is None:
-                return self._unknown
-            return _Outcomes(_filled(truth, False), _filled(pc.invert(truth), False))
-        match node:
-            case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
-                return self.outcomes(operand).negated()
-            case ast.BoolOp(op, operands):
-                join = _Outcomes.both if isinstance(op, ast.And) else _Outcomes.either
-                return reduce(join, map(self.outcomes, operands))
-            case ast.Compare(ast.Name() as column, [ast.In()], [ast.Constant() as choices]):
-                return self._among(column, choices.value)
-            case ast.Compare(left, ops, others):
-                pairs = map(self._compared, [left, *others], ops, others)
-                return reduce(_Outcomes.both, pairs)
-        return self._unknown
+            return self._truth(node, self.values, missing=False, negated=negated)
+        if joined := _joined(node, negated):
+            needs_all, parts, negated = joined
+            each = (self.may_hold(part, negated) for part in parts)
+            return reduce(np.logical_and if needs_all else np.logical_or, each)
+        if not (compared := _compared(node, negated)) or names[0] not in self.ranges:
+            return np.ones(self.size, bool)
+        (column, relation, other), (low, high) = compared, self.ranges[names[0]]
 
-    def _among(self, column: ast.Name, choices: Any) -> _Outcomes:
-        # Beside a float, whole numbers are compared as floats, which long ones do not survive.
-        if not choices or len(set(map(type, choices))) > 1:
-            return self._unknown
-        each = (self._compared(column, ast.Eq(), ast.Constant(choice)) for choice in choices)
-        return _Outcomes(reduce(_Outcomes.either, each).true, self._unknown.false)
+        def at(end: pa.Array, relation: type) -> Bools:
+            comparison = ast.Compare(column, [relation()], [other])
+            return self._truth(comparison, {names[0]: end}, missing=True)
 
-    def _compared(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> _Outcomes:
-        if isinstance(right, ast.Name):
-            left, op, right = right, _MIRRORED.get(type(op), op), left
-        if not isinstance(left, ast.Name) or Expression("", right).columns:
-            return self._unknown
-        if (ends := self.ranges.get(name := column_name(left))) is None:
-            return self._unknown
+        if relation is ast.Eq:
+            return at(low, ast.LtE) & at(high, ast.GtE)
+        if relation is ast.NotEq:
+            return at(low, ast.Lt) | at(high, ast.Gt)
+        return at(low if relation in (ast.Lt, ast.LtE) else high, relation)
 
-        def may_be(end: pa.Array, relation: ast.cmpop) -> Bools:
-            truth = self._truth(ast.Compare(left, [relation], [right]), {name: end})
-            return self._unknown.true if truth is None else _filled(truth, True)
-
-        match op:
-            case ast.Lt() | ast.GtE():
-                found = _Outcomes(may_be(ends.low, ast.Lt()), may_be(ends.high, ast.GtE()))
-            case ast.Gt() | ast.LtE():
-                found = _Outcomes(may_be(ends.high, ast.Gt()), may_be(ends.low, ast.LtE()))
-            case ast.Eq() | ast.NotEq():
-                found = _Outcomes(
-                    may_be(ends.low, ast.LtE()) & may_be(ends.high, ast.GtE()),
-                    may_be(ends.low, ast.Lt()) | may_be(ends.high, ast.Gt()),
-                )
-            case _:
-                return self._unknown
-        return found if isinstance(op, ast.Lt | ast.Gt | ast.Eq) else found.negated()
-
-    def _truth(self, node: ast.expr, columns: Mapping[str, pa.Array]) -> pa.Array | None:
-        """None if it is not true or false. The pass that reads the rows reports any fault."""
+    def _truth(
+        self, node: ast.expr, columns: Mapping[str, pa.Array], missing: bool, negated: bool = False
+    ) -> Bools:
+        """All true if it is not true or false. The pass that reads the rows reports any fault."""
         with suppress(DsubError):
             truth = self.model.scope(columns, self.size, {}).array(Expression("", node))
-            return truth if truth.type == pa.bool_() else None
-        return None
-
-
-def _filled(truth: pa.Array, missing: bool) -> Bools:
-    return np.asarray(truth.fill_null(missing).to_numpy(zero_copy_only=False))
+            if truth.type == pa.bool_():
+                truth = pc.invert(truth) if negated else truth
+                return np.asarray(truth.fill_null(missing).to_numpy(zero_copy_only=False))
+        return np.ones(self.size, bool)

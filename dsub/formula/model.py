@@ -12,7 +12,7 @@ from dsub.data.table import Kind, Request, Schema
 from dsub.errors import DsubError
 from dsub.formula.expressions import uses
 from dsub.formula.expressions.evaluate import Scope
-from dsub.formula.expressions.expression import Expression, function_name, parse
+from dsub.formula.expressions.expression import Expression, is_call, parse
 from dsub.formula.expressions.functions import Functions
 from dsub.formula.expressions.transforms import State
 from dsub.formula.factors.contrasts import Coding
@@ -189,9 +189,8 @@ class Model:
 
     def may_be_categorical(self, expression: Expression) -> bool:
         """A user's function may return text, which only its result can tell."""
-        tree, functions = expression.tree, self.specification.functions
-        is_own = isinstance(tree, ast.Call) and function_name(tree) in functions
-        return self.is_categorical(expression) or (is_own and not expression.depth)
+        is_users = is_call(expression.tree, self.specification.functions)
+        return self.is_categorical(expression) or (is_users and not expression.depth)
 
     def request(self, names: Iterable[str] | None = None) -> Request:
         """What to read for the columns `names` (by default, all) and for the filter."""

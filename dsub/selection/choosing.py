@@ -17,34 +17,36 @@ from dsub.arrays import Ints
 from dsub.assisted.precision import heavy_tails
 from dsub.core.problem import Problem, Settings
 from dsub.data.columns import decoded, in_order
-from dsub.data.table import Request
+from dsub.data.table import Request, Schema
 from dsub.data.times import in_usual_zone
 from dsub.engine.steps import Chain, Reads, Step, followed
 from dsub.errors import DsubError, listing, plural
 from dsub.formula.block import Block
 from dsub.formula.factors.categoricals import with_ordered_levels
 from dsub.formula.factors.levels import as_level
-from dsub.formula.recipe import Recipe
 from dsub.formula.survey import Survey
 from dsub.selection.designs.criteria import Criterion, information_of
-from dsub.selection.guesses import Given, Labelled
+from dsub.selection.guesses import Guess
 from dsub.selection.labels.assisting import guide_of
 from dsub.selection.labels.checks import label_warnings
 from dsub.selection.labels.matching import spelling
 from dsub.selection.labels.weighted import rows_of
-from dsub.selection.passes.fetch import Fetch, Occurrences
+from dsub.selection.passes.fetch import Occurrences, fetched
 from dsub.selection.passes.layout import changed
 from dsub.selection.passes.overview import OVERVIEW_SCANS, Overview, scan_overview, singularity
-from dsub.selection.passes.points import LocalModel
 from dsub.selection.record import DESIGN_WARNING, SelectionRecord
 from dsub.selection.result import Selection
-from dsub.selection.selector import Picked, PilotRows, Plan, Selector
+from dsub.selection.selector import Choice, Picked, Selector
 
 _BACKDROP_ROWS = 1000
 
 
-def local_model(settings: Settings, guess: Given | Labelled | None, recipe: Recipe) -> LocalModel:
-    return LocalModel(recipe, settings.family, None if guess is None else guess.for_recipe(recipe))
+def overview_at(
+    settings: Settings, guess: Guess, survey: Survey, parts: int, size: int = 0
+) -> Chain[Overview]:
+    """The first scan, with the rows weighted as at the guessed coefficients."""
+    problem = Problem(survey.recipe(), settings, survey.counts, parts)
+    return scan_overview(problem, guess.for_recipe if guess else None, size)
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class SelectArguments:
     response: str | None
     id: str | None
     pilot: SelectionRecord | None
-    guess: Given | Labelled | None
+    guess: Guess
     #: A pandas table's index, unless it counts from 0.
     index: Any
     warnings: tuple[str, ...]
@@ -74,20 +76,17 @@ class SelectArguments:
     def begin(self, survey: Survey, parts: int) -> Chain[Selection]:
         if self.id is not None:
             survey.model.schema.find(self.id)
-        for name in () if isinstance(self.assist, bool) else self.assist:
-            survey.model.schema.find(name)
-        problem = Problem(survey.recipe(), self.settings, survey.counts, parts)
+        survey.model.listed(self.assist)
         size = self.n + (len(self.pilot.places) if self.pilot else 0)
-        local = partial(local_model, self.settings, self.guess)
-        return followed(scan_overview(problem, local, size), partial(_after_overview, self))
+        overview = overview_at(self.settings, self.guess, survey, parts, size)
+        return followed(overview, partial(_after_overview, self))
 
 
 def _after_overview(arguments: SelectArguments, overview: Overview) -> Chain[Selection]:
-    pilot_rows = None if arguments.pilot is None else _pilot_rows(arguments.pilot, overview)
-    free, terms = (
-        overview.rows - (len(pilot_rows.block) if pilot_rows else 0),
-        len(overview.local.recipe.names),
-    )
+    pilot = arguments.pilot
+    pilot_rows = None if pilot is None else _pilot_rows(pilot, overview)
+    free = overview.rows - (len(pilot_rows) if pilot_rows else 0)
+    terms = len(overview.local.recipe.names)
     if arguments.n > free:
         others = [
             *overview.uniform.tally.losses(),
@@ -102,18 +101,23 @@ def _after_overview(arguments: SelectArguments, overview: Overview) -> Chain[Sel
             f"a design of {plural(arguments.n, 'row')} is singular for a model of {terms:,} terms."
             f"\nRaise n= (--n) to at least {terms:,}, or choose for a smaller model."
         )
-    options = arguments.criterion, arguments.distance, arguments.replace
-    plan = Plan(overview, arguments.n, arguments.settings.seed, pilot_rows, *options)
-    if (pilot := arguments.pilot) is not None and arguments.selector.is_guided:
-        plan = replace(plan, pilot=pilot)
+    options = (
+        pilot.share if pilot else 0.0,
+        arguments.criterion,
+        arguments.distance,
+        arguments.replace,
+    )
+    choice = Choice(overview, arguments.n, arguments.settings.seed, pilot_rows, *options)
+    if pilot is not None and arguments.selector.is_guided:
+        choice = replace(choice, pilot=pilot)
         if pilot.labels and arguments.response is not None:
             model, settings = overview.local.recipe.model, arguments.settings
             guide = guide_of(pilot, arguments.response, settings, model, arguments.assist)
-            plan = replace(plan, guide=guide)
-    return followed(arguments.selector.pick(plan), partial(_after_picking, arguments, overview))
+            choice = replace(choice, guide=guide)
+    return followed(arguments.selector.pick(choice), partial(_after_picking, arguments, overview))
 
 
-def _pilot_rows(pilot: SelectionRecord, overview: Overview) -> PilotRows:
+def _pilot_rows(pilot: SelectionRecord, overview: Overview) -> Block:
     recipe = overview.local.recipe
     pilot.fingerprint.require_same(overview.layout.fingerprint, "the pilot was chosen")
     for name in set(recipe.model.request().columns) - set(pilot.table.column_names):
@@ -128,18 +132,16 @@ def _pilot_rows(pilot: SelectionRecord, overview: Overview) -> PilotRows:
             f"filter leave {overview.rows:,}, which may be others.\n"
             "Use the pilot's covariates and filter."
         )
-    return PilotRows(Block(recipe, rows), pilot.share)
+    return Block(recipe, rows)
 
 
 def _after_picking(
     arguments: SelectArguments, overview: Overview, picked: Picked
 ) -> Chain[Selection]:
     model = overview.local.recipe.model
-    # A covariate is read as the model reads it, even if it is the id.
-    labels = {*([model.schema.find(arguments.id)] if arguments.id else ())} - {
-        *model.request().columns
-    }
     read, schema = model.request(), model.schema
+    # A covariate is read as the model reads it, even if it is the id.
+    labels = ({schema.find(arguments.id)} if arguments.id else set()) - set(read.columns)
     columns = tuple(name for name in schema.kinds if name not in schema.faults)
     carried = frozenset(columns) - {*read.columns, *labels}
     request = Request(
@@ -148,33 +150,30 @@ def _after_picking(
     places = np.concatenate(
         [arguments.pilot.places if arguments.pilot else [], picked.places]
     ).astype(int)
-    fetch = Fetch.of(request, overview.layout, np.sort(places))
-    return Step(fetch, partial(_after_fetching, arguments, overview, picked, fetch, places))
+    then = partial(_after_fetching, arguments, overview, picked, places)
+    return followed(fetched(request, overview.layout, places), then)
 
 
 def _after_fetching(
     arguments: SelectArguments,
     overview: Overview,
     picked: Picked,
-    fetch: Fetch,
     places: Ints,
-    tables: list[pa.Table],
+    as_read: pa.Table,
 ) -> Chain[Selection]:
     recipe, selector, pilot = overview.local.recipe, arguments.selector, arguments.pilot
     schema = recipe.model.schema
-    as_read = fetch.finish(tables).take(np.argsort(np.argsort(places)))
     notes = sorted(overview.uniform.tally.notes)
     warnings = [*arguments.warnings, *[DESIGN_WARNING] * selector.is_design, *notes]
     warnings += label_warnings(pilot) if pilot else ()
     warnings += _singular_warning(
         selector, overview, Block(recipe, rows_of(recipe, as_read, places))
     )
-    if arguments.method == "uniform":
+    if arguments.method == "uniform" and 2 * len(places) < overview.rows:
         warnings += _heavy_tails(overview, len(places))
-    new, sample = (
-        len(picked.places),
-        overview.uniform.reservoir.thinned(np.array([_BACKDROP_ROWS])).rows(),
-    )
+    sample = overview.uniform.reservoir.thinned(np.array([_BACKDROP_ROWS])).rows()
+    backdrop = {recipe.model.sources[n]: decoded(c) for n, c in sample.columns.items()}
+    new = len(picked.places)
     record = SelectionRecord(
         specification=recipe.model.specification,
         response=arguments.response,
@@ -187,17 +186,14 @@ def _after_fetching(
         states=recipe.states,
         tally=overview.uniform.tally,
         fingerprint=overview.layout.fingerprint,
-        table=with_ordered_levels(_typed(as_read, fetch.request), recipe.model, recipe.levels),
+        table=with_ordered_levels(_typed(as_read, schema), recipe.model, recipe.levels),
         pilot_size=len(places) - new,
         places=places,
         index=None if arguments.index is None else _index(arguments.index.take(places)),
         probabilities=picked.probabilities,
         weights=picked.weights,
         repeats=picked.repeats,
-        backdrop=_typed(
-            pa.table({recipe.model.sources[n]: decoded(c) for n, c in sample.columns.items()}),
-            fetch.request,
-        ),
+        backdrop=_typed(pa.table(backdrop), schema),
         certificate=picked.certificate,
         assist=arguments.assist,
         waves=picked.waves,
@@ -232,9 +228,7 @@ def _heavy_tails(overview: Overview, rows: int) -> list[str]:
     furthest = np.maximum(spread.high - spread.mean, spread.mean - spread.low)
     furthest /= np.sqrt(np.diag(spread.scatter) / spread.weight) + 1e-300
     names = [recipe.names[place] for place in recipe.places[dense]]
-    return heavy_tails(names, furthest[dense] * (np.diag(spread.scatter)[dense] > 0), rows) * (
-        2 * rows < overview.rows
-    )
+    return heavy_tails(names, furthest[dense] * (np.diag(spread.scatter)[dense] > 0), rows)
 
 
 def _index(index: Any) -> pa.Array:
@@ -244,11 +238,11 @@ def _index(index: Any) -> pa.Array:
         return pa.array(index.map(str))
 
 
-def _typed(table: pa.Table, request: Request) -> pa.Table:
+def _typed(table: pa.Table, schema: Schema) -> pa.Table:
     """Labels that a text file writes as plain numbers become numbers; factors stay factors."""
     columns = {name: table[name].combine_chunks() for name in table.column_names}
     for name, column in columns.items():
-        kind, is_string = request.schema.kinds[name], pa.types.is_string(column.type)
+        kind, is_string = schema.kinds[name], pa.types.is_string(column.type)
         if kind == "number" and is_string:
             values = [text and as_level(text, textual=True) for text in column.to_pylist()]
             if [value if value is None else str(value) for value in values] == column.to_pylist():
@@ -256,7 +250,7 @@ def _typed(table: pa.Table, request: Request) -> pa.Table:
                 columns[name] = column if has_text else pa.array(values)
         elif kind == "time":
             columns[name] = in_usual_zone(column)
-        elif order := request.schema.orders.get(name):
+        elif order := schema.orders.get(name):
             columns[name] = in_order(column, order)
         elif kind == "text" and not is_string:
             columns[name] = column.dictionary_encode()

@@ -30,7 +30,7 @@ _ENOUGH_ROWS = 100_000
 
 
 @dataclass(frozen=True)
-class Given:
+class GivenGuess:
     """Coefficients that the user gave."""
 
     values: tuple[float, ...]
@@ -38,7 +38,7 @@ class Given:
     terms: tuple[str, ...] | None
 
     @classmethod
-    def of(cls, given: Any) -> Given:
+    def of(cls, given: Any) -> GivenGuess:
         if hasattr(given, "params"):
             given = given.params.fillna(0.0)
         terms = tuple(map(str, given.keys())) if hasattr(given, "keys") else None
@@ -71,7 +71,7 @@ class Given:
 
 
 @dataclass(frozen=True)
-class Labelled:
+class PilotGuess:
     """Rows that have a response."""
 
     #: As `dsub.fit` takes it.
@@ -107,4 +107,7 @@ class Labelled:
         found = guess(problem, rows_of(problem.recipe, known, np.arange(len(known))), self.cautious)
         # By name, since "." may meet the pilot's columns in another order.
         terms = tuple(problem.recipe.names[place] for place in problem.recipe.places)
-        return Given(tuple(found), terms).for_recipe(recipe)
+        return GivenGuess(tuple(found), terms).for_recipe(recipe)
+
+
+Guess = GivenGuess | PilotGuess | None

@@ -16,7 +16,7 @@ from dsub.formula.expressions.transforms import State
 from dsub.formula.factors.levels import Levels
 from dsub.formula.model import Specification
 from dsub.formula.rows import Tally
-from dsub.selection.draws.waves import Pilot, Wave
+from dsub.selection.draws.waves import PilotChances, Wave
 from dsub.selection.passes.layout import Fingerprint
 
 #: The sheet's column that names the rows of a table without ids, by their place in it.
@@ -70,7 +70,7 @@ class SelectionRecord:
     assist: bool | tuple[str, ...] = False
     waves: tuple[Wave, ...] = ()
     #: For an active draw: its pilot's pilots, and then its pilot.
-    pilots: tuple[Pilot, ...] = ()
+    pilots: tuple[PilotChances, ...] = ()
 
     @property
     def formula(self) -> str:

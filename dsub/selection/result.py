@@ -8,6 +8,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -20,7 +21,10 @@ from dsub.core.problem import Settings
 from dsub.data.files.paths import without_secrets
 from dsub.data.options import Csv
 from dsub.data.sources import open_table
+from dsub.data.table import Schema
 from dsub.data.times import for_python
+from dsub.engine.choice import lazily
+from dsub.engine.steps import Chain, Program, Reads, followed
 from dsub.errors import DsubError, escaped, plural
 from dsub.families import family_named
 from dsub.families.base import Family
@@ -32,7 +36,7 @@ from dsub.selection.labels.assisting import fit_with_table
 from dsub.selection.labels.labelled_fit import columns_in, fit_labelled, model_columns
 from dsub.selection.labels.matching import with_labels
 from dsub.selection.labels.sheets import encode_sheet, sheet_of
-from dsub.selection.passes.layout import check_unchanged
+from dsub.selection.passes.layout import TableLayout, unchanged
 from dsub.selection.plot import plot
 from dsub.selection.record import PLACE, SelectionRecord
 from dsub.selection.storage import encode
@@ -178,7 +182,7 @@ class Selection(Summarised):
     ) -> Delayed:
         """Plan a scan that raises a `DsubError` if the table's covariates are not as they were."""
         table = open_table(data, csv, storage_options)
-        return check_unchanged(self._record.specification, self._record.fingerprint, table)
+        return lazily(Program("check", table, partial(_checked, self._record), Reads(scans=1)))
 
     def plot(self, x: str | None = None, y: str | None = None, *, ax: Any = None) -> Any:
         """Draw the chosen rows over a sample of the table, on two of the model's columns."""
@@ -250,6 +254,11 @@ class Selection(Summarised):
                 f"{np.shape(values)}. Give one for each row, with None where it is missing."
             )
         return pd.DataFrame({record.id or PLACE: names, response: pd.Series(values).array})
+
+
+def _checked(record: SelectionRecord, schema: Schema, _: int) -> Chain[None]:
+    check: Chain[TableLayout] = unchanged(record.specification, record.fingerprint, schema)
+    return followed(check, lambda _: None)
 
 
 def refuse_to_replace(path: Place, content: bytes, storage_options: Options = None) -> None:

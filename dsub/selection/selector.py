@@ -1,4 +1,4 @@
-"""What every way of choosing rows has in common: a `Plan` goes in, and `Picked` comes out."""
+"""What every way of choosing rows has in common: a `Choice` goes in, and `Picked` comes out."""
 
 from __future__ import annotations
 
@@ -14,18 +14,9 @@ from dsub.core.sample import Sample
 from dsub.engine.steps import Chain
 from dsub.formula.block import Block
 from dsub.selection.designs.criteria import Criterion
-from dsub.selection.draws.waves import Pilot, Wave
+from dsub.selection.draws.waves import PilotChances, Wave
 from dsub.selection.passes.overview import Overview
 from dsub.selection.record import SelectionRecord
-
-
-@dataclass(frozen=True)
-class PilotRows:
-    """The rows of a pilot. They are not asked for again, and they join the fit."""
-
-    block: Block
-    #: The inclusion probability of each, if they are a simple random sample. Otherwise 0.
-    share: float
 
 
 @dataclass(frozen=True)
@@ -52,15 +43,20 @@ class Picked:
     certificate: dict[str, Any] = field(default_factory=dict)
     #: For an active draw, all its waves so far.
     waves: tuple[Wave, ...] = ()
-    pilots: tuple[Pilot, ...] = ()
+    pilots: tuple[PilotChances, ...] = ()
 
 
 @dataclass(frozen=True)
-class Plan:
+class Choice:
+    """The choice to be made: of `n` rows, in a table of which there is an overview."""
+
     overview: Overview
     n: int
     seed: int
-    pilot_rows: PilotRows | None = None
+    #: A pilot's rows, which are not asked for again, and join the fit.
+    pilot_rows: Block | None = None
+    #: The inclusion probability of each, if they are a simple random sample. Otherwise 0.
+    pilot_share: float = 0.0
     criterion: Criterion = "D"
     distance: str = "euclidean"
     replace: bool = False
@@ -71,16 +67,14 @@ class Plan:
     @property
     def taken(self) -> Ints:
         """The places of the pilot's rows."""
-        return (
-            np.empty(0, np.int64) if self.pilot_rows is None else self.pilot_rows.block.rows.index
-        )
+        return np.empty(0, np.int64) if self.pilot_rows is None else self.pilot_rows.rows.index
 
 
 @dataclass(frozen=True)
 class Selector:
     """A way to choose rows without their responses."""
 
-    pick: Callable[[Plan], Chain[Picked]]
+    pick: Callable[[Choice], Chain[Picked]]
     #: The most scans that it takes after the overview.
     scans: int
     #: Whether it chooses the best rows, and not a random sample.

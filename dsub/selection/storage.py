@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import base64
 from collections import Counter
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from dsub._version import __version__
-from dsub.assisted.helper import FOLDS
+from dsub.assisted.features import Feature
+from dsub.assisted.helper import FOLDS, Helper, Proxy
 from dsub.families import family_named
 from dsub.families.base import Family
 from dsub.formula.expressions.functions import Functions
@@ -34,7 +36,7 @@ from dsub.results.store.shapes import (
     text,
 )
 from dsub.results.store.writing import Place
-from dsub.selection.draws.waves import Pilot, Wave
+from dsub.selection.draws.waves import PilotChances, Wave
 from dsub.selection.labels.matching import spelling
 from dsub.selection.passes.layout import Fingerprint
 from dsub.selection.record import SelectionRecord
@@ -114,7 +116,7 @@ def encode(record: SelectionRecord) -> bytes:
             "states": dict(record.states),
         },
         "assist": record.assist,
-        "waves": [wave.described() for wave in record.waves],
+        "waves": [_described(wave) for wave in record.waves],
         "pilots": [{"size": n, "probabilities": chances.tolist()} for n, chances in record.pilots],
         "missing_in": dict(record.tally.missing_in),
         "fingerprint": {
@@ -126,6 +128,27 @@ def encode(record: SelectionRecord) -> bytes:
         "backdrop": _packed(record.backdrop),
     }
     return to_json(document).encode()
+
+
+def _described(wave: Wave) -> dict[str, Any]:
+    def plain(fields: list[tuple[str, Any]]) -> dict[str, Any]:
+        return {name: x.tolist() if isinstance(x, np.ndarray) else x for name, x in fields}
+
+    return asdict(wave, dict_factory=plain) | {"limit": min(wave.limit, 1e300)}
+
+
+def _wave(stored: dict[str, Any]) -> Wave:
+    centre, matrix = (np.array(stored[name], float) for name in ("centre", "matrix"))
+    guess = None if stored["coefficients"] is None else np.array(stored["coefficients"], float)
+    helpers = (stored[name] and _helper(stored[name]) for name in ("mean", "spread"))
+    floor, limit = float(stored["floor"]), float(stored["limit"])
+    return Wave(stored["names"], centre, matrix, guess, next(helpers), next(helpers), floor, limit)
+
+
+def _helper(stored: dict[str, Any]) -> Helper:
+    arrays = (np.array(stored[name], float) for name in ("ridge", "ends", "coefficients"))
+    features = [Feature(**fields) for fields in stored["features"]]
+    return Helper(features, [Proxy(**fields) for fields in stored["proxies"]], *arrays)
 
 
 def _packed(table: pa.Table) -> str:
@@ -174,10 +197,7 @@ def _check(record: SelectionRecord) -> None:
 
 
 def _is_whole(wave: Wave) -> bool:
-    terms, helpers = (
-        len(wave.names),
-        [each for each in (wave.mean, wave.spread) if each is not None],
-    )
+    terms, helpers = len(wave.names), wave.helpers
     if not wave.is_scored:
         return not helpers
     shapes = [(wave.centre, (terms,)), (wave.matrix, (terms, *wave.matrix.shape[-1:]))]
@@ -248,8 +268,10 @@ def _record(
         labels={name: labels[name].combine_chunks() for name in labels.column_names},
         assist=assist if isinstance(assist, bool) else tuple(map(str, assist)),
         pilots=tuple(
-            Pilot(int(each["size"]), np.array(each["probabilities"], float).reshape(len(table)))
+            PilotChances(
+                int(each["size"]), np.array(each["probabilities"], float).reshape(len(table))
+            )
             for each in document.get("pilots", ())
         ),
-        waves=tuple(map(Wave.restored, document.get("waves", ()))),
+        waves=tuple(map(_wave, document.get("waves", ()))),
     )

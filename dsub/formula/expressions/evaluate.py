@@ -29,6 +29,7 @@ from dsub.formula.expressions.expression import (
     TransformCall,
     column_name,
     function_name,
+    is_call,
 )
 from dsub.formula.expressions.functions import DATE_PARTS, NUMERIC, WHERE, Functions
 from dsub.formula.expressions.transforms import State, Transform
@@ -225,7 +226,7 @@ class Scope:
 
     def _side(self, node: ast.expr, *, as_text: bool = False) -> Side:
         """With `as_text`, numbers that came as text stay text."""
-        if isinstance(node, ast.Call) and function_name(node) == "I":
+        if is_call(node, ["I"]):
             return self._side(node.args[0], as_text=as_text)
         if not isinstance(node, ast.Name):
             value = self._value(node)

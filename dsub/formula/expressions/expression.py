@@ -8,9 +8,9 @@ from __future__ import annotations
 import ast
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeGuard
 
 from dsub.errors import DsubError, listing, suggest
 from dsub.formula.expressions.bands import Cut, Lump, quantile_cut
@@ -68,12 +68,8 @@ class Expression:
         def inside(node: ast.expr) -> Iterator[str]:
             if isinstance(node, ast.Name):
                 yield column_name(node)
-            elif isinstance(node, ast.Call):
-                for argument in node.args[function_name(node) in MISSING :]:
-                    yield from inside(argument)
-            else:
-                for child in ast.iter_child_nodes(node):
-                    yield from inside(child) if isinstance(child, ast.expr) else ()
+            for child in children(node)[is_call(node, MISSING) :]:
+                yield from inside(child)
 
         return set(inside(self.tree))
 
@@ -159,7 +155,7 @@ def _as_call_of_c(call: Any) -> ast.Call:
         options = [ast.keyword(each.arg, _as_plain(each.value)) for each in call.keywords]
         return ast.Call(call.func, call.args, options)
     inner, given = call.args[0], [*call.args[1:], *(keyword.value for keyword in call.keywords)]
-    if isinstance(inner, ast.Call) and function_name(inner) in _FACTORS and len(inner.args) == 1:
+    if is_call(inner, _FACTORS) and len(inner.args) == 1:
         inner, keywords = inner.args[0], _as_call_of_c(inner).keywords
     else:
         keywords = []
@@ -183,11 +179,20 @@ def _column(name: str) -> ast.Name:
     return ast.Name(f"`{name}`")
 
 
+def is_call(node: ast.expr, names: Container[str]) -> TypeGuard[ast.Call]:
+    return isinstance(node, ast.Call) and function_name(node) in names
+
+
+def children(node: ast.expr) -> list[ast.expr]:
+    """The operands, or a call's arguments."""
+    inside = node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
+    return [child for child in inside if isinstance(child, ast.expr)]
+
+
 def walk(node: ast.expr) -> Iterator[ast.expr]:
     yield node
-    for child in node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node):
-        if isinstance(child, ast.expr):
-            yield from walk(child)
+    for child in children(node):
+        yield from walk(child)
 
 
 @dataclass(frozen=True)
@@ -294,13 +299,8 @@ class _Checker:
             raise self.refuse("C(column) must stand on its own, as a factor of the formula.")
         if name in INSTEAD:
             raise self.refuse(f"write {INSTEAD[name]}.")
-        known = [
-            *self.functions,
-            "cut",
-            *_LEARNING,
-            *SPECIAL,
-            *(n for n in NUMERIC if "." not in n),
-        ]
+        numeric = (each for each in NUMERIC if "." not in each)
+        known = [*self.functions, "cut", *_LEARNING, *SPECIAL, *numeric]
         raise self.refuse(
             f'"{name}" is not a listed function, or lacks its column.{suggest(name, known)}\n'
             f"The functions are {listing(known, 70)}. From Python, pass your own with functions=."

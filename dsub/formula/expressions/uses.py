@@ -11,8 +11,10 @@ from dsub.formula.expressions.expression import (
     CutCall,
     Expression,
     TransformCall,
+    children,
     column_name,
     function_name,
+    is_call,
     walk,
 )
 from dsub.formula.expressions.functions import DATE_PARTS, WHERE, Functions
@@ -22,21 +24,17 @@ def compared(tree: ast.expr) -> Iterator[str]:
     """The columns inside a comparison, a band, a part of a date, or a difference of dates."""
     for node in walk(tree):
         is_difference = isinstance(node, ast.BinOp) and any(map(is_text, (node.left, node.right)))
-        is_part = isinstance(node, ast.Call) and function_name(node) in DATE_PARTS
-        if isinstance(node, ast.Compare | CutCall) or is_difference or is_part:
-            yield from (column_name(inner) for inner in walk(node) if isinstance(inner, ast.Name))
+        if isinstance(node, ast.Compare | CutCall) or is_difference or is_call(node, DATE_PARTS):
+            yield from Expression("", node).columns
 
 
 def numbers_in(node: ast.expr) -> Iterator[ast.Name | ast.Call]:
     """The columns and the parts of dates that an expression is a function of."""
-    if isinstance(node, ast.Name) or (
-        isinstance(node, ast.Call) and function_name(node) in DATE_PARTS
-    ):
+    if isinstance(node, ast.Name) or is_call(node, DATE_PARTS):
         yield node
         return
-    for child in node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node):
-        if isinstance(child, ast.expr):
-            yield from numbers_in(child)
+    for child in children(node):
+        yield from numbers_in(child)
 
 
 def ranked(tree: ast.expr) -> Iterator[str]:
@@ -76,17 +74,16 @@ def passed_on(node: ast.expr) -> Iterator[str]:
     """The column that the expression is, perhaps with its gaps filled from others."""
     if isinstance(node, ast.Name):
         yield column_name(node)
-    elif isinstance(node, ast.Call) and function_name(node) == "fillna":
+    elif is_call(node, ["fillna"]):
         for argument in node.args:
             yield from passed_on(argument)
 
 
 def _branches(node: ast.expr) -> list[ast.expr]:
     """The arguments of which one is the call's value."""
-    if not isinstance(node, ast.Call):
-        return []
-    name = function_name(node)
-    return node.args[1:] if name in WHERE else node.args if name in ("I", "fillna") else []
+    if is_call(node, WHERE):
+        return node.args[1:]
+    return node.args if is_call(node, ["I", "fillna"]) else []
 
 
 def counted(node: ast.expr, times: Container[str], functions: Functions) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""The active draw: a `Plan` goes in, and rows come out with their probabilities over all waves.
+"""The active draw: a `Choice` goes in, and rows come out with their probabilities over all waves.
 
 A row's score is √v ‖S H⁻¹x‖, where v is the variance of its slope that the helper leaves, and S
 divides each coefficient by its own standard error. So it does not depend on the covariates' units.
@@ -19,15 +19,14 @@ from dsub.core.sample import Sample
 from dsub.engine.steps import Chain, Step
 from dsub.families import family_named
 from dsub.formula.block import Block
-from dsub.sampling.draw import Draw, DrawSummary
-from dsub.selection.designs.criteria import Merit
-from dsub.selection.draws.samples import EVEN_SHARE, first_new
+from dsub.sampling.draw import DrawSummary
+from dsub.selection.draws.samples import even_floor, first_new, next_draw
 from dsub.selection.draws.wave_chances import pilots_of
-from dsub.selection.draws.waves import Pilot, Wave
+from dsub.selection.draws.waves import PilotChances, Wave
 from dsub.selection.labels.weighted import rows_of
 from dsub.selection.passes.points import LocalModel, Points
 from dsub.selection.record import SelectionRecord
-from dsub.selection.selector import Guide, Picked, Plan, Selector
+from dsub.selection.selector import Choice, Guide, Picked, Selector
 
 _GAUSSIAN = family_named("gaussian")
 # Fewer labels than so many for each term, and ten more, guide no helper.
@@ -37,7 +36,7 @@ _FROM_FORMULA = 0.15
 
 
 @dataclass(frozen=True)
-class _Score:
+class _WaveScore:
     wave: Wave
     local: LocalModel
 
@@ -60,30 +59,21 @@ class _Score:
         return np.asarray(lengths + wave.floor + 1e-150)
 
 
-def active(plan: Plan) -> Chain[Picked]:
-    overview, guide = plan.overview, plan.guide
-    points = overview.by_range()
-    whitening = Merit.of(overview.information(points), "D").whitening
-    to_terms = points.matrix.copy()
-    to_terms[0] -= points.centre @ points.matrix
-    influence = whitening.T @ to_terms.T
-    matrix = points.matrix @ whitening @ (influence / np.linalg.norm(influence, axis=0))
+def active(choice: Choice) -> Chain[Picked]:
+    overview, guide = choice.overview, choice.guide
+    points, to_influence = overview.whitened()
+    matrix = points.matrix @ (to_influence / np.linalg.norm(to_influence, axis=0))
     names = overview.local.recipe.names
     wave = Wave(names, points.centre, matrix, overview.local.coefficients)
-    # A mean without its largest terms, which one outlier in the sample cannot raise.
-    scores = _Score(wave, overview.local)(overview.sample())
-    floor = np.minimum(scores, np.quantile(scores, 0.999)).mean() * EVEN_SHARE / (1 - EVEN_SHARE)
-    wave = replace(wave, floor=float(floor))
+    wave = replace(wave, floor=even_floor(_WaveScore(wave, overview.local)(overview.sample())))
     if guide is not None and len(guide.places) >= _LABELS_PER_TERM * len(names) + 10:
         wave = _guided(wave, guide)
 
-    earlier = _earlier(plan.pilot, names)
+    earlier = _earlier(choice.pilot, names)
     wanted = dict.fromkeys(name for own in (*earlier, wave) for name in own.columns)
     recipe = replace(overview.local.recipe, model=overview.local.recipe.model.carrying([*wanted]))
-    score = _Score(wave, replace(overview.local, recipe=recipe))
-    stage = f"select after {len(plan.taken)}"
-    draw = Draw(recipe, plan.n + len(plan.taken), plan.seed, stage, score, "fixed")
-    return Step(draw, partial(_after_draw, plan, earlier, score))
+    score = _WaveScore(wave, replace(overview.local, recipe=recipe))
+    return Step(next_draw(choice, recipe, score), partial(_after_draw, choice, earlier, score))
 
 
 def _earlier(pilot: SelectionRecord | None, names: list[str]) -> list[Wave]:
@@ -118,9 +108,11 @@ def _guided(wave: Wave, guide: Guide) -> Wave:
     return replace(wave, spread=spread.helper)
 
 
-def _after_draw(plan: Plan, earlier: list[Wave], score: _Score, summary: DrawSummary) -> Picked:
+def _after_draw(
+    choice: Choice, earlier: list[Wave], score: _WaveScore, summary: DrawSummary
+) -> Picked:
     """A row's probability is that of being drawn in any wave. Each wave scores every row."""
-    places, scores, limit = first_new(plan, summary)
+    places, scores, limit = first_new(choice, summary)
     recipe, held = score.local.recipe, summary.thinned().reservoir
     index = np.flatnonzero(np.isin(held.entries["row"], places))
     new = Block(recipe, held.rows(index[np.argsort(held.entries["row"][index])]))
@@ -130,35 +122,36 @@ def _after_draw(plan: Plan, earlier: list[Wave], score: _Score, summary: DrawSum
         so_far.append(1 - missed)
     missed *= 1 - np.minimum(1.0, scores * limit)
     wave, old = replace(score.wave, limit=limit), np.empty(0)
-    if (pilot := plan.pilot) is not None:
+    if (pilot := choice.pilot) is not None:
         old = np.ones(len(pilot.places))
         if earlier and pilot.probabilities is not None:
             block = Block(recipe, rows_of(recipe, pilot.table, pilot.places))
-            old -= (1 - pilot.probabilities) * (1 - wave.chances(score(block, _folds(plan))))
+            old -= (1 - pilot.probabilities) * (1 - wave.chances(score(block, _folds(choice))))
     probabilities = np.r_[old, 1 - missed]
     pilots = _pilots(pilot, so_far) if pilot is not None and earlier else ()
     return Picked(places, probabilities, 1 / probabilities, waves=(*earlier, wave), pilots=pilots)
 
 
-def _pilots(pilot: SelectionRecord, so_far: list[Floats]) -> tuple[Pilot, ...]:
+def _pilots(pilot: SelectionRecord, so_far: list[Floats]) -> tuple[PilotChances, ...]:
     """`so_far` has, after each earlier wave, the new rows' chances of having been drawn by then."""
     assert pilot.probabilities is not None
     # A uniform pilot is one wave, in however many steps it was drawn.
     before = () if pilot.share else pilots_of(pilot)
-    pilots = [*before, Pilot(len(pilot.places), pilot.probabilities)]
+    pilots = [*before, PilotChances(len(pilot.places), pilot.probabilities)]
     # Rows that stood only for themselves came first, and gave the new rows no chance.
     chances = ([0 * so_far[0]] * len(pilots) + so_far)[-len(pilots) :]
     return tuple(
-        Pilot(size, np.r_[old, new]) for (size, old), new in zip(pilots, chances, strict=True)
+        PilotChances(size, np.r_[old, new])
+        for (size, old), new in zip(pilots, chances, strict=True)
     )
 
 
-def _folds(plan: Plan) -> Ints:
+def _folds(choice: Choice) -> Ints:
     """A labelled row's score comes from the helper that does not know its label."""
-    folds = np.zeros(len(plan.taken), int)
-    if plan.guide is not None:
-        sorter = np.argsort(plan.taken)
-        places = sorter[np.searchsorted(plan.taken, plan.guide.places, sorter=sorter)]
+    folds = np.zeros(len(choice.taken), int)
+    if choice.guide is not None:
+        sorter = np.argsort(choice.taken)
+        places = sorter[np.searchsorted(choice.taken, choice.guide.places, sorter=sorter)]
         folds[places] = folds_of(len(places))
     return folds
 

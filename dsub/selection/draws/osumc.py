@@ -11,7 +11,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from dsub.arrays import Floats, Ints
 from dsub.core.problem import Method, Problem, Settings
@@ -20,22 +19,21 @@ from dsub.engine.steps import Chain, Reads, Step, followed
 from dsub.families.base import Family
 from dsub.formula.block import Block
 from dsub.formula.recipe import Recipe
-from dsub.formula.rows import Rows, Tally
+from dsub.formula.rows import Rows
 from dsub.results.fit import Fit
 from dsub.sampling.draw import Draw
 from dsub.sampling.reservoir import Subsample
 from dsub.selection.draws import samples
 from dsub.selection.labels.weighted import guess, rows_of, weighted_fit
-from dsub.selection.passes.fetch import Fetch
-from dsub.selection.passes.layout import LayoutScan
+from dsub.selection.passes.fetch import fetched
+from dsub.selection.passes.layout import LayoutScan, TableLayout
 from dsub.selection.passes.overview import (
     OVERVIEW_SCANS,
     Overview,
     require_covariates,
     scan_overview,
 )
-from dsub.selection.passes.points import LocalModel
-from dsub.selection.selector import Picked, PilotRows, Plan
+from dsub.selection.selector import Choice, Picked
 
 
 @dataclass(frozen=True)
@@ -55,7 +53,7 @@ class Osumc(Method):
         settings, unlabelled = problem.settings, _without_response(problem)
         require_covariates(unlabelled.recipe)
         if not settings.family.needs_coefficients:
-            return _overview(problem, None, 0.0)
+            return _overview(problem, None)
         size = settings.pilot or max(500, 20 * len(problem.recipe.names))
         draw = Draw(unlabelled.recipe, size, settings.seed, "pilot")
         return Step(
@@ -77,65 +75,42 @@ def _with_response(problem: Problem, unlabelled: Recipe) -> Problem:
 
 def _after_pilot(problem: Problem, draw: Draw, summaries: list[Any]) -> Chain[Fit]:
     layout, summary = summaries
-    places = draw.finish(summary).rows.index
-    fetch = Fetch.of(problem.recipe.model.request(), layout, places)
-    return Step(fetch, partial(_after_responses, problem, fetch, places, summary.tally.used))
+    pilot = _with_responses(problem, layout, draw.finish(summary).rows.index)
+    return followed(pilot, partial(_overview, problem))
 
 
-def _after_responses(
-    problem: Problem, fetch: Fetch, places: Ints, rows: int, tables: list[pa.Table]
-) -> Chain[Fit]:
-    return _overview(
-        problem, rows_of(problem.recipe, fetch.finish(tables), places), len(places) / rows
-    )
+def _with_responses(problem: Problem, layout: TableLayout, places: Ints) -> Chain[Rows]:
+    fetching = fetched(problem.recipe.model.request(), layout, places)
+    return followed(fetching, partial(rows_of, problem.recipe, places=places))
 
 
-def _overview(problem: Problem, pilot: Rows | None, share: float) -> Chain[Fit]:
-    then = partial(_after_overview, problem, pilot, share)
-    return followed(
-        scan_overview(_without_response(problem), partial(_local_model, problem, pilot), 0), then
-    )
+def _overview(problem: Problem, pilot: Rows | None) -> Chain[Fit]:
+    guessed = None if pilot is None else partial(_guess, problem, pilot)
+    overview = scan_overview(_without_response(problem), guessed, 0)
+    return followed(overview, partial(_after_overview, problem, pilot))
 
 
-def _local_model(problem: Problem, pilot: Rows | None, recipe: Recipe) -> LocalModel:
-    guessed = None if pilot is None else guess(_with_response(problem, recipe), pilot)
-    return LocalModel(recipe, problem.settings.family, guessed)
+def _guess(problem: Problem, pilot: Rows, recipe: Recipe) -> Floats:
+    return guess(_with_response(problem, recipe), pilot)
 
 
-def _after_overview(
-    problem: Problem, pilot: Rows | None, share: float, overview: Overview
-) -> Chain[Fit]:
-    recipe, settings = overview.local.recipe, problem.settings
-    pilot_rows = None if pilot is None else PilotRows(Block(recipe, pilot), share)
-    size = settings.n or max(10_000, 50 * len(recipe.names))
-    size = min(size, overview.rows - (0 if pilot is None else len(pilot)))
-    then = partial(_after_draw, _with_response(problem, recipe), overview, pilot)
-    return followed(
-        samples.osumc(Plan(overview, size, settings.seed, pilot_rows, criterion="A")), then
-    )
+def _after_overview(problem: Problem, pilot: Rows | None, overview: Overview) -> Chain[Fit]:
+    recipe, settings, taken = overview.local.recipe, problem.settings, len(pilot or ())
+    size = min(settings.n or max(10_000, 50 * len(recipe.names)), overview.rows - taken)
+    pilot_rows = None if pilot is None else Block(recipe, pilot)
+    choice = Choice(overview, size, settings.seed, pilot_rows, taken / overview.rows, "A")
+    then = partial(_after_draw, _with_response(problem, recipe), choice)
+    return followed(samples.osumc(choice), then)
 
 
-def _after_draw(
-    problem: Problem, overview: Overview, pilot: Rows | None, picked: Picked
-) -> Chain[Fit]:
-    places = picked.places if pilot is None else np.concatenate([pilot.index, picked.places])
+def _after_draw(problem: Problem, choice: Choice, picked: Picked) -> Chain[Fit]:
     assert picked.probabilities is not None
-    order = np.argsort(places)
-    fetch = Fetch.of(problem.recipe.model.request(), overview.layout, places[order])
-    passes = overview.scans + 1 + (pilot is not None)
-    chosen = places[order], picked.probabilities[order]
-    return Step(fetch, partial(_finish, problem, fetch, *chosen, overview.uniform.tally, passes))
+    order = np.argsort(places := np.concatenate([choice.taken, picked.places]))
+    chosen = _with_responses(problem, choice.overview.layout, places[order])
+    return followed(chosen, partial(_finish, problem, choice, picked.probabilities[order]))
 
 
-def _finish(
-    problem: Problem,
-    fetch: Fetch,
-    places: Ints,
-    probabilities: Floats,
-    tally: Tally,
-    passes: int,
-    tables: list[pa.Table],
-) -> Fit:
-    rows = rows_of(problem.recipe, fetch.finish(tables), places)
+def _finish(problem: Problem, choice: Choice, probabilities: Floats, rows: Rows) -> Fit:
     subsample = Subsample(rows, np.zeros(len(rows), int), probabilities, 1 / probabilities)
-    return weighted_fit(problem, Osumc.name, subsample, tally, passes)
+    passes = choice.overview.scans + 1 + (choice.pilot_rows is not None)
+    return weighted_fit(problem, Osumc.name, subsample, choice.overview.uniform.tally, passes)

@@ -13,7 +13,7 @@ import numpy as np
 
 from dsub.arrays import Floats, Ints
 from dsub.errors import plural
-from dsub.selection.draws.waves import Pilot
+from dsub.selection.draws.waves import PilotChances
 from dsub.selection.record import SelectionRecord
 
 
@@ -39,18 +39,18 @@ def chances_by_wave(record: SelectionRecord) -> WaveChances:
     return WaveChances(drawn_in, np.diff(so_far, axis=0, prepend=0, append=1).clip(min=0))
 
 
-def pilots_of(record: SelectionRecord) -> tuple[Pilot, ...]:
+def pilots_of(record: SelectionRecord) -> tuple[PilotChances, ...]:
     """Those that the selection keeps, or else the one that follows from its probabilities."""
     if record.pilots or not (size := record.pilot_size):
         return record.pilots
     is_pilot = np.arange(len(record.places)) < size
     if (chances := record.probabilities) is None:
-        return (Pilot(size, is_pilot.astype(float)),)
+        return (PilotChances(size, is_pilot.astype(float)),)
     is_uniform = (chances[:size] < 1).any() and not any(w.is_scored for w in record.waves[:-1])
     if is_uniform:
-        return (Pilot(size, np.full(len(chances), size / record.tally.used)),)
+        return (PilotChances(size, np.full(len(chances), size / record.tally.used)),)
     # The pilot's rows stand only for themselves, or their chances were not stored.
-    return (Pilot(size, chances * is_pilot),)
+    return (PilotChances(size, chances * is_pilot),)
 
 
 def outweighed_pilot(record: SelectionRecord) -> list[str]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from dsub.arrays import Floats
 from dsub.assisted.helper import Helper
 
 
-class Pilot(NamedTuple):
+class PilotChances(NamedTuple):
     """The first `size` rows of a selection, which its earlier waves drew."""
 
     size: int
@@ -44,37 +44,13 @@ class Wave:
         return bool(self.matrix.size)
 
     @property
+    def helpers(self) -> list[Helper]:
+        return [helper for helper in (self.mean, self.spread) if helper is not None]
+
+    @property
     def columns(self) -> list[str]:
-        helpers = [own for own in (self.mean, self.spread) if own is not None]
-        return [x.name for own in helpers for xs in (own.features, own.proxies) for x in xs]
+        """Those that its helpers read."""
+        return [x.name for each in self.helpers for xs in (each.features, each.proxies) for x in xs]
 
     def chances(self, scores: Floats | None) -> Floats | float:
         return self.limit if scores is None else np.minimum(1.0, scores * self.limit)
-
-    def described(self) -> dict[str, Any]:
-        """As plain JSON values."""
-
-        def plain(value: Any) -> Any:
-            if isinstance(value, Helper):
-                return value.described()
-            return value.tolist() if isinstance(value, np.ndarray) else value
-
-        return {name: plain(value) for name, value in vars(self).items()} | {
-            "limit": min(self.limit, 1e300)
-        }
-
-    @classmethod
-    def restored(cls, own: dict[str, Any]) -> Wave:
-        centre, matrix = (np.array(own[name], float) for name in ("centre", "matrix"))
-        coefficients = None if own["coefficients"] is None else np.array(own["coefficients"], float)
-        mean, spread = (own[name] and Helper.restored(own[name]) for name in ("mean", "spread"))
-        return cls(
-            own["names"],
-            centre,
-            matrix,
-            coefficients,
-            mean,
-            spread,
-            float(own["floor"]),
-            float(own["limit"]),
-        )

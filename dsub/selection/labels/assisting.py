@@ -20,7 +20,7 @@ from dsub.data.columns import normalise
 from dsub.data.table import Schema, Table
 from dsub.engine.choice import lazily
 from dsub.engine.sharing import Together
-from dsub.engine.steps import Chain, Program, Reads, Step
+from dsub.engine.steps import Chain, Program, Reads, Step, followed
 from dsub.errors import DsubError
 from dsub.formula.applying import applied
 from dsub.formula.helping import helping_columns
@@ -32,8 +32,8 @@ from dsub.sampling.reservoir import Subsample
 from dsub.selection.draws.wave_chances import chances_by_wave
 from dsub.selection.labels.labelled_fit import carried_warnings, chosen_rows, fit_labelled
 from dsub.selection.labels.weighted import answered, labelled, missing_labels
-from dsub.selection.passes.fetch import Fetch
-from dsub.selection.passes.layout import LayoutScan, changed, fingerprinted
+from dsub.selection.passes.fetch import fetched
+from dsub.selection.passes.layout import TableLayout, as_before, changed, unchanged
 from dsub.selection.record import SelectionRecord
 from dsub.selection.selector import Guide
 
@@ -70,24 +70,22 @@ class _Fitting:
 
     def begin(self, schema: Schema, _: int) -> Chain[Fit]:
         record = self.record
-        checking = LayoutScan(fingerprinted(record.specification, record.fingerprint, schema))
+        checking = unchanged(record.specification, record.fingerprint, schema)
         if not self.assist:
-            return Step(checking, self._unassisted)
+            return followed(checking, self._unassisted)
         problem, chosen = chosen_rows(record, self.specification, self.settings)
         where = {k: text for k, text in record.specification.roles.items() if k == "where"}
         recipe = applied(problem.recipe, schema, where)
         # Only rows that could have been chosen count.
-        kinds = {name: schema.kinds[schema.find(name)] for name in record.fingerprint.columns}
-        needed = Model.resolve(record.specification, replace(schema, kinds=kinds))
+        needed = as_before(record.specification, record.fingerprint, schema)
         model = recipe.model.requiring([n for n in needed.used if n not in needed.optional])
         names = _helping(record, problem, model, self.assist)
         levels = TableLevels(replace(recipe, model=model.carrying(names)))
         draw = levels.draw(SAMPLE_ROWS, self.settings.seed)
-        then = partial(self._assisted, problem, chosen, names, draw, levels)
-        return Step(Together([checking, draw, levels]), then)
+        then = partial(self._assisted, problem, chosen, names, checking, draw, levels)
+        return Step(Together([checking.scan, draw, levels]), then)
 
-    def _unassisted(self, layout: Any) -> Fit:
-        self.record.fingerprint.require_same(layout.fingerprint, "the rows were chosen")
+    def _unassisted(self, _: TableLayout) -> Fit:
         return fit_labelled(self.record, self.specification, self.settings)
 
     def _assisted(
@@ -95,12 +93,13 @@ class _Fitting:
         problem: Problem,
         chosen: Subsample,
         names: list[str],
+        checking: Step[TableLayout],
         draw: Draw,
         levels: TableLevels,
         summaries: list[Any],
     ) -> Chain[Fit]:
         (layout, drawn, counted), record, model = summaries, self.record, problem.recipe.model
-        record.fingerprint.require_same(layout.fingerprint, "the rows were chosen")
+        checking.then(layout)
         # A row that lacks a covariate is no part of the table, and so no missing label.
         covariates = [name for name in model.used if name in draw.recipe.model.used]
         is_part = np.isin(
@@ -119,16 +118,14 @@ class _Fitting:
             [*missing_labels(int(is_part.sum()), len(known.rows)), *carried_warnings(record)],
         )
         # The fingerprint covers the model's columns alone.
-        fetch = Fetch.of(draw.request, layout, np.sort(known.rows.index))
-        uniform = draw.finish(drawn).rows
-        return Step(fetch, partial(_after_fetching, assistance, fetch, uniform, drawn.tally))
+        then = partial(_after_fetching, assistance, draw.finish(drawn).rows, drawn.tally)
+        return followed(fetched(draw.request, layout, known.rows.index), then)
 
 
 def _after_fetching(
-    assistance: Assistance, fetch: Fetch, uniform: Rows, tally: Tally, tables: list[pa.Table]
+    assistance: Assistance, uniform: Rows, tally: Tally, table: pa.Table
 ) -> Chain[Fit]:
     """The fit is biased unless the labelled rows' helping columns are those of the table."""
-    table = fetch.finish(tables).take(np.argsort(np.argsort(assistance.labelled.rows.index)))
     now = {name: normalise(table[name]) for name in assistance.columns}
     for own in features_of(assistance.columns, list(now)):
         if not np.allclose(

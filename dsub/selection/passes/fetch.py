@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -14,33 +15,40 @@ from dsub.arrays import Ints
 from dsub.data.columns import concatenated, decoded, normalise
 from dsub.data.table import Batch, Part, Request
 from dsub.engine.passes import Pass
+from dsub.engine.steps import Step
 from dsub.formula.model import Model
 from dsub.formula.rows import filtered
-from dsub.selection.passes.layout import Layout, PartName, changed
+from dsub.selection.passes.layout import PartName, TableLayout, changed
 
 
 def joined(tables: Iterable[pa.Table]) -> pa.Table:
     return concatenated(list(tables)).combine_chunks()
 
 
+def fetched(request: Request, layout: TableLayout, places: Ints) -> Step[pa.Table]:
+    """The rows at `places`, which count from the table's first row, in that order."""
+    in_order, starts = np.sort(places), np.cumsum([0, *(rows for _, rows in layout.parts)])
+    cuts = np.searchsorted(in_order, starts)
+    wanted = {
+        layout.parts[k][0]: in_order[cuts[k] : cuts[k + 1]] - starts[k]
+        for k in np.flatnonzero(np.diff(cuts))
+    }
+    return Step(_Fetch(request, wanted), partial(_as_asked, places))
+
+
+def _as_asked(places: Ints, tables: list[pa.Table]) -> pa.Table:
+    if sum(map(len, tables)) != len(places):
+        raise changed("the scan began", "some of the chosen rows are gone")
+    return joined(tables).take(np.argsort(np.argsort(places)))
+
+
 @dataclass(frozen=True)
-class Fetch(Pass[list[pa.Table]]):
+class _Fetch(Pass[list[pa.Table]]):
     """A part is read up to the last row wanted, and left after one batch if it has none."""
 
     reading: Request
     #: For each part, the rows wanted, counted from its first, in order.
     wanted: Mapping[PartName, Ints]
-
-    @classmethod
-    def of(cls, request: Request, layout: Layout, places: Ints) -> Fetch:
-        """`places` are sorted, and count from the table's first row."""
-        starts = np.cumsum([0, *(rows for _, rows in layout.parts)])
-        cuts = np.searchsorted(places, starts)
-        wanted = {
-            layout.parts[k][0]: places[cuts[k] : cuts[k + 1]] - starts[k]
-            for k in np.flatnonzero(np.diff(cuts))
-        }
-        return cls(request, wanted)
 
     @property
     def request(self) -> Request:
@@ -72,11 +80,6 @@ class Fetch(Pass[list[pa.Table]]):
             if not len(left):
                 break
         return tables
-
-    def finish(self, tables: list[pa.Table]) -> pa.Table:
-        if sum(map(len, tables)) != sum(map(len, self.wanted.values())):
-            raise changed("the scan began", "some of the chosen rows are gone")
-        return joined(tables)
 
 
 @dataclass(frozen=True)

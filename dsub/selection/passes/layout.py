@@ -1,6 +1,6 @@
 """Where a table's rows lie and what they hold.
 
-One scan gives a `Layout`. With it, chosen rows can be fetched again and a change can be noticed.
+One scan gives a `TableLayout`. With it, chosen rows can be fetched again and a change noticed.
 """
 
 from __future__ import annotations
@@ -14,12 +14,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from dask.delayed import Delayed
 
-from dsub.data.table import Batch, Request, Schema, Table
-from dsub.engine.choice import lazily
+from dsub.data.table import Batch, Request, Schema
 from dsub.engine.passes import Pass
-from dsub.engine.steps import Program, Reads, Step
+from dsub.engine.steps import Step
 from dsub.errors import DsubError, listing, plural
 from dsub.formula.expressions.evaluate import as_floats
 from dsub.formula.model import Model, Specification
@@ -63,7 +61,7 @@ def changed(since: str, how: str) -> DsubError:
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     #: The name and the number of rows of each part that has any, in the table's order.
     parts: tuple[tuple[PartName, int], ...] = ()
     fingerprint: Fingerprint = field(default_factory=Fingerprint)
@@ -75,27 +73,29 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class LayoutScan(Pass[Layout]):
+class LayoutScan(Pass[TableLayout]):
     reading: Request
 
     @property
     def request(self) -> Request:
         return self.reading
 
-    def start(self) -> Layout:
-        return Layout()
+    def start(self) -> TableLayout:
+        return TableLayout()
 
-    def add(self, summary: Layout, batch: Batch) -> Layout:
+    def add(self, summary: TableLayout, batch: Batch) -> TableLayout:
         if not batch.size:
             return summary
         name, rows = summary.parts[0] if summary.parts else ((batch.file, batch.first), 0)
         powers = _powers(1 << batch.size.bit_length())[: batch.size]
         sums = {n: int(_hashes(batch.columns[n]) @ powers) for n in self.reading.columns}
         fingerprint = summary.fingerprint.followed_by(Fingerprint(batch.size, sums))
-        return Layout(((name, rows + batch.size),), fingerprint)
+        return TableLayout(((name, rows + batch.size),), fingerprint)
 
-    def merge(self, first: Layout, second: Layout) -> Layout:
-        return Layout(first.parts + second.parts, first.fingerprint.followed_by(second.fingerprint))
+    def merge(self, first: TableLayout, second: TableLayout) -> TableLayout:
+        return TableLayout(
+            first.parts + second.parts, first.fingerprint.followed_by(second.fingerprint)
+        )
 
 
 @lru_cache(maxsize=4)
@@ -124,23 +124,20 @@ def _hashes(column: pa.Array) -> Any:
     return mixed
 
 
-def check_unchanged(specification: Specification, before: Fingerprint, table: Table) -> Delayed:
-    """Plan a scan that raises an error unless the table still has this fingerprint."""
-    begin = partial(_begin, specification, before)
-    return lazily(Program("check", table, begin, Reads(scans=1)))
-
-
-def fingerprinted(specification: Specification, before: Fingerprint, schema: Schema) -> Request:
-    """The columns that the table had then, so that "." means the same."""
+def as_before(specification: Specification, before: Fingerprint, schema: Schema) -> Model:
+    """The model on the columns that the table had then, so that "." means the same."""
     kinds = {name: schema.kinds[schema.find(name)] for name in before.columns}
-    request = Model.resolve(specification, replace(schema, kinds=kinds)).request()
-    return replace(request, schema=schema)
+    return Model.resolve(specification, replace(schema, kinds=kinds))
 
 
-def _begin(specification: Specification, before: Fingerprint, schema: Schema, _: int) -> Step[None]:
-    scan = LayoutScan(fingerprinted(specification, before, schema))
-    return Step(scan, partial(_compare, before))
+def unchanged(
+    specification: Specification, before: Fingerprint, schema: Schema
+) -> Step[TableLayout]:
+    """A scan that raises an error unless the table still has this fingerprint."""
+    request = replace(as_before(specification, before, schema).request(), schema=schema)
+    return Step(LayoutScan(request), partial(_compared, before))
 
 
-def _compare(before: Fingerprint, layout: Layout) -> None:
+def _compared(before: Fingerprint, layout: TableLayout) -> TableLayout:
     before.require_same(layout.fingerprint, "the rows were chosen")
+    return layout

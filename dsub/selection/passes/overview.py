@@ -29,7 +29,8 @@ from dsub.formula.recipe import Recipe
 from dsub.linalg.matrix import independent_columns, null_space
 from dsub.linalg.moments import weighted_sums
 from dsub.sampling.draw import Draw, DrawSummary
-from dsub.selection.passes.layout import Layout, LayoutScan
+from dsub.selection.designs.criteria import Merit
+from dsub.selection.passes.layout import LayoutScan, TableLayout
 from dsub.selection.passes.points import LocalModel, Points
 
 #: The scan is taken again if a level turns out to have no usable row.
@@ -131,7 +132,7 @@ class Overview:
     """What every way of choosing rows knows about the table before it starts."""
 
     local: LocalModel
-    layout: Layout
+    layout: TableLayout
     spread: Spread
     #: What a uniform draw has gathered.
     uniform: DrawSummary
@@ -151,6 +152,17 @@ class Overview:
         centre = np.where(shifted, (low + high) / 2, 0.0)
         return Points(self.local, centre, np.diag(1 / np.maximum(high - centre, centre - low)))
 
+    def whitened(self) -> tuple[Points, Floats]:
+        """Points whose mean ffᵀ is the identity, and the (terms, terms) map from them to M⁻¹f.
+
+        M is the table's information, in the terms' units. So M⁻¹f is a row's influence on them.
+        """
+        points = self.by_range()
+        whitening = Merit.of(self.information(points), "D").whitening
+        to_terms = points.matrix.copy()
+        to_terms[0] -= points.centre @ points.matrix
+        return points.times(whitening), whitening.T @ to_terms.T
+
     def information(self, points: Points) -> Floats:
         """(terms, terms) the mean of ffᵀ over the table's points f."""
         spread = self.spread
@@ -160,18 +172,18 @@ class Overview:
 
 
 def scan_overview(
-    problem: Problem,
-    local_model: Callable[[Recipe], LocalModel],
-    size: int,
-    scans: int = 1,
+    problem: Problem, guess: Callable[[Recipe], Floats] | None, size: int, scans: int = 1
 ) -> Chain[Overview]:
-    """The problem's recipe has no response. The uniform sample has at least `size` rows."""
+    """The problem's recipe has no response. The uniform sample has at least `size` rows.
+
+    `guess` gives the coefficients at which rows are weighted, for whichever levels are left.
+    """
     recipe = problem.recipe
     require_covariates(recipe)
-    local, size = local_model(recipe), max(size, SAMPLE_ROWS)
-    draw = Draw(recipe, size, problem.settings.seed, "overview")
+    local = LocalModel(recipe, problem.settings.family, None if guess is None else guess(recipe))
+    draw = Draw(recipe, max(size, SAMPLE_ROWS), problem.settings.seed, "overview")
     scan = Together([LayoutScan(draw.request), SpreadScan(local), draw])
-    return Step(scan, partial(_after, problem, local_model, local, size, scans))
+    return Step(scan, partial(_after, problem, guess, local, size, scans))
 
 
 def require_covariates(recipe: Recipe) -> None:
@@ -184,7 +196,7 @@ def require_covariates(recipe: Recipe) -> None:
 
 def _after(
     problem: Problem,
-    local_model: Callable[[Recipe], LocalModel],
+    guess: Callable[[Recipe], Floats] | None,
     local: LocalModel,
     size: int,
     scans: int,
@@ -193,7 +205,7 @@ def _after(
     layout, spread, uniform = summaries
     uniform.tally.require_rows()
     if (narrowed := problem.without_empty_levels(uniform.level_counts)) is not problem:
-        return scan_overview(narrowed, local_model, size, scans + 1)
+        return scan_overview(narrowed, guess, size, scans + 1)
     overview = Overview(local, layout, spread, uniform.thinned(), scans)
     _refuse_overflow(overview)
     _refuse_constants(overview)
