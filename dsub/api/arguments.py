@@ -53,7 +53,7 @@ def fit_arguments(formula: str, given: Mapping[str, Any]) -> FitArguments:
         start=None if start is None else dict(start.params.dropna().items()),
         warnings=ignored(method.name, unused),
     )
-    _refuse_clashes(formula, options, settings, method)
+    _refuse_clashes(options, settings, method)
     if options["assist"]:
         from dsub.assisted.partly import PartlyLabelled
 
@@ -69,15 +69,9 @@ def fit_arguments(formula: str, given: Mapping[str, Any]) -> FitArguments:
     return FitArguments(specification, settings, method)
 
 
-def _refuse_clashes(
-    formula: str, options: Mapping[str, Any], settings: Settings, method: Method
-) -> None:
-    for name in ("lasso", "freq_weights"):
-        if options[name] and has_bar(formula):
-            raise DsubError(f"{name}= does not go with absorbed factors. Write them as C(name).")
+def _refuse_clashes(options: Mapping[str, Any], settings: Settings, method: Method) -> None:
     clashes = {
         f'method "{method.name}"': method.name != "auto",
-        f'family "{settings.family.name}", whose loss is not smooth': not settings.family.smooth,
         "cluster= or robust errors, since it has no standard errors": options["cluster"]
         or settings.robust,
     }

@@ -158,9 +158,9 @@ def fit(
 
 def plan_of(arguments: FitArguments) -> Plan:
     specification, settings, method = arguments
-    # A size that the user chose may take a glimpse to check, and clusters a count and a pass.
+    # A size that the user chose may take a glimpse to check, and clusters take a pass.
     more = Reads(
-        glimpses=bool(settings.n or settings.pilot), scans=2 * ("cluster" in specification.roles)
+        glimpses=bool(settings.n or settings.pilot), scans="cluster" in specification.roles
     )
     return Plan(specification, partial(_begin, method, settings), method.reads(settings) + more)
 

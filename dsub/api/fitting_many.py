@@ -123,12 +123,5 @@ def _is_plain(arguments: FitArguments) -> bool:
     """Whether the fit follows from sums of gradients and Hessians alone."""
     specification, settings, method = arguments
     is_sized = settings.n or settings.pilot
-    has_more = (
-        settings.ridge
-        or settings.lasso
-        or "freq_weights" in specification.roles
-        or "cluster" in specification.roles
-        or is_sized
-        or has_bar(specification.formula)
-    )
+    has_more = is_sized or has_bar(specification.formula)
     return method.name == "auto" and settings.family.has_rates and not has_more

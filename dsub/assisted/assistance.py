@@ -18,11 +18,11 @@ from dsub.arrays import Floats
 from dsub.assisted import precision
 from dsub.assisted.features import Columns
 from dsub.assisted.helper import Helper, Trained, trained
-from dsub.core.conclude import conclude, plain_estimate
 from dsub.core.estimate import Correction, Estimate, Origin, estimate, solve
 from dsub.core.plain_fit import plain_fit
 from dsub.core.problem import Problem
 from dsub.core.sample import Sample
+from dsub.core.sampled import conclude_sample, plain_estimate
 from dsub.data.table import Batch, Request
 from dsub.engine.passes import Pass
 from dsub.engine.steps import Chain, Step
@@ -110,7 +110,7 @@ class Assistance:
             step, converged, _ = table.minimum(basis, matrix, start, linear, missed[1:], None, step)
         coefficients = table.moved(start, basis, step)
         curvatures = table.weights * table.at(coefficients)[1].curvature
-        hessian = matrix.gram(curvatures) + missed[1:] + table.penalty(basis, start)[1]
+        hessian = matrix.gram(curvatures) + missed[1:] + table.ridge_at(basis, start)[1]
         bread = inverse(hessian, basis.free)
         if bread is None:
             raise DsubError("the fit to the predicted labels has no minimum. Fit without assist=.")
@@ -193,7 +193,7 @@ class Assistance:
         determined = Basis.of(sample.observations.design, sample.weights)[0].free
         if not (found.basis.free.all() and determined.all()):
             warnings.append("the labelled rows cannot determine every term, though the table may.")
-        fit = conclude(
+        fit = conclude_sample(
             self.problem,
             self.method,
             sample,

@@ -6,9 +6,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dsub.arrays import Bools, Floats, Ints
+from dsub.arrays import Bools, Floats
 from dsub.core.estimate import Estimate
 from dsub.core.plain_fit import moving_directions
+from dsub.core.problem import Problem
+from dsub.core.sample import Sample
 from dsub.linalg.design import Design
 
 # A term takes part in a direction if its share of the movement is above rounding.
@@ -38,24 +40,15 @@ class Identified:
         return estimable
 
 
-def identify(
-    estimate: Estimate,
-    design: Design,
-    places: Ints,
-    ridged: bool = False,
-    preference: Ints | None = None,
-) -> Identified:
-    """As in R, the last term of a collinear set is the aliased one.
-
-    `places` gives each column of the design its place in the formula. `preference` lists the terms
-    in another order than the formula's, to say which is the last.
-    """
+def identify(estimate: Estimate, sample: Sample, problem: Problem) -> Identified:
+    """As in R, the last term of a collinear set is the aliased one."""
+    design, places, preference = sample.observations.design, problem.places, problem.aliasing_order
     order = np.argsort(places)
     both = np.ix_(order, order)
     coefficients = estimate.coefficients[order]
     covariances = [estimate.covariance[both], estimate.subsampling_covariance[both]]
     basis = estimate.basis
-    held = _held(estimate)[order] & (not ridged)
+    held = _held(estimate)[order] & (not sample.penalty)
     if basis.free.all():
         same = np.eye(len(order))
         return Identified(coefficients, covariances[0], covariances[1], held, same, same[:0])
@@ -69,7 +62,7 @@ def identify(
 
     # Gauss-Jordan elimination from the last term up gives each flat direction its own term.
     pivots: dict[int, int] = {}
-    for term in reversed(range(len(order)) if preference is None else preference.tolist()):
+    for term in reversed(preference.tolist()):
         shares = np.abs(flat[term]) / _lengths(flat, slopes)
         shares[list(pivots.values())] = 0
         if shares.max(initial=0.0) > _INVOLVED:

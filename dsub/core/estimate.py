@@ -12,8 +12,9 @@ import numpy as np
 from scipy.special import stdtrit
 
 from dsub.arrays import Bools, Floats
+from dsub.core.covariance import from_grams, score_factors
 from dsub.core.sample import Sample
-from dsub.core.sandwich import LOST_DIGITS, rounding_of, score_rows
+from dsub.core.sums import Sums
 from dsub.families.base import Family, Fitted, RowTerms
 from dsub.linalg.basis import Basis
 from dsub.linalg.matrix import Matrix, inverse
@@ -61,26 +62,23 @@ class Origin:
 
 
 @dataclass(frozen=True)
-class Correction:
-    """Each of the table's sums of `RowTerms` at the origin, less the sample's estimate of it.
+class Correction(Sums):
+    """The table's sums at the origin, less the sample's estimate of them.
 
     A step δ, in working coordinates, adds gradientᵀδ + ½ δᵀ hessian δ to the sample's loss.
     """
 
-    gradient: Floats
     hessian: Floats
-    grams: dict[str, Floats]
-    scalars: dict[str, float]
     #: (rows,) factors by which the solver multiplies the sampling weights.
     calibration: Floats | float = 1.0
-    #: A matrix E such that rounding has changed no form uᵀMu of the table's "scores" by over uᵀEu.
-    rounding: Floats | None = None
+    #: A bound on the rounding error of the table's "scores", as `Sums.rounding` gives it.
+    scores_rounding: Floats | None = None
 
     @classmethod
     def none(cls, origin: Origin) -> Correction:
         zeros, terms = np.zeros_like(origin.basis.gram), origin.terms
         grams, scalars = dict.fromkeys(terms.grams, zeros), dict.fromkeys(terms.scalars, 0.0)
-        return cls(np.zeros(len(zeros)), zeros, grams, scalars)
+        return cls(np.zeros(len(zeros)), grams, scalars, zeros)
 
     def loss(self, step: Floats) -> float:
         return float(step @ (self.gradient + 0.5 * self.hessian @ step))
@@ -177,8 +175,8 @@ def solve(origin: Origin, correction: Correction, guess: Floats | None = None) -
         name: matrix.gram(weights * own) + correction.grams[name]
         for name, own in terms.grams.items()
     }
-    penalty = sample.penalty(basis, origin.coefficients)[1]
-    if sample.lasso:  # it chooses among collinear terms, which the Hessian cannot
+    penalty = sample.ridge_at(basis, origin.coefficients)[1]
+    if sample.penalty.lasso:  # it chooses among collinear terms, which the Hessian cannot
         penalty = penalty + 1e-9 * np.diag(np.diag(grams["hessian"]) + grams["hessian"].max() / 1e3)
     sample = replace(sample, family=tuned.family)
     return Solution(origin, correction, sample, step, converged, moves, terms, grams, penalty)
@@ -198,13 +196,15 @@ def estimate(solution: Solution, rows: int) -> Estimate | None:
         return None
     fitted = _fitted(solution, rows)
     dispersion = family.dispersion(fitted)
-    if "scores" in grams:
-        covariance, has_lost_digits = _sandwich(solution, origin.basis.to_terms(precision))
-    else:
-        working = dispersion * precision
-        if solution.sample.is_penalised:  # which adds to the Hessian, but not to the scores
-            working = working @ grams[solution.information] @ precision
-        covariance, has_lost_digits = origin.basis.covariance_of_terms(working), False
+    sample, correction, to_terms = solution.sample, solution.correction, origin.basis.to_terms
+    covariance, has_lost_digits = from_grams(
+        grams, precision, to_terms, dispersion, bool(sample.penalty), correction.scores_rounding
+    )
+    if has_lost_digits and not correction.grams["scores"].any():  # all the rows are at hand
+        factors = score_factors(solution.terms, sample.observations)
+        blocks = origin.matrix.scaled_rows(np.sqrt(sample.sampling_weights) * factors)
+        covariance = sandwich(to_terms(precision), root_in_turn(blocks, len(precision)))
+        has_lost_digits = False
     return Estimate(
         coefficients=solution.sample.moved(origin.coefficients, origin.basis, solution.step),
         covariance=covariance,
@@ -224,25 +224,6 @@ def estimate(solution: Solution, rows: int) -> Estimate | None:
         pull=_pull(solution),
         has_lost_digits=has_lost_digits,
     )
-
-
-def _sandwich(solution: Solution, influence: Floats) -> tuple[Floats, bool]:
-    """The terms' covariance, and whether it has lost its digits.
-
-    `influence` takes a working gradient to the change in the terms.
-    """
-    meat, sample, origin = solution.grams["scores"], solution.sample, solution.origin
-    covariance = influence @ meat @ influence.T
-    covariance = (covariance + covariance.T) / 2
-    rounding = influence**2 @ np.diag(rounding_of(meat, np.float64))
-    if (in_sums := solution.correction.rounding) is not None:
-        rounding += np.einsum("ij,ij->i", influence @ in_sums, influence)
-    if not (rounding > LOST_DIGITS * np.abs(np.diag(covariance))).any():
-        return covariance, False
-    if solution.correction.grams["scores"].any():
-        return covariance + np.diag(rounding), True
-    rows = score_rows(origin.matrix, solution.terms, sample.observations, sample.sampling_weights)
-    return sandwich(influence, root_in_turn(rows, len(meat))), False
 
 
 def _fitted(solution: Solution, rows: int) -> Fitted:

@@ -1,4 +1,8 @@
-"""Newton's method for a weighted loss plus a quadratic, safe far from the minimum."""
+"""Newton's method for a weighted loss plus a quadratic, safe far from the minimum.
+
+With a lasso, each step goes to the minimum of the loss's quadratic plus that penalty (Lee, Sun and
+Saunders, "Proximal Newton-type methods for minimizing composite functions").
+"""
 
 from __future__ import annotations
 
@@ -6,11 +10,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
 from dsub.arrays import Bools, Floats
+from dsub.core.penalty import lasso_minimum
 from dsub.families.base import Derivatives, Family
 from dsub.families.rowwise import squared_length
+from dsub.linalg.basis import Basis
 from dsub.linalg.matrix import Matrix, damped_solver
 
 MAX_ITERATIONS = 100
@@ -21,8 +28,53 @@ _SHORT_MOVE = 1e-2
 
 
 @dataclass(frozen=True)
+class Lasso:
+    """Σ sizeⱼ |θⱼ|, where θ = start + to_slopes γ. The intercept, which has no size, is centred."""
+
+    start: Floats
+    sizes: Floats
+    #: (terms, terms) each; one is the other's inverse.
+    to_slopes: Floats
+    to_working: Floats
+
+    @classmethod
+    def of(cls, basis: Basis, start: Floats, sizes: Floats) -> Lasso:
+        dense, blocks = len(basis.centre), np.eye(basis.predictors)
+        there, back = np.eye(len(start) // len(blocks)), np.eye(len(start) // len(blocks))
+        there[:dense, :dense] = basis.whitening
+        back[:dense, :dense] = scipy.linalg.solve_triangular(basis.whitening, np.eye(dense))
+        there, back = (np.asarray(np.kron(blocks, x), float) for x in (there, back))
+        return cls(start * (sizes > 0), sizes, there, back)
+
+    def terms(self, position: Floats) -> Floats:
+        return self.start + position @ self.to_slopes.T
+
+    def step(self, position: Floats, gradient: Floats, hessian: Floats) -> Floats:
+        """To the minimum of this quadratic plus the lasso. Leading axes count separate problems."""
+        terms, back = self.terms(position), self.to_working
+        end = lasso_minimum(back.T @ hessian @ back, gradient @ back, terms, self.sizes)
+        return (end - terms) @ back.T
+
+    def as_rows(self, matrix: Matrix) -> tuple[Matrix, Floats, Floats]:
+        """The matrix with two more rows for each term, and those rows' residuals and weights.
+
+        Under any quantile's loss, residuals of θ and −θ together cost |θ|.
+        """
+        terms, dense = np.flatnonzero(self.sizes), matrix.dense.shape[1]
+        rows, sparse = np.r_[self.to_slopes[terms], -self.to_slopes[terms]], matrix.sparse
+        if sparse is not None:
+            sparse = scipy.sparse.vstack([sparse, scipy.sparse.csr_array(rows[:, dense:])], "csr")
+        residuals = np.r_[-self.start[terms], self.start[terms]]
+        return (
+            Matrix(np.r_[matrix.dense, rows[:, :dense]], sparse),
+            residuals,
+            np.tile(self.sizes[terms], 2),
+        )
+
+
+@dataclass(frozen=True)
 class Objective:
-    """f(γ) = Σ weightᵢ ℓ(yᵢ, originᵢ + xᵢᵀγ) + linearᵀγ + ½ γᵀ quadratic γ."""
+    """f(γ) = Σ weightᵢ ℓ(yᵢ, originᵢ + xᵢᵀγ) + linearᵀγ + ½ γᵀ quadratic γ, plus any lasso."""
 
     matrix: Matrix
     family: Family
@@ -31,10 +83,13 @@ class Objective:
     weights: Floats
     linear: Floats
     quadratic: Floats
+    lasso: Lasso | None = None
 
     def at(self, position: Floats, eta: Floats) -> tuple[float, Derivatives]:
         derivatives = self.family.derivatives(self.response, eta)
         correction = position @ (self.linear + 0.5 * self.quadratic @ position)
+        if self.lasso is not None:
+            correction += self.lasso.sizes @ np.abs(self.lasso.terms(position))
         return float(self.weights @ derivatives.loss + correction), derivatives
 
     def gradient(self, position: Floats, derivatives: Derivatives) -> Floats:
@@ -48,10 +103,29 @@ class Objective:
         """The minimum over the free terms, and whether it was reached."""
         if self.family.curved:
             return minimise(self, scipy.sparse.eye_array(len(free), format="csc")[:, free], unit)
-        residual = self.response - self.origin
-        return self.family.own_minimum(
-            self.matrix, residual, self.weights, free, self.linear, self.quadratic
-        )
+        matrix, residual, weights = self.matrix, self.response - self.origin, self.weights
+        if self.lasso is not None:
+            matrix, residuals, sizes = self.lasso.as_rows(matrix)
+            residual, weights = np.r_[residual, residuals], np.r_[weights, sizes]
+        return self.family.own_minimum(matrix, residual, weights, free, self.linear, self.quadratic)
+
+    def newton_step(
+        self, position: Floats, derivatives: Derivatives, directions: Any
+    ) -> tuple[Floats, float]:
+        """The step, and about twice what it takes off f. That is NaN if there is no step."""
+        gradient, hessian = self.gradient(position, derivatives), self.hessian(derivatives)
+        if not np.isfinite(gradient.sum()):
+            return gradient, np.nan
+        if self.lasso is not None:
+            step = self.lasso.step(position, gradient, hessian)
+            return step, float(step @ hessian @ step) if (np.diag(hessian) >= 0).all() else np.nan
+        is_all = scipy.sparse.issparse(directions) and directions.shape[1] == len(position)
+        if (
+            solve := damped_solver(hessian if is_all else directions.T @ hessian @ directions)
+        ) is None:
+            return gradient, np.nan
+        solved = -solve(gradient := gradient @ directions)
+        return directions @ solved, float(-gradient @ solved)
 
 
 def saturated(family: Family, response: Floats, slope: Floats, within: float = _SATURATED) -> Bools:
@@ -60,7 +134,9 @@ def saturated(family: Family, response: Floats, slope: Floats, within: float = _
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # such a trial step is refused
-def minimise(objective: Objective, directions: Any, unit: float) -> tuple[Floats, bool]:
+def minimise(
+    objective: Objective, directions: Any, unit: float, steps: int = MAX_ITERATIONS
+) -> tuple[Floats, bool]:
     """The minimum over the span of `directions` (terms, k), and whether it was reached.
 
     Sparse directions are axes. `unit` is the rise in 2f that one standard error makes. Where the
@@ -70,16 +146,11 @@ def minimise(objective: Objective, directions: Any, unit: float) -> tuple[Floats
     position, eta = np.zeros(directions.shape[0]), objective.origin
     if not directions.shape[1]:
         return position, True
-    is_all = scipy.sparse.issparse(directions) and directions.shape[1] == len(position)
     value, derivatives = objective.at(position, eta)
-    for iteration in range(MAX_ITERATIONS):
-        gradient = objective.gradient(position, derivatives) @ directions
-        hessian = objective.hessian(derivatives)
-        solve = damped_solver(hessian if is_all else directions.T @ hessian @ directions)
-        if solve is None or not np.isfinite(value + gradient.sum()):
+    for iteration in range(steps):
+        step, decrement = objective.newton_step(position, derivatives, directions)
+        if not np.isfinite(value) or np.isnan(decrement):
             return position, False
-        solved = -solve(gradient)
-        decrement, step = -gradient @ solved, directions @ solved
         move, reach = objective.matrix.times(step), family.reach(eta, derivatives)
         live = ~saturated(family, objective.response, derivatives.slope)
         longest = np.abs(move / reach).max(where=live | ~live.any(), initial=0.0)

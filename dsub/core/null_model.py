@@ -7,17 +7,16 @@ The subsample then estimates the remainder, as it does for the fit.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from dsub.arrays import Floats
-from dsub.core.estimate import Estimate
+from dsub.core.minimise import Objective
 from dsub.core.sample import Sample
 from dsub.families.base import Family
 from dsub.families.glm import small_counts
 from dsub.linalg.design import Observations
-from dsub.results.record import Goodness
+from dsub.linalg.matrix import Matrix
 
 
 @dataclass(frozen=True)
@@ -45,15 +44,7 @@ class NullSums:
             residual = intercept[0] + rows.offset - y if has_offset else intercept[0] - y
             slopes = residual * weights
             return cls(intercept, np.array([slopes @ residual / 2, slopes.sum(), weights.sum()]))
-        offset = rows.offset
-        # Rows with the same response count as one. Dot products find those of 0 and 1 soonest.
-        if family.binary and not has_offset and y @ y == y.sum():
-            events = weights @ y
-            y, offset, weights = np.arange(2.0), np.zeros(2), np.r_[weights.sum() - events, events]
-        elif y.ndim == 1 and not has_offset and (counts := small_counts(y)) is not None:
-            weights = np.asarray(np.bincount(counts, weights), float)
-            y = np.flatnonzero(weights).astype(float)
-            offset, weights = np.zeros(len(y)), weights[weights != 0]
+        y, offset, weights = _distinct(family, rows, weights, has_offset)
         eta = intercept[:, None] + offset if count > 1 else intercept[0] + offset
         parts = family.derivatives(y, eta)
         return cls(intercept, np.concatenate([np.ravel(own @ weights) for own in parts]))
@@ -71,67 +62,69 @@ class NullSums:
         return np.concatenate([[loss + step @ (slope + pull / 2)], slope + pull, curvature.ravel()])
 
 
+def _distinct(
+    family: Family, rows: Observations, weights: Floats, has_offset: bool
+) -> tuple[Floats, Floats, Floats]:
+    """Responses, offsets and weights, in which rows with the same small count stand as one."""
+    y = rows.response
+    if has_offset or family.quadratic:
+        return y, rows.offset, weights
+    if family.binary and y @ y == y.sum():  # dot products find a response of 0 and 1 soonest
+        events = weights @ y
+        return np.arange(2.0), np.zeros(2), np.r_[weights.sum() - events, events]
+    if y.ndim == 1 and (counts := small_counts(y)) is not None:
+        weights = np.asarray(np.bincount(counts, weights), float)
+        y = np.flatnonzero(weights).astype(float)
+        return y, np.zeros(len(y)), weights[weights != 0]
+    return y, rows.offset, weights
+
+
 def _parts(totals: Floats, intercept: Floats) -> tuple[float, Floats, Floats]:
     count = len(intercept)
     return totals[0], totals[1 : 1 + count], totals[1 + count :].reshape(count, count)
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
-def null_fit(
-    sample: Sample, table: NullSums | None = None, steps: int = 50
-) -> tuple[Floats, float]:
+def null_fit(sample: Sample, table: NullSums | None = None) -> tuple[Floats, float]:
     """The intercept and its deviance, corrected by the `table`'s sums; NaN if there is none."""
     family, rows, weights = sample.family, sample.observations, sample.weights
     if table is None:
         start = np.atleast_2d(family.start(rows.response, rows.offset, weights))
         intercept = start @ weights / weights.sum()
-        missed = NullSums(intercept, np.zeros(1 + len(intercept) + len(intercept) ** 2))
+        missed = np.zeros(1 + len(intercept) + len(intercept) ** 2)
     else:
         intercept = table.intercept
-        seen = NullSums.of(table.family or family, rows, intercept, weights)
-        missed = NullSums(intercept, table.totals - seen.totals)
-    best = np.inf
-    step: Any = np.zeros(len(intercept))
-    for _ in range(steps):
-        totals = NullSums.of(family, rows, intercept, weights).totals + missed.shifted(intercept)
-        loss, slope, curvature = _parts(totals, intercept)
-        if not (loss <= best + 1e-12 * abs(best) and (np.diag(curvature) > 0).all()):
-            intercept, step = intercept - step / 2, step / 2
-            continue
-        best, step = loss, -np.linalg.lstsq(curvature, slope)[0]
-        intercept = intercept + step
-        if family.quadratic or -slope @ step < 1e-9 * abs(loss):
-            return intercept, max(float(2 * loss + slope @ step), 0.0)
-    return intercept, np.nan
+        missed = table.totals - NullSums.of(table.family or family, rows, intercept, weights).totals
+    y, offset, weights = _distinct(family, rows, weights, bool(rows.offset.any()))
+    ones, (loss, slope, curvature) = (
+        Matrix(np.ones((len(weights), 1)), None),
+        _parts(missed, intercept),
+    )
+    origin = ones.times(intercept) + offset
+    objective = Objective(ones, family, y, origin, weights, slope, curvature)
+    # The deviance is wanted to nine digits, and the intercept only as a start.
+    unit = 1e-2 * abs(objective.at(0 * intercept, origin)[0] + loss) + 1e-300
+    step, converged = objective.solve(np.ones(len(intercept), bool), unit)
+    loss += objective.at(step, origin + ones.times(step))[0]
+    return intercept + step, max(2 * float(loss), 0.0) if converged else np.nan
 
 
 def has_null_model(family: Family) -> bool:
     return family.has_deviance and family.predicts
 
 
-def goodness(
-    sample: Sample, found: Estimate, table: NullSums | None, rows: int, rank: int
-) -> Goodness:
-    """As statsmodels defines them. Without a constant among the terms, R² is not centred."""
-    if not has_null_model(found.family):
-        return Goodness()
-    null = null_fit(replace(sample, family=found.family), table)[1]
-    if not found.family.quadratic:
-        return Goodness(null)
-    total, has_constant = null, sample.observations.design.intercept
-    if not has_constant:
-        shares = sample.weights / sample.weights.sum()
-        means = found.matrix.total(shares)
-        has_constant = (
-            float(means @ np.linalg.lstsq(found.matrix.gram(shares), means)[0]) > 1 - 1e-9
-        )
-    if not has_constant:
-        sums = table or NullSums.of(found.family, sample.observations, np.zeros(1), sample.weights)
-        total = 2 * sums.shifted(np.zeros(1))[0]
-    return explained(found.deviance, null, total, rows - bool(has_constant), rows - rank)
-
-
-def explained(deviance: float, null: float, total: float, before: int, after: int) -> Goodness:
-    """From the sums of squares, and their degrees of freedom `before` and `after` the fit."""
-    left = deviance / total if total > 0 else np.nan
-    return Goodness(null, 1 - left, 1 - left * before / after if after > 0 else np.nan)
+def null_deviances(
+    sample: Sample, matrix: Matrix, table: NullSums | None
+) -> tuple[float, float | None]:
+    """The null deviance, and the sum of squares about 0 if least squares has no constant."""
+    if not has_null_model(sample.family):
+        return np.nan, None
+    null = null_fit(sample, table)[1]
+    if not sample.family.quadratic or sample.observations.design.intercept:
+        return null, None
+    shares = sample.weights / sample.weights.sum()
+    means = matrix.total(shares)
+    if float(means @ np.linalg.lstsq(matrix.gram(shares), means)[0]) > 1 - 1e-9:
+        return null, None
+    sums = table or NullSums.of(sample.family, sample.observations, np.zeros(1), sample.weights)
+    return null, float(2 * sums.shifted(np.zeros(1))[0])

@@ -36,7 +36,7 @@ def plain_fit(sample: Sample) -> PlainFit:
     basis, matrix = sample.basis()
     target = sample.family.start(rows.response, rows.offset, weights)
     spanning = independent_columns(
-        basis.gram, np.maximum(np.diag(basis.gram), 1e-3) if sample.is_penalised else None
+        basis.gram, np.maximum(np.diag(basis.gram), 1e-3) if sample.penalty else None
     )
     projection = inverse(basis.gram, basis.free & spanning)
     assert projection is not None
@@ -46,7 +46,7 @@ def plain_fit(sample: Sample) -> PlainFit:
     # Rows far out in a tail, outliers among them, can hide what the others determine.
     sample, derivatives = fit.sample, fit.sample.at(fit.coefficients)[1]
     far = saturated(sample.family, rows.response, derivatives.slope, within=1e-6)
-    if sample.is_penalised or not far.any():
+    if sample.penalty or not far.any():
         return fit
     basis, matrix = sample.basis(~far)
     coefficients, near = fit.coefficients, np.flatnonzero(~far)

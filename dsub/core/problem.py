@@ -11,6 +11,7 @@ from itertools import compress
 import numpy as np
 
 from dsub.arrays import Floats, Ints
+from dsub.core.penalty import Penalty
 from dsub.core.plausibility import require_squarable
 from dsub.core.sample import Sample
 from dsub.engine.steps import Chain, Reads
@@ -43,6 +44,10 @@ class Settings:
     lasso: float = 0.0
     #: What the user should hear about these arguments.
     warnings: tuple[str, ...] = ()
+
+    @property
+    def penalty(self) -> Penalty:
+        return Penalty(self.ridge, self.lasso)
 
 
 @dataclass(frozen=True)
@@ -80,6 +85,13 @@ class Problem:
     def aliasing_order(self) -> Ints:
         """Places in `names`. Of a collinear set, the last in this order is not estimated."""
         return references.aliasing_order(self.recipe, len(self.names))
+
+    @property
+    def needs_sandwich(self) -> bool:
+        return self.settings.robust or bool(self.recipe.model.clusters)
+
+    def with_family(self, family: Family) -> Problem:
+        return replace(self, settings=replace(self.settings, family=family))
 
     def rows_by_level(self, text: str) -> Floats:
         """(levels,) the survey's count of the rows at each level of a factor."""
@@ -120,8 +132,7 @@ class Problem:
         family = self.settings.family
         observations = self.recipe.observations(rows, family, self.recipe.codes(rows))
         require_squarable(self.recipe, rows, observations)
-        penalties = self.settings.ridge, self.settings.lasso
-        return Sample(observations, family, sampling_weights, *penalties)
+        return Sample(observations, family, sampling_weights, self.settings.penalty)
 
 
 class Method(ABC):

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dsub.arrays import Bools, Floats
-from dsub.core.lasso import lasso_minimum
-from dsub.core.minimise import Objective, saturated
+from dsub.core.minimise import Lasso, Objective, saturated
+from dsub.core.penalty import Penalty
 from dsub.families.base import Derivatives, Family
+from dsub.families.links import IDENTITY
 from dsub.families.rowwise import typical
 from dsub.linalg.basis import Basis
 from dsub.linalg.design import Observations
@@ -25,14 +26,7 @@ class Sample:
     family: Family
     #: (rows,) how many of the table's rows each stands for: one over its inclusion probability.
     sampling_weights: Floats
-    #: The table's loss gains ½ ridge ‖θ‖², without the intercept.
-    ridge: float = 0.0
-    #: And lasso ‖θ‖₁, likewise.
-    lasso: float = 0.0
-
-    @property
-    def is_penalised(self) -> bool:
-        return bool(self.ridge or self.lasso)
+    penalty: Penalty = field(default_factory=Penalty)
 
     @property
     def counts(self) -> Floats:
@@ -69,20 +63,20 @@ class Sample:
 
     def saturated(self, derivatives: Derivatives) -> Bools:
         gone = saturated(self.family, self.observations.response, derivatives.slope)
-        return gone & (not self.is_penalised)
+        return gone & (not self.penalty)
 
     def basis(self, counted: Bools | bool = True) -> tuple[Basis, Matrix]:
         """For all the family's predictors, from the `counted` rows."""
         basis, matrix = Basis.of(self.observations.design, self.weights * counted)
-        if self.is_penalised:  # which determines every term
+        if self.penalty:  # which determines every term
             basis = replace(basis, free=np.ones_like(basis.free))
         return basis.stacked(self.family.predictors), matrix
 
-    def penalty(self, basis: Basis, start: Floats) -> tuple[Floats, Floats]:
+    def ridge_at(self, basis: Basis, start: Floats) -> tuple[Floats, Floats]:
         """The ridge's gradient at `start` and its Hessian, in working coordinates."""
         design, blocks = self.observations.design, self.family.ridge_between_predictors()
-        sizes = np.full(design.width, self.ridge)
-        if self.family.least_ridge and not self.is_penalised:
+        sizes = np.full(design.width, self.penalty.ridge)
+        if self.family.least_ridge and not self.penalty:
             spreads = [typical(x - c) for x, c in zip(design.dense, basis.centre, strict=True)]
             entries = min(map(typical, design.values), default=1.0)
             sizes = np.r_[spreads, np.full(design.sparse_width, entries)] ** 2
@@ -118,18 +112,17 @@ class Sample:
         """
         sample, position = self, np.zeros(len(start)) if guess is None else guess.copy()
         origin, derivatives = self.at(start)
-        pull, stiffness = self.penalty(basis, start)
+        pull, stiffness = self.ridge_at(basis, start)
         linear, quadratic, unit = pull + linear, stiffness + quadratic, self.unit(derivatives)
         eta = origin if guess is None else origin + matrix.times(guess)
         response, weights = self.observations.response, self.weights
         for _ in range(_MOST_TUNINGS):
             shifted = linear + quadratic @ position
             objective = Objective(matrix, sample.family, response, eta, weights, shifted, quadratic)
-            if self.lasso:
+            if self.penalty.lasso:
                 here = start + basis.to_terms(position)
-                step, converged = lasso_minimum(objective, basis, here, self._lasso_sizes(), unit)
-            else:
-                step, converged = objective.solve(basis.free, unit)
+                objective = replace(objective, lasso=Lasso.of(basis, here, self._lasso_sizes()))
+            step, converged = objective.solve(basis.free, unit)
             position += step
             if missed is None or not converged:
                 return position, converged, sample
@@ -142,26 +135,26 @@ class Sample:
 
     def _lasso_sizes(self) -> Floats:
         design = self.observations.design
-        sizes = np.full(design.width, self.lasso)
-        sizes[0] *= not design.intercept
+        sizes = np.full(design.width, self.penalty.lasso)
+        sizes[0] *= not (design.intercept and self.family.predicts)
         return np.tile(sizes, self.family.predictors)
 
     def moved(self, start: Floats, basis: Basis, step: Floats) -> Floats:
         """The coefficients after a working step. The lasso's zeros lose their rounding error."""
         end = start + basis.to_terms(step)
-        if self.lasso:
+        if self.penalty.lasso:
+            # A term is 0 if it is rounding beside the parts that add up to it.
             sizes = np.abs(start) + np.abs(basis.to_terms(np.diag(step))).sum(axis=1)
+            # Or, for a term that set out from 0, beside one that moves the predictor by its spread.
+            spread = np.std(self.observations.response) if self.family.link is IDENTITY else 1.0
+            sizes += 0.1 * spread * np.abs(np.diag(basis.to_terms(np.eye(len(start)))))
             end[(np.abs(end) <= 1e-9 * sizes) & (self._lasso_sizes() > 0)] = 0.0
         return end
 
     def scaled(self, share: float) -> Sample:
         """The same rows and the same minimum, standing for a `share` of the table."""
-        return replace(
-            self,
-            sampling_weights=share * self.sampling_weights,
-            ridge=share * self.ridge,
-            lasso=share * self.lasso,
-        )
+        weights, penalty = share * self.sampling_weights, self.penalty.scaled(share)
+        return replace(self, sampling_weights=weights, penalty=penalty)
 
     def take(self, index: np.ndarray) -> Sample:
         observations = self.observations.take(index)

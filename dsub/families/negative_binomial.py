@@ -96,6 +96,23 @@ class NegativeBinomial(PositiveGlm):
                 return replace(self, alpha=float(np.exp(brentq(total, below, above, xtol=1e-10))))
         return replace(self, alpha=float(np.exp(high if total(near[0]) > 0 else low)))
 
+    def equation_slope(self, y: Floats, eta: Floats) -> Floats:
+        """The derivative in alpha of each row's "equation", for a fit that keeps no rows."""
+        mean, width = self.link.relative(eta)[0], 0.01 * self.alpha + 1e-5
+        return (_score(y, mean, self.alpha + width) - _score(y, mean, self.alpha)) / width
+
+    def stepped(self, equation: float, slope: float) -> tuple[Family, float]:
+        """After a Newton step on the totals of those two, and its length in standard errors.
+
+        The equation is convex, so a step upwards would fall short. It is taken in log(alpha + 0.3).
+        """
+        if equation > 0:
+            in_logs = equation + (shifted := self.alpha + 0.3) * slope
+            alpha = shifted * np.exp(min(-equation / in_logs, 1.0) if in_logs < 0 else 1.0) - 0.3
+        else:
+            alpha = max(self.alpha - equation / min(slope, -1e-300), self.alpha / 8, 1e-6)
+        return replace(self, alpha=float(alpha)), abs(alpha - self.alpha) * np.sqrt(abs(slope))
+
 
 def _score(y: Floats, mean: Floats, alpha: float) -> Floats:
     """The log-likelihood's derivative in alpha."""

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+import numpy as np
+
 from dsub.arrays import Ints
 from dsub.data.table import Batch
 from dsub.engine.sharing import once
@@ -24,6 +26,8 @@ class Block:
     recipe: Recipe
     rows: Rows
     tally: Tally = field(default_factory=Tally)
+    #: Whether a row may have a level that the recipe lacks. It then has the first level's numbers.
+    allow_new: bool = False
     _latest: dict[str, tuple[object, Any]] = field(default_factory=dict)
 
     @classmethod
@@ -36,7 +40,20 @@ class Block:
     # Not `cached_property`: in Python 3.11 it takes one lock for all blocks, in all threads.
     @property
     def codes(self) -> dict[str, Ints]:
-        return self.once("codes", None, lambda: self.recipe.codes(self.rows))
+        return self.once("codes", None, self._coded)[0]
+
+    @property
+    def new(self) -> Ints:
+        """The rows that have a level which the recipe lacks."""
+        return self.once("codes", None, self._coded)[1]
+
+    def _coded(self) -> tuple[dict[str, Ints], Ints]:
+        codes = self.recipe.codes(self.rows, allow_new=self.allow_new)
+        new = [own < 0 for own in codes.values() if self.allow_new and own.min(initial=0) < 0]
+        if not new:
+            return codes, np.empty(0, int)
+        known = {text: np.maximum(own, 0) for text, own in codes.items()}
+        return known, np.flatnonzero(np.logical_or.reduce(new))
 
     @property
     def design(self) -> Design:

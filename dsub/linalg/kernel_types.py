@@ -86,7 +86,7 @@ class Drawing(NamedTuple):
         return cls(priority, 0.0, np.uint64(0), np.zeros(len(priority), np.int64), limit=0.0)
 
 
-class Sums(NamedTuple):
+class KernelSums(NamedTuple):
     """Σ slope·u and, for each of m weights, Σ weight·uuᵀ. The kernel adds in place."""
 
     #: (d + q + 1,) over columns that are centred but not whitened.
@@ -97,8 +97,8 @@ class Sums(NamedTuple):
     cross: Floats
     sparse: Floats
 
-    def merge(self, other: Sums) -> Sums:
-        return Sums(*(a + b for a, b in zip(self, other, strict=True)))
+    def merge(self, other: KernelSums) -> KernelSums:
+        return KernelSums(*(a + b for a, b in zip(self, other, strict=True)))
 
     def gram(self, number: int) -> Floats:
         d = len(self.centred_gradient) - self.sparse.shape[1]

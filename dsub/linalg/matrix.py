@@ -36,7 +36,7 @@ class Matrix:
     def of(cls, design: Design, centre: Floats, whitening: Floats) -> Matrix:
         """The design in working coordinates that were made from other rows."""
         sparse = design.sparse_matrix() if design.sparse_width else None
-        return cls((design.dense_matrix() - centre) @ whitening, sparse)
+        return cls((whitening.T @ (design.dense_matrix() - centre).T).T, sparse)
 
     @property
     def width(self) -> int:
@@ -52,6 +52,16 @@ class Matrix:
             return np.array([self.times(block) for block in vector.reshape(-1, self.width)])
         product = self.dense @ vector[:d]
         return product if self.sparse is None else product + self.sparse @ vector[d:]
+
+    def times_each(self, vectors: Floats, chosen: Ints) -> Floats:
+        """Each row times its own of the (any, width) vectors."""
+        d, by_term = self.dense.shape[1], np.ascontiguousarray(vectors.T)
+        product = sum(self.dense[:, j] * by_term[j].take(chosen) for j in range(d))
+        if self.sparse is not None:
+            entries = self.sparse.tocoo()
+            parts = entries.data * by_term[d + entries.col, chosen[entries.row]]
+            product = product + np.bincount(entries.row, parts, len(chosen))
+        return np.asarray(product)
 
     def total(self, weights: Floats) -> Floats:
         """Σ weightᵢ xᵢ; stacked, for (K, rows) weights."""
@@ -87,7 +97,7 @@ class Matrix:
     def scaled_rows(self, factors: Floats) -> Iterator[Floats]:
         """Blocks of the rows factorᵢ xᵢ, with every 0 written out; K wide, for K factors a row."""
         factors = np.atleast_2d(factors)
-        step = max(_BLOCK_CELLS // (len(factors) * self.width), 1)
+        step = max(_BLOCK_CELLS // max(len(factors) * self.width, 1), 1)
         for start in range(0, len(self.dense), step):
             some = np.s_[start : start + step]
             rows = self.dense[some]

@@ -14,9 +14,9 @@ from dsub.linalg.kernel_types import (
     LANES,
     TILE,
     Drawing,
+    KernelSums,
     Layout,
     Sparse,
-    Sums,
     Weights,
     Work,
 )
@@ -34,7 +34,7 @@ class Geometry:
     #: float32 or float64, for z and the Gram matrices of one block. Gradients are float64.
     precision: Any
 
-    def zero_sums(self, grams: int) -> Sums:
+    def zero_sums(self, grams: int) -> KernelSums:
         d = len(self.centre)
         q = len(self.metric) - d + 1
         shapes = [
@@ -43,9 +43,9 @@ class Geometry:
             (grams, q, padded(d, LANES)),
             (grams, q, q),
         ]
-        return Sums(*map(np.zeros, shapes))
+        return KernelSums(*map(np.zeros, shapes))
 
-    def gradient(self, sums: Sums) -> Floats:
+    def gradient(self, sums: KernelSums) -> Floats:
         """(terms,) Σ slope·u."""
         d, centred = len(self.centre), sums.centred_gradient
         return np.concatenate([centred[:d] @ self.whitening, centred[d:-1]])
@@ -81,7 +81,7 @@ class Sweeper:
         )
 
     def sweep(
-        self, design: Design, drawing: Drawing, slope: Floats, curvatures: Floats, sums: Sums
+        self, design: Design, drawing: Drawing, slope: Floats, curvatures: Floats, sums: KernelSums
     ) -> tuple[Floats, Ints]:
         """Add the rows to `sums`. It returns every row's score, and the rows drawn."""
         from dsub.linalg import kernel

@@ -19,14 +19,14 @@ from dsub.many.shared_sums import least_squares
 from dsub.results.fit import Fit
 from dsub.results.fits import Fits
 from dsub.results.members import Member, Members
-from dsub.structures.grouped.by_group import MOST_NUMBERS, ByGroup, Grouped
+from dsub.structures.grouped.by_group import MOST_NUMBERS, ByGroup, GroupFits
 from dsub.structures.grouped.groups import Key
 
 
 @dataclass(frozen=True)
 class ManyModels:
     plans: Mapping[str, Plan]
-    #: The settings of those that are plain GLMs by the default method, with no ridge or cluster.
+    #: The settings of those that are plain GLMs by the default method.
     plain: Mapping[str, Settings]
     by: tuple[str, ...]
     #: Whether the one model was given as a bare formula, so that a group alone is a key.
@@ -75,7 +75,9 @@ class ManyModels:
         sets: list[tuple[Any, list[str]]] = []
         for name, plan in self.plans.items():
             settings, given = self.plain.get(name), plan.specification
-            shares = settings and settings.family.quadratic and not (settings.robust or self.by)
+            has_more = self.by or given.roles.keys() & {"cluster", "freq_weights"}
+            is_plain = settings and not (settings.robust or settings.penalty or has_more)
+            shares = is_plain and settings and settings.family.quadratic
             kind = (settings, given.roles, given.functions, given.columns) if shares else name
             if (names := next((own for other, own in sets if other == kind), None)) is None:
                 sets.append((kind, names := []))
@@ -91,7 +93,7 @@ class ManyModels:
         members: list[Member] = []
         warnings: dict[str, None] = {}
         for name in self.plans:
-            if isinstance(outcome := outcomes[name], Grouped):
+            if isinstance(outcome := outcomes[name], GroupFits):
                 members += [_member(name, key, own) for key, own in outcome.outcomes.items()]
                 warnings |= dict.fromkeys(outcome.warnings)
             elif self.by:  # the groups themselves could not be found

@@ -91,7 +91,7 @@ def _after_pilot(
         return problems
     union, fit = pilot.problem, plain_fit(pilot.sample(seen))
     size = sizes.least(union, seen.table_rows)
-    scan = plan.Start(union, fit.sample, fit.coefficients, size).scan()
+    scan = plan.Dense(union, fit.sample, fit.coefficients, size).scan()
     return Step(scan, partial(_after_scan, problems, scan))
 
 
@@ -148,7 +148,7 @@ class _Sums:
         jacobian = sample.sampling_weights @ origin.terms.scalars["jacobian"]
         scalars = {"loss": missed[0, 0] / 2, "jacobian": summary.scalars["jacobian"] - jacobian}
         hessian = missed[1:, 1:]
-        correction = Correction(missed[0, 1:], hessian, {"hessian": hessian}, scalars)
+        correction = Correction(missed[0, 1:], {"hessian": hessian}, scalars, hessian)
         estimate = corrected_from(origin, correction, subsample, summary.tally.used)
         outcome = plan.Outcome.of(own, sample, subsample, summary.tally, estimate, passes=1)
         if outcome.reason or (null := self._null_sums(sample)) is None:

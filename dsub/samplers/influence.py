@@ -44,7 +44,7 @@ class Influence:
         sample = fit.sample
         basis, matrix = sample.basis()
         gradients = Gradients.of(sample, fit.coefficients, matrix)
-        penalty = sample.penalty(basis, fit.coefficients)[1] / rows if sample.ridge else 0.0
+        penalty = sample.ridge_at(basis, fit.coefficients)[1] / rows if sample.penalty else 0.0
         bread = inverse(
             gradients.hessian(np.full(len(block), 1 / len(block))) + penalty, basis.free
         )

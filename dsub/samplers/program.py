@@ -16,11 +16,11 @@ import numpy as np
 
 from dsub.arrays import Floats
 from dsub.core.aliasing import identify
-from dsub.core.conclude import conclude, plain_estimate
 from dsub.core.estimate import Estimate
 from dsub.core.plausibility import require_squarable
 from dsub.core.problem import Method, Problem, Settings
 from dsub.core.sample import Sample
+from dsub.core.sampled import conclude_sample, plain_estimate
 from dsub.core.variance import with_variance
 from dsub.engine.steps import Chain, Reads, Step, attempt, followed, side_by_side
 from dsub.errors import DsubError, listing, plural
@@ -128,7 +128,7 @@ def fit_pilot(problem: Problem, subsample: Subsample, rows: int) -> Influence | 
     if len(subsample.rows) < min(_LEAST_PER_TERM * len(problem.names), rows):
         return None
     block, family = Block(problem.recipe, subsample.rows), problem.settings.family
-    sample = Sample(block.observations(family), family, subsample.weights, problem.settings.ridge)
+    sample = Sample(block.observations(family), family, subsample.weights, problem.settings.penalty)
     require_squarable(problem.recipe, subsample.rows, sample.observations)
     return Influence.of(block, sample, subsample, rows)
 
@@ -236,7 +236,7 @@ def _estimate(
             raise undetermined(problem, subsample, rows, "subsample")
         found = with_variance(found, sample, subsample, weighted.calibrated)
     finish = partial(
-        conclude,
+        conclude_sample,
         problem,
         name,
         sample,
@@ -248,7 +248,7 @@ def _estimate(
     if is_whole or found.basis.free.all():
         return finish(passes=progress.passes)
     refusal = undetermined(problem, subsample, rows, "subsample", found)
-    if identify(found, sample.observations.design, problem.places).diverging.any():
+    if identify(found, sample, problem).diverging.any():
         raise refusal
     # Terms that are collinear here may not be in the table. Only a scan can tell.
     span = found.basis.single()
@@ -276,7 +276,7 @@ def undetermined(
     if size > len(names):
         sample = problem.sample(subsample.rows, subsample.weights)
         found = found or plain_estimate(sample, rows, robust=False)
-        identified = identify(found, sample.observations.design, problem.places)
+        identified = identify(found, sample, problem)
         terms = listing(f'"{names[k]}"' for k in np.flatnonzero(~identified.estimable))
         fault = "separated" if identified.diverging.any() else "singular"
         cause = f"is {fault}, so it cannot determine {terms}" if terms else "has no finite estimate"

@@ -21,6 +21,7 @@ from dsub.core.estimate import Origin
 from dsub.core.null_model import NullSums
 from dsub.core.plain_fit import plain_fit
 from dsub.core.problem import Problem
+from dsub.core.sums import Sums
 from dsub.families.base import Family, RowTerms
 from dsub.families.rowwise import applied, squared_length
 from dsub.formula.recipe import Recipe
@@ -31,7 +32,7 @@ from dsub.sampling.reservoir import Reservoir, Subsample
 from dsub.structures.dense.correction import corrected_from, missed_by
 from dsub.structures.dense.new_levels import carried
 from dsub.structures.dense.plan import Outcome
-from dsub.structures.dense.scan import ORDINARY, Scan, Totals
+from dsub.structures.dense.scan import ORDINARY, Scan
 
 #: The most bundles, and the most numbers in all their sums: 32 MB.
 MOST_BUNDLES, MOST_NUMBERS = 2_000, 4_000_000
@@ -56,7 +57,7 @@ class Bundle:
 
     #: The rows read of each.
     files: Mapping[Stamp, int]
-    totals: Totals
+    totals: Sums
     tally: Tally
     levels: Findings
     #: The totals of `NullSums`, at the state's `null_intercept`.
@@ -77,12 +78,12 @@ class State:
     reservoir: Reservoir
     stamps: Sequence[Stamp]
     null_intercept: Floats | None
-    #: A bound on the rounding error of all the bundles' sums, as `Totals.rounding` gives it.
-    rounding: Totals
+    #: A bound on the rounding error of all the bundles' sums, as `Sums.rounding` gives it.
+    rounding: Sums
 
     @property
-    def totals(self) -> Totals:
-        return reduce(Totals.merge, (bundle.totals for bundle in self.bundles))
+    def totals(self) -> Sums:
+        return reduce(Sums.merge, (bundle.totals for bundle in self.bundles))
 
     def moved(self, change: Floats, step: Floats) -> State:
         """With the sums in other coordinates, and about the point that a step in those leads to."""
@@ -170,7 +171,7 @@ def joined(
         replace(b, totals=replace(b.totals, scalars={**zeros, **b.totals.scalars})) for b in new
     ]
     nothing = np.zeros(predictors * width)
-    rounding = Totals(nothing, dict.fromkeys(scoring.grams, np.diag(nothing)), {"loss": 0.0})
+    rounding = Sums(nothing, dict.fromkeys(scoring.grams, np.diag(nothing)), {"loss": 0.0})
     if old is not None:
         basis = Basis(geometry.centre, geometry.whitening, np.eye(width), np.ones(width, bool))
         change = basis.stacked(predictors).change_from(old.centre, old.whitening)
@@ -217,7 +218,7 @@ def estimated(
         correction = missed_by(origin, totals.mapped(change))
         if "scores" in totals.grams:
             rounding = state.rounding.merge(totals.rounding()).mapped(change).grams["scores"]
-            correction = replace(correction, rounding=rounding)
+            correction = replace(correction, scores_rounding=rounding)
         found = corrected_from(origin, correction, subsample, tally.observations)
     if found is not None:
         moves = np.sqrt(squared_length((origin.eta + found.solution.moves - own) / origin.reach))

@@ -18,6 +18,7 @@ import numpy as np
 import pyarrow as pa
 
 from dsub._version import __version__
+from dsub.core.sums import Sums
 from dsub.errors import DsubError
 from dsub.formula.expressions.functions import Functions
 from dsub.formula.rows import Tally
@@ -26,7 +27,6 @@ from dsub.results.record import Record
 from dsub.results.store import fit as storage
 from dsub.sampling.reservoir import Reservoir
 from dsub.states.state import Bundle, Stamp, State
-from dsub.structures.dense.scan import Totals
 
 FORMAT = "dsub-state"
 VERSION = 2
@@ -130,7 +130,7 @@ def _state(document: dict[str, Any], members: dict[str, bytes], record: Record) 
     bundles = [
         Bundle(
             {stamps[place]: rows for place, rows in own["files"]},
-            Totals(
+            Sums(
                 gradient,
                 dict(zip(document["grams"], grams, strict=True)),
                 dict(zip(document["scalars"], scalars.tolist(), strict=True)),
@@ -159,7 +159,7 @@ def _state(document: dict[str, Any], members: dict[str, bytes], record: Record) 
     intercept = array("null_intercept")
     coordinates = array("coefficients"), array("centre"), array("whitening")
     if document["version"] == 1:  # which kept no bound, and may have added up scores in float32
-        totals = reduce(Totals.merge, (bundle.totals for bundle in bundles))
+        totals = reduce(Sums.merge, (bundle.totals for bundle in bundles))
         narrow = totals.rounding(np.float64 if family.quadratic else np.float32).grams
         rounding = totals.rounding()
         grams = {n: narrow[n] if n == "scores" else x for n, x in rounding.grams.items()}
@@ -167,7 +167,7 @@ def _state(document: dict[str, Any], members: dict[str, bytes], record: Record) 
     else:
         grams = dict(zip(document["grams"], array("rounding_grams"), strict=True))
         loss, *gradient = array("rounding_gradient").tolist()
-        rounding = Totals(np.array(gradient), grams, {"loss": loss})
+        rounding = Sums(np.array(gradient), grams, {"loss": loss})
     null_intercept = intercept if len(intercept) else None
     return State(
         record.recipe, family, *coordinates, bundles, reservoir, stamps, null_intercept, rounding

@@ -40,7 +40,7 @@ from dsub.states.state import (
     most_bundles,
 )
 from dsub.structures.dense import sizes
-from dsub.structures.dense.plan import Outcome, Start, first_start
+from dsub.structures.dense.plan import Dense, Outcome, first_start
 
 # The new files are scanned at most so many times, before all files are.
 _TRIES = 2
@@ -153,12 +153,12 @@ class Update:
         sample = problem.sample(subsample.rows, subsample.weights)
         size = max(self.signature["size"], sizes.least(problem, state.tally.used))
         passes = 0 if last is None else last.passes
-        return self._scan(state, Start(problem, sample, state.coefficients, size, passes))
+        return self._scan(state, Dense(problem, sample, state.coefficients, size, passes))
 
-    def _scan(self, old: State | None, start: Start) -> Chain[Fit]:
+    def _scan(self, old: State | None, start: Dense) -> Chain[Fit]:
         files, scan = (
             self._lacking(old),
-            start._replace(size=max(start.size, tuning.STATE_ROWS)).scan(),
+            replace(start, size=max(start.size, tuning.STATE_ROWS)).scan(),
         )
         # Sums by level are not kept. And a file's number may be that of one which has left.
         names = hashlib.sha256(ascii([self._stamps[k].name for k in files]).encode()).hexdigest()
@@ -176,7 +176,7 @@ class Update:
         return Step(by_file, then) if files else then(by_file.start())
 
     def _after_scan(
-        self, old: State | None, start: Start, by_file: FileScan, sums: FileSums
+        self, old: State | None, start: Dense, by_file: FileScan, sums: FileSums
     ) -> Chain[Fit]:
         scan, passes = by_file.scan, start.passes + 1
         both = joined(old, scan, self._bundles(by_file, sums), sums.by_file(), self._stamps)

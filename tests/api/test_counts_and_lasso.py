@@ -114,7 +114,7 @@ def test_the_classifier_takes_an_l1_penalty():
 
 @pytest.mark.parametrize(
     "options",
-    [{"method": "uniform"}, {"family": "huber"}, {"cluster": "b"}, {"formula": "y ~ a | g"}],
+    [{"method": "uniform"}, {"cov": "robust"}, {"cluster": "b"}],
 )
 def test_what_the_lasso_does_not_go_with_is_refused(options):
     with pytest.raises(dsub.DsubError, match="lasso= does not go with"):
@@ -132,3 +132,35 @@ def test_a_comparison_and_a_sample_size_take_a_ridge():
         for ridge in (0, 3_000)
     ]
     assert sizes[1].compute().n < 0.9 * sizes[0].compute().n
+
+
+@pytest.mark.parametrize("rows", [600, 25_000], ids=["whole", "subsampled"])
+def test_a_lasso_with_quantiles_is_scikit_learns(rows):
+    frame = simulate("gaussian", rows).assign(noise=lambda f: np.sin(f.index))
+    formula, size = "y ~ a + noise + log(c) + C(g)", 0.015 * rows
+    fit = dsub.fit(formula, frame, family="quantile:0.7", lasso=size).compute()
+    if rows < 1_000:
+        x = formulaic.model_matrix(formula, frame, context={}).rhs.iloc[:, 1:]
+        theirs = linear_model.QuantileRegressor(quantile=0.7, alpha=0.015).fit(x, frame.y)
+        expected, within = np.r_[theirs.intercept_, theirs.coef_], 1e-6
+    else:
+        expected = (
+            dsub.fit(formula, frame, family="quantile:0.7", lasso=size, n=rows).compute().params
+        )
+        within = 2e-3
+    assert fit.converged
+    np.testing.assert_allclose(fit.params, expected, atol=within)
+    assert (fit.params == 0).tolist() == (np.abs(expected) < 1e-9).tolist()
+    assert (fit.params == 0).any()
+
+
+@pytest.mark.parametrize("family", ["expectile:0.8", "huber"])
+def test_a_lasso_with_a_kinked_loss_meets_the_conditions_of_a_minimum(family):
+    frame = simulate("gaussian", 3_000).assign(noise=lambda f: np.sin(f.index))
+    fit = dsub.fit("y ~ a + noise", frame, family=family, lasso=100.0).compute()
+    slopes = fit._record.family.derivatives(
+        frame.y.to_numpy(), np.asarray(fit.predict(frame))
+    ).slope
+    assert fit.params["noise"] == 0
+    assert abs(slopes @ frame.noise) < 100
+    assert [slopes.sum(), slopes @ frame.a] == pytest.approx([0, -100], abs=1e-3)

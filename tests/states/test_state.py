@@ -385,6 +385,6 @@ def test_a_stored_state_of_each_version_serves(tmp_path, version):
     (first := tmp_path / "1.csv").write_text("x,y\n0,1\n1,2\n2,6\n")
     os.utime(first, (1e9, 1e9))
     (tmp_path / "2.csv").write_text("x,y\n3,7\n")
-    state = shutil.copy(Path(__file__).parents[2] / f"stored/model-v{version}.state", tmp_path)
+    state = shutil.copy(Path(__file__).parents[1] / f"stored/model-v{version}.state", tmp_path)
     fit = dsub.fit("y ~ x", tmp_path, state=state).compute()
     assert (fit.rows["reused"], fit.params["x"]) == (3, pytest.approx(2.2))

@@ -11,8 +11,8 @@ from typing import TypeVar
 import numpy as np
 import pyarrow as pa
 
-from dsub.core.conclude import conclude, plain_estimate
 from dsub.core.problem import Problem, Settings
+from dsub.core.sampled import conclude_sample, plain_estimate
 from dsub.data.frames.in_memory import ArrowTable, FramePart
 from dsub.errors import DsubError
 from dsub.formula.expressions.transforms import State
@@ -149,7 +149,7 @@ def fit_labelled(record: SelectionRecord, specification: Specification, settings
     tally = Tally(len(table), missing=len(table) - len(rows), missing_in=lacking)
     warnings = [*missing_labels(len(table), len(rows)), *label_warnings(record), _DESIGN_WARNING]
     subsample = Subsample(rows, np.zeros(len(rows), int), ones, ones)
-    return conclude(
+    return conclude_sample(
         problem, record.method, sample, found, tally, subsample, passes=0, warnings=warnings
     )
 

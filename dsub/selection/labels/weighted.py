@@ -10,11 +10,11 @@ import pyarrow as pa
 
 from dsub.arrays import Floats, Ints
 from dsub.assisted.precision import Influence
-from dsub.core.conclude import conclude, plain_estimate
 from dsub.core.gradients import Gradients
 from dsub.core.null_model import null_fit
 from dsub.core.plain_fit import plain_fit
 from dsub.core.problem import Problem
+from dsub.core.sampled import conclude_sample, plain_estimate
 from dsub.core.variance import with_variance
 from dsub.data.columns import normalise
 from dsub.errors import DsubError, plural
@@ -135,7 +135,7 @@ def weighted_fit(
             "the labelled rows cannot determine every term, though the whole table may. "
             "What follows is about those rows."
         )
-    fit = conclude(
+    fit = conclude_sample(
         problem, method, sample, found, tally, subsample, passes=passes, warnings=warnings
     )
     if passes or len(rows) == tally.used:

@@ -2,16 +2,16 @@
 
 Read it in the order in which it runs:
 
-absorbing.py   the chain of steps, from which all the rest is called
+absorbing.py   the structure, from which all the rest is called
+counting.py    the limit on levels × terms
 working.py     a batch as the least-squares problem of one Newton step
-summing.py     the pass that adds that problem up, into totals.py and pairs.py
+summing.py     the pass that adds that problem up, by level and into pairs.py
 dropping.py    the levels that say nothing of the coefficients
 dummies.py     the effects that best fit each column, by conjugate gradients
 newton.py      from those to the coefficients, and to the size of the step
 separation.py  the rows that a covariate predicts perfectly
-sandwich.py    the pass for robust and clustered errors
 connected.py   the connected sets of levels, which give the degrees of freedom
-finishing.py   the `Fit`
+finishing.py   the degrees of freedom, the errors and the `Fit`
 
 limits.py holds the budgets and thresholds, each with its reason.
 """

@@ -1,12 +1,12 @@
-"""The chain of steps: add up the table, take a Newton step, and go on until the checks hold.
+"""The absorbed structure: add up the table by level, take a Newton step, and check it.
 
 Least squares ends after its first pass. A sandwich takes one more, unless it came with the last.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -14,25 +14,25 @@ import numpy as np
 import pyarrow as pa
 
 from dsub.arrays import Floats
-from dsub.core.counting import KeyCount
 from dsub.core.problem import Method, Problem, Settings
+from dsub.core.refine import Result, Structure, Verdict, refine
+from dsub.core.scores import ScorePass, ScoreSums
 from dsub.engine.passes import Pass
 from dsub.engine.sharing import Together
 from dsub.engine.steps import Chain, Reads, Step
 from dsub.errors import DsubError, plural
 from dsub.families.base import Family
-from dsub.families.binomial import QuasiBinomial
-from dsub.families.links import LOG, LOGIT
-from dsub.families.poisson import QuasiPoisson
+from dsub.families.glm import Glm
+from dsub.families.negative_binomial import NegativeBinomial
 from dsub.results.fit import Fit
 from dsub.structures.absorbed import limits, separation
 from dsub.structures.absorbed.connected import Forests, Joining
+from dsub.structures.absorbed.counting import LevelCount
 from dsub.structures.absorbed.dropping import Dropped, dropped
-from dsub.structures.absorbed.finishing import Outcome, outcome_of
+from dsub.structures.absorbed.finishing import Ending, ending_of, score_pass
 from dsub.structures.absorbed.newton import Newton, bent
-from dsub.structures.absorbed.sandwich import Meat, Scores, Scoring
-from dsub.structures.absorbed.summing import LevelSums, Sums, Table, labels_in, require_room
-from dsub.structures.absorbed.working import KEPT, Linear, Point
+from dsub.structures.absorbed.summing import LevelScan, LevelSums, LevelTable, labels_in
+from dsub.structures.absorbed.working import KEPT, Linear, Point, is_canonical
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,8 @@ class Absorbing(Method):
 
     @staticmethod
     def settings(given: Settings, max_passes: int | None) -> Settings:
-        """The settings as this method takes them. It refuses those that it cannot serve."""
-        _refuse_unsupported(given.family, given.ridge)
+        """The settings as this method takes them. It refuses a family that it cannot serve."""
+        _require_effects(given.family)
         unused = [name for name in ("n", "pilot", "start") if getattr(given, name) is not None]
         warnings = tuple(
             f"a fit with absorbed factors ignores {name}= (--{name})." for name in unused
@@ -56,205 +56,257 @@ class Absorbing(Method):
         return Reads(scans=1 + settings.max_passes + settings.robust)
 
     def begin(self, problem: Problem) -> Chain[Fit]:
-        if len(problem.names) < limits.MANY_TERMS:
-            return _first(problem)
-        model, check = problem.recipe.model, partial(require_room, len(problem.names))
-        return Step(KeyCount(model, model.formula.absorbed, check), partial(_first, problem))
+        return after_count(problem, partial(refine, Absorbed(problem)))
 
 
-def _first(problem: Problem, _: object = None) -> Step[Fit]:
-    scan = LevelSums(problem.recipe, problem.settings.family)
-    return Step(scan, partial(_after_first, problem, scan))
+def after_count(problem: Problem, begin: Callable[[], Chain[Result]]) -> Chain[Result]:
+    """`begin()`, once the levels are known to be within their limit, if there are many terms."""
+    if len(problem.names) < limits.MANY_TERMS:
+        return begin()
+    return Step(LevelCount(problem.recipe), partial(_then, begin))
 
 
-def _refuse_unsupported(family: Family, ridge: float) -> None:
-    is_poisson = isinstance(family, QuasiPoisson) and family.link is LOG
-    is_logit = isinstance(family, QuasiBinomial) and family.link is LOGIT
-    if not (family.quadratic or is_poisson or is_logit):
-        raise DsubError(
-            f'family "{family.name}" cannot absorb the factors after "|".\nUse "gaussian", '
-            '"poisson", "binomial" or their quasi forms, each with its default link, or write a '
-            "factor of few levels as C(name) and leave out the bar."
-        )
-    if ridge:
-        raise DsubError('ridge= (--ridge) cannot be used with factors after "|". Leave it out.')
+def _then(begin: Callable[[], Chain[Result]], _: object) -> Chain[Result]:
+    return begin()
+
+
+def _is_unbounded(family: Glm) -> bool:
+    """Whether the link maps the whole line onto the means that the family's responses can have."""
+    takes_negative = not family.outside(-np.ones(1)).any()
+    return family.link.limits == ((0, 1) if family.binary else (0,)) and not takes_negative
+
+
+def _require_effects(family: Family) -> None:
+    """Each level's effect must be the minimum of a smooth loss, inside the link's range."""
+    if not isinstance(family, Glm):
+        reason = "it is no generalised linear model with one predictor"
+        fix = "Write a factor of few levels as C(name), and leave out the bar"
+    elif family.quadratic or _is_unbounded(family):
+        return
+    else:
+        reason = "under its link a level's best effect may lie at the edge of the link's range"
+        fix = "Use the family's default link, or write a factor of few levels as C(name)"
+    raise DsubError(
+        f'family "{family.name}" cannot absorb the factors after "|": {reason}.\n{fix}.'
+    )
 
 
 @dataclass(frozen=True)
-class _Progress:
-    """What one pass hands on to the next, beside the point."""
-
+class Absorbed(Structure[Fit]):
     problem: Problem
+    passes: int = 0
+    #: None before the first pass.
+    point: Point | None = None
+    #: The kinds of pair table that the next pass adds up, and whether it adds up the scores too.
+    kinds: tuple[str, ...] = ("counts", "weights")
+    with_scores: bool = False
     #: From the first pass: each factor's labels, each term's mean square, and the warnings.
-    labels: Sequence[pa.Table]
-    spreads: Floats
-    warnings: tuple[str, ...]
-    passes: int = 1
-    #: The deviance before the latest step.
-    deviance: float = np.inf
+    labels: Sequence[pa.Table] = ()
+    spreads: Floats = field(default_factory=lambda: np.empty(0))
+    warnings: tuple[str, ...] = ()
+    #: Twice the penalised loss before the latest step, and the family that it was of.
+    objective: float = np.inf
+    earlier: Family | None = None
     #: How many steps have been tried for separation.
     trials: int = 0
 
     @property
-    def needs_sandwich(self) -> bool:
-        return self.problem.settings.robust or bool(self.problem.recipe.model.clusters)
+    def scans_left(self) -> int:
+        return self.problem.settings.max_passes - self.passes
 
     @property
-    def is_last(self) -> bool:
-        return self.passes >= self.problem.settings.max_passes
+    def _family(self) -> Family:
+        return self.problem.settings.family
 
+    def scan(self) -> Together:
+        recipe, family, point = self.problem.recipe, self._family, self.point
+        scans: list[Pass[Any]] = [LevelScan(recipe, family, point, self.kinds)]
+        if point is not None and not self.kinds:
+            scans.append(Joining(recipe, family, point))
+        if point is not None and self.with_scores:
+            scans.append(score_pass(self.problem, point))
+        return Together(scans)
 
-def _after_first(problem: Problem, scan: LevelSums, sums: Sums) -> Chain[Fit]:
-    table, terms = scan.table(sums), len(problem.recipe.names)
-    # The columns were centred, which is as if the first factor's effects had been taken out.
-    effects = np.zeros((len(table.weights), terms + 1))
-    effects[table.spans[0]] = sums.centre
-    # Centring a constant leaves rounding, which must not pass for a spread.
-    spreads = np.diag(sums.gram) / table.weights[table.spans[0]].sum() + (1e-8 * sums.centre) ** 2
-    point = Point(
-        numberings=[totals.numbering for totals in sums.levels],
-        fates=np.full(len(effects), KEPT, np.int32),
-        estimate=Linear(np.zeros(terms), effects[:, terms].copy()),
-        term_effects=effects[:, :terms].copy(),
-        centre=float(sums.centre[terms]),
-        spread=float(spreads[terms]),
-    )
-    progress = _Progress(
-        problem, labels_in(sums, problem.recipe.model), spreads[:terms], sums.warnings
-    )
-    return _advance(progress, table, point, None, None)
+    def step(self, scan: Together, summary: list[Any]) -> Verdict[Fit]:
+        level_scan, sums = scan.passes[0], summary[0]
+        assert isinstance(level_scan, LevelScan)
+        now = replace(self, passes=self.passes + 1, with_scores=False)
+        if self.point is None:
+            table = level_scan.table(sums)
+            return now._started(sums, table)._verdict(table, None, None)
+        objective = self._objective(sums, self.point)
+        is_finite = np.isfinite(sums.gram).all() and np.isfinite(objective)
+        is_worse = objective > self.objective + 1e-9 * (abs(self.objective) + 1)
+        if self.point.step is not None and (is_worse or not is_finite) and now.scans_left:
+            shorter = partial(now._shortened, 0.5 if is_finite else 0.1)
+            return Verdict("the last step raised the deviance", shorter, _never)
+        if not is_finite:
+            raise DsubError(
+                f"the means overflow after {plural(now.passes, 'pass')}. Look for extreme values "
+                "in the covariates and the offset, or raise max_passes= (--max-passes)."
+            )
+        forests = None if self.kinds else summary[1]
+        scores = (last, summary[-1]) if isinstance(last := scan.passes[-1], ScorePass) else None
+        return now._verdict(level_scan.table(sums), forests, scores)
 
+    def _objective(self, sums: LevelSums, point: Point) -> float:
+        penalty = float(self.problem.settings.penalty.value(point.estimate.coefficients))
+        # Deviances at two values of a family's own parameter count from different perfect fits.
+        perfect = sums.scalars.get("saturated", 0.0) if self._family.extras() else 0.0
+        return sums.scalars.get("deviance", 0.0) + 2 * (penalty - perfect)
 
-def _scan(progress: _Progress, point: Point, kinds: tuple[str, ...], near: bool) -> Step[Fit]:
-    recipe, family = progress.problem.recipe, progress.problem.settings.family
-    scans: dict[str, Pass[Any]] = {"sums": LevelSums(recipe, family, point, kinds)}
-    if not kinds:
-        scans["forests"] = Joining(recipe, family, point)
-    if near and progress.needs_sandwich:
-        scans["scores"] = Scoring(recipe, family, point, Meat.none(recipe))
-    progress = replace(progress, passes=progress.passes + 1)
-    return Step(Together(list(scans.values())), partial(_after_scan, progress, scans))
-
-
-def _after_scan(progress: _Progress, scans: dict[str, Any], summaries: list[Any]) -> Chain[Fit]:
-    found, scan = dict(zip(scans, summaries, strict=True)), scans["sums"]
-    sums, point = found["sums"], scan.point
-    is_finite = np.isfinite(sums.gram).all() and np.isfinite(sums.scalars.get("deviance", 0.0))
-    is_worse = sums.scalars.get("deviance", 0.0) > progress.deviance * (1 + 1e-9) + 1e-9
-    if point.step is not None and (is_worse or not is_finite) and not progress.is_last:
-        share = 0.5 if is_finite else 0.1
-        step = Linear(share * point.step.coefficients, share * point.step.effects)
-        point = replace(point, estimate=point.estimate.plus(point.step, share - 1), step=step)
-        return _scan(progress, point, scan.kinds, near=False)
-    if not is_finite:
-        raise DsubError(
-            f"the means overflow after {plural(progress.passes, 'pass')}. Look for extreme values "
-            "in the covariates and the offset, or raise max_passes= (--max-passes)."
+    def _started(self, sums: LevelSums, table: LevelTable) -> Absorbed:
+        terms = len(self.problem.names)
+        # The columns were centred, which is as if the first factor's effects had been taken out.
+        effects = np.zeros((len(table.weights), terms + 1))
+        effects[table.spans[0]] = sums.centre
+        # Centring a constant leaves rounding, which must not pass for a spread.
+        spreads = np.diag(sums.gram) / table.weight + (1e-8 * sums.centre) ** 2
+        point = Point(
+            numberings=[keyed.numbering for keyed in sums.levels],
+            fates=np.full(len(effects), KEPT, np.int32),
+            estimate=Linear(np.zeros(terms), effects[:, terms].copy()),
+            term_effects=effects[:, :terms].copy(),
+            centre=float(sums.centre[terms]),
+            spread=float(spreads[terms]),
         )
-    meat = scans["scores"].meat(found["scores"]) if "scores" in scans else None
-    return _advance(progress, scan.table(sums), point, found.get("forests"), meat)
+        labels = labels_in(sums, self.problem.recipe.model)
+        return replace(
+            self, point=point, labels=labels, spreads=spreads[:terms], warnings=sums.warnings
+        )
 
+    def _shortened(self, share: float) -> Absorbed:
+        """With only this share of the latest step."""
+        assert self.point is not None
+        whole = self.point.step
+        assert whole is not None
+        step = Linear(share * whole.coefficients, share * whole.effects)
+        point = replace(self.point, estimate=self.point.estimate.plus(whole, share - 1), step=step)
+        return replace(
+            self, problem=self.problem.with_family(self.earlier or self._family), point=point
+        )
 
-def _advance(
-    progress: _Progress, table: Table, point: Point, forests: Forests | None, meat: Meat | None
-) -> Chain[Fit]:
-    """From a pass's table to the next pass, or to the fit."""
-    family, order = progress.problem.settings.family, progress.problem.aliasing_order
-    is_unproved = point.suspects or (point.trial == "checking" and not separation.is_proved(table))
-    if is_unproved and not progress.is_last:
+    def _verdict(
+        self, table: LevelTable, forests: Forests | None, scores: tuple[ScorePass, ScoreSums] | None
+    ) -> Verdict[Fit]:
+        """`passes` now counts the pass that gave the table."""
+        point = self.point
+        assert point is not None
+        is_checked = point.trial == "checking" and not separation.is_proved(table)
+        unproved = "separation was being looked into" if point.suspects or is_checked else None
+        if unproved and self.scans_left:
+            return Verdict(unproved, partial(self._next_trial, table, point), _never)
+
+        gone = dropped(table, point.fates, self.passes)
+        if not (gone.fates == KEPT).any():
+            raise DsubError(
+                "no rows are left: each is alone in a level of an absorbed factor, or in a level "
+                "whose responses are all 0 or all 1.\nAbsorb fewer or coarser factors."
+            )
+        newton = Newton.of(self.problem, table, replace(point, fates=gone.fates), self.spreads)
+        further, doubt = partial(self._stepped, newton, gone), unproved or self._doubt(newton, gone)
+        is_over = not (self.scans_left and newton.solution.converged)
+        if doubt and not is_over:
+            return Verdict(doubt, further, _never)
+        ending = ending_of(self.problem, newton, gone, forests, self.labels, self.warnings)
+        ending = replace(ending, passes=self.passes, doubt=doubt)
+        reason, result = self._errors(ending, newton, scores)
+        return Verdict(None if is_over else reason, further, result)
+
+    def _errors(
+        self, ending: Ending, newton: Newton, scores: tuple[ScorePass, ScoreSums] | None
+    ) -> tuple[str | None, Callable[[], Chain[Fit]]]:
+        """Why the errors need another step, if they do, and the function that gives the fit."""
+        if not self.problem.needs_sandwich:
+            fit = ending.fit()
+            return None if fit.converged else fit.warnings[0], lambda: fit
+        end = replace(ending.point, step=None, probes=None)
+        anew = partial(ending.with_scores, score_pass(self.problem, end))
+        if scores is None or newton.is_stale():
+            return None if self._family.quadratic else "the scores were not yet added up", anew
+        scan, sums = scores
+        meat = scan.after(sums).meats[0]
+        fit = ending.fit(meat, sums)
+        if newton.is_stale(newton.quietness(meat, sums.squares)):
+            return None if fit.converged else fit.warnings[0], anew
+        if scan.after(sums).waiting:
+            return None, partial(ending.with_scores, scan, sums)
+        return None if fit.converged else fit.warnings[0], lambda: fit
+
+    def _doubt(self, newton: Newton, gone: Dropped) -> str | None:
+        """Why the step does not lead to the full-data fit, if so. `Ending` checks the bound."""
+        table, is_first = newton.table, self.passes == 1
+        if not newton.is_solved:
+            return "the solve for the effects has not converged"
+        if self._family.quadratic:
+            if gone.is_news and (not is_first or table.pair_counts is None):
+                return "singletons were still being found"
+            is_rounded = is_first and newton.has_few_digits
+            return "the sums have lost too many digits" if is_rounded else None
+        if is_first or newton.typical_move > limits.SETTLED_MOVE:
+            return "the last step was too long"
+        # A term may owe all its precision to a few rows, which a mean over all rows would not see.
+        if newton.term_moves.max(initial=0.0) > 2 * limits.SETTLED_MOVE:
+            return "a coefficient was still moving, as it does under separation"
+        if gone.is_news:
+            return "levels were still being dropped"
+        if newton.largest_move > separation.runaway_move(self._family):
+            return "some predictors were still moving, as they do under separation"
+        if self._tuned(table)[1] > limits.SETTLED_PARAMETER:
+            return f"its {' and '.join(self._family.extras())} has not settled"
+        if self._needs_information(table) and not newton.point.is_expected:
+            return "the expected information was not yet added up"
+        return None
+
+    def _needs_information(self, table: LevelTable) -> bool:
+        """Model errors take the expected curvature, and so does a concave loss's sandwich."""
+        has_both = self._family.information(np.ones(1)) is not None
+        return has_both and bool(not self.problem.needs_sandwich or table.sums.scalars["concave"])
+
+    def _tuned(self, table: LevelTable) -> tuple[Family, float]:
+        """The family after a step in its own parameter, and that step in standard errors."""
+        scalars = table.sums.scalars
+        if not (isinstance(self._family, NegativeBinomial) and "equation slope" in scalars):
+            return self._family, 0.0
+        return self._family.stepped(scalars["equation"], scalars["equation slope"])
+
+    def _next_trial(self, table: LevelTable, point: Point) -> Absorbed:
         if point.suspects:
-            point = separation.to_check(Newton.of(table, point, progress.spreads, order))
+            point = separation.to_check(Newton.of(self.problem, table, point, self.spreads))
         else:
             point = replace(point, separating=point.separating[:-1], trial=None)
-        return _scan(progress, point, _kinds(table, is_news=True), near=False)
+        return replace(self, point=point, kinds=_kinds(table, is_news=True))
 
-    gone = dropped(table, point.fates, progress.passes)
-    if not (gone.fates == KEPT).any():
-        raise DsubError(
-            "no rows are left: each is alone in a level of an absorbed factor, or in a level whose "
-            "responses are all 0 or all 1.\nAbsorb fewer or coarser factors."
+    def _stepped(self, newton: Newton, gone: Dropped) -> Absorbed:
+        family, table, step = self._family, newton.table, newton.step()
+        is_descent = not family.quadratic and self.passes > 1
+        is_near = is_descent and newton.typical_move < limits.NEAR_MOVE
+        if is_descent and (is_canonical(family) or not (is_near or family.binary)):
+            step = bent(step, table, family)
+        point = replace(newton.after(step), step=step if is_descent else None, trial=None)
+        point = separation.on_trial(newton, point, self.passes, self.trials)
+        if is_descent and self._needs_information(table) and newton.is_nearly_done:
+            point = replace(point, is_expected=True)
+        # With two factors, one table of counts finds all that there is to drop.
+        is_complete = table.pair_counts is not None and len(table.spans) <= 2
+        return replace(
+            self,
+            problem=self.problem.with_family(self._tuned(table)[0]),
+            point=point,
+            kinds=_kinds(table, is_news=gone.is_news and not is_complete),
+            with_scores=is_near and not point.trial and self.problem.needs_sandwich,
+            objective=self._objective(table.sums, newton.point) if is_descent else self.objective,
+            earlier=family,
+            trials=self.trials + bool(point.trial),
         )
-    newton = Newton.of(table, replace(point, fates=gone.fates), progress.spreads, order)
-    doubt = "separation was being looked into" if is_unproved else _doubt(progress, newton, gone)
-    is_over = progress.is_last or not newton.solution.converged
-    if doubt and not is_over:
-        return _go_on(progress, newton, gone)
-    outcome = outcome_of(
-        progress.problem, newton, gone, forests, progress.labels, progress.warnings
-    )
-    outcome = replace(outcome, passes=progress.passes, doubt=doubt)
-    if not progress.needs_sandwich:
-        meat = None
-    elif meat is None or newton.is_stale():
-        if not family.quadratic and not is_over:
-            return _go_on(progress, newton, gone)
-        return _sandwich(outcome, outcome.point, Meat.none(progress.problem.recipe))
-    elif newton.is_stale(newton.quietness(np.vstack([x for _, x in meat.roots]), meat.squares)):
-        if not (is_over or outcome.fit(meat).converged):
-            return _go_on(progress, newton, gone)
-        return _sandwich(outcome, outcome.point, Meat.none(progress.problem.recipe))
-    elif meat.waiting:
-        return _sandwich(outcome, point, meat)
-    fit = outcome.fit(meat)
-    return fit if fit.converged or is_over else _go_on(progress, newton, gone)
 
 
-def _doubt(progress: _Progress, newton: Newton, gone: Dropped) -> str | None:
-    """Why the step does not lead to the full-data fit, if so. `Outcome` checks the bound."""
-    table, is_first = newton.table, progress.passes == 1
-    if not newton.is_solved:
-        return "the solve for the effects has not converged"
-    if progress.problem.settings.family.quadratic:
-        if gone.is_news and (not is_first or table.pair_counts is None):
-            return "singletons were still being found"
-        return "the sums have lost too many digits" if is_first and newton.has_few_digits else None
-    if is_first or newton.typical_move > limits.SETTLED_MOVE:
-        return "the last step was too long"
-    # A term may owe all its precision to a few rows, which a mean over all rows would not see.
-    if newton.term_moves.max(initial=0.0) > 2 * limits.SETTLED_MOVE:
-        return "a coefficient was still moving, as it does under separation"
-    if gone.is_news:
-        return "levels were still being dropped"
-    if newton.largest_move > limits.RUNAWAY_MOVE:
-        return "some predictors were still moving, as they do under separation"
-    return None
+def _never() -> Fit:
+    raise AssertionError("this verdict is given only while another pass may be taken")
 
 
-def _kinds(table: Table, *, is_news: bool) -> tuple[str, ...]:
+def _kinds(table: LevelTable, *, is_news: bool) -> tuple[str, ...]:
     """The pair tables of the next pass. It counts the pairs if it may find more to drop."""
     if table.pair_weights is None:
         return ()
     return ("counts", "weights") if is_news else ("weights",)
-
-
-def _go_on(progress: _Progress, newton: Newton, gone: Dropped) -> Step[Fit]:
-    family, table, step = progress.problem.settings.family, newton.table, newton.step()
-    is_first = progress.passes == 1
-    is_descent = not family.quadratic and not is_first
-    if is_descent:
-        step = bent(step, table, family)
-        progress = replace(progress, deviance=table.sums.scalars["deviance"])
-    point = replace(newton.after(step), step=step if is_descent else None, trial=None)
-    point = separation.on_trial(newton, point, progress.passes, progress.trials, family.binary)
-    progress = replace(progress, trials=progress.trials + bool(point.trial))
-    near = is_descent and not point.trial and newton.typical_move < limits.NEAR_MOVE
-    # With two factors, one table of counts finds all that there is to drop.
-    is_complete = table.pair_counts is not None and len(table.spans) <= 2
-    return _scan(progress, point, _kinds(table, is_news=gone.is_news and not is_complete), near)
-
-
-def _sandwich(outcome: Outcome, point: Point, meat: Meat) -> Step[Fit]:
-    problem = outcome.problem
-    if outcome.passes > problem.settings.max_passes:
-        raise DsubError(
-            f"the clusters' sums are not complete after {plural(outcome.passes, 'pass')}. "
-            "Raise max_passes= (--max-passes), or cluster by coarser columns."
-        )
-    point = replace(point, step=None, probes=None)
-    scan = Scoring(problem.recipe, problem.settings.family, point, meat)
-    return Step(scan, partial(_after_sandwich, replace(outcome, passes=outcome.passes + 1), scan))
-
-
-def _after_sandwich(outcome: Outcome, scan: Scoring, scores: Scores) -> Chain[Fit]:
-    meat = scan.meat(scores)
-    return _sandwich(outcome, scan.point, meat) if meat.waiting else outcome.fit(meat)

@@ -19,7 +19,7 @@ from dsub.engine.passes import Pass
 from dsub.families.base import Family
 from dsub.formula.recipe import Recipe
 from dsub.structures.absorbed.pairs import Pairs
-from dsub.structures.absorbed.summing import Table
+from dsub.structures.absorbed.summing import LevelTable
 from dsub.structures.absorbed.working import KEPT, Point, working
 
 #: For each two factors, (levels,) each level's parent in a forest whose trees are the sets.
@@ -35,7 +35,7 @@ def _join(parents: Ints, pairs: Pairs, kept: Bools) -> None:
     _unite(parents, pairs.starts, pairs.columns, pairs.row_levels, pairs.column_levels, kept)
 
 
-def forests_of(table: Table, kept: Bools) -> Forests:
+def forests_of(table: LevelTable, kept: Bools) -> Forests:
     forests, places = _unjoined(table.spans), np.arange(len(kept), dtype=np.int32)
     for (first, second), pairs in (table.pair_weights or {}).items():
         placed = pairs.renumbered(places[table.spans[first]], places[table.spans[second]])

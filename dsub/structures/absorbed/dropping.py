@@ -14,7 +14,7 @@ import numpy as np
 from dsub.arrays import Bools, Floats, Ints
 from dsub.compiling import Array, compiled
 from dsub.structures.absorbed import limits
-from dsub.structures.absorbed.summing import Table
+from dsub.structures.absorbed.summing import LevelTable
 from dsub.structures.absorbed.working import KEPT, fate
 
 
@@ -28,7 +28,7 @@ class Dropped:
     singletons: Floats
 
 
-def dropped(table: Table, fates: Ints, passes: int) -> Dropped:
+def dropped(table: LevelTable, fates: Ints, passes: int) -> Dropped:
     """The `fates` so far, with all that the table's counts prove."""
     new, singletons = fates.copy(), np.empty((0, 2))
     if table.pair_counts is not None and (table.counts[:, 0] == 1).any():
@@ -42,7 +42,7 @@ def dropped(table: Table, fates: Ints, passes: int) -> Dropped:
     return Dropped(new, bool(table.counts[new != KEPT, 0].any()), singletons)
 
 
-def _drop_once(table: Table, fates: Ints, passes: int, turn: int) -> bool:
+def _drop_once(table: LevelTable, fates: Ints, passes: int, turn: int) -> bool:
     """With two factors the counts of the rows left are exact. With more they are upper bounds."""
     kept, counts = fates == KEPT, table.counts.copy()
     if not kept.all():
@@ -56,7 +56,9 @@ def _drop_once(table: Table, fates: Ints, passes: int, turn: int) -> bool:
     return bool((fates[kept] != KEPT).any())
 
 
-def _carried(table: Table, values: Floats, channel: int = 0) -> Iterator[tuple[int, int, Floats]]:
+def _carried(
+    table: LevelTable, values: Floats, channel: int = 0
+) -> Iterator[tuple[int, int, Floats]]:
     """For each factor and each other: by level, the sum of the other's values over its rows."""
     for (first, second), pairs in (table.pair_counts or {}).items():
         for own, other in ((first, second), (second, first)):
@@ -65,7 +67,7 @@ def _carried(table: Table, values: Floats, channel: int = 0) -> Iterator[tuple[i
             yield own, other, sums[:, 0]
 
 
-def _without_singletons(table: Table) -> tuple[Bools, Floats]:
+def _without_singletons(table: LevelTable) -> tuple[Bools, Floats]:
     """Each level keeps the sum of its rows' places in each factor. Of one row, that names it."""
     counts = table.counts[:, 0].astype(np.int64)
     places, partners = np.arange(len(counts)), np.empty((len(counts), len(table.spans)), np.int64)

@@ -18,7 +18,7 @@ import scipy.sparse
 
 from dsub.arrays import Floats
 from dsub.structures.absorbed import limits
-from dsub.structures.absorbed.summing import Table, Tables
+from dsub.structures.absorbed.summing import LevelTable, Tables
 from dsub.structures.absorbed.working import spans_of
 
 # A factor with so few levels makes too few slow directions to be worth a factorisation.
@@ -26,7 +26,7 @@ _FEW_LEVELS = 64
 
 
 @dataclass(frozen=True)
-class Solution:
+class FittedEffects:
     #: (levels, columns)
     effects: Floats
     #: (columns, columns) what the effects take off the columns' Gram matrix.
@@ -85,7 +85,7 @@ class Reduced:
                 pairs.carry(values[self.parts[first]], False, product[self.parts[second]])
         return product
 
-    def solve(self, sums: Floats, squares: Floats) -> Solution:
+    def solve(self, sums: Floats, squares: Floats) -> FittedEffects:
         """`squares` are the columns' sums of squares, against which a residual is judged."""
         own = sums[self.spans[self.largest]]
         residual = sums[self.rest] - self._from_largest(np.multiply(own, self._inverse, order="C"))
@@ -98,7 +98,7 @@ class Reduced:
         effects[self.rest] = found
         effects[self.spans[self.largest]] = (own - self._to_largest(found)) * self._inverse
         # With the second term, the error is of the second order in the residual.
-        return Solution(effects, sums.T @ effects + found.T @ residual, converged)
+        return FittedEffects(effects, sums.T @ effects + found.T @ residual, converged)
 
     def _iterate(
         self,
@@ -195,7 +195,7 @@ def _factored_laplacian(matrix: Any, eliminated: Any) -> tuple[Any, Any]:
     return nodes[joined], approx_chol.factorize(laplacian.tocsr()) if len(joined) else None
 
 
-def solution_of(table: Table, squares: Floats, probes: Floats | None) -> Solution:
+def solution_of(table: LevelTable, squares: Floats, probes: Floats | None) -> FittedEffects:
     """The effects that best fit the table's first columns, one for each of `squares`."""
     sums = table.columns[:, : len(squares)]
     if table.pair_weights is not None:
@@ -217,4 +217,4 @@ def solution_of(table: Table, squares: Floats, probes: Floats | None) -> Solutio
     first = table.spans[0]
     guess[first.stop :] -= residual[first].sum(axis=0) / table.weights[first].sum()
     unsolved = np.einsum("ij,ij->j", residual, guess)
-    return Solution(mixed + guess, sums.T @ mixed, True, unsolved, np.hstack([guess, moved]))
+    return FittedEffects(mixed + guess, sums.T @ mixed, True, unsolved, np.hstack([guess, moved]))

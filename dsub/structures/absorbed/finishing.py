@@ -6,24 +6,28 @@ The small-sample factors are fixest's defaults, with the rank of the dummies whe
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from dsub.arrays import Bools, Floats, Ints
-from dsub.core.clustering import checked_clustering, fewest_clusters
+from dsub.core.conclude import Answer, Deviances, conclude, failed
+from dsub.core.covariance import Meat, RowScores, from_grams, with_sandwich
 from dsub.core.plausibility import seldom_meant
 from dsub.core.problem import Problem
+from dsub.core.scores import ScorePass, ScoreSums, all_scores
+from dsub.data.table import Batch
+from dsub.engine.steps import Chain
 from dsub.errors import listing, plural
-from dsub.families.base import Fitted
+from dsub.families.base import Family, Fitted
 from dsub.formula import doubts
-from dsub.formula.factors import references
+from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows, Tally
-from dsub.linalg.matrix import GRAM_TOLERANCE
-from dsub.linalg.roots import sandwich
+from dsub.linalg.matrix import GRAM_TOLERANCE, Matrix
 from dsub.results.effects import Absorbed, Effects
 from dsub.results.fit import Fit
 from dsub.results.record import Record
@@ -32,17 +36,31 @@ from dsub.structures.absorbed.connected import Forests, Sets, forests_of
 from dsub.structures.absorbed.dropping import Dropped
 from dsub.structures.absorbed.dummies import Reduced
 from dsub.structures.absorbed.newton import Newton
-from dsub.structures.absorbed.sandwich import Meat
-from dsub.structures.absorbed.working import KEPT, Linear, Point
+from dsub.structures.absorbed.working import KEPT, Linear, Point, working
+
+
+def score_pass(problem: Problem, point: Point) -> ScorePass:
+    terms = len(problem.names)
+    scores = partial(_scores, problem.recipe, problem.settings.family, point)
+    return ScorePass(problem.recipe.model, scores, terms, terms, absorbed_levels=len(point.fates))
+
+
+def _scores(recipe: Recipe, family: Family, point: Point, batch: Batch) -> Iterator[RowScores]:
+    for found in working(batch, recipe, family, point):
+        slopes, repeats = found.observed.weights * found.derivatives.slope, found.observed.repeats
+        matrix = Matrix(found.columns[: len(recipe.names)].T, None)
+        factors = slopes if repeats is None else slopes / np.sqrt(repeats)
+        yield RowScores(found.rows, matrix, slopes, factors, places=found.places)
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """A fit but for its covariance. It holds none of the pass's tables."""
+class Ending:
+    """A fit but for its sandwich and its bound. It holds none of the pass's tables."""
 
     problem: Problem
-    #: With the bread in place of the covariance.
+    #: With the model's errors.
     record: Record
+    bread: Floats
     point: Point
     sets: Sets
     #: (terms,) how far the coefficients can be from the full-data fit's.
@@ -51,10 +69,20 @@ class Outcome:
     #: The check that failed, if one did.
     doubt: str | None = None
 
-    def fit(self, meat: Meat | None) -> Fit:
-        record = self._with_errors(meat)
+    def with_scores(self, scan: ScorePass, sums: ScoreSums | None = None) -> Chain[Fit]:
+        """The fit after the passes that its sandwich still needs."""
+        most = self.problem.settings.max_passes + 1
+        return all_scores(scan, self._after_scores, self.passes, most, sums)
+
+    def _after_scores(self, meats: Mapping[int, Meat], sums: ScoreSums, passes: int) -> Fit:
+        return replace(self, passes=passes).fit(meats[0], sums)
+
+    def fit(self, meat: Meat | None = None, sums: ScoreSums | None = None) -> Fit:
+        record = self.record if meat is None or sums is None else self._with_sandwich(meat, sums)
+        # A lasso has no errors, and takes those that its terms would have without it.
+        variances = np.diag(self.bread * record.dispersion if record.lasso else record.covariance)
         with np.errstate(all="ignore"):
-            bounds = self.distances / np.sqrt(np.diag(record.covariance))
+            bounds = self.distances / np.sqrt(variances)
         # A fit without residuals has errors of 0, or of the size of rounding.
         is_far = self.distances > 1e-13 * np.abs(record.coefficients)
         bound, doubt = float(np.max(bounds[is_far & ~np.isnan(bounds)], initial=0.0)), self.doubt
@@ -64,67 +92,50 @@ class Outcome:
             fix = "Raise max_passes= (--max-passes)"
             if self.passes < self.problem.settings.max_passes:
                 fix = "Look for extreme weights, or absorb fewer factors"
-            failure = f"the fit did not converge in {plural(self.passes, 'pass')}: {doubt}. {fix}."
-            record = replace(record, converged=False, warnings=(failure, *record.warnings))
+            passes = plural(self.passes, "pass")
+            record = failed(record, f"the fit did not converge in {passes}: {doubt}. {fix}.")
         return Fit(replace(record, passes=self.passes, error_bound=np.inf if self.doubt else bound))
 
-    def _with_errors(self, meat: Meat | None) -> Record:
-        record, family = self.record, self.record.family
+    def _with_sandwich(self, meat: Meat, sums: ScoreSums) -> Record:
+        record, rows = self.record, self.record.tally.observations
         assert record.absorbed is not None
-        bread, rows = record.covariance, record.tally.used
-        degrees = rows - record.rank if rows > record.rank else np.nan
-        if meat is None:
-            # A dispersion that is estimated has the degrees of freedom in it already.
-            factor = record.dispersion if family.dispersed else (rows - 1) / degrees
-            return replace(record, covariance=factor * bread)
-        plain = np.sum([sign * sandwich(bread, root) for sign, root in meat.roots], axis=0)
-        if not meat.clusters:
-            return replace(record, cov="robust", covariance=rows / degrees * plain)
-
-        names = [cluster.text for cluster in record.recipe.model.clusters]
-        counts = {name: meat.clusters[way] for way, name in enumerate(names)}
-        fewest = fewest_clusters(counts)
-        # Effects that are nested in the clusters count only as the constant that they span.
-        terms = int(record.estimable.sum())
-        counted = max(record.rank - max(self.sets.rank(meat.nested) - 1, 0), terms + 1)
-        factor = fewest / (fewest - 1) * (rows - 1) / (rows - counted) if degrees > 0 else np.nan
-        covariance, negative, warnings = checked_clustering(
-            factor * plain, record.estimable, record.names, counts
-        )
-        for name, labels in zip(names, meat.labels, strict=True):
-            warnings += doubts.alike(name, labels)
-        return replace(
-            record,
-            cov="cluster",
-            covariance=covariance,
-            negative_covariance=negative,
-            absorbed=replace(record.absorbed, degrees=family.degrees_of_t(fewest - 1)),
-            warnings=tuple(dict.fromkeys([*record.warnings, *warnings])),
-        )
+        factor = rows / record.df_resid if record.df_resid > 0 else np.nan
+        if meat.clusters:
+            # Effects that are nested in the clusters count only as the constant that they span.
+            in_one = sums.highest[:, 0] <= -sums.highest[:, 1]
+            spans = enumerate(self.point.spans)
+            nested = [k for k, span in spans if in_one[:, span].all(axis=1).any()]
+            counted = record.rank - max(self.sets.rank(nested) - 1, 0)
+            counted = max(counted, int(record.estimable.sum()) + 1)
+            factor = (rows - 1) / (rows - counted) if record.df_resid > 0 else np.nan
+            degrees = record.family.degrees_of_t(min(meat.clusters.values()) - 1)
+            record = replace(record, absorbed=replace(record.absorbed, degrees=degrees))
+        return with_sandwich(record, self.bread, meat, sums.labels, factor)
 
 
-def outcome_of(
+def ending_of(
     problem: Problem,
     newton: Newton,
     gone: Dropped,
     forests: Forests | None,
     labels: Sequence[pa.Table],
     warnings: Sequence[str],
-) -> Outcome:
+) -> Ending:
     recipe, family, table = problem.recipe, problem.settings.family, newton.table
     point, kept = newton.after(newton.step()), gone.fates == KEPT
     sets = Sets.of(forests or forests_of(table, kept), table.spans, kept)
     singletons = len(gone.singletons)
     tally = table.sums.tally.merge(Tally(uninformative=Counter(singletons=singletons)))
-    tally = tally.with_skipped(recipe.model.schema.skipped)
-    rank = int(newton.estimable.sum()) + _rank(newton, sets, singletons)
+    rank, rows = int(newton.estimable.sum()) + _rank(newton, sets, singletons), tally.observations
 
     totals, y = dict(table.sums.scalars), newton.terms
     before = totals.get("deviance", table.sums.gram[y, y] if family.quadratic else np.nan)
-    deviance = max(float(before) - newton.decrement, 0.0)
+    deviance = max(float(before) - newton.gain, 0.0)
     if "jacobian" in totals:
         totals["jacobian"] -= float(np.log(gone.singletons[:, 0].clip(1e-300)).sum()) / 2
-    fitted = Fitted(totals, deviance, tally.used, tally.used - rank, np.ones(0), np.ones(0))
+    # The gamma likelihood needs every row's weight, which the sums have not kept.
+    weights = np.full(1, np.nan if "weights" in recipe.model.roles else 1.0)
+    fitted = Fitted(totals, deviance, rows, rows - rank, weights, np.ones(1))
     shares = _rsquared(newton, point, gone, deviance) if family.quadratic else (np.nan, np.nan)
 
     orders = [
@@ -144,34 +155,33 @@ def outcome_of(
     for factor, table_of_labels in zip(recipe.model.formula.absorbed, labels, strict=True):
         for part, column in zip(factor, table_of_labels.columns, strict=True):
             warnings = [*warnings, *doubts.alike(part.text, column)]
-    record = Record(
-        recipe=recipe,
-        family=family,
-        method="auto",
-        cov="model",
-        ridge=0.0,
-        seed=problem.settings.seed,
-        coefficients=point.estimate.coefficients * newton.estimable,
-        estimable=newton.estimable,
-        covariance=newton.bread,
-        subsampling_covariance=np.zeros_like(newton.bread),
-        undetermined=np.reshape([change.coefficients for change in changes], (len(changes), y)),
-        rank=rank,
-        deviance=deviance,
-        dispersion=family.dispersion(fitted),
-        log_likelihood=family.log_likelihood(fitted),
-        error_bound=0.0,
-        tally=tally,
-        subsample_size=0,
-        effective_sample_size=float(tally.used),
-        largest_weight=1.0,
-        passes=0,
-        converged=True,
-        warnings=_warnings(problem, newton, tally, rank, warnings),
-        absorbed=Absorbed(effects, sets.overall(), family.degrees_of_t(tally.used - rank), *shares),
+    # A dispersion that is estimated has the degrees of freedom in it already.
+    dispersion, hessian = family.dispersion(fitted), {"hessian": newton.within[:y, :y]}
+    scale = (
+        dispersion if family.dispersed else (rows - 1) / (rows - rank) if rows > rank else np.nan
     )
+    answer = Answer(
+        family,
+        _without_rounding(point.estimate.coefficients, newton) * newton.estimable,
+        newton.estimable,
+        from_grams(hessian, newton.bread, np.copy, scale, bool(problem.settings.penalty))[0],
+        False,
+        rank,
+        Deviances(deviance, dispersion, family.log_likelihood(fitted)),
+        0.0,
+        undetermined=np.reshape([change.coefficients for change in changes], (len(changes), y)),
+        absorbed=Absorbed(effects, sets.overall(), family.degrees_of_t(rows - rank), *shares),
+    )
+    warnings = [*_warnings(problem, newton, tally), *warnings]
+    record = conclude(problem, answer, tally, passes=1, warnings=warnings)._record
     distances = np.zeros(y) if family.quadratic or "deviance" not in totals else newton.distances()
-    return Outcome(problem, record, point, sets, distances)
+    return Ending(problem, record, newton.bread, point, sets, distances)
+
+
+def _without_rounding(coefficients: Floats, newton: Newton) -> Floats:
+    """A lasso's step to 0 may leave a last digit of the coefficient that it started from."""
+    is_zero = np.abs(coefficients) <= 1e-12 * np.abs(newton.change)
+    return np.where(is_zero & bool(newton.problem.settings.lasso), 0.0, coefficients)
 
 
 def _rank(newton: Newton, sets: Sets, singletons: int) -> int:
@@ -189,11 +199,13 @@ def _rsquared(newton: Newton, point: Point, gone: Dropped, residual: float) -> t
     """Overall and within. An offset is taken off the response first."""
     table, y = newton.table, newton.terms
     weights, sums = gone.singletons.T
-    weight = table.weights[table.spans[0]].sum() - weights.sum()
+    weight = table.weight - weights.sum()
     total = table.sums.scalars.get("sum", table.columns[table.spans[0], y].sum() - sums.sum())
     squares = table.sums.scalars.get("squares", table.sums.gram[y, y] - sums @ (sums / weights))
     coefficients = point.estimate.coefficients
-    within = residual + coefficients @ newton.within[:y, :y] @ coefficients
+    # With a penalty, the residuals are not orthogonal to the terms.
+    left = newton.within[:y, y] - newton.within[:y, :y] @ newton.change
+    within = residual + coefficients @ (newton.within[:y, :y] @ coefficients + 2 * left)
     wholes = squares - total**2 / weight, within
     shares = [float(1 - residual / whole) if whole > 0 else np.nan for whole in wholes]
     return shares[0], shares[1]
@@ -223,7 +235,7 @@ def _undetermined(newton: Newton, sets: Sets) -> list[Linear]:
     parted = [two for two in sets.roots if sets.count(*two) > 1]
     if newton.estimable.all() and not parted:
         return []
-    weight = newton.table.weights[spans[0]].sum()
+    weight = newton.table.weight
     sizes = np.sqrt(newton.squares[: newton.terms][~newton.estimable] / weight)
     change = newton.flat_change(random.uniform(1, 2, len(sizes)) / np.where(sizes > 0, sizes, 1))
     for two in parted:
@@ -233,9 +245,7 @@ def _undetermined(newton: Newton, sets: Sets) -> list[Linear]:
     return [change]
 
 
-def _warnings(
-    problem: Problem, newton: Newton, tally: Tally, rank: int, earlier: Sequence[str]
-) -> tuple[str, ...]:
+def _warnings(problem: Problem, newton: Newton, tally: Tally) -> list[str]:
     names, recipe = problem.names, problem.recipe
     left = " in the rows that are not separated" * bool(tally.uninformative["separated"])
     sizes = np.sqrt(np.abs(np.diag(newton.within)[: newton.terms]))
@@ -254,18 +264,11 @@ def _warnings(
                 f'"{names[term]}" is collinear with {others} and the absorbed factors{left}, so it '
                 "is not estimated. The other terms are those of the model without it."
             )
-    warnings += references.unused(recipe, newton.estimable)
     if left:
         warnings.append(
             f"separation: the model predicts {plural(tally.uninformative['separated'], 'row')} "
             "perfectly. The estimates are those of the remaining rows."
         )
-    if rank >= tally.used:
-        warnings.append(
-            "there are no more rows than terms and effects, so there are no standard errors."
-        )
     no_rows = {name: pa.nulls(0, pa.float64()) for name in recipe.model.sources}
     lost = replace(tally, uninformative=Counter())
-    later = seldom_meant(recipe, Rows(no_rows, np.arange(0), str), lost)
-    said = [*warnings, *problem.settings.warnings, *earlier, *later, *tally.remarks()]
-    return tuple(dict.fromkeys(said))
+    return [*warnings, *seldom_meant(recipe, Rows(no_rows, np.arange(0), str), lost)]

@@ -6,8 +6,6 @@ MOST_PASSES = 20
 PAIR_BYTES = 1_000_000_000
 #: So many bytes of pairs may wait to be summed, beside those.
 LOOSE_BYTES = 32_000_000
-#: The bytes of cluster sums that a summary may hold. Beyond this they are added up in turns.
-CLUSTER_BYTES = 500_000_000
 #: Levels times terms. A summary holds a sum for each, so this is 4 GB.
 MOST_SUMS = 500_000_000
 #: From so many terms on the levels are counted first, which then costs little beside the sums.
@@ -43,8 +41,8 @@ SETTLED_MOVE = 0.01
 RUNAWAY_MOVE = 0.5
 #: By this pass the terms of an ordinary model have long stopped making such moves.
 FIRST_TRIAL = 4
-#: Separation is looked into once a step moves no row by more than this, but for the runaways.
-STILL_MOVE = 0.02
+#: Separation is looked into once a step moves the other rows by less than this share of that.
+STILL_SHARE = 0.04
 #: A change that separates rows moves them by about 1. The others move by the solve's error.
 NO_MOVE = 1e-6
 #: After a step with a smaller root mean square the next pass may be the last, so it adds up the
@@ -53,3 +51,11 @@ NEAR_MOVE = 0.15
 #: That sandwich is from before the pass's own step. It serves if the step took no more than this
 #: share off any column's sum of squares.
 STALE = 1e-5
+
+#: A row whose loss is concave is weighted by this share of its expected curvature.
+CONCAVE_SHARE = 0.1
+#: With such weights, or with expected ones, a step leaves at most so many times its own length to
+#: go. That holds while the true curvature is at least a quarter of theirs in every direction.
+STEPS_LEFT = 3
+#: A family's own parameter has settled once its step is this share of its standard error.
+SETTLED_PARAMETER = 0.02

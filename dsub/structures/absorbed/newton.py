@@ -10,54 +10,70 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dsub.arrays import Bools, Floats, Ints
+from dsub.arrays import Bools, Floats
+from dsub.core.covariance import Meat
+from dsub.core.problem import Problem
+from dsub.errors import DsubError
 from dsub.families.base import Family
-from dsub.linalg.matrix import independent_columns, inverse, null_space
-from dsub.linalg.roots import sandwich
+from dsub.linalg.matrix import GRAM_TOLERANCE, independent_columns, inverse, null_space
 from dsub.structures.absorbed import limits
-from dsub.structures.absorbed.dummies import Solution, reciprocal, solution_of
-from dsub.structures.absorbed.summing import Table
-from dsub.structures.absorbed.working import Linear, Point
+from dsub.structures.absorbed.dummies import FittedEffects, reciprocal, solution_of
+from dsub.structures.absorbed.summing import LevelTable
+from dsub.structures.absorbed.working import Linear, Point, is_canonical
 
 
 @dataclass(frozen=True)
 class Newton:
     """A pass's table, the point at which it was added up, and what follows from them."""
 
-    table: Table
+    problem: Problem
+    table: LevelTable
     point: Point
-    solution: Solution
+    solution: FittedEffects
     #: (columns,) the sums of squares against which rounding is judged.
     squares: Floats
     #: (columns, columns) the Gram matrix of the columns less their effects.
     within: Floats
     estimable: Bools
     #: (terms, terms) the inverse of the terms' part of `within`, with 0 for those not estimable.
+    #: Any ridge is added first.
     bread: Floats
+    #: (terms,) the step's change in the coefficients.
+    change: Floats
 
     @classmethod
-    def of(cls, table: Table, point: Point, spreads: Floats, order: Ints) -> Newton:
-        """`spreads` are the terms' mean squares in the first pass.
-
-        Of collinear terms, the last in `order` is not estimable.
-        """
+    def of(cls, problem: Problem, table: LevelTable, point: Point, spreads: Floats) -> Newton:
+        """`spreads` are the terms' mean squares in the first pass."""
         terms, gram = len(spreads), table.sums.gram
         columns = terms + 1 + point.suspects
         squares = np.diag(gram)[:columns].copy()
-        squares[:terms] = spreads * table.weights[table.spans[0]].sum()
+        squares[:terms] = spreads * table.weight
         # One row far from its mean can make the working response's squares as large as it likes.
         squares[terms] = min(squares[terms], abs(table.sums.scalars.get("deviance", np.inf)))
         solution = solution_of(table, squares, point.probes)
         within = gram[:columns, :columns] - (solution.explained + solution.explained.T) / 2
-        estimable = independent_columns(within[np.ix_(order, order)], squares[order])
-        estimable = estimable[np.argsort(order)]
-        bread = (
-            inverse(within[:terms, :terms], estimable)
-            if estimable.any()
-            else np.zeros((terms, terms))
+        hessian, pull, penalty = (
+            within[:terms, :terms],
+            within[:terms, terms],
+            problem.settings.penalty,
         )
-        assert bread is not None
-        return cls(table, point, solution, squares, within, estimable, bread)
+        if penalty:  # which determines every term that the effects do not explain
+            estimable = np.diag(hessian) > GRAM_TOLERANCE * squares[:terms]
+            # A lasso chooses among collinear terms, which the Hessian cannot.
+            stiffness = np.diag(penalty.ridge + 1e-9 * np.diag(hessian) * bool(penalty.lasso))
+        else:
+            order, stiffness = problem.aliasing_order, 0 * hessian
+            estimable = independent_columns(hessian[np.ix_(order, order)], squares[order])
+            estimable = estimable[np.argsort(order)]
+        bread = inverse(hessian + stiffness, estimable) if estimable.any() else 0 * hessian
+        if bread is None:
+            raise DsubError("the terms are collinear, and ridge= is too small to tell them apart.")
+        change = bread @ pull
+        if penalty and estimable.any():
+            start, block = point.estimate.coefficients[estimable], np.ix_(estimable, estimable)
+            penalised = np.ones(len(start), bool)
+            change[estimable] = penalty.step(hessian[block], -pull[estimable], start, penalised)
+        return cls(problem, table, point, solution, squares, within, estimable, bread, change)
 
     @property
     def terms(self) -> int:
@@ -68,18 +84,22 @@ class Newton:
         news = self.solution.effects[:, : self.terms]
         return self.point.term_effects @ coefficients + news @ coefficients
 
-    def _slopes(self, column: int) -> Floats:
-        return self.bread @ self.within[: self.terms, column]
-
     def step(self, column: int | None = None) -> Linear:
-        """The fit of the terms and the effects to a column: by default, the working response."""
-        column = self.terms if column is None else column
-        slopes = self._slopes(column)
-        return Linear(slopes, self.solution.effects[:, column] - self._of_terms(slopes))
+        """The fit of the terms and the effects to a column: by default, the working response.
+
+        Another column's fit leaves out the terms if they are penalised, since they cannot run away.
+        """
+        slopes, is_free = self.change, not self.problem.settings.penalty
+        if column is not None:
+            slopes = self.bread @ self.within[: self.terms, column] * is_free
+        effects = self.solution.effects[:, self.terms if column is None else column]
+        return Linear(slopes, effects - self._of_terms(slopes))
 
     def flat(self) -> Floats:
         """(terms, terms not estimable) the combinations of the terms that the effects explain."""
         within = self.within[: self.terms, : self.terms]
+        if self.problem.settings.penalty:
+            return np.eye(self.terms)[:, ~self.estimable]
         flat = null_space(within, self.estimable)
         # Without what rounding gives to terms that have no part in a combination.
         shares = flat**2 * np.abs(np.diag(within))[:, None]
@@ -103,18 +123,27 @@ class Newton:
 
     @property
     def decrement(self) -> float:
-        """Σ weight · move² over the rows. The step lowers the deviance by about so much."""
-        y = self.terms
-        return max(float(self.solution.explained[y, y] + self.within[y, :y] @ self._slopes(y)), 0.0)
+        """Σ weight · move² over the rows."""
+        y, change = self.terms, self.change
+        return max(
+            float(self.solution.explained[y, y] + change @ self.within[:y, :y] @ change), 0.0
+        )
+
+    @property
+    def gain(self) -> float:
+        """About what the step takes off the deviance. Without a penalty it is the decrement."""
+        y, change = self.terms, self.change
+        left = self.within[:y, y] - self.within[:y, :y] @ change
+        return self.decrement + 2 * float(change @ left)
 
     @property
     def typical_move(self) -> float:
-        return float(np.sqrt(self.decrement / self.table.weights[self.table.spans[0]].sum()))
+        return float(np.sqrt(self.decrement / self.table.weight))
 
     @property
     def largest_move(self) -> float:
         """The step moves no row further."""
-        slopes, effects = self._slopes(self.terms), self.solution.effects
+        slopes, effects = self.change, self.solution.effects
         moves = np.abs(effects[:, self.terms] - effects[:, : self.terms] @ slopes)
         return float(self.term_moves.sum() + sum(moves[span].max() for span in self.table.spans))
 
@@ -122,16 +151,31 @@ class Newton:
     def term_moves(self) -> Floats:
         """(terms,) the furthest that each coefficient's change moves a row."""
         sizes = np.asarray(self.table.sums.extremes)[: self.terms]
-        return np.asarray(np.abs(self._slopes(self.terms)) * sizes)
+        return np.asarray(np.abs(self.change) * sizes)
 
     def distances(self) -> Floats:
         """(terms,) how far each coefficient can be from the full-data fit, after the step.
 
-        The third derivative of these losses is at most the second. So the step leaves a row's slope
-        wrong by at most weight · move² · exp(move) / 2. Cauchy and Schwarz bound what that does.
+        Under a canonical link the loss's third derivative is at most its second. So the step leaves
+        a row's slope wrong by at most weight · move² · exp(move) / 2, and Cauchy and Schwarz bound
+        what that does. Under another link, what is left is bounded by the step itself.
         """
         largest = min(self.largest_move, 50.0)
-        return np.sqrt(np.diag(self.bread) * self.decrement) * largest * np.exp(largest) / 2  # type: ignore[no-any-return]
+        is_exact = is_canonical(self.problem.settings.family)
+        share = largest * np.exp(largest) / 2 if is_exact else limits.STEPS_LEFT
+        return np.asarray(np.sqrt(np.diag(self.bread) * self.decrement) * share)
+
+    @property
+    def is_nearly_done(self) -> bool:
+        """Whether the next step is likely to be within the tolerance, as Newton's method goes."""
+        scalars, settings = self.table.sums.scalars, self.problem.settings
+        dispersion = (
+            scalars["pearson"] / self.table.sums.tally.observations if "pearson" in scalars else 1
+        )
+        share = 0.5 if scalars["concave"] else min(self.largest_move / 2, 1.0)
+        return bool(
+            limits.STEPS_LEFT * share * np.sqrt(self.decrement / dispersion) < settings.tolerance
+        )
 
     def _judged(self, values: Floats) -> Floats:
         """Those of the estimable terms and the working response."""
@@ -140,7 +184,7 @@ class Newton:
     def _above_rounding(self, squares: Floats) -> Floats:
         """Likewise, with a floor under the response's, which a perfect fit takes to 0."""
         judged = self._judged(squares)
-        judged[-1] += 1e-12 * self.point.spread * self.table.weights[self.table.spans[0]].sum()
+        judged[-1] += 1e-12 * self.point.spread * self.table.weight
         return judged
 
     @property
@@ -160,21 +204,21 @@ class Newton:
         allowed = quietness * limits.STALE * self._above_rounding(np.diag(self.table.sums.gram))
         return bool(np.any(self._judged(taken) > allowed))
 
-    def quietness(self, root: Floats, squares: float) -> float:
-        """The least such share, from the scores' `root` and the sum of the squared slopes."""
-        variances = np.diag(sandwich(self.bread, root))[self.estimable]
-        usual = np.diag(self.bread) * squares / self.table.weights[self.table.spans[0]].sum()
+    def quietness(self, meat: Meat, squares: float) -> float:
+        """The least such share, from the meat and the sum of the squared slopes."""
+        variances = meat.largest_variances(self.bread)[self.estimable]
+        usual = np.diag(self.bread) * squares / self.table.weight
         return float(np.min(variances / np.maximum(usual[self.estimable], 1e-300), initial=1.0))
 
     @property
     def has_few_digits(self) -> bool:
         """Whether a term, or the response, is little more than what the rest explains."""
         squares = np.diag(self.table.sums.gram)
-        left = np.r_[reciprocal(np.diag(self.bread).copy()), squares[self.terms] - self.decrement]
+        left = np.r_[reciprocal(np.diag(self.bread).copy()), squares[self.terms] - self.gain]
         return bool(np.any(self._judged(left) < limits.FEW_DIGITS * self._judged(squares)))
 
 
-def bent(step: Linear, table: Table, family: Family) -> Linear:
+def bent(step: Linear, table: LevelTable, family: Family) -> Linear:
     """The step, with each level's mean move as its mean response asks for on the link's scale.
 
     Newton's method multiplies a Poisson mean that should grow by r with exp(r - 1). This makes it
@@ -186,7 +230,7 @@ def bent(step: Linear, table: Table, family: Family) -> Linear:
             ratio = observed / fitted * (total - fitted) / (total - observed)
             wanted = np.log(ratio) * fitted * (1 - fitted / total)
         else:
-            wanted = np.log(observed / fitted) * fitted
+            wanted = np.log(observed / fitted) * table.weights
         missing = np.nan_to_num(wanted - (observed - fitted), nan=0.0, posinf=0.0, neginf=0.0)
     sums, change = missing[:, None], np.zeros((len(missing), 1))
     # Each factor in turn, from the largest, makes up what those before it have not.

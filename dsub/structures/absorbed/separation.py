@@ -16,17 +16,35 @@ from dataclasses import replace
 
 import numpy as np
 
+from dsub.families.base import Family
 from dsub.structures.absorbed import limits
 from dsub.structures.absorbed.newton import Newton
-from dsub.structures.absorbed.summing import Table
+from dsub.structures.absorbed.summing import LevelTable
 from dsub.structures.absorbed.working import Linear, Point, Separating, fate
 
 
-def on_trial(newton: Newton, point: Point, passes: int, trials: int, is_binary: bool) -> Point:
+def runaway_move(family: Family) -> float:
+    """A step that moves no row so far shows that no row is separated.
+
+    Under the logit and log links Newton's method moves such a row by 1 at every step, for ever.
+    Under the probit its moves shrink, so they are taken where the row's slope is down to 10⁻¹⁰.
+    """
+    eta, moves = np.linspace(-30, 30, 601), [1.0]
+    for limit in family.link.limits:
+        if not family.outside(y := np.full(len(eta), float(limit))).any():
+            _, slope, curvature = family.derivatives(y, eta)
+            is_far = (np.abs(slope) > 1e-10) & (np.abs(slope) < 1e-3)
+            moves.append(np.abs(slope[is_far] / curvature[is_far]).min(initial=1.0))
+    return limits.RUNAWAY_MOVE * float(np.round(min(moves), 2))
+
+
+def on_trial(newton: Newton, point: Point, passes: int, trials: int) -> Point:
     """The next point, with a change on trial if the steps look like separation."""
     if newton.point.step is None or newton.point.trial:
         return point
-    running = newton.term_moves > limits.RUNAWAY_MOVE
+    family = newton.problem.settings.family
+    running = newton.term_moves > (runaway := runaway_move(family))
+    running &= not newton.problem.settings.penalty
     if not trials and running.any() and passes >= limits.FIRST_TRIAL:
         # Most often the terms do it alone, being 0 in all other rows. That needs no fitting, and
         # has no error, so the change is made long enough for its least move to count.
@@ -36,11 +54,11 @@ def on_trial(newton: Newton, point: Point, passes: int, trials: int, is_binary: 
         return replace(point, separating=(*point.separating, suspect), trial="checking")
 
     outwards, otherwise = np.asarray(newton.table.sums.extremes)[-2:]
-    if outwards < limits.RUNAWAY_MOVE or otherwise >= limits.STILL_MOVE / 10 ** (trials // 3):
+    if outwards < runaway or otherwise >= runaway * limits.STILL_SHARE / 10 ** (trials // 3):
         return point
     # To leave out every row that might be running catches the slow ones too, but may leave a small
     # level with no row. So trials take turns at leaving out only the plain runaways.
-    least = (0.0 if is_binary else -np.inf) if trials % 2 else float(np.sqrt(otherwise))
+    least = (0.0 if family.binary else -np.inf) if trials % 2 else float(np.sqrt(otherwise))
     suspect = Separating(newton.point.step, least, fate("separated", passes + 2))
     return replace(point, separating=(*point.separating, suspect), trial="fitting")
 
@@ -53,5 +71,5 @@ def to_check(newton: Newton) -> Point:
     return replace(newton.point, separating=(*proved, exact), trial="checking")
 
 
-def is_proved(table: Table) -> bool:
+def is_proved(table: LevelTable) -> bool:
     return bool(np.asarray(table.sums.extremes)[-1] <= limits.NO_MOVE)

@@ -14,26 +14,36 @@ from dsub.arrays import Floats
 from dsub.core.plausibility import seldom_meant
 from dsub.data.table import Batch, Request
 from dsub.engine.passes import Pass
-from dsub.errors import DsubError
 from dsub.families.base import Family
+from dsub.families.negative_binomial import NegativeBinomial
 from dsub.formula.factors.keyed import Keyed
 from dsub.formula.factors.numbering import keys_of
 from dsub.formula.model import Model
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import WEIGHTING, Tally
+from dsub.linalg.matrix import added
 from dsub.structures.absorbed import limits
+from dsub.structures.absorbed.counting import require_room
 from dsub.structures.absorbed.pairs import Pairs, gathered, summed
-from dsub.structures.absorbed.working import Point, Working, gram_of, outwards, spans_of, working
+from dsub.structures.absorbed.working import (
+    Point,
+    Working,
+    gram_of,
+    is_canonical,
+    outwards,
+    spans_of,
+    working,
+)
 
 #: A table for each two factors, by their places in the formula.
 Tables = Mapping[tuple[int, int], Pairs]
 
 
 @dataclass
-class Sums:
+class LevelSums:
     """The summary of some rows. Its codes for the levels are its own."""
 
-    #: For each factor; `LevelSums.heads` says what the columns are.
+    #: For each factor; `LevelScan.heads` says what the columns are.
     levels: list[Keyed]
     #: Pieces of each table of "counts" and of "weights"; None once they outgrow their budget.
     pairs: dict[tuple[str, int, int], list[Pairs]] | None
@@ -48,14 +58,15 @@ class Sums:
 
 
 @dataclass(frozen=True)
-class Table:
+class LevelTable:
     """The summary of the whole table. Arrays by level hold all factors, one after another."""
 
-    sums: Sums
+    sums: LevelSums
     spans: Sequence[slice]
     #: (levels, 1) the rows. Under a link, (levels, 3): also those above and below the limits.
     counts: Floats
-    #: (levels, 3) under a link: the sums of the user's weights, and of those times y and the mean.
+    #: (levels, 3) under a link: the sums of the user's weights, and of the responses and the means,
+    #: weighted so that the second of these less the first is the slope.
     means: Floats
     #: (levels,) and (levels, columns): the sums of the working weights, and of the columns.
     weights: Floats
@@ -64,9 +75,14 @@ class Table:
     pair_counts: Tables | None
     pair_weights: Tables | None
 
+    @property
+    def weight(self) -> float:
+        """The sum of all rows' working weights."""
+        return float(self.weights[self.spans[0]].sum())
+
 
 @dataclass(frozen=True)
-class LevelSums(Pass[Sums]):
+class LevelScan(Pass[LevelSums]):
     recipe: Recipe
     family: Family
     point: Point | None = None
@@ -79,7 +95,7 @@ class LevelSums(Pass[Sums]):
 
     @property
     def heads(self) -> int:
-        """How many of a level's sums come before those of the columns. See `Table`."""
+        """How many of a level's sums come before those of the columns. See `LevelTable`."""
         return 2 if self.family.quadratic else 7
 
     @property
@@ -90,7 +106,7 @@ class LevelSums(Pass[Sums]):
         """Without weights, one table serves as both kinds."""
         return kind if self._is_weighted else "counts"
 
-    def start(self) -> Sums:
+    def start(self) -> LevelSums:
         width = len(self.recipe.names) + 1 + (self.point.extra_columns if self.point else 0)
         factors = range(len(self.recipe.model.formula.absorbed))
         tables: dict[tuple[str, int, int], list[Pairs]] = {
@@ -98,9 +114,9 @@ class LevelSums(Pass[Sums]):
         }
         levels = [Keyed.empty(self.heads + width) for _ in factors]
         pairs = tables if self.kinds else None
-        return Sums(levels, pairs, np.zeros(width), np.zeros((width, width)))
+        return LevelSums(levels, pairs, np.zeros(width), np.zeros((width, width)))
 
-    def add(self, summary: Sums, batch: Batch) -> Sums:
+    def add(self, summary: LevelSums, batch: Batch) -> LevelSums:
         for found in working(batch, self.recipe, self.family, self.point):
             if len(found.rows):
                 with np.errstate(all="ignore"):  # a step that overflows is halved
@@ -108,7 +124,7 @@ class LevelSums(Pass[Sums]):
             summary.tally = summary.tally.merge(found.tally)
         return summary
 
-    def _add(self, summary: Sums, found: Working) -> None:
+    def _add(self, summary: LevelSums, found: Working) -> None:
         columns = found.columns
         if self.point is None:
             if not summary.tally.used:
@@ -116,7 +132,7 @@ class LevelSums(Pass[Sums]):
                 summary.warnings = tuple(seldom_meant(self.recipe, found.rows, Tally()))
             columns = columns - summary.centre[:, None]
         summary.gram += gram_of(found, columns, self.recipe, self._is_weighted)
-        summary.scalars = _added(summary.scalars, self._scalars(found))
+        summary.scalars = added(summary.scalars, self._scalars(found))
         if not self.family.quadratic or self.point:
             summary.extremes = np.maximum(summary.extremes, self._extremes(found, columns))
 
@@ -131,22 +147,31 @@ class LevelSums(Pass[Sums]):
         self._bound(summary)
 
     def _heads(self, found: Working) -> Floats:
-        y, given = found.observed.response, found.observed.weights
-        heads: list[Any] = [np.ones(len(y))]
+        y, given, repeats = found.observed.response, found.observed.weights, found.observed.repeats
+        # A row that is repeated is no singleton, and to tell that, a count of 2 will do.
+        heads: list[Any] = [np.ones(len(y)) if repeats is None else np.minimum(repeats, 2)]
         if not self.family.quadratic:
-            side = outwards(self.family, y)
-            heads += [side >= 0, side <= 0, given, given * y, given * self.family.mean(found.eta)]
+            side, mean, weights = outwards(self.family, y), self.family.mean(found.eta), given
+            if not (is_canonical(self.family) or self.family.binary):
+                weights = given * self.family.fisher(found.eta) / mean
+            heads += [side >= 0, side <= 0, given, weights * y, weights * mean]
         return np.array([*heads, found.weights])
 
     def _scalars(self, found: Working) -> dict[str, float]:
-        y, given = found.observed.response, found.observed.weights
-        terms = self.family.statistics(y, found.eta, found.derivatives, given)
-        scalars = {name: float(values.sum()) for name, values in terms.items()}
-        if self.point:
-            scalars["deviance"] = 2 * float(given @ found.derivatives.loss)
-        if self.point and self.family.quadratic:
-            centred = y - found.observed.offset - self.point.centre
+        family, observed, derivatives = self.family, found.observed, found.derivatives
+        y, given, repeats = observed.response, observed.weights, observed.repeats
+        once = given if repeats is None else given / repeats
+        terms = family.statistics(y, found.eta, derivatives, once)
+        scalars = {n: float(x.sum() if repeats is None else repeats @ x) for n, x in terms.items()}
+        if not self.point:
+            return scalars
+        scalars["deviance"] = 2 * float(given @ derivatives.loss)
+        scalars["concave"] = float(np.count_nonzero(derivatives.curvature <= 0))
+        if family.quadratic:
+            centred = y - observed.offset - self.point.centre
             scalars |= {"sum": float(given @ centred), "squares": float(given @ centred**2)}
+        if isinstance(family, NegativeBinomial) and family.extras():
+            scalars["equation slope"] = float(given @ family.equation_slope(y, found.eta))
         return scalars
 
     def _extremes(self, found: Working, columns: Floats) -> Floats:
@@ -156,7 +181,7 @@ class LevelSums(Pass[Sums]):
             moves = [np.abs(found.moves * rows).max() for rows in (is_outward, ~is_outward)]
         return np.r_[np.maximum(terms.max(axis=1), -terms.min(axis=1)), moves]  # type: ignore[no-any-return]
 
-    def merge(self, first: Sums, second: Sums) -> Sums:
+    def merge(self, first: LevelSums, second: LevelSums) -> LevelSums:
         tally = first.tally.merge(second.tally)
         if not first.tally.used or not second.tally.used:
             return replace(first if first.tally.used else second, tally=tally)
@@ -176,23 +201,25 @@ class LevelSums(Pass[Sums]):
                 ]
                 for (kind, a, b), own in first.pairs.items()
             }
-        scalars = _added(first.scalars, second.scalars)
+        scalars = added(first.scalars, second.scalars)
         extremes = np.maximum(first.extremes, second.extremes)
-        both = Sums(levels, pairs, first.centre, gram, tally, scalars, extremes, first.warnings)
+        both = LevelSums(
+            levels, pairs, first.centre, gram, tally, scalars, extremes, first.warnings
+        )
         self._bound(both)
         return both
 
-    def _bound(self, summary: Sums) -> None:
+    def _bound(self, summary: LevelSums) -> None:
         """Keep the summary within its budgets."""
         sizes = list(map(len, summary.levels))
-        require_room(len(self.recipe.names), sum(sizes))
+        require_room(self.recipe, sum(sizes))
         if summary.pairs:
             for (_, first, second), pieces in summary.pairs.items():
                 pieces[:] = gathered(pieces, (sizes[first], sizes[second]))
             if sum(pieces[0].bytes for pieces in summary.pairs.values()) > limits.PAIR_BYTES:
                 summary.pairs = None
 
-    def table(self, sums: Sums) -> Table:
+    def table(self, sums: LevelSums) -> LevelTable:
         """The whole table's summary, under the first pass's codes for the levels."""
         sums.tally.require_rows()
         if self.point is None:
@@ -213,7 +240,7 @@ class LevelSums(Pass[Sums]):
         if sums.pairs is None:
             tables = {}
         counted = 1 if self.family.quadratic else 3
-        return Table(
+        return LevelTable(
             sums,
             spans,
             counts=values[:, :counted],
@@ -225,19 +252,7 @@ class LevelSums(Pass[Sums]):
         )
 
 
-def require_room(terms: int, levels: int) -> None:
-    if levels * (terms + 1) > limits.MOST_SUMS:
-        raise DsubError(
-            f"{levels:,} levels or more, with {terms:,} terms, need over {limits.MOST_SUMS:,} sums "
-            "in memory, which is the limit.\nMove factors from before the bar to after it."
-        )
-
-
-def _added(first: Mapping[str, float], second: Mapping[str, float]) -> dict[str, float]:
-    return {name: first.get(name, 0.0) + value for name, value in second.items()}
-
-
-def labels_in(sums: Sums, model: Model) -> list[pa.Table]:
+def labels_in(sums: LevelSums, model: Model) -> list[pa.Table]:
     """Each factor's labels, by code. A text file's whole numbers become numbers again."""
     tables = []
     for factor, keyed in zip(model.formula.absorbed, sums.levels, strict=True):

@@ -22,6 +22,8 @@ from dsub.data.table import Batch
 from dsub.engine.sharing import once
 from dsub.errors import DsubError
 from dsub.families.base import Derivatives, Family
+from dsub.families.rowwise import typical
+from dsub.families.tweedie import Tweedie
 from dsub.formula.factors.numbering import Keys, Numbering, keys_of, labels_of
 from dsub.formula.parsing.bar import factor_name
 from dsub.formula.recipe import Recipe
@@ -90,6 +92,8 @@ class Point:
     trial: Literal["fitting", "checking"] | None = None
     #: (levels, any) effects that make further columns. They stand in for the pair tables.
     probes: Floats | None = None
+    #: Whether rows are weighted by their expected curvature, and not by the loss's own.
+    is_expected: bool = False
 
     @property
     def suspects(self) -> bool:
@@ -127,6 +131,11 @@ class Working:
     moves: Floats | None = None
 
 
+def is_canonical(family: Family) -> bool:
+    """Whether the loss's curvature does not depend on the response."""
+    return family.information(np.ones(1)) is None and not family.extras()
+
+
 def outwards(family: Family, y: Floats) -> Floats:
     """-1 or 1 for a response that is fitted best by that infinite predictor; else 0."""
     return np.where(family.at_limit(y), np.where(y > 0, 1.0, -1.0), 0.0)
@@ -158,7 +167,8 @@ def _working(batch: Batch, recipe: Recipe, family: Family, point: Point | None) 
     else:
         places = _places(recipe, rows, keys, point)
         kept, lost = _kept(point, family, columns, observed.response, places)
-        tally = replace(tally, uninformative=lost)
+        copies = 0 if observed.repeats is None else int(np.sum(observed.repeats[~kept] - 1))
+        tally = replace(tally, uninformative=lost, repeated=tally.repeated - copies)
         if not kept.all():
             index = np.flatnonzero(kept)
             rows, observed = rows.where(kept), observed.take(index)
@@ -174,8 +184,13 @@ def _working(batch: Batch, recipe: Recipe, family: Family, point: Point | None) 
 
     with np.errstate(all="ignore"):  # a step that overflows is halved
         derivatives = family.derivatives(observed.response, eta)
-        columns[terms] -= derivatives.slope / np.maximum(derivatives.curvature, 1e-100)
-        weights = observed.weights * derivatives.curvature
+        curvature = derivatives.curvature
+        if (information := family.information(eta)) is not None:
+            # The solve for the effects needs weights above 0, even where a loss is concave.
+            curvature = np.where(curvature > 0, curvature, limits.CONCAVE_SHARE * information)
+            curvature = information if point and point.is_expected else curvature
+        columns[terms] -= derivatives.slope / np.maximum(curvature, 1e-100)
+        weights = observed.weights * curvature
     return Working(
         rows, tally, labels, keys, places, observed, eta, derivatives, columns, weights, moves
     )
@@ -195,7 +210,13 @@ def _rough(family: Family, y: Floats) -> Floats:
     """The first pass expands each row's loss near its own response, as R's `glm` does."""
     if family.quadratic:
         return y
-    return np.log((y + 0.5) / (1.5 - y)) if family.binary else np.log(y + 0.1)
+    if family.binary:
+        low, high = (family.start(np.array([p]), np.zeros(1), np.ones(1)) for p in (0.25, 0.75))
+        return low + (high - low) * y
+    if family.outside(np.zeros(1)).any():
+        return np.log(y)
+    # A count of 0 stands for a tenth of a unit, and an amount of 0 for a tenth of a typical one.
+    return np.log(y + 0.1 * (typical(y) if isinstance(family, Tweedie) else 1.0))
 
 
 def _places(recipe: Recipe, rows: Rows, keys: Sequence[Keys], point: Point) -> list[Ints]:

@@ -17,6 +17,7 @@ from dsub.core import tuning
 from dsub.core.estimate import Correction, Estimate, Origin, Solution, estimate, solve
 from dsub.core.gradients import Gradients
 from dsub.core.sample import Sample
+from dsub.core.sums import Sums
 from dsub.core.variance import variance_of_total
 from dsub.families.rowwise import squared_length
 from dsub.formula.recipe import Recipe
@@ -24,7 +25,7 @@ from dsub.linalg.matrix import cholesky, independent_columns, inverse
 from dsub.sampling.reservoir import Subsample
 from dsub.structures.dense.level_sums import LevelShifts
 from dsub.structures.dense.new_levels import carried
-from dsub.structures.dense.scan import ORDINARY, Scan, ScanSummary, Totals
+from dsub.structures.dense.scan import ORDINARY, Scan, ScanSummary
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ def corrected(
     correction = missed_by(origin, totals.mapped(change))
     if "scores" in totals.grams:
         rounding = totals.rounding(scoring.geometry.precision).mapped(change).grams["scores"]
-        correction = replace(correction, rounding=rounding)
+        correction = replace(correction, scores_rounding=rounding)
     return corrected_from(origin, correction, subsample, summary.tally.observations, levels)
 
 
@@ -117,23 +118,15 @@ def corrected_from(
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
-def missed_by(origin: Origin, totals: Totals) -> Correction:
+def missed_by(origin: Origin, totals: Sums) -> Correction:
     """What the subsample misses of the `totals`, which are in its working coordinates."""
-    matrix, terms, weights = origin.matrix, origin.terms, origin.sample.sampling_weights
-    missed = {
-        name: totals.grams[name] - matrix.gram(weights * x) for name, x in terms.grams.items()
-    }
-    correction = Correction(
-        totals.gradient - matrix.total(weights * terms.slope),
-        missed["hessian"],
-        missed,
-        {name: totals.scalars[name] - float(weights @ x) for name, x in terms.scalars.items()},
-    )
+    missed = totals.less(Sums.of(origin.matrix, origin.terms, origin.sample.sampling_weights))
+    hessian, parts = missed.grams["hessian"], (missed.gradient, missed.grams, missed.scalars)
     if origin.sample.family.curved:
-        return correction
+        return Correction(*parts, hessian)
     # The "Hessian" is then a density, which is good only for variances.
-    calibration = _tie_calibration(origin, missed["ties"])
-    return replace(correction, hessian=0 * correction.hessian, calibration=calibration)
+    calibration = _tie_calibration(origin, missed.grams["ties"])
+    return Correction(*parts, 0 * hessian, calibration=calibration)
 
 
 def _tie_calibration(origin: Origin, missed: Floats) -> Floats | float:

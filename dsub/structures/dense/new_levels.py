@@ -14,12 +14,13 @@ import numpy as np
 from dsub.arrays import Bools, Floats
 from dsub.core.estimate import Origin
 from dsub.core.sample import Sample
+from dsub.core.sums import Sums
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows
 from dsub.linalg.basis import Basis
 from dsub.linalg.design import Design
 from dsub.linalg.matrix import Matrix, independent_columns, inverse, null_space
-from dsub.structures.dense.scan import Scan, Totals
+from dsub.structures.dense.scan import Scan
 
 # A share of a sum of squares that is taken for rounding error.
 _ROUNDING = 1e-9
@@ -59,7 +60,7 @@ def scanned_rows(scan: Scan, design: Design) -> Matrix:
 
 
 def carried(
-    scan: Scan, totals: Totals, recipe: Recipe, sample: Sample, rows: Rows, summed: Bools
+    scan: Scan, totals: Sums, recipe: Recipe, sample: Sample, rows: Rows, summed: Bools
 ) -> tuple[Origin, Floats] | None:
     """The sample at the scan's coefficients, and the change from the scan's working rows to its.
 

@@ -14,12 +14,12 @@ import numpy as np
 from dsub.arrays import Floats
 from dsub.core import tuning
 from dsub.core.plain_fit import PlainFit
-from dsub.core.predicted import with_new_levels
 from dsub.core.preview import glimpse
 from dsub.core.problem import Problem
 from dsub.core.sample import Sample
 from dsub.data.table import Batch, Part, Request
 from dsub.engine.passes import GLIMPSED_PARTS, Extent, Pass
+from dsub.formula.block import Block
 from dsub.formula.rows import Tally, usable
 from dsub.sampling.keys import uniforms
 from dsub.sampling.reservoir import Reservoir
@@ -86,15 +86,15 @@ class Pilot(Pass[PilotSummary]):
 
     def add(self, summary: PilotSummary, batch: Batch) -> PilotSummary:
         recipe, settings = self.problem.recipe, self.problem.settings
-        rows, tally = usable(batch, recipe.model)
-        codes, new = with_new_levels(recipe.codes(rows, allow_new=True))
+        block = Block(recipe, *usable(batch, recipe.model), allow_new=True)
+        rows, codes = block.rows, block.codes
         # All the numbers are made, so that a bad value is refused here, where its place is known.
-        response = recipe.observations(rows, settings.family, codes).response
+        response = block.observations(settings.family).response
         is_event = ~settings.family.at_limit(response) | (np.atleast_2d(response)[0] != 0)
         score = np.ones(len(rows))
         for text, rarity in self._rarity.items():
             score += rarity.take(codes[text]) / len(self._rarity)
-        known = np.delete(np.arange(len(rows)), new)
+        known = np.delete(np.arange(len(rows)), block.new)
         reservoir = summary.reservoir.offer(
             rows,
             known,
@@ -103,7 +103,9 @@ class Pilot(Pass[PilotSummary]):
             score=score[known],
             stratum=is_event[known].astype(np.int32),
         )
-        return PilotSummary(reservoir, summary.tally.merge(tally), summary.table_rows + batch.size)
+        return PilotSummary(
+            reservoir, summary.tally.merge(block.tally), summary.table_rows + batch.size
+        )
 
     def merge(self, first: PilotSummary, second: PilotSummary) -> PilotSummary:
         return PilotSummary(

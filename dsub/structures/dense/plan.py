@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 from dsub.arrays import Floats
 from dsub.core import tuning
-from dsub.core.conclude import conclude, plain_estimate
 from dsub.core.null_model import NullSums
 from dsub.core.plain_fit import PlainFit, plain_fit
 from dsub.core.problem import Method, Problem, Settings
+from dsub.core.refine import Structure, Verdict, refine
 from dsub.core.sample import Sample
+from dsub.core.sampled import conclude_sample, plain_estimate
 from dsub.core.variance import with_variance
 from dsub.engine.passes import GLIMPSED_PARTS
 from dsub.engine.steps import Chain, Reads, Step, followed
@@ -23,7 +24,6 @@ from dsub.sampling.keys import generator
 from dsub.sampling.reservoir import Subsample
 from dsub.structures.dense import checks, sizes
 from dsub.structures.dense.correction import Corrected, corrected
-from dsub.structures.dense.exact_errors import with_exact_errors
 from dsub.structures.dense.pilot import Pilot, PilotSummary, warm_start
 from dsub.structures.dense.rehearsal import Rehearsal, forecast
 from dsub.structures.dense.scan import Scan, ScanSummary
@@ -40,11 +40,12 @@ class Auto(Method):
         return Reads(previews, glimpses=2, scans=settings.max_passes)
 
     def begin(self, problem: Problem) -> Chain[Fit]:
-        return followed(first_start(problem), scan_from)
+        return followed(first_start(problem), refine)
 
 
-class Start(NamedTuple):
-    """Where a scan is to start: at `coefficients`, with the scores that `sample` gives there."""
+@dataclass(frozen=True)
+class Dense(Structure[Fit]):
+    """The dense structure. It scans at `coefficients`, and scores rows by `sample` there."""
 
     problem: Problem
     sample: Sample
@@ -54,6 +55,10 @@ class Start(NamedTuple):
     #: The passes so far, and how many of them have improved the coefficients since a plain fit.
     passes: int = 0
     refinements: int = 0
+
+    @property
+    def scans_left(self) -> int:
+        return self.problem.settings.max_passes - self.passes
 
     def scan(self) -> Scan:
         problem, sample, settings = self.problem, self.sample, self.problem.settings
@@ -66,13 +71,24 @@ class Start(NamedTuple):
             problem.recipe, scoring, size, outlying, settings.seed, f"scan {self.passes + 1}"
         )
 
+    def step(self, scan: Scan, summary: ScanSummary) -> Verdict[Fit]:
+        summary.tally.require_rows()
+        subsample, problem = summary.subsample(), self.problem.with_levels(summary.levels)
+        sample = problem.sample(subsample.rows, subsample.weights)
+        found = None
+        if len(subsample.rows) < summary.tally.used:
+            found = corrected(problem.recipe, sample, subsample, scan, summary)
+        outcome = Outcome.of(problem, sample, subsample, summary.tally, found, self.passes + 1)
+        further = partial(outcome.next_start, self.refinements)
+        return Verdict(outcome.reason, further, partial(outcome.fit, scan.null_sums(summary.null)))
 
-def first_start(problem: Problem) -> Chain[Start]:
+
+def first_start(problem: Problem) -> Chain[Dense]:
     """The pilot, and the rehearsal if the table is large."""
     return Step(pilot := Pilot(problem), partial(_after_pilot, problem, pilot))
 
 
-def _after_pilot(problem: Problem, pilot: Pilot, seen: PilotSummary) -> Chain[Start]:
+def _after_pilot(problem: Problem, pilot: Pilot, seen: PilotSummary) -> Chain[Dense]:
     settings, passes = problem.settings, int(pilot.extent == "scan")
     if passes or (problem.parts <= GLIMPSED_PARTS and seen.tally.read == seen.table_rows):
         seen.tally.require_rows()
@@ -96,10 +112,10 @@ def _after_pilot(problem: Problem, pilot: Pilot, seen: PilotSummary) -> Chain[St
         return _rehearse(problem, fit, seen.share, sizes.least(problem, seen.table_rows))
     else:
         size = sizes.usual(problem, rows)
-    return Start(problem, fit.sample, warm_start(problem, fit), size, passes)
+    return Dense(problem, fit.sample, warm_start(problem, fit), size, passes)
 
 
-def _rehearse(problem: Problem, piloted: PlainFit, share: float, size: int) -> Chain[Start]:
+def _rehearse(problem: Problem, piloted: PlainFit, share: float, size: int) -> Chain[Dense]:
     """Fit all the rows that were glimpsed, a `share` of the table, as if they were the table."""
     sample = piloted.sample.scaled(share)
     scoring = scoring_at(problem.recipe, sample, piloted.coefficients, size, robust=False)
@@ -109,35 +125,18 @@ def _rehearse(problem: Problem, piloted: PlainFit, share: float, size: int) -> C
 
 def _after_rehearsal(
     problem: Problem, scan: Scan, share: float, summary: ScanSummary
-) -> Chain[Start]:
+) -> Chain[Dense]:
     subsample, rows = summary.subsample(), summary.tally.used / share
     problem = problem.with_levels(summary.levels)
     sample = problem.sample(subsample.rows, subsample.weights / share)
     found = corrected(problem.recipe, sample.scaled(share), subsample, scan, summary)
     if found is None or not found.improved:
         plain = plain_fit(sample)
-        return Start(problem, plain.sample, plain.coefficients, sizes.usual(problem, rows))
+        return Dense(problem, plain.sample, plain.coefficients, sizes.usual(problem, rows))
     estimate = found.estimate
     bound = forecast(found, share, generator(scan.seed, "forecast"))
     size = sizes.foreseen(problem, rows, bound, len(subsample.rows))
-    return Start(problem, replace(sample, family=estimate.family), estimate.coefficients, size)
-
-
-def scan_from(start: Start) -> Chain[Fit]:
-    return Step(scan := start.scan(), partial(_after_scan, start, scan))
-
-
-def _after_scan(start: Start, scan: Scan, summary: ScanSummary) -> Chain[Fit]:
-    summary.tally.require_rows()
-    subsample, problem = summary.subsample(), start.problem.with_levels(summary.levels)
-    sample = problem.sample(subsample.rows, subsample.weights)
-    found = None
-    if len(subsample.rows) < summary.tally.used:
-        found = corrected(problem.recipe, sample, subsample, scan, summary)
-    outcome = Outcome.of(problem, sample, subsample, summary.tally, found, start.passes + 1)
-    if outcome.reason and outcome.passes < problem.settings.max_passes:
-        return scan_from(outcome.next_start(start.refinements))
-    return outcome.fit(scan.null_sums(summary.null))
+    return Dense(problem, replace(sample, family=estimate.family), estimate.coefficients, size)
 
 
 class Outcome(NamedTuple):
@@ -169,16 +168,16 @@ class Outcome(NamedTuple):
         found = None if reason is checks.TOO_FAR else found
         return cls(problem, sample, subsample, tally, found, passes, reason)
 
-    def next_start(self, refinements: int) -> Start:
+    def next_start(self, refinements: int) -> Dense:
         problem, found, passes, rows = self.problem, self.found, self.passes, self.tally.used
         size = sizes.usual(problem, rows)
         if found is None:
             plain = plain_fit(self.sample)
-            return Start(problem, plain.sample, plain.coefficients, size, passes)
+            return Dense(problem, plain.sample, plain.coefficients, size, passes)
         if passes == 1 and found.is_representative and found.estimate.bound() < tuning.NEAR_BOUND:
             size = sizes.least(problem, rows)
         tuned = replace(self.sample, family=found.estimate.family)
-        return Start(problem, tuned, found.estimate.coefficients, size, passes, refinements + 1)
+        return Dense(problem, tuned, found.estimate.coefficients, size, passes, refinements + 1)
 
     def fit(self, null: NullSums | None) -> Chain[Fit]:
         problem, sample, subsample, tally, found, passes, reason = self
@@ -193,7 +192,7 @@ class Outcome(NamedTuple):
             f"{plural(passes, 'pass')}: {reason}. Raise n= (--n) or max_passes= (--max-passes)."
         )
         failures = [failure] if reason else []
-        fit = conclude(
+        fit = conclude_sample(
             problem,
             Auto.name,
             sample,
@@ -204,4 +203,8 @@ class Outcome(NamedTuple):
             failures=failures,
             null=null,
         )
+        if not (problem.recipe.model.clusters or estimate.has_lost_digits) or settings.lasso:
+            return fit
+        from dsub.structures.dense.exact_errors import with_exact_errors  # which is slow to load
+
         return with_exact_errors(problem, fit, sample, estimate)

@@ -14,23 +14,23 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from dsub.arrays import Floats, Ints, plain
 from dsub.core import tuning
 from dsub.core.null_model import NullSums
-from dsub.core.predicted import Predicted, predicted
-from dsub.core.sandwich import ROUNDING, rounding_of
+from dsub.core.predicted import predicted
+from dsub.core.sums import Sums
 from dsub.data.table import Batch, Request
 from dsub.engine.passes import Pass
 from dsub.errors import DsubError
 from dsub.families.base import Derivatives, RowTerms
 from dsub.families.rowwise import squared_length
+from dsub.formula.block import Block
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Tally
 from dsub.formula.survey import Findings, Survey
 from dsub.linalg.design import Observations
-from dsub.linalg.kernel_types import OUTLYING_SCORE, Drawing, Sums
+from dsub.linalg.kernel_types import OUTLYING_SCORE, Drawing, KernelSums
 from dsub.linalg.matrix import added, in_blocks, pairs
 from dsub.linalg.moments import Sweeper
 from dsub.sampling.keys import stream, uniforms
@@ -42,41 +42,9 @@ ORDINARY = 0
 
 
 @dataclass(frozen=True)
-class Totals:
-    """The sums of `RowTerms` over the table's rows, but for the outlying ones."""
-
-    gradient: Floats
-    grams: Mapping[str, Floats]
-    scalars: Mapping[str, float]
-
-    def merge(self, other: Totals) -> Totals:
-        grams, scalars = added(self.grams, other.grams), added(self.scalars, other.scalars)
-        return Totals(self.gradient + other.gradient, grams, scalars)
-
-    def mapped(self, change: Floats) -> Totals:
-        """In the coordinates whose rows are the present ones times `change`."""
-        # With many levels, the change is mostly the identity.
-        mapping = scipy.sparse.csr_array(change) if np.mean(change != 0) < 0.1 else change
-        grams = {name: mapping.T @ gram @ mapping for name, gram in self.grams.items()}
-        return Totals(self.gradient @ change, grams, self.scalars)
-
-    def rounding(self, precision: Any = np.float64) -> Totals:
-        """Sums that bound these sums' rounding error, also once both are mapped or shifted."""
-        grams = {name: rounding_of(gram, precision) for name, gram in self.grams.items()}
-        loss = ROUNDING[np.float64] * abs(self.scalars.get("loss", 0.0))
-        return Totals(np.zeros_like(self.gradient), grams, {"loss": loss})
-
-    def shifted(self, step: Floats) -> Totals:
-        """The same quadratic, expanded about the point that this step leads to."""
-        pull = self.grams["hessian"] @ step
-        loss = self.scalars["loss"] + float(step @ (self.gradient + pull / 2))
-        return Totals(self.gradient + pull, self.grams, {**self.scalars, "loss": loss})
-
-
-@dataclass(frozen=True)
 class ScanSummary:
     reservoir: Reservoir
-    sums: Sums
+    sums: KernelSums
     #: (predictors, terms) over centred columns. With one predictor `sums` holds it instead.
     gradients: Floats
     tally: Tally = field(default_factory=Tally)
@@ -145,16 +113,16 @@ class Scan(Pass[ScanSummary]):
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # such rows are outlying
     def _add(self, summary: ScanSummary, batch: Batch) -> ScanSummary:
         scoring, family = self.scoring, self.scoring.family
-        found = predicted(
+        block, eta = predicted(
             batch, self.recipe, family, scoring.coefficients, summary.tally, allow_new=True
         )
-        rows, observed, eta = found.rows, found.observed, found.eta
+        rows, observed = block.rows, block.observations(family)
         derivatives = family.derivatives(observed.response, eta)
         terms = family.terms_of(observed, eta, derivatives, scoring.robust)
 
         curvatures = [pair for weights in terms.grams.values() for pair in pairs(weights)]
         drawing = Drawing(
-            self._priorities(found, derivatives),
+            self._priorities(block, eta, derivatives),
             scoring.base,
             stream(self.seed, self.stage, batch),
             rows.index,
@@ -186,10 +154,13 @@ class Scan(Pass[ScanSummary]):
             reservoir,
             summary.sums,
             gradients,
-            summary.tally.merge(found.tally),
+            summary.tally.merge(block.tally),
             added(summary.scalars, {name: x.sum() for name, x in terms.scalars.items()}),
             self._survey.merge(summary.levels, self._survey.levels_in(rows)),
-            added(summary.level_sums, self._level_sums(found, derivatives, terms, drawn[outlying])),
+            added(
+                summary.level_sums,
+                self._level_sums(block, eta, derivatives, terms, drawn[outlying]),
+            ),
             summary.null + self._null_totals(observed),
         )
 
@@ -205,37 +176,39 @@ class Scan(Pass[ScanSummary]):
         return None if intercept is None else NullSums(intercept, np.asarray(totals), family)
 
     def _level_sums(
-        self, found: Predicted, derivatives: Derivatives, terms: RowTerms, outlying: Ints
+        self, block: Block, eta: Floats, derivatives: Derivatives, terms: RowTerms, outlying: Ints
     ) -> dict[str, Floats]:
-        scoring, observed = self.scoring, found.observed
+        scoring, observed = self.scoring, block.observations(self.scoring.family)
         sums: dict[str, Any] = {}
         if not scoring.summed_factors:
             return {}
         factors = [
-            (found.codes[text].astype(np.intp), len(self.recipe.levels[text]))
+            (block.codes[text].astype(np.intp), len(self.recipe.levels[text]))
             for text in scoring.summed_factors
         ]
-        rates = scoring.family.rates(
-            observed.response, found.eta, derivatives, observed.weights, terms
-        )
+        rates = scoring.family.rates(observed.response, eta, derivatives, observed.weights, terms)
         for name, rate in rates.items():
             rate[outlying] = 0.0
             sums[name] = np.concatenate([np.bincount(own, rate, count) for own, count in factors])
         return sums
 
-    def _priorities(self, found: Predicted, derivatives: Derivatives) -> Floats:
+    def _priorities(self, block: Block, eta: Floats, derivatives: Derivatives) -> Floats:
         """(rows,) what each row's leverage is multiplied by in its score."""
         from dsub.linalg.kernel import priorities
 
-        scoring, observed, slope = self.scoring, found.observed, derivatives.slope
+        scoring, observed, slope = (
+            self.scoring,
+            block.observations(self.scoring.family),
+            derivatives.slope,
+        )
         slope = slope if slope.ndim == 1 else np.sqrt(squared_length(slope))
-        wanted = scoring.family.priority(observed.response, found.eta, derivatives)
+        wanted = scoring.family.priority(observed.response, eta, derivatives)
         arrays = map(plain, (wanted, slope, observed.weights))
         factors = np.empty(len(slope))
         priorities(*arrays, (scoring.misfit, scoring.floor, scoring.gain), factors)
         if scoring.separated:
             factors[slope * slope > tuning.REFUTING_SLOPE * derivatives.curvature] = np.inf
-        factors[found.new] = np.inf
+        factors[block.new] = np.inf
         return factors
 
     def merge(self, first: ScanSummary, second: ScanSummary) -> ScanSummary:
@@ -250,7 +223,7 @@ class Scan(Pass[ScanSummary]):
             first.null + second.null,
         )
 
-    def totals(self, summary: ScanSummary) -> Totals:
+    def totals(self, summary: ScanSummary) -> Sums:
         """In the coordinates of the scan's geometry."""
         geometry, sums, names = self.scoring.geometry, summary.sums, self.scoring.grams
         gradients, dense = summary.gradients.copy(), len(geometry.centre)
@@ -260,4 +233,4 @@ class Scan(Pass[ScanSummary]):
             name: in_blocks([sums.gram(number) for number in own])
             for name, own in zip(names, numbers, strict=True)
         }
-        return Totals((gradients + geometry.gradient(sums)).ravel(), grams, summary.scalars)
+        return Sums((gradients + geometry.gradient(sums)).ravel(), grams, summary.scalars)

@@ -116,7 +116,7 @@ def scoring_at(
         limit=tuning.LARGEST_KEY if rows > tuning.KEY_LIMIT_FROM * size else np.inf,
         separated=bool(saturated.any()),
         summed_factors=summed_factors(recipe, family, robust),
-        null_intercept=null_fit(sample, steps=6)[0] if has_null_model(family) else None,
+        null_intercept=null_fit(sample)[0] if has_null_model(family) else None,
     )
 
 

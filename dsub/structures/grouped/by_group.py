@@ -24,7 +24,7 @@ from dsub.formula import doubts
 from dsub.formula.model import Model
 from dsub.formula.survey import Survey
 from dsub.results.fit import Fit
-from dsub.structures.grouped import newton as group_newton
+from dsub.structures.grouped import newton
 from dsub.structures.grouped.groups import (
     Census,
     Collected,
@@ -52,7 +52,7 @@ Outcomes = dict[int, Outcome]
 
 
 @dataclass(frozen=True)
-class Grouped:
+class GroupFits:
     outcomes: dict[Key, Outcome]
     #: Of the rows that are in no group, and of groups that are spelt nearly alike.
     warnings: tuple[str, ...] = ()
@@ -70,7 +70,7 @@ class ByGroup:
     def reads(self) -> Reads:
         surveys = 1 + self.plan.specification.surveys()
         scans = max(MOST_PASSES, 2 * self._most_passes)
-        return Reads(surveys=surveys, glimpses=1 + group_newton.GLIMPSED_STEPS, scans=scans)
+        return Reads(surveys=surveys, glimpses=1 + newton.GLIMPSED_STEPS, scans=scans)
 
     @property
     def _most_passes(self) -> int:
@@ -78,12 +78,12 @@ class ByGroup:
         own = self.plan.reads
         return own.previews + self.plan.specification.surveys() + own.glimpses + own.scans
 
-    def begin(self, model: Model, parts: int) -> Chain[Grouped]:
+    def begin(self, model: Model, parts: int) -> Chain[GroupFits]:
         # Rows that a filter skipped unread belong to no group that is known.
         model = replace(model, schema=replace(model.schema, skipped=Skipped()))
         return Step(Census(model), partial(self._after_census, model, parts))
 
-    def _after_census(self, model: Model, parts: int, counts: Counts) -> Chain[Grouped]:
+    def _after_census(self, model: Model, parts: int, counts: Counts) -> Chain[GroupFits]:
         groups = Groups.of(model, counts)
         is_small = groups.sizes <= tuning.SMALL_TABLE
         has_many = (~is_small).sum() > _FEW_LARGE
@@ -93,7 +93,7 @@ class ByGroup:
         if self.plain is not None and by_sums.any():
             scans = self.plain.max_passes
             chain = self._newton(groups, np.flatnonzero(by_sums).tolist(), parts, scans)
-            left -= scans + 2 + group_newton.GLIMPSED_STEPS
+            left -= scans + 2 + bool(model.clusters) + newton.GLIMPSED_STEPS
         chain = followed(chain, partial(self._in_waves, groups, parts, left))
         return followed(chain, partial(_named, groups, counts))
 
@@ -164,7 +164,7 @@ class ByGroup:
 def _pooled(
     settings: Any, groups: Groups, wanted: list[int], scans: int, survey: Survey, parts: int
 ) -> Chain[dict[int, Fit]]:
-    return group_newton.newton(Problem.of(survey, settings, parts), groups, wanted, scans)
+    return newton.newton(Problem.of(survey, settings, parts), groups, wanted, scans)
 
 
 def _or_nothing(found: list[Any]) -> Outcomes:
@@ -172,7 +172,7 @@ def _or_nothing(found: list[Any]) -> Outcomes:
     return {} if isinstance(found[0], DsubError) else dict(found[0])
 
 
-def _named(groups: Groups, counts: Counts, done: Outcomes) -> Grouped:
+def _named(groups: Groups, counts: Counts, done: Outcomes) -> GroupFits:
     outcomes = {key: _judged(done[number]) for number, key in enumerate(groups.keys())}
     lost = [
         f"{plural(count, 'row')} without a value of {name} {'is' if count == 1 else 'are'} "
@@ -181,7 +181,7 @@ def _named(groups: Groups, counts: Counts, done: Outcomes) -> Grouped:
     ]
     ways = zip(groups.model.groupings, groups.levels, strict=True)
     alike = [warning for way, levels in ways for warning in doubts.alike(way.text, levels)]
-    return Grouped(outcomes, (*lost, *alike))
+    return GroupFits(outcomes, (*lost, *alike))
 
 
 def _judged(fit: Outcome) -> Outcome:

@@ -9,14 +9,16 @@ from functools import cached_property, reduce
 import numpy as np
 
 from dsub.arrays import Bools, Floats, Ints, plain
+from dsub.core.covariance import RowScores
 from dsub.core.preview import glimpse
 from dsub.core.problem import Problem
 from dsub.data.table import Batch, Part, Request
 from dsub.engine.passes import Extent, Pass
+from dsub.formula.block import Block
 from dsub.formula.rows import Rows, Tally, filtered, usable
 from dsub.linalg.basis import Basis
 from dsub.linalg.design import Design, Observations
-from dsub.linalg.matrix import added
+from dsub.linalg.matrix import Matrix, added
 from dsub.linalg.moments import block_of_zeros, padded
 from dsub.structures.grouped.groups import Groups
 
@@ -82,9 +84,9 @@ class GroupScan(Pass[GroupSums]):
     def add(self, summary: GroupSums, batch: Batch) -> GroupSums:
         recipe, numbers = self.problem.recipe, self.groups.numbers(batch)
         rows, tally = usable(batch, recipe.model)
-        rows = rows.where(self.wanted[numbers[rows.index]])
-        codes, own = recipe.codes(rows), numbers[rows.index]
-        observed = recipe.observations(rows, self.problem.settings.family, codes)
+        block = Block(recipe, rows := rows.where(self.wanted[numbers[rows.index]]))
+        codes, own = block.codes, numbers[rows.index]
+        observed = block.observations(self.problem.settings.family)
         totals = added(summary.totals, dict(self._counts(batch, rows, tally, codes)))
         summary = replace(summary, totals=totals, notes=summary.notes | batch.notes)
         return self._with_sums(summary, observed, own) if len(rows) else summary
@@ -97,6 +99,8 @@ class GroupScan(Pass[GroupSums]):
         response, eta, weights = (
             own.take(order) for own in (observed.response, observed.offset, observed.weights)
         )
+        repeats = None if observed.repeats is None else observed.repeats.take(order)
+        ordered = replace(observed, response=response, weights=weights, repeats=repeats)
         null = settings.family.derivatives(
             response, eta + np.repeat(self.intercepts, np.diff(starts[: len(self.groups) + 1]))
         )
@@ -105,7 +109,7 @@ class GroupScan(Pass[GroupSums]):
         group_kernel.whiten(z, whitening, squares, *room)
         group_kernel.add_products(z, starts, plain(self.coefficients), eta)
         derivatives = settings.family.derivatives(response, eta)
-        terms = settings.family.row_terms(response, eta, derivatives, weights, settings.robust)
+        terms = settings.family.terms_of(ordered, eta, derivatives, settings.robust)
 
         stacked, shape = dict(summary.stacked), (len(self.groups), len(z) + 1, len(z))
         for name, own in terms.grams.items():
@@ -120,10 +124,23 @@ class GroupScan(Pass[GroupSums]):
         longest = by_group(np.maximum, squares / settings.family.reach(eta, derivatives) ** 2)
         scalars = {name: by_group(np.add, own) for name, own in terms.scalars.items()}
         scalars |= {f"null {n}": by_group(np.add, weights * x) for n, x in null._asdict().items()}
+        if repeats is not None:
+            scalars["repeated"] = by_group(np.add, repeats - 1)
         totals = added(summary.totals, scalars)
         return replace(
             summary, longest=np.maximum(summary.longest, longest), stacked=stacked, totals=totals
         )
+
+    def scores(self, batch: Batch) -> Iterator[RowScores]:
+        """Those of the wanted groups' rows, each at its group's coefficients."""
+        recipe, family = self.problem.recipe, self.problem.settings.family
+        rows, numbers = usable(batch, recipe.model)[0], self.groups.numbers(batch)
+        rows = rows.where(self.wanted[numbers[rows.index]])
+        observed, groups = Block(recipe, rows).observations(family), numbers[rows.index]
+        matrix = Matrix.of(observed.design, self.basis.centre, self.basis.whitening)
+        eta = observed.offset + matrix.times_each(self.coefficients, groups)
+        slopes = observed.weights * family.derivatives(observed.response, eta).slope
+        yield RowScores(rows, matrix, slopes, slopes, groups=groups)
 
     def _laid_out(self, design: Design, order: Ints) -> tuple[Floats, Floats]:
         """The centred rows in this order, and their whitening, as `group_kernel` takes them."""

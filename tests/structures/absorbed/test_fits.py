@@ -245,9 +245,8 @@ def test_a_finer_tolerance_is_met():
     ("formula", "options", "message"),
     [
         (FORMULA, {"method": "uniform"}, 'method "uniform" cannot absorb.*\n.*"auto"'),
-        (FORMULA, {"family": "gamma"}, 'family "gamma" cannot absorb'),
-        (FORMULA, {"family": "binomial", "link": "probit"}, "default link"),
-        (FORMULA, {"ridge": 1}, "ridge="),
+        (FORMULA, {"family": "huber"}, 'family "huber" cannot absorb'),
+        (FORMULA, {"family": "binomial", "link": "identity"}, "default link"),
         (FORMULA, {"cluster": "I(0 * firm)"}, "one cluster"),
         ("y ~ x | w", {}, "no rows are left"),
         ("y ~ I(1e200 * x) | firm", {}, "too large to square"),

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dsub
+from dsub.core import scores
 from dsub.formula.factors.keyed import Keyed
 from dsub.structures.absorbed import limits
 from dsub.structures.absorbed.pairs import Pairs, summed
@@ -65,11 +66,11 @@ def test_without_pair_tables_it_still_counts_the_connected_sets(monkeypatch):
 
 
 def test_the_summary_does_not_grow_with_the_rows(monkeypatch):
-    from dsub.structures.absorbed.summing import LevelSums
+    from dsub.structures.absorbed.summing import LevelScan
 
-    sizes, table = [], LevelSums.table
+    sizes, table = [], LevelScan.table
     measured = lambda scan, sums: sizes.append(len(pickle.dumps(sums))) or table(scan, sums)  # noqa: E731
-    monkeypatch.setattr(LevelSums, "table", measured)
+    monkeypatch.setattr(LevelScan, "table", measured)
     for rows in (20_000, 400_000):
         fitted(panel(rows=rows), parts=5)
     assert max(sizes) < 100_000
@@ -77,7 +78,7 @@ def test_the_summary_does_not_grow_with_the_rows(monkeypatch):
 
 def test_clusters_beyond_their_budget_are_added_up_in_turns(monkeypatch):
     frame, cluster = panel(firms=40), ["worker", "firm", "year"]
-    monkeypatch.setattr(limits, "CLUSTER_BYTES", 30_000)
+    monkeypatch.setattr(scores, "CLUSTER_BYTES", 30_000)
     fit = fitted(frame, parts=3, cluster=cluster)
     assert_agrees(fit, explicit(frame, TWO), cluster=cluster)
     assert fit.passes > 3

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 
 import dsub
-from dsub.structures.dense import clusters
+from dsub.core import scores
 from tests.support import write_parts
 
 random = np.random.default_rng(3)
@@ -58,9 +58,21 @@ def test_an_empty_list_of_clusters_is_refused():
         dsub.fit("y ~ x", PANEL, cluster=[])
 
 
-def test_too_many_clusters_are_refused_before_their_sums_are_made(monkeypatch):
-    monkeypatch.setattr(clusters, "MAX_CELLS", 2_000)
-    assert dsub.fit("y ~ x", PANEL, cluster="firm").compute().passes == 2
-    monkeypatch.delattr(clusters.Cells, "of")
-    with pytest.raises(dsub.DsubError, match="1,500 clusters or more need over 2,000 sums"):
-        dsub.fit("y ~ x", PANEL, cluster="x").compute()
+@pytest.mark.parametrize("family", ["gaussian", "multinomial"])
+def test_clusters_beyond_the_budget_are_added_up_in_turns(family, monkeypatch, tmp_path):
+    frame = PANEL.assign(g=PANEL.year % 4, y=np.digitize(PANEL.y, [-1, 1]))
+    options = {"family": family, "cluster": "firm + state", "max_passes": 20}
+    job = dsub.fit("y ~ x + C(g)", write_parts(frame, tmp_path / "parts", 3), **options)
+    whole = job.compute()
+    monkeypatch.setattr(scores, "CLUSTER_BYTES", 50_000)
+    in_turns = job.compute()
+    assert in_turns.passes > whole.passes == 2
+    np.testing.assert_allclose(in_turns.bse, whole.bse, rtol=1e-9)
+
+
+def test_a_multinomial_fit_with_a_factor_has_statsmodels_clustered_errors():
+    frame = PANEL.assign(g=PANEL.year % 3, y=np.digitize(PANEL.y, [-1, 1]))
+    fit = dsub.fit("y ~ x + C(g)", frame, family="multinomial", cluster="firm").compute()
+    x = np.c_[np.ones(len(frame)), frame.x, frame.g == 1, frame.g == 2]
+    theirs = sm.MNLogit(frame.y, x).fit(disp=0, cov_type="cluster", cov_kwds={"groups": frame.firm})
+    np.testing.assert_allclose(fit.bse, theirs.bse.T.to_numpy().ravel(), rtol=5e-3)

@@ -1,0 +1,84 @@
+"""The ridge and the lasso, and the minimum of a quadratic plus a lasso."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsub.arrays import Bools, Floats
+
+_MOST_SWEEPS = 2_000
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """The table's loss gains ½ ridge ‖θ‖² + lasso ‖θ‖₁, over the terms that are penalised."""
+
+    ridge: float = 0.0
+    lasso: float = 0.0
+
+    def __bool__(self) -> bool:
+        return bool(self.ridge or self.lasso)
+
+    def scaled(self, share: float) -> Penalty:
+        """For a `share` of the table's rows, so that their minimum is near the table's."""
+        return Penalty(share * self.ridge, share * self.lasso)
+
+    def value(self, terms: Floats) -> Floats:
+        """Of (..., terms) coefficients, with 0 in the place of any that is not penalised."""
+        return np.asarray(np.sum(self.ridge / 2 * terms**2 + self.lasso * np.abs(terms), axis=-1))
+
+    def step(self, hessian: Floats, gradient: Floats, terms: Floats, penalised: Bools) -> Floats:
+        """The change from `terms` to the minimum of a quadratic plus the penalty.
+
+        The quadratic has this gradient there. Leading axes count separate problems.
+        """
+        ridge = self.ridge * penalised
+        hessian, gradient = hessian + np.diag(ridge), gradient + ridge * terms
+        return lasso_minimum(hessian, gradient, terms, np.where(penalised, self.lasso, 0.0)) - terms
+
+
+@np.errstate(over="ignore", invalid="ignore", divide="ignore")
+def lasso_minimum(hessian: Floats, gradient: Floats, start: Floats, sizes: Floats) -> Floats:
+    """The minimum of a quadratic plus Σ sizeⱼ |θⱼ|, or NaN if it was not reached.
+
+    `gradient` is the quadratic's at `start`. Leading axes count separate problems. Coordinate
+    descent finds which terms are 0, and a linear solve the others' values. It ends only where no
+    term at 0 has a slope beyond its size.
+    """
+    terms, slopes = start.copy(), gradient.copy()
+    curvatures = np.diagonal(hessian, axis1=-2, axis2=-1)
+    scales = np.sqrt(np.where(curvatures > 0, curvatures, 1.0))
+    is_done = np.zeros(start.shape[:-1], bool)
+    for _ in range(_MOST_SWEEPS):
+        signs = np.sign(terms)
+        for j in _in_any((terms != 0) | (np.abs(slopes) > sizes)):
+            pull = curvatures[..., j] * terms[..., j] - slopes[..., j]
+            new = np.sign(pull) * np.maximum(np.abs(pull) - sizes[j], 0.0) / scales[..., j] ** 2
+            slopes += hessian[..., j, :] * (new - terms[..., j])[..., None]
+            terms[..., j] = new
+        is_settled = ((np.sign(terms) == signs) | (sizes == 0)).all(axis=-1)
+
+        # The minimum with these signs, or as far towards it as they last.
+        used = _in_any(is_active := (terms != 0) | (sizes == 0))
+        units, step = (is_active / scales)[..., used], np.zeros_like(terms)
+        block = hessian[..., used[:, None], used] * units[..., None] * units[..., None, :]
+        wanted = -(slopes + sizes * np.sign(terms))[..., used] * units
+        solved = np.linalg.solve(block + 1e-12 * np.eye(len(used)), wanted[..., None])
+        step[..., used] = solved[..., 0] * units
+        reach = np.where((sizes > 0) & (step * terms < 0), -terms / step, np.inf)
+        length = np.minimum(reach.min(axis=-1, keepdims=True), 1.0)
+        terms = np.where(reach <= length, 0.0, terms + length * step)
+
+        slopes = gradient + (hessian @ (terms - start)[..., None])[..., 0]
+        stays = (terms != 0) | (sizes == 0) | (np.abs(slopes) <= sizes * (1 + 1e-10))
+        is_done |= is_settled & (length[..., 0] == 1) & stays.all(axis=-1)
+        if (is_done | ~np.isfinite(terms).all(axis=-1)).all():
+            break
+    return np.where(is_done[..., None], terms, np.nan)
+
+
+def _in_any(marked: Bools) -> np.ndarray:
+    """The terms that are marked in any of the problems."""
+    return np.flatnonzero(marked.reshape(-1, marked.shape[-1]).any(axis=0))
