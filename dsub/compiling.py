@@ -1,7 +1,8 @@
 """Compilation by numba: cached on disk, and free of the GIL.
 
 All use of numba's private parts is in this file. If a release changes its cache, functions are
-compiled in each process, and `tests/test_compiling.py` fails.
+compiled in each process, and `tests/test_compiling.py` fails. The helpers for writing LLVM's code
+have no such fallback, so `pyproject.toml` caps numba's version.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import event
+from numba.core import cgutils, event
 
 try:
     from numba.core.caching import FunctionCache, IndexDataCacheFile
@@ -27,6 +28,8 @@ except ImportError:
 
 Array = Any
 
+#: For intrinsics: a loop over a range, a variable with its first value, and a tuple's items.
+loop_over, variable, unpacked = cgutils.for_range, cgutils.alloca_once_value, cgutils.unpack_tuple
 _REORDERING = {"reassoc", "contract", "nsz"}
 
 
@@ -44,6 +47,11 @@ def inner(function: Callable[..., Any], freedoms: set[str] = _REORDERING) -> Any
     """For a function that only compiled code calls. It needs no cache and no way in from Python."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     return numba.njit(error_model="numpy", fastmath=freedoms, **options)(function)
+
+
+def array_fields(target: Any, builder: Any, kind: Any, array: Any) -> Any:
+    """For intrinsics: an array's `data`, `shape` and `strides`."""
+    return target.make_array(kind)(target, builder, array)
 
 
 def _compiled(function: Callable[..., Any], freedoms: set[str]) -> Any:
@@ -106,7 +114,7 @@ def _digest(value: Any) -> str:
     return hashlib.sha256(repr(value).encode()).hexdigest()[:16]
 
 
-class _Files(IndexDataCacheFile):  # type: ignore[misc]
+class _CacheFiles(IndexDataCacheFile):  # type: ignore[misc]
     """One function's machine code: a file for each signature, and an index of them.
 
     numba takes these for current while the function's source file is unchanged, and would miss a
@@ -142,7 +150,7 @@ class _Cache(FunctionCache):  # type: ignore[misc]
 
     def __init__(self, dispatcher: Any) -> None:
         super().__init__(dispatcher.py_func)
-        self._cache_file: Any = _Files(dispatcher, self._cache_file)
+        self._cache_file: Any = _CacheFiles(dispatcher, self._cache_file)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:

@@ -10,10 +10,9 @@ from dsub.families.base import Family
 from dsub.formula.expressions.functions import Functions
 from dsub.results.fit import Fit
 from dsub.results.fits import Fits
-from dsub.results.store import fit as storage
-from dsub.results.store import fits as fits_storage
+from dsub.results.store import fit, fits
 from dsub.results.store.writing import Options, Place
-from dsub.selection import storage as selection_storage
+from dsub.selection import storage
 from dsub.selection.result import Selection
 
 
@@ -49,24 +48,24 @@ def load(
     >>> dsub.load("fit.json").nobs
     20000
     """
-    document = storage.read_json(path, storage_options)
-    if isinstance(document, dict) and document.get("format") == selection_storage.FORMAT:
-        return Selection(selection_storage.restore(document, path, functions or {}, family))
-    if isinstance(document, dict) and document.get("format") == fits_storage.FORMAT:
-        return Fits(fits_storage.restore(document, path, functions or {}, family))
-    return Fit(storage.restore(document, path, functions or {}, family))
+    document = fit.read_json(path, storage_options)
+    if isinstance(document, dict) and document.get("format") == storage.FORMAT:
+        return Selection(storage.restore(document, path, functions or {}, family))
+    if isinstance(document, dict) and document.get("format") == fits.FORMAT:
+        return Fits(fits.restore(document, path, functions or {}, family))
+    return Fit(fit.restore(document, path, functions or {}, family))
 
 
 def load_fit(path: Place, storage_options: Options = None) -> Fit:
-    document = storage.read_json(path, storage_options)
-    if isinstance(document, dict) and document.get("format") == fits_storage.FORMAT:
+    document = fit.read_json(path, storage_options)
+    if isinstance(document, dict) and document.get("format") == fits.FORMAT:
         raise DsubError(
             f'"{without_secrets(str(path))}" holds a set of fits, but this takes one. '
             "Fit that model alone, or save it from Python: dsub.load(path)[key].save(...)."
         )
-    return Fit(storage.restore(document, path, {}, None))
+    return Fit(fit.restore(document, path, {}, None))
 
 
 def load_selection(path: Place, storage_options: Options = None) -> Selection:
-    document = storage.read_json(path, storage_options)
-    return Selection(selection_storage.restore(document, path, {}, None))
+    document = fit.read_json(path, storage_options)
+    return Selection(storage.restore(document, path, {}, None))

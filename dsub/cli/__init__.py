@@ -9,10 +9,15 @@ import click
 
 from dsub._version import __version__
 from dsub.cli.demo import demo_command
-from dsub.cli.fit_commands import fit_command, predict_command, size_command
+from dsub.cli.fit_commands import fit_command, size_command
 from dsub.cli.job_commands import run_command, submit_command
 from dsub.cli.output import explained, tell
-from dsub.cli.reading_commands import evaluate_command, margins_command, show_command
+from dsub.cli.reading_commands import (
+    evaluate_command,
+    margins_command,
+    predict_command,
+    show_command,
+)
 from dsub.cli.selection_commands import label_command, select_command
 
 

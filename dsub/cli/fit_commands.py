@@ -1,4 +1,4 @@
-"""`dsub fit`, `dsub size` and `dsub predict`: flags go in, and a summary or a file comes out."""
+"""`dsub fit` and `dsub size`: flags go in, and a summary comes out."""
 
 from __future__ import annotations
 
@@ -6,31 +6,20 @@ from typing import Any
 
 import click
 
-from dsub.cli.flags import (
-    FILE,
-    data_argument,
-    flags_of,
-    formula_option,
-    given,
-    json_option,
-    out_option,
-    reading_options,
-    sampler_options,
-    scheduler_option,
-)
+from dsub.cli import flags
 from dsub.cli.output import (
-    noted_only,
     refuse_to_replace_data,
     require_writable,
     show_fit,
     show_fits,
     tell,
+    warn,
 )
-from dsub.errors import DsubError, plural
+from dsub.errors import DsubError
 
 
 @click.command("fit")
-@data_argument
+@flags.data_argument
 @click.option(
     "--formula",
     "formulas",
@@ -41,13 +30,13 @@ from dsub.errors import DsubError, plural
 @click.option(
     "--by", metavar="EXPR", multiple=True, help="Fit within each group; repeat it for more columns."
 )
-@flags_of("fit")
-@sampler_options
-@scheduler_option
-@json_option
-@out_option
-@click.option("--subsample", type=FILE, help="Save the rows kept as Parquet.")
-@reading_options
+@flags.flags_of("fit")
+@flags.sampler_options
+@flags.scheduler_option
+@flags.json_option
+@flags.out_option
+@click.option("--subsample", type=flags.FILE, help="Save the rows kept as Parquet.")
+@flags.reading_options
 def fit_command(
     data: tuple[str, ...],
     formulas: tuple[str, ...],
@@ -76,10 +65,10 @@ def fit_command(
         if subsample is not None:
             raise DsubError("--subsample serves one fit. Give one --formula, and no --by.")
         models = formulas if len(formulas) > 1 else formulas[0]
-        fits = compute(fit_many(models, data, by=by or None, **given(arguments)), scheduler)
+        fits = compute(fit_many(models, data, by=by or None, **flags.given(arguments)), scheduler)
         show_fits(fits, as_json=as_json, out=out)
         return
-    result = compute(fit(formulas[0], data, **given(arguments)), scheduler)
+    result = compute(fit(formulas[0], data, **flags.given(arguments)), scheduler)
     if subsample is not None and not result.converged:
         tell("error", f'the fit failed its checks, so "{subsample}" was not written.')
     show_fit(result, as_json=as_json, out=out)
@@ -88,13 +77,13 @@ def fit_command(
 
 
 @click.command("size")
-@data_argument
-@formula_option
-@flags_of("sample_size")
-@sampler_options
-@scheduler_option
-@json_option
-@reading_options
+@flags.data_argument
+@flags.formula_option
+@flags.flags_of("sample_size")
+@flags.sampler_options
+@flags.scheduler_option
+@flags.json_option
+@flags.reading_options
 def size_command(data: tuple[str, ...], scheduler: str, as_json: bool, **arguments: Any) -> None:
     """Find the smallest subsample for a precision."""
     from dataclasses import asdict
@@ -103,69 +92,6 @@ def size_command(data: tuple[str, ...], scheduler: str, as_json: bool, **argumen
     from dsub.cli.progress import compute
     from dsub.results.store.fit import to_json
 
-    size = compute(sample_size(data=data, **given(arguments)), scheduler)
+    size = compute(sample_size(data=data, **flags.given(arguments)), scheduler)
     click.echo(to_json(asdict(size)) if as_json else size.summary(warnings=False), nl=not as_json)
-    for warning in size.warnings:
-        tell("warning", warning)
-
-
-@click.command("predict")
-@click.argument("saved", metavar="FIT.json")
-@data_argument
-@click.option("--out", required=True, metavar="FILE", help="Ends in .parquet or .csv.")
-@click.option(
-    "--keep",
-    metavar="A,B,...",
-    multiple=True,
-    help="Columns to copy beside the predictions, such as an id.",
-)
-@click.option(
-    "--unseen",
-    type=click.Choice(["error", "missing"]),
-    help="What a level that the fit has not seen gives. [default: error]",
-)
-@click.option(
-    "--interval",
-    type=click.Choice(["confidence", "prediction"]),
-    help="Add an interval for the mean, or for a new response.",
-)
-@click.option("--alpha", type=float, metavar="A", help="One less its level. [default: 0.05]")
-@click.option("--where", metavar="EXPR", help="Leave out the rows for which this is not true.")
-@click.option(
-    "--scale", type=click.Choice(["response", "link"]), help="link gives the linear predictor."
-)
-@click.option(
-    "--guard-cells",
-    is_flag=True,
-    help="In CSV, put ' before text that a spreadsheet would run as a formula.",
-)
-@scheduler_option
-@reading_options
-def predict_command(
-    saved: str,
-    data: tuple[str, ...],
-    out: str,
-    keep: tuple[str, ...],
-    guard_cells: bool,
-    scheduler: str,
-    **arguments: Any,
-) -> None:
-    """Write a saved fit's prediction for every row of the data, in the rows' order."""
-    from dsub.api.loading import load_fit
-    from dsub.cli.progress import compute
-    from dsub.data.files.paths import without_secrets
-    from dsub.results.predict.file import write_predictions
-
-    fit = load_fit(saved)
-    refuse_to_replace_data(data, out)
-    refuse_to_replace_data([saved], out)
-    require_writable(out)
-    if not fit.converged:
-        tell("warning", f"the fit failed its checks: {fit.warnings[0]}")
-    names = [name.strip() for names in keep for name in names.split(",")]
-    frame = fit.predict(data, keep=names, **given(arguments))
-    with noted_only():
-        written = compute(write_predictions(frame, out, guard_cells=guard_cells), scheduler)
-    click.echo(f'Wrote {plural(written.rows, "row")} to "{without_secrets(out)}".')
-    for note in [*written.gaps(fit._record, arguments["unseen"]), *written.warnings[:10]]:
-        tell("warning", note)
+    warn(size.warnings)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import tempfile
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import click
@@ -26,6 +26,11 @@ def tell(kind: str, message: str) -> None:
     message = escaped_lines(message) if kind == "error" else escaped(message)
     label = click.style(f"{kind}:", fg=_COLOURS.get(kind), bold=True)
     click.echo(f"{label} " + message.replace("\n", "\n" + " " * (len(kind) + 2)), err=True)
+
+
+def warn(texts: Iterable[str]) -> None:
+    for text in texts:
+        tell("warning", text)
 
 
 def noted_only() -> warnings.catch_warnings[None]:
@@ -86,17 +91,22 @@ def refuse_to_replace_data(data: Sequence[str], *paths: str | None) -> None:
             )
 
 
+def json_report(result: Fit | Fits) -> str:
+    """What `--json` prints."""
+    from dsub.results.fit import Fit
+    from dsub.results.store import fit, fits
+
+    is_one = isinstance(result, Fit)
+    return fit.to_json(fit.report(result._record) if is_one else fits.report(result._members))  # type: ignore[union-attr]
+
+
 def show_fit(fit: Fit, *, as_json: bool, out: str | None) -> None:
     """Print the fit and save it. One that failed its checks is not saved, and ends the command."""
     from dsub.results.report.summary import summarise
-    from dsub.results.store.fit import report, to_json
 
-    if as_json:
-        click.echo(to_json(report(fit._record)), nl=False)
-    else:
-        click.echo(summarise(fit._record, warnings=False))
-    for warning in fit.warnings:
-        tell("warning", warning)
+    text = json_report(fit) if as_json else summarise(fit._record, warnings=False)
+    click.echo(text, nl=not as_json)
+    warn(fit.warnings)
     if not fit.converged:
         if out is not None:
             tell("error", f'the fit failed its checks, so "{out}" was not written.')
@@ -107,14 +117,9 @@ def show_fit(fit: Fit, *, as_json: bool, out: str | None) -> None:
 
 def show_fits(fits: Fits, *, as_json: bool, out: str | None) -> None:
     """As `show_fit`. A group that failed is reported, but a whole model that failed is an error."""
-    from dsub.results.store.fit import to_json
-    from dsub.results.store.fits import report
-
-    members = fits._members
-    click.echo(to_json(report(members)) if as_json else fits.summary(), nl=not as_json)
-    for text in members.remarks() if as_json else ():
-        tell("warning", text)
-    if lost := members.lost_models():
+    click.echo(json_report(fits) if as_json else fits.summary(), nl=not as_json)
+    warn(fits._members.remarks() if as_json else ())
+    if lost := fits._members.lost_models():
         unwritten = f', so "{out}" was not written' * (out is not None)
         tell("error", f"{listing(map(repr, lost))} could not be fitted{unwritten}.")
         raise click.exceptions.Exit(FAILED_CHECKS)

@@ -10,6 +10,7 @@ from typing import Any
 
 from dask.callbacks import Callback
 
+from dsub.engine.picture import round_of
 from dsub.jobs.schedulers import scheduled
 
 
@@ -19,14 +20,6 @@ def compute(job: Any, scheduler: str) -> Any:
         if sys.stderr.isatty():
             stack.enter_context(_progress())
         return job.compute()
-
-
-def _round_of(key: Any) -> str | None:
-    """The round's name, for a task that reads a part."""
-    if not isinstance(key, tuple) or len(key) != 2 or not str(key[0]).startswith("dsub-"):
-        return None
-    name = " ".join(key[0].split("-")[1:-1])
-    return None if name.endswith("part") else name
 
 
 @contextmanager
@@ -41,11 +34,11 @@ def _progress() -> Iterator[None]:
     done: Counter[str | None] = Counter()
 
     def finished(key: Any, result: Any, *_: Any) -> None:
-        if (name := _round_of(key)) and result is not None:
+        if (name := round_of(key)) and result is not None:
             done[name] += 1
             # One short of the end, since the bar would stop its clock there.
             display.update(bar, description=name, completed=done[name], total=totals[name] + 1)
 
-    tasks = Callback(start=lambda graph: totals.update(map(_round_of, graph)), posttask=finished)
+    tasks = Callback(start=lambda graph: totals.update(map(round_of, graph)), posttask=finished)
     with display, tasks:
         yield

@@ -1,4 +1,4 @@
-"""`dsub show`, `dsub evaluate` and `dsub margins`: a saved fit goes in, and a table comes out."""
+"""The commands that take a saved fit: show, predict, evaluate and margins."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ from typing import Any
 
 import click
 
-from dsub.cli.flags import FILE, by_name, data_argument, reading_options, scheduler_option, together
-from dsub.cli.output import noted_only, refuse_to_replace_data, require_writable, tell
-from dsub.errors import DsubError
+from dsub.cli import flags
+from dsub.cli.output import json_report, noted_only, refuse_to_replace_data, require_writable, warn
+from dsub.errors import DsubError, plural
 
 _TABLES = {
     "coefficients": "tidy",
@@ -21,7 +21,7 @@ _TABLES = {
 }
 
 _saved = click.argument("saved", metavar="FIT.json")
-_output = together(
+_output = flags.together(
     click.option(
         "--format",
         "form",
@@ -30,14 +30,16 @@ _output = together(
     ),
     click.option("--json", "form", flag_value="json", help="The same as --format json."),
     click.option(
-        "--out", type=FILE, help="Write it to this file: .csv, .xlsx, .parquet, .json or text."
+        "--out",
+        type=flags.FILE,
+        help="Write it to this file: .csv, .xlsx, .parquet, .json or text.",
     ),
 )
-_rows = together(
+_rows = flags.together(
     click.option("--by", metavar="EXPR", multiple=True, help="Within each group; repeat for more."),
     click.option("--where", metavar="EXPR", help="Use only the rows for which this is true."),
-    scheduler_option,
-    reading_options,
+    flags.scheduler_option,
+    flags.reading_options,
 )
 
 # Between values, and not inside a band such as "(25, 40]".
@@ -57,8 +59,7 @@ def _give_table(table: Any, form: str, out: str | None) -> None:
     from dsub.results.report import tables
 
     _give(tables.encoded(table, form, out or ""), out)
-    for note in table.attrs.get("notes", ()):
-        tell("warning", note)
+    warn(table.attrs.get("notes", ()))
 
 
 @click.command("show")
@@ -73,29 +74,80 @@ def show_command(saved: str, table: str | None, form: str | None, out: str | Non
     from dsub.results.fit import Fit
     from dsub.results.fits import Fits
     from dsub.results.report import tables
-    from dsub.results.store import fit as storage
-    from dsub.results.store import fits as fits_storage
 
     refuse_to_replace_data([saved], out)
-    found, form = load(saved), tables.format_of(out, form)
+    result, form = load(saved), tables.format_of(out, form)
     if table is None and form == "text":
-        _give(f"{found.summary()}\n".encode(), out)
-    elif table is None and form == "json" and isinstance(found, Fit | Fits):
-        is_one = isinstance(found, Fit)
-        report = storage.report(found._record) if is_one else fits_storage.report(found._members)  # type: ignore[union-attr]
-        _give(storage.to_json(report).encode(), out)
-    elif hasattr(found, method := _TABLES[table or "coefficients"]):
+        _give(f"{result.summary()}\n".encode(), out)
+    elif table is None and form == "json" and isinstance(result, Fit | Fits):
+        _give(json_report(result).encode(), out)
+    elif hasattr(result, method := _TABLES[table or "coefficients"]):
         with noted_only():
-            _give_table(getattr(found, method)(), form, out)
+            _give_table(getattr(result, method)(), form, out)
     else:
         raise DsubError(
             f'"{saved}" holds no single fit, so it has no such table. Leave out --table.'
         )
 
 
+@click.command("predict")
+@_saved
+@flags.data_argument
+@click.option("--out", required=True, metavar="FILE", help="Ends in .parquet or .csv.")
+@click.option(
+    "--keep",
+    metavar="A,B,...",
+    multiple=True,
+    help="Columns to copy beside the predictions, such as an id.",
+)
+@click.option(
+    "--unseen",
+    type=click.Choice(["error", "missing"]),
+    help="What a level that the fit has not seen gives. [default: error]",
+)
+@click.option(
+    "--interval",
+    type=click.Choice(["confidence", "prediction"]),
+    help="Add an interval for the mean, or for a new response.",
+)
+@click.option("--alpha", type=float, metavar="A", help="One less its level. [default: 0.05]")
+@click.option("--where", metavar="EXPR", help="Leave out the rows for which this is not true.")
+@click.option(
+    "--scale", type=click.Choice(["response", "link"]), help="link gives the linear predictor."
+)
+@click.option(
+    "--guard-cells",
+    is_flag=True,
+    help="In CSV, put ' before text that a spreadsheet would run as a formula.",
+)
+@flags.scheduler_option
+@flags.reading_options
+def predict_command(
+    saved: str,
+    data: tuple[str, ...],
+    out: str,
+    keep: tuple[str, ...],
+    guard_cells: bool,
+    scheduler: str,
+    **arguments: Any,
+) -> None:
+    """Write a saved fit's prediction for every row of the data, in the rows' order."""
+    from dsub.cli.progress import compute
+    from dsub.data.files.paths import without_secrets
+    from dsub.results.predict.file import write_predictions
+
+    fit = _loaded(saved, data, out)
+    names = [name.strip() for names in keep for name in names.split(",")]
+    frame = fit.predict(data, keep=names, **flags.given(arguments))
+    with noted_only():
+        written = compute(write_predictions(frame, out, guard_cells=guard_cells), scheduler)
+    click.echo(f'Wrote {plural(written.rows, "row")} to "{without_secrets(out)}".')
+    warn([*written.gaps(fit._record, arguments["unseen"]), *written.warnings[:10]])
+
+
 @click.command("evaluate")
 @_saved
-@data_argument
+@flags.data_argument
 @_rows
 @_output
 def evaluate_command(saved: str, data: tuple[str, ...], **arguments: Any) -> None:
@@ -105,7 +157,7 @@ def evaluate_command(saved: str, data: tuple[str, ...], **arguments: Any) -> Non
 
 @click.command("margins")
 @_saved
-@data_argument
+@flags.data_argument
 @click.option(
     "--variables", metavar="NAME", multiple=True, help="Repeat it for more. [default: all]"
 )
@@ -113,7 +165,7 @@ def evaluate_command(saved: str, data: tuple[str, ...], **arguments: Any) -> Non
     "--at",
     metavar="NAME=A,B",
     multiple=True,
-    callback=by_name,
+    callback=flags.by_name,
     help="Give every row each of these values in turn; repeat it for more columns.",
 )
 @_rows
@@ -132,6 +184,19 @@ def _value(text: str) -> Any:
     return text.strip()
 
 
+def _loaded(saved: str, data: tuple[str, ...], out: str | None) -> Any:
+    """The fit, once it is clear that `out` can be written and replaces no input."""
+    from dsub.api.loading import load_fit
+
+    fit = load_fit(saved)
+    refuse_to_replace_data(data, out)
+    refuse_to_replace_data([saved], out)
+    require_writable(out)
+    if not fit.converged:
+        warn([f"the fit failed its checks: {fit.warnings[0]}"])
+    return fit
+
+
 def _on_data(
     method: str,
     saved: str,
@@ -143,15 +208,10 @@ def _on_data(
     out: str | None,
     **arguments: Any,
 ) -> None:
-    from dsub.api.loading import load_fit
     from dsub.cli.progress import compute
     from dsub.results.report.tables import format_of
 
-    fit, form = load_fit(saved), format_of(out, form)
-    refuse_to_replace_data([*data, saved], out)
-    require_writable(out)
-    if not fit.converged:
-        tell("warning", f"the fit failed its checks: {fit.warnings[0]}")
+    fit, form = _loaded(saved, data, out), format_of(out, form)
     job = getattr(fit, method)(data, by=by or None, **arguments)
     with noted_only():
         _give_table(compute(job, scheduler), form, out)

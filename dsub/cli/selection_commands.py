@@ -2,40 +2,32 @@
 
 from __future__ import annotations
 
+import re
 import shlex
+from pathlib import Path
 from typing import Any
 
 import click
 
-from dsub.cli.flags import (
-    FILE,
-    data_argument,
-    flags_of,
-    formula_option,
-    given,
-    json_option,
-    out_option,
-    reading_options,
-    scheduler_option,
-)
-from dsub.cli.output import refuse_to_replace_data, require_writable, show_fit, tell
+from dsub.cli import flags
+from dsub.cli.output import refuse_to_replace_data, require_writable, show_fit, tell, warn
 from dsub.errors import DsubError
 
 
 @click.command("select")
-@data_argument
-@formula_option
-@flags_of("select")
+@flags.data_argument
+@flags.formula_option
+@flags.flags_of("select")
 @click.option("--labels", metavar="SHEET", multiple=True, help="The pilot's filled sheet.")
 @click.option(
-    "--sheet", type=FILE, help="Write the sheet to fill in: .csv, .tsv, .xlsx or .parquet."
+    "--sheet", type=flags.FILE, help="Write the sheet to fill in: .csv, .tsv, .xlsx or .parquet."
 )
 @click.option("--show", metavar="A,B,...", help="The sheet's columns beside the id. [default: all]")
-@click.option("--out", type=FILE, help="Save the selection. [default: SHEET.selection.json]")
+@click.option("--out", type=flags.FILE, help="Save the selection. [default: SHEET.selection.json]")
 @click.option("--overwrite", is_flag=True, help="Replace a sheet or a selection that is there.")
-@scheduler_option
-@json_option
-@reading_options
+@flags.scheduler_option
+@flags.json_option
+@flags.reading_options
 def select_command(
     data: tuple[str, ...],
     labels: tuple[str, ...],
@@ -48,8 +40,6 @@ def select_command(
     **arguments: Any,
 ) -> None:
     """Choose the rows whose response is worth measuring. `dsub label` fits their labels."""
-    from pathlib import Path
-
     from dsub.api.loading import load_selection
     from dsub.api.selecting import labelled_pilot, select
     from dsub.cli.progress import compute
@@ -81,7 +71,7 @@ def select_command(
     if arguments["coefficients"] is not None:
         arguments["coefficients"] = _guess(arguments["coefficients"])
 
-    picked = compute(select(data=data, **given(arguments)), scheduler)
+    picked = compute(select(data=data, **flags.given(arguments)), scheduler)
     record, content = picked._record, encode(picked._record)
     if out is not None and not overwrite:
         refuse_to_replace(out, content)
@@ -90,11 +80,9 @@ def select_command(
         picked.write_sheet(sheet, response, columns=columns, overwrite=overwrite)
     if out is not None:
         write_whole(out, content)
-    click.echo(
-        to_json(report(record)) if as_json else f"{summarise(record, warnings=False)}\n", nl=False
-    )
-    for warning in picked.warnings:
-        tell("warning", warning)
+    text = to_json(report(record)) if as_json else summarise(record, warnings=False)
+    click.echo(text, nl=not as_json)
+    warn(picked.warnings)
     if sheet is not None:
         formula = "" if record.response else f' --formula "label {record.formula}"'
         formula += f" --data {shlex.join(map(without_secrets, data))}" * bool(record.assist)
@@ -104,13 +92,10 @@ def select_command(
 
 
 def _guess(text: str) -> Any:
-    import re
-
+    from dsub.api.loading import load_fit
     from dsub.results.store.writing import has_ending
 
     if has_ending(text, ".json"):
-        from dsub.api.loading import load_fit
-
         return load_fit(text)
     # A term's name may hold commas and equals signs, so only a number's comma parts the items.
     pairs = re.findall(r"\s*(.+?)\s*=\s*([-+.\deE]+)\s*(?:,|$)", text)
@@ -126,21 +111,21 @@ def _guess(text: str) -> Any:
 
 
 @click.command("label")
-@click.argument("selection", type=FILE)
+@click.argument("selection", type=flags.FILE)
 @click.argument("sheets", nargs=-1, required=True)
 @click.option("--formula", help="The model to fit. [default: the selection's]")
 @click.option("--family", metavar="NAME", help="[default: the selection's]")
-@flags_of("label")
+@flags.flags_of("label")
 @click.option(
     "--data",
     metavar="PATH",
     multiple=True,
     help="The table, which is checked and may assist. The reading flags then apply to it alone.",
 )
-@scheduler_option
-@json_option
-@out_option
-@reading_options
+@flags.scheduler_option
+@flags.json_option
+@flags.out_option
+@flags.reading_options
 def label_command(
     selection: str,
     sheets: tuple[str, ...],
@@ -157,5 +142,5 @@ def label_command(
     require_writable(out)
     refuse_to_replace_data([selection, *sheets, *data], out)
     picked = load_selection(selection)
-    fit = picked.fit(labelled=list(sheets), data=data or None, **given(arguments))
+    fit = picked.fit(labelled=list(sheets), data=data or None, **flags.given(arguments))
     show_fit(compute(fit, scheduler) if data else fit, as_json=as_json, out=out)

@@ -10,8 +10,7 @@ from typing import Any
 import pyarrow as pa
 
 from dsub.data.files.manifest import lake_table, open_files
-from dsub.data.frames import in_memory as frames
-from dsub.data.frames import polars_frames, queries
+from dsub.data.frames import in_memory, polars_frames, queries
 from dsub.data.lakes import delta, iceberg
 from dsub.data.options import Csv
 from dsub.data.spark.files import OnSpark
@@ -61,25 +60,25 @@ def _opened(data: Any, csv: Csv | None, storage_options: Mapping[str, Any] | Non
     if any(is_a(data, "pyiceberg.table", name) for name in ("DataScan", "IncrementalAppendScan")):
         if iceberg.is_plain(data):
             return lake_table(*iceberg.of_scan(data, storage_options), csv)
-        return queries.open_query(iceberg.Scan(data))
+        return queries.open_query(iceberg.FilteredScan(data))
     if is_a(data, "deltalake", "DeltaTable"):
         return lake_table(*delta.of_table(data, storage_options), csv)
     if is_a(data, "pandas", "DataFrame"):
-        return frames.PandasTable(data)
+        return in_memory.PandasTable(data)
     if is_a(data, "dask.dataframe", "DataFrame"):
         from dsub.data.frames.dask_frames import DaskTable
 
         return DaskTable(data)
     if is_a(data, "polars", "DataFrame"):
-        return frames.ArrowTable(polars_frames.to_arrow(data))
+        return in_memory.ArrowTable(polars_frames.to_arrow(data))
     if is_a(data, "polars", "LazyFrame"):
         return queries.open_query(queries.Lazy(data))
     if is_a(data, "duckdb", "DuckDBPyRelation"):
         return queries.open_query(queries.Relation(data))
     if isinstance(data, pa.Table | pa.RecordBatch):
-        return frames.ArrowTable(pa.table(data))
+        return in_memory.ArrowTable(pa.table(data))
     if is_a(data, "pyarrow.dataset", "Dataset"):
-        return frames.DatasetTable(data)
+        return in_memory.DatasetTable(data)
     is_column = any(is_a(data, module, "Series") for module in ("pandas", "polars"))
     if hasattr(type(data), "__arrow_c_stream__") and not is_column:
         return queries.open_query(queries.Stream(data))

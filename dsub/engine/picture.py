@@ -36,13 +36,9 @@ class Rounds(Delayed):
         from dask.dot import graphviz_to_file
 
         token = self.key.rpartition("-")[2]
-        # A task that reads has the key (name, number).
-        names = (key[0] for key in self.dask if isinstance(key, tuple) and len(key) == 2)
-        counts = Counter(name for name in names if str(name).endswith(token))
+        counts = Counter(round_of(key) for key in self.dask if str(key[0]).endswith(token))
         boxes = ["files and\ncolumns"]
-        for name, count in counts.items():
-            if not (stage := _words(name)).endswith("part"):
-                boxes.append(f"{stage}\n{plural(count, 'task')}")
+        boxes += [f"{name}\n{plural(count, 'task')}" for name, count in counts.items() if name]
         boxes.append(_words(self.key))
 
         font = {"fontname": "Helvetica", "fontsize": "11"}
@@ -56,6 +52,13 @@ class Rounds(Delayed):
             picture.node(str(number), label)
         picture.edges(pairwise(map(str, range(len(boxes)))))
         return graphviz_to_file(picture, filename, format)
+
+
+def round_of(key: Any) -> str | None:
+    """The round's name, for a task that reads a part. Its key is (name, number)."""
+    if not isinstance(key, tuple) or len(key) != 2 or not str(key[0]).startswith("dsub-"):
+        return None
+    return None if (name := _words(key[0])).endswith("part") else name
 
 
 def _words(name: str) -> str:

@@ -56,12 +56,12 @@ class Checks:
 
 def moves(last: Fit, new: Fit) -> pd.Series:
     """Each term's change in the new fit's standard errors, the largest first."""
-    found = ((new.params - last.params) / new.bse).dropna()
-    return found.sort_values(key=abs, ascending=False, kind="stable")
+    shifts = ((new.params - last.params) / new.bse).dropna()
+    return shifts.sort_values(key=abs, ascending=False, kind="stable")
 
 
-def moved_beyond(found: pd.Series, limit: float) -> str:
-    return listing(f"{term} {move:+.1f}" for term, move in found.items() if abs(move) > limit)
+def moved_beyond(shifts: pd.Series, limit: float) -> str:
+    return listing(f"{term} {move:+.1f}" for term, move in shifts.items() if abs(move) > limit)
 
 
 def changes(last: Fit, new: Fit) -> Iterator[str]:

@@ -1,4 +1,7 @@
-"""Batch systems, through dask-jobqueue: the workers' jobs, and the driver's."""
+"""Batch systems, through dask-jobqueue: the workers' jobs, and the driver's.
+
+`started` uses two private parts of dask-jobqueue, so `pyproject.toml` caps its version.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +17,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, chdir, contextmanager
 from dataclasses import replace
 from typing import Any
+
+import dask
 
 from dsub.errors import DsubError, plural
 from dsub.jobs import dialects
@@ -78,7 +83,7 @@ def started(cluster: Cluster) -> Iterator[Any]:
 async def _scale(running: Any, count: int) -> None:
     """`scale` alone returns before the jobs are submitted."""
     running.scale(count)
-    await running._correct_state()
+    await running
 
 
 def worker_script(cluster: Cluster) -> str:
@@ -92,11 +97,11 @@ def driver_script(cluster: Cluster, arguments: Sequence[str]) -> str:
     for text in (*arguments, os.getcwd()):
         if "\n" in text:
             raise DsubError(f"{text!r} holds a line break, so it cannot go into a batch script.")
-    own = {key: value for key, value in vars(cluster.driver).items() if value is not None}
+    asked = {key: value for key, value in vars(cluster.driver).items() if value is not None}
     # A driver that has workers reads no rows, so it needs little.
     if cluster.workers != 0:
-        own = {"cores": 1, "memory": "4GB"} | own
-    job = _job(replace(cluster, **own), "dsub")
+        asked = {"cores": 1, "memory": "4GB"} | asked
+    job = _job(replace(cluster, **asked), "dsub")
     command = [cluster.python or sys.executable, "-m", "dsub", "run", *arguments]
     lines = [job.shebang, "", job.job_header, *_prologue(cluster), f"exec {shlex.join(command)}"]
     return "\n".join(lines) + "\n"
@@ -123,8 +128,6 @@ def _job(cluster: Cluster, name: str, **further: Any) -> Any:
 
 def _options(cluster: Cluster, name: str) -> dict[str, Any]:
     """What is None comes from the site's jobqueue.yaml."""
-    import dask
-
     site = dask.config.get(f"jobqueue.{cluster.scheduler}", {})
     cores = cluster.cores or site.get("cores") or 1
     return {
@@ -151,8 +154,6 @@ def _options(cluster: Cluster, name: str) -> dict[str, Any]:
 
 
 def _prologue(cluster: Cluster) -> list[str]:
-    import dask
-
     site = dask.config.get(f"jobqueue.{cluster.scheduler}.job-script-prologue", None)
     return [*(cluster.prologue or site or ()), f"cd {shlex.quote(os.getcwd())} || exit 1"]
 

@@ -24,17 +24,17 @@ _SIZING = {"slurm": (r"-c|--cpus-per-task\b", r"--mem[= ]"), "lsf": (r"-n ?\d", 
 
 def job_id(system: str, said: str) -> str:
     """A site may print notices before the id, and those may hold numbers."""
-    if found := re.search(_IDS[system], said) or re.search(r"(\d+)", said):
-        return found[1]
+    if match := re.search(_IDS[system], said) or re.search(r"(\d+)", said):
+        return match[1]
     raise DsubError(f'{system} gave no job id, but said "{said.strip()}". Look at its queue.')
 
 
 def walltime(system: str, text: str) -> str:
     """Only Slurm knows days, as in 1-12:00:00, and LSF knows no seconds."""
-    found = re.fullmatch(r"(\d+)-(\d+)(?::(\d+)(?::(\d+))?)?|()(\d+):(\d+):(\d+)", text)
-    if system == "slurm" or not found:
+    match = re.fullmatch(r"(\d+)-(\d+)(?::(\d+)(?::(\d+))?)?|()(\d+):(\d+):(\d+)", text)
+    if system == "slurm" or not match:
         return text
-    parts = found.groups()[:4] if found[1] else found.groups()[4:]
+    parts = match.groups()[:4] if match[1] else match.groups()[4:]
     days, hours, minutes, seconds = (int(part or 0) for part in parts)
     minutes += 60 * (24 * days + hours)
     if system == "lsf":

@@ -15,7 +15,7 @@ from dsub.errors import DsubError, listing, suggest
 from dsub.jobs.acceptance import Checks
 from dsub.jobs.cluster import Cluster, Tls
 from dsub.jobs.kinds import KINDS, FitStage
-from dsub.jobs.settings import Keys, Parameters
+from dsub.jobs.settings import Parameters, TomlKeys
 from dsub.jobs.stages import Stage, resolved
 from dsub.results.store.writing import real_place
 
@@ -72,15 +72,19 @@ def _job(
     defaults = {name: _text(name, value) for name, value in document["parameters"].items()}
     parameters = Parameters(defaults | dict(given))
     shared = parameters.fill(document["storage_options"], "storage_options")
-    checks = Keys.of(Checks).check(parameters.fill(document.get("checks", {}), "checks"), "checks")
+    checks = TomlKeys.of(Checks).check(
+        parameters.fill(document.get("checks", {}), "checks"), "checks"
+    )
 
     stages = []
     for kind, name, table in _in_order(document, headers):
         settings = KINDS[kind].keys().check(parameters.fill(table, name), name)
         options = shared | settings.pop("storage_options", {})
         if checks and issubclass(KINDS[kind], FitStage):
-            own = vars(settings.get("checks", Checks()))
-            settings["checks"] = Checks(**checks | {k: v for k, v in own.items() if v is not None})
+            limits = vars(settings.get("checks", Checks()))
+            settings["checks"] = Checks(
+                **checks | {k: v for k, v in limits.items() if v is not None}
+            )
         stages.append(KINDS[kind].kind_for(name, settings)(name, settings, folder, _plain(options)))
     if not stages:
         raise DsubError(f"there is nothing to do. Add one of {listing(f'[{k}]' for k in KINDS)}.")
@@ -88,7 +92,7 @@ def _job(
     _require_use_of_checks(stages, bool(checks))
 
     table = parameters.fill(document.get("cluster", {}), "cluster")
-    cluster = Cluster(**Keys.of(Cluster).check(table, "cluster"))
+    cluster = Cluster(**TomlKeys.of(Cluster).check(table, "cluster"))
     if cluster.tls is not None:
         paths = (resolved(folder, path) for path in vars(cluster.tls).values())
         cluster = replace(cluster, tls=Tls(*paths))
@@ -97,9 +101,9 @@ def _job(
             f'--set gives "{name}", which the job does not use.{suggest(name, parameters.used)}\n'
             f"Write ${{{name}}} where its value belongs, or leave it out."
         )
-    found = {secret for stage in stages for secret in _secrets(stage.storage_options)}
+    stored = {secret for stage in stages for secret in _secrets(stage.storage_options)}
     # To blank out a very short text would garble the messages, and so give it away.
-    secrets = frozenset(secret for secret in found | parameters.secrets if len(secret) > 3)
+    secrets = frozenset(secret for secret in stored | parameters.secrets if len(secret) > 3)
     return Job(tuple(stages), cluster, secrets)
 
 

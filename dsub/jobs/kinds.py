@@ -1,4 +1,7 @@
-"""The four kinds of stage. Each takes the keywords of the public function that it calls."""
+"""The kinds of stage: fit, subsample, select, label, predict and evaluate.
+
+Each takes the keywords of the public function that it calls.
+"""
 
 from __future__ import annotations
 
@@ -22,8 +25,7 @@ from dsub.data.files.paths import without_secrets
 from dsub.data.options import Csv
 from dsub.errors import DsubError, listing, plural, suggest
 from dsub.jobs.acceptance import Checks, changes, moved_beyond, moves
-from dsub.jobs.logs import log
-from dsub.jobs.settings import Keys
+from dsub.jobs.settings import TomlKeys
 from dsub.jobs.stages import FailedChecks, Stage, Stamp, stored
 from dsub.model_options import REQUIRED, options_of
 from dsub.results.fit import Fit
@@ -32,14 +34,14 @@ from dsub.results.predict.file import Written, write_predictions
 from dsub.results.record import Record
 from dsub.results.report import tables
 from dsub.results.report.summary import summarise
-from dsub.results.store import fits as fits_storage
-from dsub.results.store.fit import document as fit_document
+from dsub.results.store import fits
+from dsub.results.store.fit import document
 from dsub.results.store.spreadsheet import is_table
 from dsub.results.store.writing import has_ending, local_path, read_whole, write_whole
+from dsub.selection import summary
 from dsub.selection.labels.sheets import require_format
 from dsub.selection.result import Selection
 from dsub.selection.storage import encode
-from dsub.selection.summary import summarise as summarise_selection
 
 _PATHS = str | Sequence[str]
 # A move of no more standard errors is in the result, but is not named in the log.
@@ -48,7 +50,7 @@ _NOTABLE_MOVE = 2
 
 class FitStage(Stage):
     @classmethod
-    def keys(cls) -> Keys:
+    def keys(cls) -> TomlKeys:
         models = Sequence[str] | Mapping[str, Any]
         keys = _model_keys("fit").plus(checks=Checks, models=models, by=_PATHS)
         return replace(keys, required=keys.required - {"formula"})
@@ -72,16 +74,16 @@ class FitStage(Stage):
 
     def finish(self, result: Fit, stamp: Stamp) -> str:
         self.accept(result, last := self._last(), stamp)
-        document = fit_document(result._record) | {"run": stamp}
+        saved = document(result._record) | {"run": stamp}
         if last is not None:
-            document["moved"] = self._moves(last, result)
+            saved["moved"] = self._moves(last, result)
         elif "start" in self.settings:
-            log("no start", f"[{self.name}] had no earlier fit to start from", stage=self.name)
+            self.log("no start", "had no earlier fit to start from")
         if self.writes_table:
             result.save(self.out, storage_options=self.storage_options)
             self.record(stamp)
         else:
-            self.write_document(self.out, document)
+            self.write_document(self.out, saved)
         return summarise(result._record, warnings=False)
 
     @property
@@ -91,11 +93,8 @@ class FitStage(Stage):
     def accept(self, result: Fit, last: Fit | None, stamp: Stamp) -> None:
         """Raise unless the fit may replace the last result."""
         if (reuse := result._record.reuse) is not None and reuse.files + reuse.files_read:
-            files = {"read": reuse.files_read, "reused": reuse.files}
-            message = (
-                f"[{self.name}] read {plural(reuse.files_read, 'file')}, and reused {reuse.files:,}"
-            )
-            log("state", message, stage=self.name, **files)
+            message = f"read {plural(reuse.files_read, 'file')}, and reused {reuse.files:,}"
+            self.log("state", message, read=reuse.files_read, reused=reuse.files)
         self.warn(result.warnings)
         self.watch(stamp)()
         kept = f'so "{without_secrets(self.out)}" was not written'
@@ -122,7 +121,7 @@ class FitStage(Stage):
 
     def _moves(self, last: Fit, new: Fit) -> dict[str, Any]:
         before, after, moved = last.params.dropna(), new.params.dropna(), moves(last, new)
-        found = {
+        report = {
             "std_errors": moved[moved.abs() < math.inf].to_dict(),
             "new": [term for term in after.index if term not in before.index],
             "gone": [term for term in before.index if term not in after.index],
@@ -130,16 +129,16 @@ class FitStage(Stage):
         message = f"no coefficient moved by more than {_NOTABLE_MOVE} standard errors"
         if far := moved_beyond(moved, _NOTABLE_MOVE):
             message = f"moved since the last fit, in standard errors: {far}"
-        message += "".join(f"; {k}: {listing(found[k])}" for k in ("new", "gone") if found[k])
-        log("moved", f"[{self.name}] {message}", stage=self.name, **found)
-        return found
+        message += "".join(f"; {k}: {listing(report[k])}" for k in ("new", "gone") if report[k])
+        self.log("moved", message, **report)
+        return report
 
 
 class FitManyStage(Stage):
     """A [fit] with `models` or `by`."""
 
     @classmethod
-    def keys(cls) -> Keys:
+    def keys(cls) -> TomlKeys:
         return FitStage.keys()
 
     def plan(self, stamp: Stamp) -> Delayed:
@@ -148,19 +147,19 @@ class FitManyStage(Stage):
         arguments = _with_method(self.arguments("checks"))
         models = arguments.pop("models" if "models" in arguments else "formula")
         if isinstance(models, dict):
-            options = {name: own.type for name, own in options_of("fit").items() if own.type}
-            keys = Keys(options | {"formula": str}, frozenset(["formula"]))
-            models = {
-                name: own
-                if isinstance(own, str)
-                else _with_method(keys.check(own, f"{self.name}.models.{name}"))
-                for name, own in models.items()
-            }
+            options = {name: each.type for name, each in options_of("fit").items() if each.type}
+            keys, models = (
+                TomlKeys(options | {"formula": str}, frozenset(["formula"])),
+                dict(models),
+            )
+            for name, model in models.items():
+                if not isinstance(model, str):
+                    models[name] = _with_method(keys.check(model, f"{self.name}.models.{name}"))
         return fit_many(models, **arguments)
 
     @property
     def writes_table(self) -> bool:
-        return is_table(self.out) or has_ending(self.out, *fits_storage.TABLE_ENDINGS)
+        return is_table(self.out) or has_ending(self.out, *fits.TABLE_ENDINGS)
 
     def finish(self, result: Fits, stamp: Stamp) -> str:
         members, checks = result._members, self.settings.get("checks", Checks())
@@ -168,7 +167,7 @@ class FitManyStage(Stage):
         self.watch(stamp)()
         failed = [f"{name!r} could not be fitted" for name in members.lost_models()]
         failed += [
-            f"{k!r}: {why}" for k, own in result.items() for why in checks.failures(own, None)
+            f"{k!r}: {why}" for k, one in result.items() for why in checks.failures(one, None)
         ]
         if failed:
             raise FailedChecks(
@@ -179,7 +178,7 @@ class FitManyStage(Stage):
             result.save(self.out, storage_options=self.storage_options)
             self.record(stamp)
         else:
-            self.write_document(self.out, fits_storage.document(members) | {"run": stamp})
+            self.write_document(self.out, fits.document(members) | {"run": stamp})
         return result.summary()
 
 
@@ -187,7 +186,7 @@ class SubsampleStage(FitStage):
     writes_table = True
 
     @classmethod
-    def keys(cls) -> Keys:
+    def keys(cls) -> TomlKeys:
         return _model_keys("fit").plus(checks=Checks)
 
     def plan(self, stamp: Stamp) -> Delayed:
@@ -208,9 +207,9 @@ class SelectStage(Stage):
     writes = ("out", "sheet")
 
     @classmethod
-    def keys(cls) -> Keys:
-        own = {"labels": _PATHS, "sheet": str, "show": Sequence[str], "overwrite": bool}
-        return _model_keys("select").plus((), **own)
+    def keys(cls) -> TomlKeys:
+        further = {"labels": _PATHS, "sheet": str, "show": Sequence[str], "overwrite": bool}
+        return _model_keys("select").plus((), **further)
 
     def plan(self, stamp: Stamp) -> Delayed:
         if is_table(self.out):
@@ -242,9 +241,8 @@ class SelectStage(Stage):
         self.warn(result.warnings)
         self.watch(stamp)()
         record, overwrite = result._record, self.settings.get("overwrite", False)
-        document = json.loads(encode(record))
-        old = stored(self.out, self.storage_options)
-        is_same = all(old.get(key) == document[key] for key in ("ids", "table", "probabilities"))
+        new, old = json.loads(encode(record)), stored(self.out, self.storage_options)
+        is_same = all(old.get(key) == new[key] for key in ("ids", "table", "probabilities"))
         if old and not is_same and not overwrite:
             raise DsubError(
                 f'"{without_secrets(self.out)}" holds other rows, and labels may depend on it.\n'
@@ -255,19 +253,19 @@ class SelectStage(Stage):
             if not (is_same and Path(sheet).exists()):
                 response, show = record.response or "label", self.settings.get("show")
                 result.write_sheet(sheet, response, columns=show, overwrite=overwrite)
-        self.write_document(self.out, document | {"run": stamp})
-        return summarise_selection(record, warnings=False)
+        self.write_document(self.out, new | {"run": stamp})
+        return summary.summarise(record, warnings=False)
 
 
 class LabelStage(FitStage):
     reads = ("selection", "labels", "data")
 
     @classmethod
-    def keys(cls) -> Keys:
-        own = {"selection": str, "labels": _PATHS, "out": str, "formula": str, "family": str}
+    def keys(cls) -> TomlKeys:
+        further = {"selection": str, "labels": _PATHS, "out": str, "formula": str, "family": str}
         options = {name: option.type for name, option in options_of("label").items()}
         table = {"data": _PATHS, "csv": Csv, "storage_options": Mapping, "checks": Checks}
-        return Keys(own | options | table, frozenset(["selection", "labels", "out"]))
+        return TomlKeys(further | options | table, frozenset(["selection", "labels", "out"]))
 
     @classmethod
     def kind_for(cls, name: str, settings: Mapping[str, Any]) -> type[Stage]:
@@ -277,8 +275,8 @@ class LabelStage(FitStage):
         picked = load_selection(self.paths("selection")[0], self.storage_options)
         arguments = self.arguments("selection", "labels", "checks")
         arguments["data"] = arguments["data"] or None
-        found = picked.fit(labelled=self.paths("labels"), **arguments)
-        return found if isinstance(found, Delayed) else delayed(found, traverse=False)
+        result = picked.fit(labelled=self.paths("labels"), **arguments)
+        return result if isinstance(result, Delayed) else delayed(result, traverse=False)
 
 
 class PredictStage(Stage):
@@ -288,9 +286,9 @@ class PredictStage(Stage):
     _model: Record
 
     @classmethod
-    def keys(cls) -> Keys:
-        own = {"fit": str, "out": str, "guard_cells": bool}
-        return Keys.of(Fit.predict).plus(["fit", "out"], data=_PATHS, **own)
+    def keys(cls) -> TomlKeys:
+        further = {"fit": str, "out": str, "guard_cells": bool}
+        return TomlKeys.of(Fit.predict).plus(["fit", "out"], data=_PATHS, **further)
 
     def check_early(self) -> None:
         if not has_ending(self.out, ".parquet", ".csv"):
@@ -316,8 +314,8 @@ class EvaluateStage(Stage):
     writes_table = True
 
     @classmethod
-    def keys(cls) -> Keys:
-        return Keys.of(Fit.evaluate).plus(["fit", "out"], data=_PATHS, fit=str, out=str)
+    def keys(cls) -> TomlKeys:
+        return TomlKeys.of(Fit.evaluate).plus(["fit", "out"], data=_PATHS, fit=str, out=str)
 
     def check_early(self) -> None:
         if tables.format_of(self.out) == "text":
@@ -327,9 +325,8 @@ class EvaluateStage(Stage):
             )
 
     def plan(self, stamp: Stamp) -> Delayed:
-        return load_fit(self.paths("fit")[0], self.storage_options).evaluate(
-            **self.arguments("fit")
-        )
+        model = load_fit(self.paths("fit")[0], self.storage_options)
+        return model.evaluate(**self.arguments("fit"))
 
     def finish(self, result: pd.DataFrame, stamp: Stamp) -> str:
         self.warn(result.attrs["notes"])
@@ -350,13 +347,13 @@ KINDS: dict[str, type[Stage]] = {
 }
 
 
-def _model_keys(function: str) -> Keys:
+def _model_keys(function: str) -> TomlKeys:
     """The public function's arguments that a job file can spell, and `out`."""
     options = [option for option in options_of(function).values() if option.type]
     required = [option.name for option in options if option.default is REQUIRED]
-    own = {"formula": str, "data": _PATHS, "csv": Csv, "storage_options": Mapping, "out": str}
-    hints = {option.name: option.type for option in options} | own
-    return Keys(hints, frozenset(["formula", "data", "out", *required]))
+    further = {"formula": str, "data": _PATHS, "csv": Csv, "storage_options": Mapping, "out": str}
+    hints = {option.name: option.type for option in options} | further
+    return TomlKeys(hints, frozenset(["formula", "data", "out", *required]))
 
 
 def _require_columns(stage: Stage, names: Sequence[str]) -> None:

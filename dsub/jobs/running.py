@@ -53,11 +53,8 @@ def check(job: Job, force: bool) -> str:
     lines.append(f"scheduler: {job.cluster.scheduler}")
     if job.cluster.scheduler in BATCH and job.cluster.workers != 0:
         count = plural(job.cluster.workers or 1, "worker")
-        lines += [
-            "",
-            f"The batch script of each worker ({count}):",
-            batch.worker_script(job.cluster),
-        ]
+        script = batch.worker_script(job.cluster)
+        lines += ["", f"The batch script of each worker ({count}):", script]
     return "\n".join(lines).rstrip()
 
 
@@ -86,7 +83,7 @@ def run(job: Job, force: bool, show: Callable[[str], None]) -> None:
                 stamp = stage.stamp()
                 is_due = force or not stage.is_current(stamp)
             if not is_due:
-                log("skipped", f"[{stage.name}] is up to date", stage=stage.name)
+                stage.log("skipped", "is up to date")
                 done[stage] = stamp
                 continue
             if not is_started:
@@ -112,16 +109,15 @@ def _run_stage(
         lock = _lock_of(stage.out) if isinstance(stage, PredictStage) else None
         files, _ = data_files(stage.paths("data"), stage.storage_options)
         workers.require_sight(client, files, [lock] if lock else [])
-    log("started", f"[{stage.name}] reading {_amount(data)}", stage=stage.name, **data)
+    stage.log("started", f"reading {_amount(data)}", **data)
     show(stage.finish(plan.compute(), stamp))
     seconds, out = round(time.monotonic() - began, 2), without_secrets(stage.out)
-    message = f"[{stage.name}] wrote {out} in {seconds:.1f} s"
-    log("finished", message, stage=stage.name, out=out, seconds=seconds)
+    stage.log("finished", f"wrote {out} in {seconds:.1f} s", out=out, seconds=seconds)
     return stamp
 
 
-def _amount(found: dict[str, Any]) -> str:
-    return f"{format_bytes(found['bytes'])} in {plural(found['files'], 'file')}"
+def _amount(files: dict[str, Any]) -> str:
+    return f"{format_bytes(files['bytes'])} in {plural(files['files'], 'file')}"
 
 
 @contextmanager

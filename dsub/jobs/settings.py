@@ -47,13 +47,13 @@ class Parameters:
                         "there. Write the line out."
                     )
             return value
-        text = _PLACEHOLDER.sub(lambda found: self._value(found, place), value)
+        text = _PLACEHOLDER.sub(lambda match: self._value(match, place), value)
         return Filled(text) if _PLACEHOLDER.fullmatch(value) else text
 
-    def _value(self, found: re.Match[str], place: str) -> str:
-        escaped, name = found.groups()
+    def _value(self, match: re.Match[str], place: str) -> str:
+        escaped, name = match.groups()
         if escaped:
-            return found[0][1:]
+            return match[0][1:]
         if name.startswith("env:"):
             if "storage_options" not in place.split("."):
                 raise DsubError(
@@ -75,14 +75,14 @@ class Parameters:
 
 
 @dataclasses.dataclass(frozen=True)
-class Keys:
+class TomlKeys:
     """The keys that a table of a job file may have, with their types."""
 
     hints: Mapping[str, Any]
     required: frozenset[str] = frozenset()
 
     @classmethod
-    def of(cls, function: Callable[..., Any]) -> Keys:
+    def of(cls, function: Callable[..., Any]) -> TomlKeys:
         """Those of a function's arguments, or a dataclass's fields, that TOML can spell."""
         hints = typing.get_type_hints(function)
         arguments = inspect.signature(function).parameters
@@ -90,8 +90,8 @@ class Keys:
         needed = (name for name in known if arguments[name].default is inspect.Parameter.empty)
         return cls(known, frozenset(needed))
 
-    def plus(self, required: Sequence[str] = (), **hints: Any) -> Keys:
-        return Keys({**self.hints, **hints}, self.required.union(required))
+    def plus(self, required: Sequence[str] = (), **hints: Any) -> TomlKeys:
+        return TomlKeys({**self.hints, **hints}, self.required.union(required))
 
     def check(self, table: Any, place: str) -> dict[str, Any]:
         """The table, with each value in its type."""
@@ -125,7 +125,7 @@ def _typed(value: Any, hint: Any, place: str) -> Any:
         if origin in (dict, Mapping):
             return value
         if _is_table(hint):
-            return hint(**Keys.of(hint).check(value, place))
+            return hint(**TomlKeys.of(hint).check(value, place))
     elif isinstance(value, list):
         if origin in (list, Sequence):
             return [_typed(item, inner[0], place) for item in value]

@@ -25,7 +25,7 @@ from dsub.data.files.manifest import data_files
 from dsub.data.files.paths import exists, without_secrets
 from dsub.errors import DsubError
 from dsub.jobs.logs import log
-from dsub.jobs.settings import Keys
+from dsub.jobs.settings import TomlKeys
 from dsub.results.store.fit import to_json
 from dsub.results.store.writing import Options, local_path, read_whole, write_whole
 
@@ -74,7 +74,7 @@ def stored(path: str, storage_options: Options) -> dict[str, Any]:
 
 
 class FailedChecks(DsubError):
-    """A fit was found, but cannot be trusted."""
+    """A fit was made, but cannot be trusted."""
 
 
 def resolved(folder: Path, path: str) -> str:
@@ -97,7 +97,7 @@ class Stage(ABC):
 
     @classmethod
     @abstractmethod
-    def keys(cls) -> Keys: ...
+    def keys(cls) -> TomlKeys: ...
 
     @classmethod
     def kind_for(cls, name: str, settings: Mapping[str, Any]) -> type[Stage]:
@@ -168,7 +168,7 @@ class Stage(ABC):
         return dict(json.loads(to_json(stamp | {"inputs": inputs})))
 
     def is_current(self, stamp: Stamp) -> bool:
-        is_known = all(found["fingerprint"] for found in stamp["inputs"].values())
+        is_known = all(files["fingerprint"] for files in stamp["inputs"].values())
         return is_known and self.recorded() == stamp
 
     def watch(self, stamp: Stamp) -> Callable[[], None]:
@@ -177,12 +177,15 @@ class Stage(ABC):
 
     def arguments(self, *others: str) -> dict[str, Any]:
         """The keywords for the public function: all but the outputs and these others."""
-        own = {k: v for k, v in self.settings.items() if k not in (*self.writes, *others)}
-        return own | {"data": self.paths("data"), "storage_options": self.storage_options or None}
+        given = {k: v for k, v in self.settings.items() if k not in (*self.writes, *others)}
+        return given | {"data": self.paths("data"), "storage_options": self.storage_options or None}
+
+    def log(self, event: str, message: str, level: int = logging.INFO, **fields: Any) -> None:
+        log(event, f"[{self.name}] {message}", level, stage=self.name, **fields)
 
     def warn(self, texts: Iterable[str]) -> None:
         for text in texts:
-            log("warning", f"[{self.name}] {text}", logging.WARNING, stage=self.name)
+            self.log("warning", text, logging.WARNING)
 
     def write_document(self, path: str, document: dict[str, Any]) -> None:
         write_whole(path, to_json(document).encode(), self.storage_options)

@@ -6,11 +6,13 @@ from typing import Any
 
 import numba
 from llvmlite import ir
-from numba.core import cgutils
 from numba.extending import intrinsic
+
+from dsub.compiling import array_fields
 
 #: How many turns ahead a loop should ask. So many waits for memory then overlap.
 AHEAD = 16
+_ADDRESS = ir.IntType(8).as_pointer()
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -18,15 +20,14 @@ def prefetch(_: Any, array: Any, row: Any) -> Any:
     """Start to load both ends of a row of a C-ordered array. It changes no result."""
 
     def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        held, word = target.make_array(array)(target, builder, arguments[0]), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
-        hint = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        held, word = array_fields(target, builder, array, arguments[0]), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [_ADDRESS, word, word, word])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [_ADDRESS], kind)
         stride = builder.extract_value(held.strides, 0)
         start = builder.mul(target.cast(builder, arguments[1], row, numba.intp), stride)
-        for offset in (start, builder.add(start, builder.sub(stride, stride.type(1))))[
-            : array.ndim
-        ]:
-            address = builder.gep(builder.bitcast(held.data, cgutils.voidptr_t), [offset])
+        end = builder.add(start, builder.sub(stride, stride.type(1)))
+        for offset in (start, end)[: array.ndim]:
+            address = builder.gep(builder.bitcast(held.data, _ADDRESS), [offset])
             builder.call(hint, [address, word(0), word(3), word(1)])
         return target.get_dummy_value()
 

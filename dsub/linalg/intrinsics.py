@@ -6,9 +6,9 @@ from typing import Any
 
 import numba
 from llvmlite import ir
-from numba.core import cgutils
 from numba.extending import intrinsic
 
+from dsub.compiling import array_fields, loop_over, unpacked, variable
 from dsub.linalg.kernel_types import LANES
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -27,7 +27,7 @@ def pointer(_: Any, address: Any) -> Any:
 
 def _row(target: Any, builder: Any, kind: Any, matrix: Any, row: Any) -> tuple[Any, Any]:
     """A row of a C-ordered float64 matrix as vectors, and their number."""
-    array = target.make_array(kind)(target, builder, matrix)
+    array = array_fields(target, builder, kind, matrix)
     width = builder.extract_value(array.shape, 1)
     start = builder.gep(array.data, [builder.mul(row, width)])
     return builder.bitcast(start, _VECTOR.as_pointer()), builder.udiv(width, width.type(LANES))
@@ -40,8 +40,8 @@ def dot_rows(_: Any, left: Any, i: Any, right: Any, j: Any) -> Any:
     def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first, count = _row(target, builder, left, *arguments[:2])
         second, _ = _row(target, builder, right, *arguments[2:])
-        total = cgutils.alloca_once_value(builder, _VECTOR([0.0] * LANES))
-        with cgutils.for_range(builder, count) as loop:
+        total = variable(builder, _VECTOR([0.0] * LANES))
+        with loop_over(builder, count) as loop:
             a, b = (builder.load(builder.gep(p, [loop.index]), align=8) for p in (first, second))
             product = builder.fmul(a, b, flags=_FREEDOMS)
             builder.store(builder.fadd(builder.load(total), product, flags=_FREEDOMS), total)
@@ -62,7 +62,7 @@ def add_row(_: Any, out: Any, i: Any, source: Any, j: Any, weight: Any) -> Any:
         weights = _VECTOR(ir.Undefined)
         for lane in map(ir.IntType(32), range(LANES)):
             weights = builder.insert_element(weights, arguments[4], lane)
-        with cgutils.for_range(builder, count) as loop:
+        with loop_over(builder, count) as loop:
             place, other = (builder.gep(p, [loop.index]) for p in (first, second))
             product = builder.fmul(weights, builder.load(other, align=8), flags=_FREEDOMS)
             total = builder.fadd(builder.load(place, align=8), product, flags=_FREEDOMS)
@@ -77,9 +77,9 @@ def set_lanes(_: Any, out: Any, i: Any, j: Any, numbers: Any) -> Any:
 
     def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> None:
         row, _ = _row(target, builder, out, *arguments[:2])
-        own = cgutils.unpack_tuple(builder, arguments[3])
-        vector = ir.VectorType(own[0].type, LANES)(ir.Undefined)
-        for lane, number in enumerate(own):
+        lanes = unpacked(builder, arguments[3])
+        vector = ir.VectorType(lanes[0].type, LANES)(ir.Undefined)
+        for lane, number in enumerate(lanes):
             vector = builder.insert_element(vector, number, ir.IntType(32)(lane))
         place = builder.gep(row, [builder.udiv(arguments[2], arguments[2].type(LANES))])
         wide = vector if vector.type == _VECTOR else builder.fpext(vector, _VECTOR)

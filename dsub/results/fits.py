@@ -14,7 +14,7 @@ from dsub.results.fit import Fit
 from dsub.results.members import Member, Members
 from dsub.results.report import plots, regression_table
 from dsub.results.report.summary import Summarised, Summary
-from dsub.results.store import fits as fits_storage
+from dsub.results.store.fits import save
 
 
 class Fits(Summarised, Mapping[Any, Fit]):
@@ -127,7 +127,7 @@ class Fits(Summarised, Mapping[Any, Fit]):
         A path that ends in .csv, .tsv, .xlsx or .parquet gets `tidy()` instead, and .html, .md or
         .tex the summary.
         """
-        fits_storage.save(self._members, path, storage_options)
+        save(self._members, path, storage_options)
 
     def _chosen(self, keys: Sequence[Any] | None) -> list[Member]:
         if keys is None:

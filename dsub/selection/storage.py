@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-from collections import Counter
 from dataclasses import asdict
 from typing import Any
 
@@ -19,7 +18,6 @@ from dsub.formula.expressions.functions import Functions
 from dsub.formula.factors.levels import Levels
 from dsub.formula.model import Specification
 from dsub.formula.parsing.terms import expressions_in
-from dsub.formula.rows import Tally
 from dsub.results.record import row_counts
 from dsub.results.store.fit import reading, to_json
 from dsub.results.store.shapes import (
@@ -35,6 +33,7 @@ from dsub.results.store.shapes import (
     size,
     text,
 )
+from dsub.results.store.tally import restored_tally, tally_fields
 from dsub.results.store.writing import Place
 from dsub.selection.draws.waves import PilotChances, Wave
 from dsub.selection.labels.matching import spelling
@@ -118,7 +117,7 @@ def encode(record: SelectionRecord) -> bytes:
         "assist": record.assist,
         "waves": [_described(wave) for wave in record.waves],
         "pilots": [{"size": n, "probabilities": chances.tolist()} for n, chances in record.pilots],
-        "missing_in": dict(record.tally.missing_in),
+        **tally_fields(record.tally, "missing_in"),
         "fingerprint": {
             name: f"{total:016x}" for name, total in record.fingerprint.columns.items()
         },
@@ -242,7 +241,6 @@ def _record(
     specification.surveys()
     hashes = {name: int(text, 16) for name, text in document["fingerprint"].items()}
     assist = document.get("assist", False)
-    lost = int(rows["filtered"]), int(rows["dropped"])
     return SelectionRecord(
         specification=specification,
         response=document["response"],
@@ -253,7 +251,7 @@ def _record(
         id=document["id"],
         levels={text: Levels(found) for text, found in model["levels"].items()},
         states=dict(model["states"]),
-        tally=Tally(int(rows["read"]), *lost, missing_in=Counter(document["missing_in"])),
+        tally=restored_tally(document),
         fingerprint=Fingerprint(int(rows["read"]), hashes),
         table=table,
         pilot_size=int(rows["pilot"]),

@@ -17,6 +17,7 @@ from dask.tokenize import tokenize
 from sklearn.utils.validation import check_array, column_or_1d, validate_data
 
 from dsub.arrays import Floats
+from dsub.data.frames.dask_frames import DaskTable
 from dsub.data.sources import is_a
 from dsub.errors import DsubError, listing
 
@@ -109,7 +110,7 @@ def features(estimator: Any, x: Any, *, reset: bool) -> Any:
                     f"X must hold numbers, but these columns do not: {listing(others)}.\n"
                     "Encode them first, or use dsub.fit, whose formulas take labels."
                 )
-            sample, x = x._meta, _array(x.astype("float64"))
+            sample, x = DaskTable(x).empty, _array(x.astype("float64"))
         else:
             x = x.copy().compute_chunk_sizes() if np.isnan(x.shape[1]) else x
             sample, x = np.empty((0, x.shape[1])), x.rechunk({1: -1})
@@ -162,7 +163,7 @@ def _array(data: Any) -> Any:
     if not is_a(data, "dask.dataframe", "DataFrame") and not is_a(data, "dask.dataframe", "Series"):
         return data
     if data.ndim == 1 and not isinstance(data.dtype, np.dtype):
-        data = data.map_partitions(_plain, meta=_plain(data._meta))
+        data = data.map_partitions(_plain, meta=_plain(DaskTable(data).empty))
     # Otherwise Dask joins more files into a partition of y than into one of X.
     with dask.config.set({"optimization.tune.active": False}):
         return data.to_dask_array()

@@ -17,6 +17,7 @@ from deltalake import DeltaTable, write_deltalake
 
 import dsub
 from dsub.cli import main
+from dsub.data.lakes import delta
 from dsub.jobs.stages import fingerprint, require_unchanged
 from tests.data.support import cut_small, read
 
@@ -226,3 +227,13 @@ def test_what_cannot_be_read_is_refused_by_name(root, monkeypatch):
     monkeypatch.setitem(sys.modules, "deltalake", None)
     with pytest.raises(dsub.DsubError, match=r'pip install "dask-dsub\[delta\]"'):
         dsub.fit("y ~ x", root)
+
+
+def test_the_files_are_opened_with_the_options_of_the_table_if_it_tells_them(root, monkeypatch):
+    write_deltalake(root, FRAME)
+    table, seen = DeltaTable(root, storage_options={"AWS_REGION": "nowhere"}), []
+    monkeypatch.setattr(delta, "_for_files", lambda _, options: seen.append(options))
+    assert dsub.fit("x ~ id", table).compute().nobs == len(FRAME)
+    del table._storage_options
+    assert dsub.fit("x ~ id", table).compute().nobs == len(FRAME)
+    assert seen == [{"AWS_REGION": "nowhere"}, {}]

@@ -11,7 +11,8 @@ import pytest
 from distributed import LocalCluster
 
 import dsub
-from dsub.jobs import workers
+from dsub.jobs import batch, workers
+from dsub.jobs.cluster import Cluster
 from tests.jobs.test_job_files import FIT
 
 HOSTILE = "$(touch pwned); `touch pwned` 'x' \"y\"\n#SBATCH --uid=0\ntouch pwned"
@@ -168,3 +169,21 @@ def test_the_id_is_found_behind_a_sites_notice(run, folder, monkeypatch, system,
     (folder / command).chmod(0o700)
     monkeypatch.setenv("PATH", str(folder), prepend=os.pathsep)
     assert run(FIT + f'[cluster]\nscheduler = "{system}"', command="submit").stdout == "4711\n"
+
+
+def test_workers_are_queued_and_cancelled_and_a_refusal_is_told(folder, monkeypatch, caplog):
+    scripts = {
+        "sbatch": "mkdir taken 2>/dev/null || { echo 'over the limit' >&2; exit 1; }\n"
+        "echo 'Limit: 8 GB\nSubmitted batch job 4711'",
+        "scancel": 'echo "$@" >> cancelled',
+    }
+    for command, script in scripts.items():
+        (folder / command).write_text(f"#!/bin/sh\n{script}\n")
+        (folder / command).chmod(0o700)
+    monkeypatch.setenv("PATH", str(folder), prepend=os.pathsep)
+    loopback = socket.if_indextoname(1)
+    with batch.started(Cluster("slurm", workers=2, interface=loopback)) as running:
+        assert running.scheduler_address.startswith("tls://127.0.0.1:")
+        assert "1 of 2 jobs were refused: over the limit" in caplog.text
+    assert (folder / "cancelled").read_text() == "4711\n"
+    assert not list((folder / batch.LOGS).iterdir()), "the keys must be gone"

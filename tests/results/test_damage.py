@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import dsub
-from dsub.results.store import fit as storage
-from dsub.results.store import fits as fits_storage
-from dsub.selection import storage as selection_storage
+import dsub.results.store.fits
+from dsub.results import store
+from dsub.selection import storage
 
 RANDOM = np.random.default_rng(0)
 TABLE = pd.DataFrame({"id": range(90), "x": RANDOM.normal(size=90), "g": list("abc") * 30})
@@ -35,13 +35,17 @@ def edits(value):
 
 def fit():
     made = dsub.fit("y ~ scale(x) + bs(id, df=3) | g", TABLE).compute()
-    return made, storage, lambda record: (use := dsub.Fit(record)).summary() and use.predict(TABLE)
+    return (
+        made,
+        store.fit,
+        lambda record: (use := dsub.Fit(record)).summary() and use.predict(TABLE),
+    )
 
 
 def fits():
     table = TABLE.assign(g=np.where(TABLE.id, "a", "b"))
     made = dsub.fit_many("y ~ x", table, by="g").compute()
-    return made, fits_storage, lambda members: (use := dsub.Fits(members)).summary() and dict(use)
+    return made, store.fits, lambda members: (use := dsub.Fits(members)).summary() and dict(use)
 
 
 def selection():
@@ -49,7 +53,7 @@ def selection():
     pilot = dsub.select("y ~ x", TABLE.drop(columns="y"), n=45, **options).compute()
     pilot = pilot.label(TABLE[TABLE.id.isin(pilot.rows.id)])
     made = dsub.select("y ~ x", TABLE.drop(columns="y"), n=9, pilot=pilot, **options).compute()
-    return made, selection_storage, lambda record: dsub.Selection(record).summary()
+    return made, storage, lambda record: dsub.Selection(record).summary()
 
 
 @pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning")

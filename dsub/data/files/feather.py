@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from dsub.data.files.paths import File
 from dsub.data.files.pieces import Piece
-from dsub.data.files.typed import Run, Typed, within
+from dsub.data.files.typed import ArrowRun, Typed, within
 from dsub.data.table import Request
 
 # The footer does not count a batch's rows, so each batch gets so many identities.
@@ -31,7 +31,7 @@ class Feather(Typed):
                 first = reader.get_batch(0) if reader.num_record_batches else None
             return reader.schema.empty_table() if first is None else pa.table(first[:_HEAD_ROWS])
 
-    def runs(self, piece: Piece, request: Request, threads: bool) -> Generator[Run]:
+    def runs(self, piece: Piece, request: Request, threads: bool) -> Generator[ArrowRun]:
         file = piece.file
         with _opened(file) as (source, open_reader):
             names = open_reader(source).schema.names
@@ -49,8 +49,10 @@ class Feather(Typed):
                 yield _run(file, number, reader.get_batch(number), done / len(numbers))
 
 
-def _run(file: File, number: int, batch: pa.RecordBatch, share: float) -> Run:
-    return Run(pa.table(batch), number * _BATCH_SPAN, share, partial(_locate, file.name, number))
+def _run(file: File, number: int, batch: pa.RecordBatch, share: float) -> ArrowRun:
+    return ArrowRun(
+        pa.table(batch), number * _BATCH_SPAN, share, partial(_locate, file.name, number)
+    )
 
 
 def _locate(name: str, number: int, row: int) -> str:

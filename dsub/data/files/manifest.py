@@ -16,7 +16,7 @@ from dsub.data.files.formats import format_of
 from dsub.data.files.hive import key_column
 from dsub.data.files.names import PACKED_NAME
 from dsub.data.files.paths import File, LoggedTable, exists, hashed, list_files
-from dsub.data.files.pieces import Format, Groups, Piece, in_one_zone, joined
+from dsub.data.files.pieces import Format, Piece, RowGroups, in_one_zone, joined
 from dsub.data.files.places import MOST_FILES, Stretch
 from dsub.data.files.skipping import by_footers, by_keys
 from dsub.data.lakes import delta, iceberg
@@ -185,7 +185,7 @@ class FileTable(Table):
             stretches.append(Stretch(parts[number], pieces, *lengths, *readers))
         return stretches
 
-    def _counted(self, file: File) -> Groups | None:
+    def _counted(self, file: File) -> RowGroups | None:
         """A fault is left for the pass that reads the file."""
         with suppress(DsubError):
             return self.format.groups(file, Request(Schema({}), ()))
@@ -334,7 +334,7 @@ def _read_pieces(
     return FilePart(tuple(pieces), form, notes).read(request)
 
 
-def _groups(form: Format, file: File, request: Request) -> Groups | None:
+def _groups(form: Format, file: File, request: Request) -> RowGroups | None:
     """With the ranges of keys beside those of the stored columns."""
     if (groups := form.groups(file, _stored(request))) is None:
         return None

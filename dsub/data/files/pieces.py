@@ -39,7 +39,7 @@ class Piece(NamedTuple):
         return self.stop - self.start
 
 
-class Groups(NamedTuple):
+class RowGroups(NamedTuple):
     """The runs of rows that a file describes in its footer."""
 
     pieces: Sequence[Piece]
@@ -80,7 +80,7 @@ class Format(ABC):
         With `threads`, other cores are idle and may help.
         """
 
-    def groups(self, file: File, request: Request) -> Groups | None:
+    def groups(self, file: File, request: Request) -> RowGroups | None:
         """The file's groups of rows, with the ranges of the requested columns, if it tells."""
         return None
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dsub.data.files.paths import File, for_each
-from dsub.data.files.pieces import Groups, Piece, joined
+from dsub.data.files.pieces import Piece, RowGroups, joined
 from dsub.data.table import Batch, Part, Request
 
 # A place costs the decoding of a page in each column, however few rows it gives.
@@ -42,7 +42,7 @@ class Stretch(Part):
     #: How many parts the table has for each stretch, and about how many rows a part.
     parts: float
     part_rows: float
-    groups: Callable[[File, Request], Groups | None]
+    groups: Callable[[File, Request], RowGroups | None]
     reader: Callable[[Sequence[Piece], Request], Any]
 
     def read(self, request: Request) -> Iterator[Batch]:

@@ -15,7 +15,7 @@ _LONGEST_REQUEST = 8 * 1024**2
 _REQUESTS_AT_ONCE = 4
 
 
-class Span(NamedTuple):
+class ByteSpan(NamedTuple):
     """Bytes `start` to `stop` of a file, which hold values of the rows `first` to `last`."""
 
     start: int
@@ -24,15 +24,17 @@ class Span(NamedTuple):
     last: int
 
 
-def joined_spans(spans: Iterable[Span]) -> list[Span]:
-    result: list[Span] = []
+def joined_spans(spans: Iterable[ByteSpan]) -> list[ByteSpan]:
+    result: list[ByteSpan] = []
     for span in sorted(spans):
         if result and (
             span.start - result[-1].stop <= _LONGEST_GAP
             and span.stop - result[-1].start <= _LONGEST_REQUEST
         ):
             start, stop, first, last = result.pop()
-            span = Span(start, max(stop, span.stop), min(first, span.first), max(last, span.last))
+            span = ByteSpan(
+                start, max(stop, span.stop), min(first, span.first), max(last, span.last)
+            )
         result.append(span)
     return result
 
@@ -42,10 +44,10 @@ class Prefetching(io.RawIOBase):
 
     def __init__(self, file: File, stream: IO[bytes]) -> None:
         self._file, self._stream = file, stream
-        self._fetched: dict[Span, Future[bytes]] = {}
+        self._fetched: dict[ByteSpan, Future[bytes]] = {}
         self._pool = ThreadPoolExecutor(_REQUESTS_AT_ONCE)
 
-    def expect(self, spans: Iterable[Span], first: int, last: int) -> None:
+    def expect(self, spans: Iterable[ByteSpan], first: int, last: int) -> None:
         """Fetch the spans that hold any of the rows `first` to `last`, and forget the others."""
         self._fetched = {
             span: self._fetched.get(span) or self._pool.submit(self._file.fetch, *span[:2])

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from dsub.data.files.hive import key_column
 from dsub.data.files.paths import File, for_each
-from dsub.data.files.pieces import Format, Groups, Piece, joined, sampled
+from dsub.data.files.pieces import Format, Piece, RowGroups, joined, sampled
 from dsub.data.table import Filter, Request, Skipped
 from dsub.errors import DsubError
 
@@ -62,16 +62,16 @@ def by_footers(
 
 def _judged(
     form: Format, where: Filter, keys: frozenset[str], stored: Request, left: set[File], file: File
-) -> tuple[Groups, list[bool]]:
+) -> tuple[RowGroups, list[bool]]:
     """A file's row groups, and whether each may hold a row."""
     groups = None
     if file not in left and file.rows is not None:
-        return Groups([Piece(file, 0, file.size)], [file.rows], {}), [False]
+        return RowGroups([Piece(file, 0, file.size)], [file.rows], {}), [False]
     # A damaged file is reported by the pass that reads it, if any does.
     with suppress(DsubError):
         groups = form.groups(file, stored if file in left else replace(stored, columns=()))
     if groups is None:
-        return Groups([Piece(file, 0, file.size)], [0], {}), [file in left]
+        return RowGroups([Piece(file, 0, file.size)], [0], {}), [file in left]
     size = len(groups.pieces)
     if file not in left or not size or not groups.ranges:
         return groups, np.full(size, file in left).tolist()

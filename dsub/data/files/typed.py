@@ -17,7 +17,7 @@ from dsub.data.frames.in_memory import ArrowTable
 from dsub.data.table import Batch, Request, Schema
 
 
-class Run(NamedTuple):
+class ArrowRun(NamedTuple):
     """Consecutive rows of a file. The fields are those of a `Batch`."""
 
     rows: pa.Table
@@ -36,7 +36,7 @@ class Typed(Format):
         """The file's columns, with enough rows to show the order of any levels."""
 
     @abstractmethod
-    def runs(self, piece: Piece, request: Request, threads: bool) -> Generator[Run]:
+    def runs(self, piece: Piece, request: Request, threads: bool) -> Generator[ArrowRun]:
         """The piece's rows, with those of the requested columns that the file has."""
 
     def as_requested(self, column: Any, name: str, request: Request, file: File) -> pa.Array:

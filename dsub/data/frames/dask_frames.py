@@ -146,7 +146,9 @@ class DaskTable(HeldTable):
     @property
     def empty(self) -> pd.DataFrame:
         """Its columns and their types, with no row."""
-        return self.source._meta
+        from dask.dataframe.utils import make_meta  # type: ignore[attr-defined]
+
+        return make_meta(self.source)
 
     def peek(self) -> Schema:
         schema = pandas_schema(self.empty, look=False)

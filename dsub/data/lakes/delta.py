@@ -61,7 +61,8 @@ def of_table(table: Any, storage_options: Options) -> tuple[list[File], Lake]:
         columns = _columns(table, metadata.configuration.get("delta.columnMapping.mode", "none"))
         lake = Lake(Snapshot("Delta", str(metadata.id), str(table.version())), columns)
         live = list(_live(table, columns, metadata.partition_columns))
-    options = storage_options or _for_files(root, table._storage_options or {})
+    # The options that the table was opened with are private. Without them, the user gives fsspec's.
+    options = storage_options or _for_files(root, getattr(table, "_storage_options", None) or {})
     return lake.files(unquote(root), live, options), lake
 
 

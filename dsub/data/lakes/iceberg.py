@@ -57,7 +57,7 @@ def of_scan(scan: Any, storage_options: Options) -> tuple[list[File], Lake]:
     return lake.files(root, live, storage_options or s3_options(root, given)), lake
 
 
-class Scan(Query):
+class FilteredScan(Query):
     """A scan with a filter or a limit of its own, which only pyiceberg can apply."""
 
     name = "the Iceberg scan"

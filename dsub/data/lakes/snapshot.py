@@ -18,7 +18,7 @@ import pyarrow as pa
 from dsub.arrays import Bools, Ints
 from dsub.data.columns import as_requested, kind_of
 from dsub.data.files.paths import File, Stores, hashed, reason_of, without_secrets
-from dsub.data.files.pieces import Groups, Piece
+from dsub.data.files.pieces import Piece, RowGroups
 from dsub.data.frames.in_memory import arrow_schema
 from dsub.data.parquet.reader import Parquet
 from dsub.data.table import Batch, Range, Request, Schema, Snapshot
@@ -135,7 +135,7 @@ class Lake(Parquet):
         kinds = {name: kind for name, kind in whole.kinds.items() if stored.kinds or name in keys}
         return replace(whole, kinds=kinds), keys
 
-    def groups(self, file: File, request: Request) -> Groups:
+    def groups(self, file: File, request: Request) -> RowGroups:
         assert isinstance(file, LakeFile)
         groups = super().groups(file, request)
         if not file.deleted:
@@ -145,7 +145,7 @@ class Lake(Parquet):
         left = np.array([rows - is_deleted[stop - rows : stop].sum() for rows, stop in sizes])
         kept = np.flatnonzero(left)
         ranges = {n: Range(*(end.take(kept) for end in ends)) for n, ends in groups.ranges.items()}
-        return Groups([groups.pieces[int(k)] for k in kept], left[kept].tolist(), ranges)
+        return RowGroups([groups.pieces[int(k)] for k in kept], left[kept].tolist(), ranges)
 
     def read(
         self, piece: Piece, request: Request, batch_rows: int, threads: bool = False

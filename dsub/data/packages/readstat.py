@@ -20,7 +20,7 @@ from dsub.data.columns import kind_of
 from dsub.data.extras import library
 from dsub.data.files.paths import File
 from dsub.data.files.pieces import Piece, sampled
-from dsub.data.files.typed import Run, Typed, within
+from dsub.data.files.typed import ArrowRun, Typed, within
 from dsub.data.frames.polars_frames import to_arrow
 from dsub.data.packages.stata import FIRST_IN_UNICODE, by_pandas, layout_of
 from dsub.data.packages.times import Variable, as_meant, clock_of
@@ -110,7 +110,7 @@ class ReadStat(Typed):
                             break
         return values
 
-    def runs(self, piece: Piece, request: Request, threads: bool) -> Generator[Run]:
+    def runs(self, piece: Piece, request: Request, threads: bool) -> Generator[ArrowRun]:
         books: Mapping[str, Codebook] = request.schema.details
         with closing(self._decoded(piece, request.columns, threads)) as reading:
             for run, variables in reading:
@@ -135,7 +135,7 @@ class ReadStat(Typed):
 
     def _decoded(
         self, piece: Piece, names: Sequence[str] | None, threads: bool
-    ) -> Generator[tuple[Run, dict[str, Variable]]]:
+    ) -> Generator[tuple[ArrowRun, dict[str, Variable]]]:
         """Each run, and what the file notes about each column. A file of no rows gives one run."""
         file, ending = piece.file, os.path.splitext(piece.file.name)[1].lower()
         scan = library("polars_readstat", "stata", f"the {self.program} file {file.name}")
@@ -189,7 +189,7 @@ def _runs(
     program: str,
     first: int,
     rows: range | None,
-) -> Iterator[tuple[Run, dict[str, Variable]]]:
+) -> Iterator[tuple[ArrowRun, dict[str, Variable]]]:
     """The reader's rows, which are the file's from `first` on, and among the piece's `rows`."""
     import polars
     from polars_readstat import PyPolarsReadstat
@@ -205,7 +205,7 @@ def _runs(
     source = PyPolarsReadstat(reader.path, length, None, reader.threads, True, **options)
     source.set_with_columns(chosen)
 
-    def run(frame: Any, mended: Mapping[str, pa.Array]) -> tuple[Run, dict[str, Variable]]:
+    def run(frame: Any, mended: Mapping[str, pa.Array]) -> tuple[ArrowRun, dict[str, Variable]]:
         table, locate = to_arrow(frame), partial(_locate, file.name, first)
         given = {name: table[name].combine_chunks() for name in chosen} | {**mended}
         columns, notes = {}, set()
@@ -225,7 +225,7 @@ def _runs(
             if is_used and pa.types.is_date(array.type) and columns[name].type == pa.float64():
                 notes.add(_LIKE_A_DATE.format(name))
         share = min((first + len(frame) - rows.start) / max(len(rows), 1), 0.999)
-        return Run(pa.table(columns), first, share, locate, frozenset(notes)), variables
+        return ArrowRun(pa.table(columns), first, share, locate, frozenset(notes)), variables
 
     spoilt: list[Any] = [polars.Time] if program == "Stata" else []
     spoilt += [polars.String] * (program == "Stata" and metadata["version"] < FIRST_IN_UNICODE)
@@ -246,7 +246,7 @@ def _locate(name: str, first: int, row: int) -> str:
     return f"{name}, row {first + row + 1:,}"
 
 
-def _require_decoded(texts: pa.ChunkedArray, name: str, run: Run) -> None:
+def _require_decoded(texts: pa.ChunkedArray, name: str, run: ArrowRun) -> None:
     """Letters that could not be decoded all look alike, so two levels might become one."""
     if (row := pc.index(pc.match_substring(texts, "\ufffd"), True).as_py()) >= 0:
         raise DsubError(

@@ -28,7 +28,7 @@ _DATA, _TEXTS = 9, 10
 _MOST_AROUND = 16 * 1024**2
 
 
-class Layout(NamedTuple):
+class StataLayout(NamedTuple):
     rows: int
     width: int
     #: The bytes before and after the rows.
@@ -47,7 +47,7 @@ class Layout(NamedTuple):
         return b"".join([head, stream.read(len(rows) * self.width), self.after])
 
 
-def layout_of(stream: IO[bytes], size: int) -> Layout | None:
+def layout_of(stream: IO[bytes], size: int) -> StataLayout | None:
     """None if the file must be read whole: it is older, or has long texts, or a faulty map."""
     if not (found := _HEAD.match(stream.read(1024))):
         return None
@@ -63,7 +63,7 @@ def layout_of(stream: IO[bytes], size: int) -> Layout | None:
     stream.seek(stop)
     after = stream.read(size - stop)
     is_sound = before.endswith(b"<data>") and after.startswith(b"</data><strls></strls>")
-    return Layout(rows, (stop - start) // rows, before, after) if is_sound else None
+    return StataLayout(rows, (stop - start) // rows, before, after) if is_sound else None
 
 
 @contextmanager

@@ -20,8 +20,16 @@ from dsub.data.columns import (
     pandas_categoricals,
 )
 from dsub.data.files.paths import File
-from dsub.data.files.pieces import Format, Groups, Piece, conformed, in_one_zone, position, sampled
-from dsub.data.files.prefetching import Prefetching, Span, joined_spans
+from dsub.data.files.pieces import (
+    Format,
+    Piece,
+    RowGroups,
+    conformed,
+    in_one_zone,
+    position,
+    sampled,
+)
+from dsub.data.files.prefetching import ByteSpan, Prefetching, joined_spans
 from dsub.data.numbers import is_long
 from dsub.data.parquet.footer import categoricals, stored_ranges, without_wide_integers
 from dsub.data.table import Batch, Kind, Range, Request, Schema
@@ -102,7 +110,7 @@ class Parquet(Format):
         metadata = self._footer(file).metadata
         return float(metadata.num_rows * metadata.num_columns)
 
-    def groups(self, file: File, request: Request) -> Groups:
+    def groups(self, file: File, request: Request) -> RowGroups:
         footer = self._footer(file)
         with _decoding(file):
             # Tiny row groups may share an offset. No piece can part them, so they count as one.
@@ -120,7 +128,9 @@ class Parquet(Format):
                     ranges[name] = Range(*(end[name] for end in ends))
         stops = [*list(shared)[1:], file.size]
         pieces = [Piece(file, start, stop) for start, stop in zip(shared, stops, strict=False)]
-        return Groups(pieces, [sum(group[3] for group in run) for run in shared.values()], ranges)
+        return RowGroups(
+            pieces, [sum(group[3] for group in run) for run in shared.values()], ranges
+        )
 
     def read(
         self, piece: Piece, request: Request, batch_rows: int, threads: bool = False
@@ -223,7 +233,7 @@ def _emptied(arrays: deque[pa.Array]) -> Iterator[pa.Array]:
 
 def _spans(
     metadata: Any, groups: list[tuple[int, int, int]], names: Sequence[str], file: File
-) -> list[Span]:
+) -> list[ByteSpan]:
     """Where these columns lie. If the footer is wrong, the right bytes are fetched later."""
     wanted = set(names)
     leaves = [k for k in range(metadata.num_columns) if metadata.schema.column(k).path in wanted]
@@ -234,7 +244,7 @@ def _spans(
             for chunk in chunks:
                 start = min(chunk.dictionary_page_offset or file.size, chunk.data_page_offset)
                 if 0 <= start < (stop := start + chunk.total_compressed_size) <= file.size:
-                    spans.append(Span(start, stop, first, first + rows))
+                    spans.append(ByteSpan(start, stop, first, first + rows))
     return joined_spans(spans)
 
 

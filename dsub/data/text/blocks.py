@@ -62,7 +62,7 @@ class Text:
         return _from_start(self.file, self.raw, self.declared, encoding)
 
 
-class Block(NamedTuple):
+class TextBlock(NamedTuple):
     """Whole rows."""
 
     offset: int
@@ -98,7 +98,7 @@ def _from_start(file: File, raw: IO[bytes], declared: str | None, encoding: str 
     return Text(file, raw, read, declared, "utf-8", splittable=False)
 
 
-def blocks(text: Text, piece: Piece, first_row: int, grammar: Grammar) -> Iterator[Block]:
+def blocks(text: Text, piece: Piece, first_row: int, grammar: Grammar) -> Iterator[TextBlock]:
     """The rows of a piece, from a text that has not been read from yet."""
     size = text.file.size
     if not text.splittable:
@@ -108,7 +108,7 @@ def blocks(text: Text, piece: Piece, first_row: int, grammar: Grammar) -> Iterat
             excess = text.read(first_row)[first_row:]
             for offset, data, standard, final in _cut(text, grammar, first_row, None, excess):
                 share = 1.0 if final else min(text.raw.tell() / size, 0.999)
-                yield Block(offset, data, standard, share)
+                yield TextBlock(offset, data, standard, share)
         return
     # The start comes last, so that a remote file still has the bytes that follow it.
     stop, start = (_row_after(text, cut, first_row, grammar) for cut in (piece.stop, piece.start))
@@ -116,7 +116,7 @@ def blocks(text: Text, piece: Piece, first_row: int, grammar: Grammar) -> Iterat
         raise _bad_cut(text, stop)
     text.raw.seek(start)
     for offset, data, standard, _ in _cut(text, grammar, start, stop, b""):
-        yield Block(offset, data, standard, (offset + len(data) - start) / (stop - start))
+        yield TextBlock(offset, data, standard, (offset + len(data) - start) / (stop - start))
 
 
 def _cut(

@@ -18,10 +18,10 @@ import pyarrow as pa
 from dsub.data.columns import kind_of, normalise
 from dsub.data.files.paths import File
 from dsub.data.files.pieces import Piece, conformed, sampled
-from dsub.data.files.typed import Run, Typed
+from dsub.data.files.typed import ArrowRun, Typed
 from dsub.data.options import Csv
 from dsub.data.table import Request, Schema
-from dsub.data.text.blocks import Block, blocks, open_text, place
+from dsub.data.text.blocks import TextBlock, blocks, open_text, place
 from dsub.data.text.cells import BadCell, missing_marks, without_codes
 from dsub.data.text.json_values import NESTED, Key, as_texts, converted, key_of
 from dsub.data.text.parser import locate
@@ -76,7 +76,7 @@ class JsonLines(Typed):
         spelt = frozenset(name for name, key in keys.items() if key.is_spelt)
         return Schema(kinds, faults=faults, spelt=spelt, zones=zones_of(_types(keys)), details=keys)
 
-    def runs(self, piece: Piece, request: Request, threads: bool) -> Generator[Run]:
+    def runs(self, piece: Piece, request: Request, threads: bool) -> Generator[ArrowRun]:
         keys: dict[str, Key] = {name: request.schema.details[name] for name in request.columns}
         types = {name: key.parsed_as for name, key in keys.items()}
         notes = frozenset(
@@ -95,7 +95,7 @@ class JsonLines(Typed):
                     if values.type == pa.float64() and types[name] == pa.int64():
                         types[name] = pa.float64()
                     rows = rows.set_column(number, name, values)
-            yield Run(rows, block.offset, block.share, where, notes)
+            yield ArrowRun(rows, block.offset, block.share, where, notes)
 
     def as_requested(self, column: Any, name: str, request: Request, file: File) -> pa.Array:
         if column.type == pa.string():  # also numbers that are labels
@@ -148,7 +148,7 @@ def _types(keys: Mapping[str, Key]) -> pa.Schema:
     return pa.schema({name: key.type for name, key in keys.items()})
 
 
-def _blocks(piece: Piece) -> Iterator[Block]:
+def _blocks(piece: Piece) -> Iterator[TextBlock]:
     with open_text(piece.file, None) as text:
         head = text.read(256)
         start = len(codecs.BOM_UTF8) * head.startswith(codecs.BOM_UTF8)
@@ -175,7 +175,7 @@ def _unique(names: Mapping[str, Any], pairs: list[tuple[str, Any]]) -> dict[str,
 
 
 def _objects(
-    block: Block, file: File, used: Mapping[str, Any] | None = None
+    block: TextBlock, file: File, used: Mapping[str, Any] | None = None
 ) -> Iterator[tuple[int, dict[str, Any]]]:
     decoder = json.JSONDecoder(object_pairs_hook=partial(_unique, used) if used else None)
     for offset, line in _LINES.rows(bytes(block.data)):
@@ -197,7 +197,7 @@ def _objects(
         yield block.offset + offset, row
 
 
-def _by_arrow(block: Block, types: Mapping[str, pa.DataType]) -> pa.Table | None:
+def _by_arrow(block: TextBlock, types: Mapping[str, pa.DataType]) -> pa.Table | None:
     """Arrow is quick, but takes only values of these very types, in strict JSON."""
     import pyarrow.json
 
@@ -219,7 +219,7 @@ def _without_nan(data: bytes) -> bytes:
     return data if is_in_text else data.replace(b"NaN", b"null")
 
 
-def _by_python(block: Block, keys: Mapping[str, Key], file: File) -> pa.Table:
+def _by_python(block: TextBlock, keys: Mapping[str, Key], file: File) -> pa.Table:
     """Every value as text, whatever its type."""
     rows = [[row.get(name) for name in keys] for _, row in _objects(block, file, keys)]
     for number, row in enumerate(rows):

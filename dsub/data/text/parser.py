@@ -21,7 +21,7 @@ from dsub.data.files.pieces import position
 from dsub.data.options import Csv, spell
 from dsub.data.table import Kind, Request
 from dsub.data.text import cells
-from dsub.data.text.blocks import BLOCK_BYTES, LONGEST_ROW, Block, Text, open_text, place
+from dsub.data.text.blocks import BLOCK_BYTES, LONGEST_ROW, Text, TextBlock, open_text, place
 from dsub.data.text.dialect import Dialect
 from dsub.data.text.rows import Grammar, grammar
 from dsub.data.text.spelling import to_values
@@ -49,7 +49,7 @@ class Parser:
         #: The type that Arrow is asked for, by position. It adapts to the blocks seen.
         self.types = {self.positions[name]: self._first_type(name) for name in self.kinds}
 
-    def parse(self, block: Block) -> tuple[dict[str, pa.Array], int, set[str]]:
+    def parse(self, block: TextBlock) -> tuple[dict[str, pa.Array], int, set[str]]:
         """The block's columns, its number of rows, and notes for the user."""
         table = self._arrow(block.data, self.types) if block.standard else None
         if table is not None:
@@ -101,7 +101,7 @@ class Parser:
         except pa.ArrowInvalid:
             return None
 
-    def _may_have_blank_rows(self, columns: dict[str, pa.Array], block: Block) -> bool:
+    def _may_have_blank_rows(self, columns: dict[str, pa.Array], block: TextBlock) -> bool:
         """Rows of bare delimiters are no rows, and that must not depend on the columns read."""
         if any(column.null_count == 0 for column in columns.values()):
             return False
@@ -111,7 +111,7 @@ class Parser:
             for start in (b"", b"\n", b"\r")
         )
 
-    def _as_text(self, block: Block) -> pa.Table:
+    def _as_text(self, block: TextBlock) -> pa.Table:
         """The block's cells as bytes, whatever is odd about its rows."""
         as_bytes = dict.fromkeys(self.types, _RAW)
         tidy = block.standard and not self._may_have_blank_rows({}, block)
@@ -141,7 +141,7 @@ class Parser:
             f"{fix} If the layout was misjudged, set {spell('delimiter')} or {spell('skip')}."
         )
 
-    def _columns(self, table: pa.Table, block: Block) -> tuple[dict[str, pa.Array], set[str]]:
+    def _columns(self, table: pa.Table, block: TextBlock) -> tuple[dict[str, pa.Array], set[str]]:
         columns: dict[str, pa.Array] = {}
         notes: set[str] = set()
         for name, index in self.positions.items():
@@ -199,7 +199,7 @@ class Parser:
             values = normalise(to_stamps(texts, values))
         return values.take(raw.indices)
 
-    def _refusal(self, name: str, bad: cells.BadCell, block: Block) -> DsubError:
+    def _refusal(self, name: str, bad: cells.BadCell, block: TextBlock) -> DsubError:
         def is_culprit(row: bytes) -> bool:
             cell = self.grammar.cells(row)[self.positions[name]]
             return bad.value in (cell, cells.decode(cell, self.text.encoding, "replace"))
@@ -214,7 +214,7 @@ class Parser:
             f"which {bad.problem}.\n{fix}"
         )
 
-    def _place(self, block: Block, offset: int) -> str:
+    def _place(self, block: TextBlock, offset: int) -> str:
         return place(self.text.file, self.csv.encoding, block.offset + offset)
 
 

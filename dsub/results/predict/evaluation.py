@@ -20,7 +20,7 @@ from dsub.formula.applying import asked_roles
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Tally, usable
 from dsub.results.predict import sums
-from dsub.results.predict.predictor import UNSEEN_FIX, Linear, Predictor
+from dsub.results.predict.predictor import UNSEEN_FIX, LinearPredictors, Predictor
 from dsub.results.predict.sums import Bins, Key
 from dsub.results.record import Record
 from dsub.results.report.cautions import cautioned, unfiltered
@@ -33,7 +33,7 @@ def evaluate(record: Record, table: Table, by: Any, where: Any) -> Delayed:
     return sums.on_table("evaluate", table, record.recipe, roles, begin, with_response=True)
 
 
-def scored(record: Record, recipe: Recipe, batch: Batch) -> tuple[Linear | None, Tally]:
+def scored(record: Record, recipe: Recipe, batch: Batch) -> tuple[LinearPredictors | None, Tally]:
     """A batch's rows that have a response and a prediction, and the account of the others."""
     predictor, (rows, tally) = Predictor(record), usable(batch, recipe.model)
     try:
@@ -86,7 +86,7 @@ class _Evaluation(sums.RecipePass[_Scores]):
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
-def _terms(family: Family, linear: Linear) -> dict[str, Floats]:
+def _terms(family: Family, linear: LinearPredictors) -> dict[str, Floats]:
     """Row by row, with the weights in them. Those after "expected" are averaged."""
     observed, eta = linear.observed, linear.eta
     y, weights, mean = observed.response, observed.weights, family.mean(eta)

@@ -29,7 +29,7 @@ from dsub.results.record import Record
 UNSEEN_FIX = 'To give them a missing prediction, use unseen="missing" (--unseen missing).'
 
 
-class Linear(NamedTuple):
+class LinearPredictors(NamedTuple):
     rows: Rows
     observed: Observations
     #: (rows,) each: the linear predictor, and whether it rests on a term that is not estimable.
@@ -124,7 +124,7 @@ class Predictor:
                 return Mapped(values, passing, {self.aliased_warning()})
         return Mapped(values, passing, set())
 
-    def linear(self, recipe: Recipe, rows: Rows) -> Linear | None:
+    def linear(self, recipe: Recipe, rows: Rows) -> LinearPredictors | None:
         """The linear predictors of these usable rows; None if none has one."""
         rows, effects = self._effects(recipe, rows)
         if not len(rows):
@@ -132,9 +132,11 @@ class Predictor:
         observed = _numbers(recipe, rows, self.record.family)
         coefficients = self.record.coefficients[self.record.places]
         eta = observed.design.times(coefficients) + observed.offset + effects[0]
-        return Linear(rows, observed, eta, self._rests_on_aliased(observed.design, effects[1:]))
+        return LinearPredictors(
+            rows, observed, eta, self._rests_on_aliased(observed.design, effects[1:])
+        )
 
-    def _on_scale(self, linear: Linear) -> Floats:
+    def _on_scale(self, linear: LinearPredictors) -> Floats:
         family, observed, eta = self.record.family, linear.observed, linear.eta
         if self.scale == "link":
             if not self.interval:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import math
 import os
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -24,7 +23,6 @@ from dsub.formula.expressions.functions import Functions
 from dsub.formula.factors.levels import Levels
 from dsub.formula.model import Model, Specification
 from dsub.formula.recipe import Recipe
-from dsub.formula.rows import UNINFORMATIVE, Tally
 from dsub.results.effects import Absorbed
 from dsub.results.inference import tidy
 from dsub.results.record import Goodness, Record, Reuse
@@ -42,6 +40,7 @@ from dsub.results.store.shapes import (
     text,
 )
 from dsub.results.store.spreadsheet import TABLE_ENDINGS, encode_table, is_table
+from dsub.results.store.tally import restored_tally, tally_fields
 from dsub.results.store.writing import Options, Place, has_ending, read_whole, write_whole
 
 FORMAT = "dsub-fit"
@@ -80,6 +79,9 @@ _SHAPE = {
         "textual": flag,
     },
 }
+# Fields of a record that are stored under their names. A figure that is not finite is null.
+_AS_STORED = "method", "cov", "seed", "rank", "passes", "converged"
+_FIGURES = "ridge", "log_likelihood", "deviance", "dispersion", "error_bound"
 _DAMAGE = (
     ArithmeticError,
     AssertionError,
@@ -137,7 +139,7 @@ def to_json(document: dict[str, Any]) -> str:
         f" {json.dumps(name)}: {json.dumps(_strict(value), ensure_ascii=False, allow_nan=False)}"
         for name, value in document.items()
     )
-    fields = (UNSAFE.sub(lambda found: f"\\u{ord(found[0]):04x}", field) for field in fields)
+    fields = (UNSAFE.sub(lambda sign: f"\\u{ord(sign[0]):04x}", field) for field in fields)
     return "{\n" + ",\n".join(fields) + "\n}\n"
 
 
@@ -159,7 +161,7 @@ def save(record: Record, path: Place, storage_options: Options = None) -> None:
 
 def document(record: Record) -> dict[str, Any]:
     """What a saved fit holds."""
-    recipe, tally, negative = record.recipe, record.tally, record.negative_covariance
+    recipe, negative = record.recipe, record.negative_covariance
     specification, schema = recipe.model.specification, recipe.model.schema
     model = {
         "roles": dict(specification.roles),
@@ -184,7 +186,7 @@ def document(record: Record) -> dict[str, Any]:
         "dsub": __version__,
         **report(record),
         "model": model,
-        "losses": {"weightless": tally.weightless, "missing_in": dict(tally.missing_in)},
+        "losses": tally_fields(record.tally, "weightless", "missing_in"),
         "rank": record.rank,
         "predicting_coefficients": record.coefficients.tolist(),
         "undetermined": record.undetermined.tolist(),
@@ -240,12 +242,8 @@ def restore(document: Any, path: Place, functions: Functions, family: Family | N
         record = _record(document, functions, family)
         if min(record.tally.used, record.tally.observations) < 1 or record.tally.missing < 0:
             raise ValueError("its counts of rows disagree")
-        if (
-            record.converged
-            and record.passes
-            and not math.isfinite(record.worth or math.nan)
-            and not math.isfinite(record.error_bound)
-        ):
+        is_bounded = math.isfinite(record.worth or math.nan) or math.isfinite(record.error_bound)
+        if record.converged and record.passes and not is_bounded:
             raise ValueError("it lacks its error_bound")
         with np.errstate(all="ignore"):
             report(record)  # it takes the figures that follow from the stored ones
@@ -253,7 +251,7 @@ def restore(document: Any, path: Place, functions: Functions, family: Family | N
 
 
 def _record(document: dict[str, Any], functions: Functions, family: Family | None) -> Record:
-    stored, rows, losses = document["model"], document["rows"], document["losses"]
+    stored, rows = document["model"], document["rows"]
     specification = Specification(
         document["formula"],
         # Brackets keep the negation that an older dsub read in a leading "~".
@@ -270,7 +268,7 @@ def _record(document: dict[str, Any], functions: Functions, family: Family | Non
     snapshot = Snapshot(**document["snapshot"]) if "snapshot" in document else None
     schema = Schema(stored["columns"], textual=stored["textual"], snapshot=snapshot)
     model = Model.resolve(specification, schema)
-    levels = {text: Levels(found) for text, found in stored["levels"].items()}
+    levels = {text: Levels(listed) for text, listed in stored["levels"].items()}
     recipe = Recipe(model, levels, stored["states"])
     family = family_named(document["family"] if family is None else family)
     assert model.formula.response is not None
@@ -287,17 +285,14 @@ def _record(document: dict[str, Any], functions: Functions, family: Family | Non
         return np.array(document[name], dtype=float).reshape(shape)
 
     terms, factors = len(names), model.formula.absorbed
-    uninformative = +Counter({key: int(rows[key]) for key in UNINFORMATIVE if factors})
     changes = document.get("undetermined", [])
     files = document.get("files")
+    plain: dict[str, Any] = {name: document[name] for name in _AS_STORED}
+    plain |= {name: float(array(name)) for name in _FIGURES}
     return Record(
+        **plain,
         recipe=recipe,
         family=family,
-        method=str(document["method"]),
-        cov=str(document["cov"]),
-        ridge=float(document["ridge"]),
-        log_likelihood=float(array("log_likelihood")),
-        seed=int(document["seed"]),
         coefficients=array("predicting_coefficients", terms),
         estimable=np.array([row["estimate"] is not None for row in document["coefficients"]], bool),
         covariance=array("covariance", terms, terms),
@@ -306,24 +301,10 @@ def _record(document: dict[str, Any], functions: Functions, family: Family | Non
         if "negative_covariance" in document
         else None,
         undetermined=np.array(changes, float).reshape(len(changes), terms),
-        rank=int(document["rank"]),
-        deviance=float(array("deviance")),
-        dispersion=float(array("dispersion")),
-        error_bound=float(array("error_bound")),
-        tally=Tally(
-            int(rows["read"]),
-            int(rows["filtered"]),
-            int(rows["dropped"] - losses["weightless"] - uninformative.total()),
-            int(losses["weightless"]),
-            Counter(losses["missing_in"]),
-            uninformative=uninformative,
-            repeated=int(document.get("nobs", rows["used"]) - rows["used"]),
-        ),
-        subsample_size=int(rows["subsample"]),
+        tally=restored_tally(document, bool(factors)),
+        subsample_size=rows["subsample"],
         effective_sample_size=float(document["effective_sample_size"]),
         largest_weight=float(document["largest_weight"]),
-        passes=int(document["passes"]),
-        converged=bool(document["converged"]),
         warnings=tuple(map(str, document["warnings"])),
         absorbed=Absorbed.restored(document, factors) if factors else None,
         worth=document.get("worth"),

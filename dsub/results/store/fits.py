@@ -13,8 +13,7 @@ from dsub.formula.expressions.functions import Functions
 from dsub.results.members import Member, Members
 from dsub.results.record import Record
 from dsub.results.report import regression_table
-from dsub.results.store import fit as storage
-from dsub.results.store import spreadsheet
+from dsub.results.store import fit, spreadsheet
 from dsub.results.store.shapes import check, flag, level, size, text
 from dsub.results.store.writing import Options, Place, has_ending, write_whole
 
@@ -35,7 +34,7 @@ _TABLES = {".html": "html", ".md": "markdown", ".tex": "latex"}
 TABLE_ENDINGS = *spreadsheet.TABLE_ENDINGS, *_TABLES
 
 
-def report(members: Members, of_fit: Callable[[Record], Any] = storage.report) -> dict[str, Any]:
+def report(members: Members, of_fit: Callable[[Record], Any] = fit.report) -> dict[str, Any]:
     """What `--json` prints."""
     named = [({"model": m.model, "group": list(m.group)}, m) for m in members.all]
     return {
@@ -48,7 +47,7 @@ def report(members: Members, of_fit: Callable[[Record], Any] = storage.report) -
 
 def document(members: Members) -> dict[str, Any]:
     head = {"format": FORMAT, "version": VERSION, "dsub": __version__, "bare": members.is_bare}
-    return head | report(members, storage.document)
+    return head | report(members, fit.document)
 
 
 def save(members: Members, path: Place, storage_options: Options = None) -> None:
@@ -60,7 +59,7 @@ def save(members: Members, path: Place, storage_options: Options = None) -> None
         shown = members.fitted[: regression_table.MOST_COLUMNS]
         content = regression_table.summarise(members, shown, form).encode()
     else:
-        content = storage.to_json(document(members)).encode()
+        content = fit.to_json(document(members)).encode()
     write_whole(path, content, storage_options)
 
 
@@ -69,12 +68,12 @@ def restore(document: Any, path: Place, functions: Functions, family: Family | N
 
     def member(entry: dict[str, Any]) -> Member:
         record = None
-        if (fit := entry.get("fit")) is not None:
-            own = family if family is not None and family.name == fit["family"] else None
-            record = storage.restore(fit, path, functions, own)
+        if (stored := entry.get("fit")) is not None:
+            is_custom = family is not None and family.name == stored["family"]
+            record = fit.restore(stored, path, functions, family if is_custom else None)
         return Member(str(entry["model"]), tuple(entry["group"]), record, entry.get("reason", ""))
 
-    with storage.reading(document, path, FORMAT, VERSION, "Fit and save them again."):
+    with fit.reading(document, path, FORMAT, VERSION, "Fit and save them again."):
         check(document, _SHAPE)
         members = list(map(member, document["fits"] + document["failed"]))
         if not document["fits"]:
