@@ -118,9 +118,9 @@ GUARDS = {
         "families/test_fits.py::test_quantiles_of_a_response_with_many_ties_are_exact",
     ),
     "rows that may have changed sides are charged": Guard(
-        "families/quantile.py",
-        "weights * np.sqrt(chance)",
-        "0",
+        "families/terms.py",
+        "before.slope), least)",
+        "before.slope), 0 * least)",
         own_test("rows_that_may_have_changed_sides_are_charged"),
     ),
     "a family's own parameter adds its error": Guard(

@@ -14,6 +14,8 @@ from dsub.core.problem import Method, Settings
 from dsub.errors import DsubError
 from dsub.families import family_named
 from dsub.families.base import Family
+from dsub.families.kinds import Categorical, Nonlinear
+from dsub.families.refusals import check_roles
 from dsub.formula.model import Specification, cluster_roles
 from dsub.formula.parsing.bar import has_bar, refuse_bar
 from dsub.formula.parsing.spellings import without_roles
@@ -92,7 +94,7 @@ def _refuse_beside_assist(
         and "most levels would have no label to correct their predictions",
         f'method "{method.name}"': method.name != "auto"
         and "it draws rows of its own, which would have no labels",
-        f'family "{settings.family.name}"': not settings.family.predicts
+        f'family "{settings.family.name}"': isinstance(settings.family, Nonlinear)
         and "it has no linear predictor, in which to predict a row's slope",
         "cbind": "trials" in without_roles(formula, {})[1]
         and "a row without its counts has no known number of trials, as it has with trials=",
@@ -125,8 +127,8 @@ def specify(
     if function in ("fit", "compare", "sample_size") or "cbind" not in str(formula):
         formula, roles = without_roles(formula, roles)
     if family is not None:
-        family.check_roles(roles)
-    functions, labelled = options["functions"] or {}, bool(family and family.labelled)
+        check_roles(family, roles)
+    functions, labelled = options["functions"] or {}, isinstance(family, Categorical)
     named = options.get("columns") or {}
     return Specification(formula, roles, functions, options["max_terms"], labelled, columns=named)
 

@@ -15,6 +15,7 @@ from dsub.data.sources import open_table
 from dsub.engine.choice import lazily
 from dsub.engine.steps import Program
 from dsub.errors import DsubError
+from dsub.families.glm import Glm
 from dsub.formula.conditions import Where
 from dsub.formula.parsing.bar import has_bar
 from dsub.many.models import ManyModels, resolved
@@ -124,4 +125,4 @@ def _is_plain(arguments: FitArguments) -> bool:
     specification, settings, method = arguments
     is_sized = settings.n or settings.pilot
     has_more = is_sized or has_bar(specification.formula)
-    return method.name == "auto" and settings.family.has_rates and not has_more
+    return method.name == "auto" and isinstance(settings.family, Glm) and not has_more

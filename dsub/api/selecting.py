@@ -23,6 +23,7 @@ from dsub.data.sources import is_a, open_table
 from dsub.engine.steps import Chain, Reads, followed
 from dsub.errors import DsubError, listing, plural
 from dsub.families.base import Family
+from dsub.families.glm import Glm, needs_coefficients
 from dsub.formula.block import Block
 from dsub.formula.expressions.functions import Functions
 from dsub.formula.model import Specification
@@ -140,8 +141,8 @@ def select(
     guess: Guess = None
     warnings = list(ignored(method, unused))
     # An active draw for a loss that is no GLM is that for least squares.
-    is_glm = settings.family.has_rates or not selector.is_guided
-    if selector.is_local and is_glm and settings.family.needs_coefficients:
+    is_glm = isinstance(settings.family, Glm) or not selector.is_guided
+    if selector.is_local and is_glm and needs_coefficients(settings.family):
         if coefficients is not None:
             guess = GivenGuess.of(coefficients)
         elif pilot is not None and not (selector.is_guided and _cannot_guide(pilot_record)):
@@ -263,7 +264,7 @@ def efficiency(
     """
     options = checked("efficiency", among("efficiency", locals()))
     settings, guess = settings_of("efficiency", options), None
-    if settings.family.needs_coefficients:
+    if needs_coefficients(settings.family):
         guess = GivenGuess((), ()) if coefficients is None else GivenGuess.of(coefficients)
     specification = _sides(specify("efficiency", formula, options))[1]
     if isinstance(rows, Selection):

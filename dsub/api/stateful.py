@@ -20,6 +20,7 @@ from dsub.data.table import Part, Schema, Table
 from dsub.engine.choice import lazily
 from dsub.engine.steps import Chain, Program, followed
 from dsub.errors import DsubError
+from dsub.families.kinds import Smooth
 from dsub.formula.parsing.bar import has_bar
 from dsub.results.fit import Fit
 from dsub.results.record import Reuse
@@ -55,9 +56,7 @@ def _unserved(arguments: FitArguments, table: Table) -> str | None:
     reasons = {
         "data that are not files": not isinstance(table, FileTable),
         f'method "{method.name}"': method.name != "auto",
-        f'family "{settings.family.name}"': not (
-            settings.family.smooth and settings.family.predicts
-        ),
+        f'family "{settings.family.name}"': not isinstance(settings.family, Smooth),
         "absorbed factors": has_bar(specification.formula),
         "clustered errors": "cluster" in specification.roles,
     }

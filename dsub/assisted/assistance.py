@@ -29,6 +29,8 @@ from dsub.engine.steps import Chain, Step
 from dsub.errors import DsubError
 from dsub.families import family_named
 from dsub.families.base import Family
+from dsub.families.glm import Glm, as_glm
+from dsub.families.kinds import extras
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows, Tally, usable
 from dsub.linalg.basis import Basis
@@ -61,12 +63,12 @@ class Assistance:
     def begin(self, uniform: Rows, tally: Tally) -> Chain[Fit]:
         """`uniform` is a simple random sample of the rows that `tally` counts as used."""
         sample = self.problem.sample(self.labelled.rows, self.labelled.weights)
-        if sample.family.has_rates and np.ptp(sample.observations.response):
+        if isinstance(sample.family, Glm) and np.ptp(sample.observations.response):
             return self._by_predictions(sample, uniform, tally)
         return self._by_slopes(sample, tally)
 
     def _by_predictions(self, sample: Sample, uniform: Rows, tally: Tally) -> Chain[Fit]:
-        if sample.family.extras():  # such as alpha, which only the labels can tell
+        if extras(sample.family):  # such as alpha, which only the labels can tell
             sample = plain_fit(sample).sample
         found = trained(sample, self.columns, list(self.columns), self.listed)
         predict = partial(_predicted, self.recipe, found.helper, sample.family)
@@ -119,7 +121,7 @@ class Assistance:
         misses = slopes - family.derivatives(found.predictions, eta).slope
         left_out = misses / (1 - np.minimum(found.leverages, 0.5))
         spread = precision.expected_squares(
-            family, found.eta, eta, left_out, precision.trials_of(observed)
+            as_glm(family), found.eta, eta, left_out, precision.trials_of(observed)
         )
         least = precision.least_share(family, observed)
         influence = precision.Influence(

@@ -22,6 +22,8 @@ from dsub.core.null_model import null_fit
 from dsub.core.plain_fit import plain_fit
 from dsub.core.sample import Sample
 from dsub.families.base import Family
+from dsub.families.binomial import Binary
+from dsub.families.glm import Glm, as_glm
 from dsub.linalg.design import Design
 from dsub.linalg.matrix import inverse
 
@@ -51,7 +53,7 @@ class Proxy:
             return None
         low, high = float(np.nanmin(x)), float(np.nanmax(x))
         scale = "log" * (family.link.name == "log" and low >= 0)
-        scale += "logit" * (family.binary and low >= 0 and high <= 1)
+        scale += "logit" * (isinstance(family, Binary) and low >= 0 and high <= 1)
         margin = (high - low) / 2 * (not scale)
         return cls(name, low - margin, high + margin, float(np.nanmedian(x)), scale)
 
@@ -171,7 +173,11 @@ def _finite(sample: Sample) -> tuple[Sample, Floats, Floats]:
     leverages = np.full(len(y), min(basis.rank / len(y), 1.0))
     is_separable = family.at_limit(y).any()
     usual = family.mean(null_fit(sample)[0] + rows.offset) if is_separable else y
-    events = np.minimum(usual, 1 - usual) if family.binary else usual / y[y > 0].min(initial=1.0)
+    events = (
+        np.minimum(usual, 1 - usual)
+        if isinstance(family, Binary)
+        else usual / y[y > 0].min(initial=1.0)
+    )
     for _ in range(3 if is_separable else 1):
         if is_separable:
             added = leverages / (2 * np.maximum(events, 1e-12) * trials_of(rows))
@@ -179,7 +185,9 @@ def _finite(sample: Sample) -> tuple[Sample, Floats, Floats]:
             shrunk = replace(rows, response=response, weights=rows.weights * (1 + added))
             adjusted = replace(sample, observations=shrunk)
         fit = plain_fit(adjusted)
-        information = adjusted.weights * fit.sample.family.fisher(adjusted.eta(fit.coefficients))
+        information = adjusted.weights * as_glm(fit.sample.family).fisher(
+            adjusted.eta(fit.coefficients)
+        )
         bread = inverse(matrix.gram(information), basis.free)
         if bread is not None:
             leverages = np.clip(information * matrix.quadratic(bread), 1e-12, 1.0)
@@ -193,7 +201,7 @@ def _ridge_helpers(
     some = np.flatnonzero(np.arange(len(folds)) % -(-len(folds) // _MOST_ROWS) == 0)
     base = replace(_with_columns(sample, known).take(some), sampling_weights=np.ones(len(some)))
     base, coefficients, _ = _finite(base)
-    family, eta, y = base.family, base.eta(coefficients), sample.observations.response[some]
+    family, eta, y = as_glm(base.family), base.eta(coefficients), sample.observations.response[some]
     roots = np.sqrt(family.fisher(eta))
     residuals = -family.derivatives(y, eta).slope / roots
     blocks = [own.values(columns[own.name])[:, some].T for own in features]
@@ -228,7 +236,7 @@ def _correlations(block: Floats, residuals: Floats) -> Floats:
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
-def _ridge(family: Family, matrix: Floats, y: Floats, offset: Floats, groups: Ints) -> Floats:
+def _ridge(family: Glm, matrix: Floats, y: Floats, offset: Floats, groups: Ints) -> Floats:
     """A ridge GLM in which each column's features have a penalty of their own; group −1 has none.
 
     The penalties follow MacKay, "Bayesian interpolation", drawn towards their common value.
@@ -236,7 +244,7 @@ def _ridge(family: Family, matrix: Floats, y: Floats, offset: Floats, groups: In
     found, is_free = np.zeros(matrix.shape[1]), groups < 0
     scale, information = 1.0, family.fisher(offset)
     penalties = np.where(is_free, 0.3, 10.0) * information.mean()
-    if not family.binary:
+    if not isinstance(family, Binary):
         scale = float(np.mean(family.derivatives(y, offset).slope ** 2 / information)) or 1.0
     for _ in range(_RIDGE_STEPS):
         here, information = (
@@ -255,7 +263,7 @@ def _ridge(family: Family, matrix: Floats, y: Floats, offset: Floats, groups: In
             if after.loss.sum() + penalties @ trial**2 / 2 <= before:
                 break
         found, used = trial, 1 - penalties * np.diag(bread)
-        if not family.binary:
+        if not isinstance(family, Binary):
             pearson = np.sum(after.slope**2 / family.fisher(offset + matrix @ found))
             scale = max(pearson / max(len(y) - used.sum(), 1.0), 1e-6 * scale)
         counts, squares = (np.bincount(groups[~is_free], x[~is_free]) for x in (used, found**2))

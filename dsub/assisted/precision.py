@@ -12,6 +12,9 @@ from scipy.special import ndtri, stdtrit
 from dsub.arrays import Floats
 from dsub.errors import listing
 from dsub.families.base import Family
+from dsub.families.binomial import Binary
+from dsub.families.glm import Glm
+from dsub.families.kinds import Dispersed
 from dsub.linalg.design import Observations
 from dsub.linalg.matrix import Matrix
 from dsub.sampling.reservoir import Subsample
@@ -121,17 +124,17 @@ def least_share(family: Family, rows: Observations) -> float:
     Such a mistake is one trial of a binary label, and otherwise a typical residual.
     """
     y, size = rows.response, 1.0
-    if family.binary:
+    if isinstance(family, Binary):
         size = max(float(np.mean(trials_of(rows) ** -2.0)) / max(float(np.var(y)), 1e-12), 1.0)
     return min(_UNSEEN_MISTAKES * size / y.shape[-1], 1.0)
 
 
 def expected_squares(
-    family: Family, own: Floats, eta: Floats, misses: Floats, trials: Floats
+    family: Glm, own: Floats, eta: Floats, misses: Floats, trials: Floats
 ) -> Floats:
     """(rows,) the variance of each slope at `eta` that the family gives the `own` predictors."""
     mean = family.mean(own)
-    other = (mean + 1) / 2 if family.binary else mean + np.abs(mean) + 1e-9
+    other = (mean + 1) / 2 if isinstance(family, Binary) else mean + np.abs(mean) + 1e-9
     # A GLM's slope is linear in the response.
     here, there = (
         family.derivatives(other, at).slope - family.derivatives(mean, at).slope
@@ -139,9 +142,10 @@ def expected_squares(
     )
     squares = family.fisher(own) * np.divide(here, there, np.ones(len(eta)), where=there != 0) ** 2
     squares = squares / trials
-    dispersion = 1.0 if family.binary else misses @ misses / squares.sum()
+    dispersion = 1.0 if isinstance(family, Binary) else misses @ misses / squares.sum()
     return np.asarray(
-        squares * max(dispersion, 0.0 if family.dispersed else min(1.0, 10 * dispersion))
+        squares
+        * max(dispersion, 0.0 if isinstance(family, Dispersed) else min(1.0, 10 * dispersion))
     )
 
 

@@ -12,6 +12,8 @@ from dsub.arrays import Bools, Floats
 from dsub.core.problem import Problem
 from dsub.errors import DsubError, listing
 from dsub.families.base import Family
+from dsub.families.gaussian import LeastSquares
+from dsub.families.kinds import VarianceModel
 from dsub.formula.factors import references
 from dsub.formula.rows import Tally
 from dsub.results.effects import Absorbed
@@ -127,7 +129,7 @@ def failed(record: Record, failure: str) -> Record:
 def _goodness(answer: Answer, rows: int, rank: int) -> Goodness:
     """As statsmodels defines them."""
     deviance, _, _, null, uncentred = answer.deviances
-    if not answer.family.quadratic:
+    if not isinstance(answer.family, LeastSquares):
         return Goodness(null)
     total, before = (null, rows - 1) if uncentred is None else (uncentred, rows)
     left = deviance / total if total > 0 else np.nan
@@ -137,7 +139,7 @@ def _goodness(answer: Answer, rows: int, rank: int) -> Goodness:
 def _require_variances(problem: Problem, answer: Answer) -> None:
     """Only a fit without residuals has a variance of 0."""
     variances, has_residuals = np.diag(answer.covariance), answer.deviances.dispersion > 0
-    lost = (variances == 0) & has_residuals & answer.family.models_variance
+    lost = (variances == 0) & has_residuals & isinstance(answer.family, VarianceModel)
     if (lost := (lost | ~np.isfinite(variances)) & answer.estimable).any():
         terms = listing(f'"{problem.names[term]}"' for term in np.flatnonzero(lost))
         raise DsubError(

@@ -16,6 +16,8 @@ from dsub.core.covariance import from_grams, score_factors
 from dsub.core.sample import Sample
 from dsub.core.sums import Sums
 from dsub.families.base import Family, Fitted, RowTerms
+from dsub.families.kinds import VarianceModel, dispersion_of, log_likelihood_of
+from dsub.families.terms import terms_of
 from dsub.linalg.basis import Basis
 from dsub.linalg.matrix import Matrix, inverse
 from dsub.linalg.roots import root_in_turn, sandwich
@@ -48,7 +50,7 @@ class Origin:
     def of(cls, sample: Sample, coefficients: Floats, robust: bool, summed: Bools) -> Origin:
         observed, (eta, derivatives) = sample.observations, sample.at(coefficients)
         saturated, reach = sample.saturated(derivatives), sample.family.reach(eta, derivatives)
-        terms = sample.family.terms_of(observed, eta, derivatives, robust)
+        terms = terms_of(sample.family, observed, eta, derivatives, robust)
         basis, matrix = sample.basis(~saturated)
         return cls(
             sample, coefficients, robust, eta, reach, saturated, basis, matrix, terms.only(summed)
@@ -58,7 +60,7 @@ class Origin:
         """Every row's terms, once its linear predictor has made these moves."""
         observed, eta = self.sample.observations, self.eta + moves
         derivatives = family.derivatives(observed.response, eta)
-        return family.terms_of(observed, eta, derivatives, self.robust)
+        return terms_of(family, observed, eta, derivatives, self.robust)
 
 
 @dataclass(frozen=True)
@@ -195,7 +197,7 @@ def estimate(solution: Solution, rows: int) -> Estimate | None:
     if bread is None or precision is None:
         return None
     fitted = _fitted(solution, rows)
-    dispersion = family.dispersion(fitted)
+    dispersion = dispersion_of(family, fitted)
     sample, correction, to_terms = solution.sample, solution.correction, origin.basis.to_terms
     covariance, has_lost_digits = from_grams(
         grams, precision, to_terms, dispersion, bool(sample.penalty), correction.scores_rounding
@@ -212,7 +214,7 @@ def estimate(solution: Solution, rows: int) -> Estimate | None:
         robust="scores" in grams,
         deviance=fitted.deviance,
         dispersion=float(dispersion),
-        log_likelihood=float(family.log_likelihood(fitted)),
+        log_likelihood=log_likelihood_of(family, fitted),
         family=family,
         converged=solution.converged,
         saturated=origin.saturated,
@@ -234,7 +236,7 @@ def _fitted(solution: Solution, rows: int) -> Fitted:
         for name, own in solution.terms.scalars.items()
     }
     deviance = 2 * (totals["loss"] + correction.loss(solution.step))
-    if sample.family.models_variance:
+    if isinstance(sample.family, VarianceModel):
         deviance = max(deviance, 0.0)
     degrees = rows - solution.origin.basis.rank
     weights = sample.weights / sample.counts, sample.counts

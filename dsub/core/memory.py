@@ -15,6 +15,7 @@ from dsub.data.table import Batch, Part, Request
 from dsub.engine.passes import GLIMPSED_PARTS, Extent, Pass
 from dsub.engine.steps import Chain, Step
 from dsub.errors import DsubError
+from dsub.families.kinds import Nonlinear
 
 Begin = Callable[[Problem], Chain[Any]]
 
@@ -73,6 +74,6 @@ def _checked(problem: Problem, begin: Begin, glimpsed_rows: float) -> Chain[Any]
 
 def _row_bytes(problem: Problem) -> int:
     recipe, family = problem.recipe, problem.settings.family
-    cells = recipe.cells_per_row if family.predicts else len(recipe.names)
+    cells = len(recipe.names) if isinstance(family, Nonlinear) else recipe.cells_per_row
     numbers = max(cells, len(recipe.model.used)) + family.predictors**2
     return _BYTES_PER_ROW + _BYTES_PER_NUMBER * numbers

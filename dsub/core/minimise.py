@@ -16,6 +16,8 @@ import scipy.sparse
 from dsub.arrays import Bools, Floats
 from dsub.core.penalty import lasso_minimum
 from dsub.families.base import Derivatives, Family
+from dsub.families.gaussian import LeastSquares
+from dsub.families.kinds import Smooth, Uncurved, VarianceModel
 from dsub.families.rowwise import squared_length
 from dsub.linalg.basis import Basis
 from dsub.linalg.matrix import Matrix, damped_solver
@@ -101,13 +103,13 @@ class Objective:
 
     def solve(self, free: Bools, unit: float) -> tuple[Floats, bool]:
         """The minimum over the free terms, and whether it was reached."""
-        if self.family.curved:
+        if not isinstance(self.family, Uncurved):
             return minimise(self, scipy.sparse.eye_array(len(free), format="csc")[:, free], unit)
         matrix, residual, weights = self.matrix, self.response - self.origin, self.weights
         if self.lasso is not None:
             matrix, residuals, sizes = self.lasso.as_rows(matrix)
             residual, weights = np.r_[residual, residuals], np.r_[weights, sizes]
-        return self.family.own_minimum(matrix, residual, weights, free, self.linear, self.quadratic)
+        return self.family.minimum(matrix, residual, weights, free, self.linear, self.quadratic)
 
     def newton_step(
         self, position: Floats, derivatives: Derivatives, directions: Any
@@ -142,7 +144,7 @@ def minimise(
     Sparse directions are axes. `unit` is the rise in 2f that one standard error makes. Where the
     data are separated it stops once f has all but stopped falling.
     """
-    family = objective.family
+    family, is_smooth = objective.family, isinstance(objective.family, Smooth)
     position, eta = np.zeros(directions.shape[0]), objective.origin
     if not directions.shape[1]:
         return position, True
@@ -157,15 +159,15 @@ def minimise(
         is_short = longest < _SHORT_MOVE
 
         length = 1.0
-        if family.quadratic:
+        if isinstance(family, LeastSquares):
             if iteration == 1:  # the second step mends the rounding of the first
                 return position + step, True
-        elif is_short and decrement * (longest**2 if family.smooth else 1e-2) < 1e-14 * unit:
+        elif is_short and decrement * (longest**2 if is_smooth else 1e-2) < 1e-14 * unit:
             return position + step, True
-        elif not (is_short and live.all() and family.smooth):
+        elif not (is_short and live.all() and is_smooth):
             if not is_short and decrement < 1e-8 * unit:
                 # A flat slope that goes on: a separation, for a family that knows what to do.
-                return position, family.models_variance
+                return position, isinstance(family, VarianceModel)
             # A trust region: no live row goes much further than back to 0.
             excess = (np.abs(move) / (10 * reach + np.abs(eta))).max(where=live, initial=1.0)
             trial = step / excess, move / excess

@@ -14,7 +14,10 @@ from dsub.arrays import Floats
 from dsub.core.minimise import Objective
 from dsub.core.sample import Sample
 from dsub.families.base import Family
+from dsub.families.binomial import Binary
+from dsub.families.gaussian import LeastSquares
 from dsub.families.glm import small_counts
+from dsub.families.kinds import Likelihood
 from dsub.linalg.design import Observations
 from dsub.linalg.matrix import Matrix
 
@@ -40,7 +43,7 @@ class NullSums:
     ) -> NullSums:
         y, count = rows.response, len(intercept)
         has_offset = bool(rows.offset.any()) if has_offset is None else has_offset
-        if family.quadratic:
+        if isinstance(family, LeastSquares):
             residual = intercept[0] + rows.offset - y if has_offset else intercept[0] - y
             slopes = residual * weights
             return cls(intercept, np.array([slopes @ residual / 2, slopes.sum(), weights.sum()]))
@@ -67,9 +70,10 @@ def _distinct(
 ) -> tuple[Floats, Floats, Floats]:
     """Responses, offsets and weights, in which rows with the same small count stand as one."""
     y = rows.response
-    if has_offset or family.quadratic:
+    if has_offset or isinstance(family, LeastSquares):
         return y, rows.offset, weights
-    if family.binary and y @ y == y.sum():  # dot products find a response of 0 and 1 soonest
+    # Dot products find a response of 0 and 1 soonest.
+    if isinstance(family, Binary) and y @ y == y.sum():
         events = weights @ y
         return np.arange(2.0), np.zeros(2), np.r_[weights.sum() - events, events]
     if y.ndim == 1 and (counts := small_counts(y)) is not None:
@@ -110,7 +114,7 @@ def null_fit(sample: Sample, table: NullSums | None = None) -> tuple[Floats, flo
 
 
 def has_null_model(family: Family) -> bool:
-    return family.has_deviance and family.predicts
+    return isinstance(family, Likelihood)
 
 
 def null_deviances(
@@ -120,7 +124,7 @@ def null_deviances(
     if not has_null_model(sample.family):
         return np.nan, None
     null = null_fit(sample, table)[1]
-    if not sample.family.quadratic or sample.observations.design.intercept:
+    if not isinstance(sample.family, LeastSquares) or sample.observations.design.intercept:
         return null, None
     shares = sample.weights / sample.weights.sum()
     means = matrix.total(shares)

@@ -10,6 +10,7 @@ from dsub.arrays import Floats
 from dsub.data.table import Batch
 from dsub.errors import DsubError
 from dsub.families.base import Family
+from dsub.families.kinds import Nonlinear
 from dsub.formula.block import Block
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Tally, usable
@@ -36,7 +37,7 @@ def predicted(
         observed = block.observations(family)
         return block, linear_predictor(observed.design, coefficients, observed.offset)
 
-    if family.predicts and not so_far.missing:
+    if not isinstance(family, Nonlinear) and not so_far.missing:
         with suppress(DsubError):  # the bad value may be in a row that the search will drop
             block, eta = attempt(recipe.plain_columns)
             if not block.tally.dropped and np.isfinite(eta).all():

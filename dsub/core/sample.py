@@ -10,6 +10,14 @@ from dsub.arrays import Bools, Floats
 from dsub.core.minimise import Lasso, Objective, saturated
 from dsub.core.penalty import Penalty
 from dsub.families.base import Derivatives, Family
+from dsub.families.kinds import (
+    Categorical,
+    Nonlinear,
+    Tuned,
+    extras,
+    has_unit_dispersion,
+    rough_dispersion,
+)
 from dsub.families.links import IDENTITY
 from dsub.families.rowwise import typical
 from dsub.linalg.basis import Basis
@@ -56,9 +64,9 @@ class Sample:
 
     def tuned(self, eta: Floats, missed: float = 0.0) -> Sample:
         """The sample, with its family's own parameters estimated at `eta`."""
-        rows = self.observations
-        weights = rows.weights if rows.repeats is None else rows.weights / rows.repeats
-        family = self.family.tuned(rows.response, eta, weights, self.counts, missed, rows.repeats)
+        if not isinstance(self.family, Tuned):
+            return self
+        family = self.family.tuned(self.observations, eta, self.sampling_weights, missed)
         return replace(self, family=family)
 
     def saturated(self, derivatives: Derivatives) -> Bools:
@@ -74,14 +82,17 @@ class Sample:
 
     def ridge_at(self, basis: Basis, start: Floats) -> tuple[Floats, Floats]:
         """The ridge's gradient at `start` and its Hessian, in working coordinates."""
-        design, blocks = self.observations.design, self.family.ridge_between_predictors()
+        design, family = self.observations.design, self.family
+        blocks = np.eye(family.predictors)
         sizes = np.full(design.width, self.penalty.ridge)
-        if self.family.least_ridge and not self.penalty:
+        if isinstance(family, Categorical):
+            blocks = family.ridge_between_predictors()
+        if isinstance(family, Categorical) and not self.penalty:
             spreads = [typical(x - c) for x, c in zip(design.dense, basis.centre, strict=True)]
             entries = min(map(typical, design.values), default=1.0)
             sizes = np.r_[spreads, np.full(design.sparse_width, entries)] ** 2
-            sizes *= self.family.least_ridge * typical(self.observations.weights)
-        if design.intercept and self.family.predicts:
+            sizes *= family.least_ridge * typical(self.observations.weights)
+        if design.intercept and not isinstance(self.family, Nonlinear):
             sizes[0] = 0
         if not sizes.any():
             return np.zeros(len(start)), np.zeros((len(start), len(start)))
@@ -91,9 +102,10 @@ class Sample:
     def unit(self, derivatives: Derivatives) -> float:
         """About the dispersion, by which the solver judges what is small."""
         weight = self.weights.sum() / self.sampling_weights.sum()
-        if self.family.has_unit_dispersion:
+        if has_unit_dispersion(self.family):
             return float(min(weight, 1.0))
-        return float(weight * self.family.rough_dispersion(self.observations.response, derivatives))
+        y = self.observations.response
+        return float(weight * rough_dispersion(self.family, y, derivatives))
 
     def minimum(
         self,
@@ -126,9 +138,9 @@ class Sample:
             position += step
             if missed is None or not converged:
                 return position, converged, sample
-            eta, before = origin + matrix.times(position), sample.family.extras()
+            eta, before = origin + matrix.times(position), extras(sample.family)
             sample = sample.tuned(eta, missed)
-            after = sample.family.extras()
+            after = extras(sample.family)
             if all(abs(after[name] / before[name] - 1) < 1e-7 for name in before):
                 return position, True, sample
         return position, False, sample
@@ -136,7 +148,7 @@ class Sample:
     def _lasso_sizes(self) -> Floats:
         design = self.observations.design
         sizes = np.full(design.width, self.penalty.lasso)
-        sizes[0] *= not (design.intercept and self.family.predicts)
+        sizes[0] *= not design.intercept or isinstance(self.family, Nonlinear)
         return np.tile(sizes, self.family.predictors)
 
     def moved(self, start: Floats, basis: Basis, step: Floats) -> Floats:

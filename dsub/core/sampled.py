@@ -17,6 +17,7 @@ from dsub.core.plausibility import seldom_meant
 from dsub.core.problem import Problem
 from dsub.core.sample import Sample
 from dsub.errors import DsubError, listing
+from dsub.families.binomial import Binary
 from dsub.formula.rows import Tally
 from dsub.results.fit import Fit
 from dsub.sampling.reservoir import Subsample
@@ -128,7 +129,7 @@ def _separation(
                 causes.append(f'level {recipe.levels[text][code]!r} of "{text}" has {events}')
     terms = listing((f'"{problem.names[k]}"' for k in np.flatnonzero(identified.diverging)), 12)
     cause = listing(causes) or f'"{name}" is predicted perfectly in some rows'
-    if not causes and sample.family.binary and set(np.unique(response)) == {0, 1}:
+    if not causes and isinstance(sample.family, Binary) and set(np.unique(response)) == {0, 1}:
         for place, x in zip(problem.places, sample.observations.design.dense, strict=False):
             events, others = x[response == 1], x[response == 0]
             if np.ptp(x) and (others.max() <= events.min() or events.max() <= others.min()):

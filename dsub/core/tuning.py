@@ -106,6 +106,9 @@ MOST_PARAMETER_CHANGE = 10
 # Scan again if so many standard deviations of a standard error exceed both the family's margin
 # and this share of the tolerance.
 ERROR_DEVIATIONS, ERROR_SHARE_OF_TOLERANCE = 3, 0.2
+# Standard errors that are off by a smaller share than this are not worth another scan. A kernel
+# estimate of a density, as a quantile's errors take, is itself rougher.
+ERROR_MARGIN, ERROR_MARGIN_OF_A_DENSITY = 0.02, 0.1
 # The pass for exact errors is taken again if its Newton step moves a term by so many of them. A
 # shorter one changes the errors of even 30 clusters by under 2%.
 LONGEST_LAST_STEP = 0.1

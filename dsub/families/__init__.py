@@ -9,7 +9,8 @@ from dsub.families.base import Family
 from dsub.families.binomial import Binomial, QuasiBinomial
 from dsub.families.expectile import Expectile
 from dsub.families.gamma import Gamma
-from dsub.families.gaussian import Gaussian
+from dsub.families.gaussian import LeastSquares
+from dsub.families.glm import Glm
 from dsub.families.huber import Huber
 from dsub.families.inverse_gaussian import InverseGaussian
 from dsub.families.multinomial import Multinomial
@@ -20,7 +21,7 @@ from dsub.families.tweedie import Tweedie
 
 #: Name → the class, and the argument that a number after the name sets.
 FAMILIES: dict[str, tuple[Any, str | None]] = {
-    "gaussian": (Gaussian, None),
+    "gaussian": (LeastSquares, None),
     "binomial": (Binomial, None),
     "poisson": (Poisson, None),
     "gamma": (Gamma, None),
@@ -39,7 +40,13 @@ FAMILIES: dict[str, tuple[Any, str | None]] = {
 def family_named(name: str | Family, link: str | None = None) -> Family:
     """From "poisson", "tweedie:1.5", "binomial:probit" or "tweedie:1.5:identity"."""
     family = name if isinstance(name, Family) else _parsed(name)
-    return family if link is None else family.with_link(link)
+    if link is not None and isinstance(family, Glm):
+        return family.with_link(link)
+    if link not in (None, family.link.name):
+        raise DsubError(
+            f'family "{family.name}" has only the {family.link.name} link, not "{link}".'
+        )
+    return family
 
 
 def _refuse_statsmodels(family: object) -> None:

@@ -10,29 +10,31 @@ import numpy as np
 from dsub.arrays import Bools, Floats, constant
 from dsub.errors import DsubError, listing, plural
 from dsub.families.base import Derivatives, Family
-from dsub.families.glm import Glm
+from dsub.families.glm import DispersedGlm, Glm
 from dsub.families.links import LOGIT, PROBABILITY_LINKS, ProbabilityLink
 
 
-class QuasiBinomial(Glm):
-    title = "quasibinomial"
+class Binary(Glm):
+    """The response is a share of events, or one of two labels."""
+
     links = PROBABILITY_LINKS
     link: ProbabilityLink
     support = (
         "values from 0 to 1, booleans or two labels "
         "(write C(y) for numeric labels, and give trials= for counts)"
     )
-    binary = True
-    dispersed = True
 
     def derivatives(self, y: Floats, eta: Floats) -> Derivatives:
-        found = _logit(y, eta) if self.link is LOGIT else self._by_hazards(y, eta)
+        derivatives = _logit(y, eta) if self.link is LOGIT else self._by_hazards(y, eta)
+        # A perfect fit has the loss 0, also where the response is a share.
         if (between := (y != 0) & (y != 1)).any():
-            found.loss[between] += _negative_entropy(y[between])
-        return found
+            derivatives.loss[between] += _negative_entropy(y[between])
+        return derivatives
 
     def _by_hazards(self, y: Floats, eta: Floats) -> Derivatives:
-        """The loss is −y log F − (1 − y) log(1 − F). The hazards are its logarithms' slopes."""
+        # With F the probability, ℓ = −y log F − (1 − y) log(1 − F). The hazards r = F′ / F and
+        # s = F′ / (1 − F) have the derivatives r (b − r) and s (b + s), where b = F″ / F′. So
+        #     ℓ′ = (1 − y) s − y r,    ℓ″ = y r (r − b) + (1 − y) s (s + b).
         log_event, log_other, rising, falling, bend = self.link.hazards(eta)
         curvature = y * rising * (rising - bend) + (1 - y) * falling * (falling + bend)
         loss = -y * log_event - (1 - y) * log_other
@@ -50,13 +52,14 @@ class QuasiBinomial(Glm):
     ) -> tuple[Floats, Floats]:
         if self.link is not LOGIT:
             return super().higher_derivatives(y, eta, derivatives)
+        # ℓ″ = v = F (1 − F), and F′ = v. So ℓ‴ = v (1 − 2F), and ℓ⁗ = v (1 − 6v).
         variance, mean = derivatives.curvature, derivatives.slope + y
         return variance * (1 - 2 * mean), variance * (1 - 6 * variance)
 
     def information(self, eta: Floats) -> Floats | None:
         if self.link is LOGIT:
             return None
-        hazards = self.link.hazards(eta)
+        hazards = self.link.hazards(eta)  # with F for y, ℓ″ is r s
         return np.maximum(hazards.rising * hazards.falling, 1e-200)
 
     def for_model(
@@ -73,9 +76,12 @@ class QuasiBinomial(Glm):
         return self
 
 
-class Binomial(QuasiBinomial):
+class QuasiBinomial(Binary, DispersedGlm):
+    title = "quasibinomial"
+
+
+class Binomial(Binary):
     title = "binomial"
-    dispersed = False
 
     def likelihood_terms(self, y: Floats, weights: Floats) -> dict[str, Floats]:
         saturated = constant(0.0, len(y))

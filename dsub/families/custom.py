@@ -11,6 +11,7 @@ import numpy as np
 from dsub.arrays import Floats
 from dsub.errors import DsubError
 from dsub.families.base import Derivatives, Family
+from dsub.families.kinds import Nonlinear
 from dsub.families.links import Link
 
 MAX_PARAMETERS = 100
@@ -58,8 +59,6 @@ class Loss(Family):
     name: str = "custom"
 
     link = Link("user's")
-    models_variance = False
-    smooth = False
 
     def derivatives(self, y: Floats, eta: Floats) -> Derivatives:
         return Derivatives(
@@ -90,15 +89,12 @@ class Loss(Family):
     def for_model(
         self, terms: Sequence[str], response: str, labels: Sequence[Any] | None
     ) -> Family:
-        return (
-            self
-            if labels is None or len(labels) == 2
-            else super().for_model(terms, response, labels)
-        )
+        """Two labels come as 0 and 1."""
+        return super().for_model(terms, response, None if len(labels or ()) == 2 else labels)
 
 
 @dataclass(frozen=True, repr=False)
-class MEstimator(Family):
+class MEstimator(Nonlinear):
     """A smooth loss of any vector of parameters, for `family=`.
 
     Both functions take `(parameters, x, y)`, where `x` is the formula's (rows, terms) matrix. The
@@ -141,11 +137,6 @@ class MEstimator(Family):
     name: str = "m-estimator"
 
     link = Link("user's")
-    models_variance = False
-    smooth = False
-    # To the pipeline each parameter is a linear predictor with only an intercept, and the
-    # "response" is (1 + terms, rows): y, and then x.
-    predicts = False
 
     def __post_init__(self) -> None:
         if not 1 <= len(self.initial) == len(self.parameter_names(())) <= MAX_PARAMETERS:

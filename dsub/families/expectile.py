@@ -15,9 +15,6 @@ from dsub.families.base import Derivatives, Family
 class Expectile(Family):
     level: float = 0.5
 
-    models_variance = False
-    smooth = False
-
     def __post_init__(self) -> None:
         if not 0 < self.level < 1:
             raise DsubError(f"an expectile lies between 0 and 1, not at {self.level:g}.")
@@ -27,6 +24,7 @@ class Expectile(Family):
         return f"expectile:{self.level!r}"
 
     def derivatives(self, y: Floats, eta: Floats) -> Derivatives:
+        # With e = η − y, ℓ = c e² / 2, where c is 2 (1 − level) if e > 0, and otherwise 2 level.
         excess = eta - y
         curvature = np.where(excess > 0, 2 - 2 * self.level, 2 * self.level)
         return Derivatives(0.5 * curvature * excess * excess, curvature * excess, curvature)

@@ -6,14 +6,13 @@ import numpy as np
 
 from dsub.arrays import Bools, Floats
 from dsub.families.base import Derivatives, Fitted
-from dsub.families.glm import PositiveGlm, normal_likelihood
+from dsub.families.glm import DispersedGlm, PositiveGlm, normal_likelihood
 from dsub.families.links import LEAST_ETA, LOG
 
 
-class Gamma(PositiveGlm):
+class Gamma(PositiveGlm, DispersedGlm):
     title = "gamma"
     support = "values above 0"
-    dispersed = True
 
     def variance(self, mean: Floats) -> tuple[float, float]:
         return 1.0, 2.0
@@ -24,6 +23,7 @@ class Gamma(PositiveGlm):
     def derivatives(self, y: Floats, eta: Floats) -> Derivatives:
         if self.link is not LOG:
             return super().derivatives(y, eta)
+        # With t = y / μ, whose derivative in η is −t: ℓ = t − 1 − log t, ℓ′ = 1 − t and ℓ″ = t.
         log_ratio = np.log(y) - eta
         ratio = np.exp(np.maximum(log_ratio, LEAST_ETA))
         return Derivatives(ratio - 1 - log_ratio, 1 - ratio, ratio)

@@ -12,6 +12,7 @@ import numpy as np
 from dsub.arrays import Bools, Floats, Ints
 from dsub.errors import DsubError, listing
 from dsub.families.base import Derivatives, Family, Fitted, RowTerms
+from dsub.families.kinds import Dispersed, Likelihood
 from dsub.families.links import MEAN_LINKS, Link, MeanLink
 
 # The step of a numerical derivative, as a share of the link's reach.
@@ -19,13 +20,12 @@ _STEP = 0.01
 
 
 @dataclass(frozen=True, repr=False)
-class Glm(Family):
+class Glm(Likelihood):
     """What all generalised linear families share. `link` is one of `links`."""
 
     #: The place of its link among `links`.
     link_number: int = 0
 
-    has_rates = True
     title: ClassVar[str]
     #: The first is the default.
     links: ClassVar[tuple[Link, ...]]
@@ -39,7 +39,7 @@ class Glm(Family):
         link = [self.link.name] * bool(self.link_number)
         return ":".join([self.title, *map(repr, self.settings()), *link])
 
-    def with_link(self, name: str) -> Family:
+    def with_link(self, name: str) -> Glm:
         names = [link.name for link in self.links]
         if name not in names:
             raise DsubError(f'family "{self.title}" has no link "{name}". It has {listing(names)}.')
@@ -50,10 +50,10 @@ class Glm(Family):
         return []
 
     def at_limit(self, y: Floats) -> Bools:
-        found = np.zeros(len(y), bool)
+        is_at_limit = np.zeros(len(y), bool)
         for limit in self.link.limits:
-            found |= y == limit
-        return found
+            is_at_limit |= y == limit
+        return is_at_limit
 
     def reach(self, eta: Floats, derivatives: Derivatives) -> Floats | float:
         return self.link.reach(eta)
@@ -61,9 +61,10 @@ class Glm(Family):
     def rates(
         self, y: Floats, eta: Floats, derivatives: Derivatives, weights: Floats, terms: RowTerms
     ) -> dict[str, Floats]:
+        """The derivative in `eta` of each of `terms.grams`, and the loss's "fourth" derivative."""
         third, fourth = self.higher_derivatives(y, eta, derivatives)
         rates = {"hessian": weights * third, "fourth": weights * fourth}
-        if "scores" in terms.grams:
+        if "scores" in terms.grams:  # the derivative of (wℓ′)² is 2w²ℓ′ℓ″
             rates["scores"] = 2 * weights**2 * derivatives.slope * derivatives.curvature
         if "information" in terms.grams:
             step = _STEP * self.link.reach(eta)
@@ -79,33 +80,44 @@ class Glm(Family):
         return (above - below) / (2 * step), (above + below - 2 * derivatives.curvature) / step**2
 
     def fisher(self, eta: Floats) -> Floats:
+        """The expected curvature, which needs no response."""
         information = self.information(eta)
         if information is None:
             return self.derivatives(self.mean(eta), eta).curvature
         return information
 
+    def pearson(self, y: Floats, eta: Floats) -> Floats:
+        """(y − mean)² over the variance at that mean, for a dispersion of 1."""
+        return self.derivatives(y, eta).slope ** 2 / self.fisher(eta)
+
     def statistics(
         self, y: Floats, eta: Floats, derivatives: Derivatives, weights: Floats
     ) -> dict[str, Floats]:
-        found = self.likelihood_terms(y, weights)
-        if self.dispersed and not self.quadratic:
-            information = self.information(eta)
-            expected = derivatives.curvature if information is None else information
-            found["pearson"] = weights * derivatives.slope**2 / expected
-        return found
+        return self.likelihood_terms(y, weights)
 
     def likelihood_terms(self, y: Floats, weights: Floats) -> dict[str, Floats]:
         """With the dispersion fixed, "saturated" is the log-likelihood of a perfect fit."""
         return {}
 
-    def dispersion(self, fitted: Fitted) -> float:
-        if not self.dispersed:
-            return 1.0
-        pearson = max(fitted.totals.get("pearson", fitted.deviance), 0.0)
-        return pearson / fitted.degrees if fitted.degrees > 0 else np.nan
-
     def log_likelihood(self, fitted: Fitted) -> float:
         return fitted.totals.get("saturated", np.nan) - fitted.deviance / 2
+
+
+class DispersedGlm(Glm, Dispersed):
+    """Its dispersion is Pearson's χ² over the residual degrees of freedom."""
+
+    def statistics(
+        self, y: Floats, eta: Floats, derivatives: Derivatives, weights: Floats
+    ) -> dict[str, Floats]:
+        # ℓ′² over the expected ℓ″ is (y − μ)² / V.
+        information = self.information(eta)
+        expected = derivatives.curvature if information is None else information
+        pearson = weights * derivatives.slope**2 / expected
+        return self.likelihood_terms(y, weights) | {"pearson": pearson}
+
+    def dispersion(self, fitted: Fitted) -> float:
+        pearson = max(fitted.totals.get("pearson", fitted.deviance), 0.0)
+        return pearson / fitted.degrees if fitted.degrees > 0 else np.nan
 
 
 class PositiveGlm(Glm):
@@ -122,7 +134,9 @@ class PositiveGlm(Glm):
     def half_deviance(self, y: Floats, mean: Floats) -> Floats: ...
 
     def derivatives(self, y: Floats, eta: Floats) -> Derivatives:
-        """By the chain rule, from the loss's derivative in the mean, (mean − y) / V."""
+        # The loss's derivative in the mean μ is (μ − y) / V. With primes for derivatives in η,
+        #     ℓ′ = (μ − y) μ′ / V,    ℓ″ = μ′² / V + (μ − y) (μ″ − μ′² V′ / V) / V.
+        # Each factor below is relative to μ, so that none overflows where μ is huge or tiny.
         mean, first, second = self.link.relative(eta)
         scale, power = self.variance(mean)
         miss = scale * (1 - y / mean)
@@ -137,8 +151,24 @@ class PositiveGlm(Glm):
         return y < 0
 
     def information(self, eta: Floats) -> Floats | None:
+        # y − μ has the mean 0, which leaves μ′² / V of ℓ″.
         mean, first, _ = self.link.relative(eta)
         return np.broadcast_to(self.variance(mean)[0] * first**2, eta.shape)
+
+
+def as_glm(family: Family) -> Glm:
+    """Only a choice of rows can come here with another family."""
+    if not isinstance(family, Glm):
+        raise DsubError(
+            f'family "{family.name}" is not a generalised linear model with one predictor, so it '
+            "cannot weigh rows without their responses. Choose the rows as for a family that is."
+        )
+    return family
+
+
+def needs_coefficients(family: Family) -> bool:
+    """Whether a row's information depends on its linear predictor."""
+    return bool(np.ptp(as_glm(family).fisher(np.array([0.25, 0.5, 2.0]))) > 1e-12)
 
 
 def small_counts(y: Floats) -> Ints | None:

@@ -9,21 +9,20 @@ import numpy as np
 from dsub.arrays import Floats
 from dsub.errors import DsubError
 from dsub.families.base import Derivatives, Family, Fitted
+from dsub.families.kinds import Dispersed, Tuned
 from dsub.families.rowwise import bump, weighted_quantile
+from dsub.linalg.design import Observations
 
 _NORMAL_MEDIAN = 0.6744897501960817
 
 
 @dataclass(frozen=True, repr=False)
-class Huber(Family):
+class Huber(Dispersed, Tuned):
     #: In units of the scale: where the loss turns from quadratic to linear.
     threshold: float = 1.345
     scale: float = 1.0
     #: How far the residuals are expected to move after a scan.
     band: float = 1.0
-
-    dispersed = True
-    smooth = False
 
     def __post_init__(self) -> None:
         if not 0 < self.threshold < np.inf:
@@ -34,6 +33,7 @@ class Huber(Family):
         return "huber" if self.threshold == Huber.threshold else f"huber:{self.threshold!r}"
 
     def derivatives(self, y: Floats, eta: Floats) -> Derivatives:
+        # With e = η − y, ℓ′ is e held within the limit. Its integral from 0 is ℓ = ℓ′ (e − ℓ′ / 2).
         excess, limit = eta - y, self.threshold * self.scale
         slope = np.clip(excess, -limit, limit)
         # Not quite 0 outside, so that a level whose rows are all outliers still has a Hessian.
@@ -59,16 +59,11 @@ class Huber(Family):
         }
 
     def tuned(
-        self,
-        y: Floats,
-        eta: Floats,
-        weights: Floats,
-        sampling_weights: Floats,
-        missed: float = 0.0,
-        repeats: Floats | None = None,
+        self, rows: Observations, eta: Floats, sampling_weights: Floats, missed: float
     ) -> Family:
-        weights = weights * sampling_weights
-        median = weighted_quantile(np.abs(eta - y), weights, 0.5 - missed / weights.sum(), repeats)
+        y, weights = rows.response, rows.weights * sampling_weights
+        share = 0.5 - missed / weights.sum()
+        median = weighted_quantile(np.abs(eta - y), weights, share, rows.repeats)
         if not median > 1e-9 * np.abs(y - np.median(y)).mean():
             raise DsubError(
                 "half of the rows or more are fitted perfectly, so Huber's loss has no scale. "

@@ -6,18 +6,18 @@ import numpy as np
 
 from dsub.arrays import Bools, Floats
 from dsub.families.base import Fitted
-from dsub.families.glm import PositiveGlm, normal_likelihood
+from dsub.families.glm import DispersedGlm, PositiveGlm, normal_likelihood
 
 
-class InverseGaussian(PositiveGlm):
+class InverseGaussian(PositiveGlm, DispersedGlm):
     title = "inverse-gaussian"
     support = "values above 0"
-    dispersed = True
 
     def variance(self, mean: Floats) -> tuple[Floats, float]:
         return 1 / mean, 3.0
 
     def half_deviance(self, y: Floats, mean: Floats) -> Floats:
+        # The integral of (t − y) / t³, from t = y to the mean.
         return (y / mean - 1) ** 2 / (2 * y)
 
     def outside(self, y: Floats) -> Bools:

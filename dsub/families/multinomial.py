@@ -11,19 +11,19 @@ import numpy as np
 from dsub.arrays import Floats
 from dsub.errors import DsubError, plural
 from dsub.families.base import Derivatives, Family, Fitted
+from dsub.families.kinds import Categorical
 from dsub.families.links import LEAST_ETA, LOGIT
 
 MAX_LABELS = 100
 
 
 @dataclass(frozen=True, repr=False)
-class Multinomial(Family):
+class Multinomial(Categorical):
     """The response is each row's place among the labels; `eta` is (labels - 1, rows)."""
 
     labels: tuple[Any, ...] = ()
 
     name = "multinomial"
-    labelled = True
     link = LOGIT
     # With several labels no row as a whole is saturated. This ridge moves no estimable term, and
     # holds a separated one where it can be recognised.
@@ -57,6 +57,8 @@ class Multinomial(Family):
         return np.exp(self._logs(eta))
 
     def derivatives(self, y: Floats, eta: Floats) -> Derivatives:
+        # With pₖ = exp ηₖ / Σ exp ηⱼ and η₀ = 0, ℓ = −log p_y. Since ∂pₖ/∂ηⱼ = pₖ (1[k = j] − pⱼ),
+        # the slopes are pₖ − 1[y = k], and the curvature is diag(p) − ppᵀ.
         logs = self._logs(eta)
         loss = -np.take_along_axis(logs, y.astype(np.intp)[None], axis=0)[0]
         shares = np.exp(np.maximum(logs[1:], LEAST_ETA))

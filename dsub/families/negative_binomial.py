@@ -10,10 +10,12 @@ from dsub.arrays import Floats
 from dsub.errors import DsubError
 from dsub.families.base import Derivatives, Family
 from dsub.families.glm import PositiveGlm, by_count, log_of_count
+from dsub.families.kinds import Stepped
+from dsub.linalg.design import Observations
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class NegativeBinomial(PositiveGlm):
+class NegativeBinomial(PositiveGlm, Stepped):
     #: None to estimate it by maximum likelihood.
     given: float | None = None
     #: The estimate so far.
@@ -49,6 +51,7 @@ class NegativeBinomial(PositiveGlm):
         return (y - mean) ** 2 / (mean + self.alpha * mean**2)
 
     def half_deviance(self, y: Floats, mean: Floats) -> Floats:
+        # The integral of (t − y) / (t + alpha t²), from t = y to the mean.
         ratio = np.log1p(self.alpha * y) - np.log1p(self.alpha * mean)
         return np.asarray(y * log_of_count(y / mean) - (y + 1 / self.alpha) * ratio)
 
@@ -65,25 +68,23 @@ class NegativeBinomial(PositiveGlm):
     def statistics(
         self, y: Floats, eta: Floats, derivatives: Derivatives, weights: Floats
     ) -> dict[str, Floats]:
-        found = super().statistics(y, eta, derivatives, weights)
+        terms = super().statistics(y, eta, derivatives, weights)
         if self.given is None:
-            found["equation"] = weights * _score(y, self.link.relative(eta)[0], self.alpha)
-        return found
+            terms["equation"] = weights * _score(y, self.link.relative(eta)[0], self.alpha)
+        return terms
 
     def tuned(
-        self,
-        y: Floats,
-        eta: Floats,
-        weights: Floats,
-        sampling_weights: Floats,
-        missed: float = 0.0,
-        repeats: Floats | None = None,
+        self, rows: Observations, eta: Floats, sampling_weights: Floats, missed: float
     ) -> Family:
         from scipy.optimize import brentq
 
         if self.given is not None:
             return self
-        mean, weights = self.link.relative(eta)[0], weights * sampling_weights
+        y, mean, weights = (
+            rows.response,
+            self.link.relative(eta)[0],
+            rows.weights * sampling_weights,
+        )
 
         def total(log_alpha: float) -> float:
             return float(weights @ _score(y, mean, np.exp(log_alpha))) + missed
@@ -97,15 +98,11 @@ class NegativeBinomial(PositiveGlm):
         return replace(self, alpha=float(np.exp(high if total(near[0]) > 0 else low)))
 
     def equation_slope(self, y: Floats, eta: Floats) -> Floats:
-        """The derivative in alpha of each row's "equation", for a fit that keeps no rows."""
         mean, width = self.link.relative(eta)[0], 0.01 * self.alpha + 1e-5
         return (_score(y, mean, self.alpha + width) - _score(y, mean, self.alpha)) / width
 
     def stepped(self, equation: float, slope: float) -> tuple[Family, float]:
-        """After a Newton step on the totals of those two, and its length in standard errors.
-
-        The equation is convex, so a step upwards would fall short. It is taken in log(alpha + 0.3).
-        """
+        # The equation is convex, so a step upwards falls short unless taken in log(alpha + 0.3).
         if equation > 0:
             in_logs = equation + (shifted := self.alpha + 0.3) * slope
             alpha = shifted * np.exp(min(-equation / in_logs, 1.0) if in_logs < 0 else 1.0) - 0.3
@@ -115,7 +112,11 @@ class NegativeBinomial(PositiveGlm):
 
 
 def _score(y: Floats, mean: Floats, alpha: float) -> Floats:
-    """The log-likelihood's derivative in alpha."""
+    """The log-likelihood's derivative in alpha.
+
+    With k = 1 / alpha, its derivative in k is ψ(y + k) − ψ(k) − log(1 + μ / k) + (μ − y) / (k + μ),
+    and that of k in alpha is −k².
+    """
     from scipy.special import digamma
 
     size = 1 / alpha

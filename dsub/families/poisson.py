@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from dsub.arrays import Floats
 from dsub.families.base import Derivatives
-from dsub.families.glm import PositiveGlm, by_count, log_of_count
+from dsub.families.glm import DispersedGlm, PositiveGlm, by_count, log_of_count
 from dsub.families.links import LOG
 
 
-class QuasiPoisson(PositiveGlm):
-    title = "quasipoisson"
+class PoissonLoss(PositiveGlm):
+    """With the log link, ℓ = μ − y + y log(y / μ) has ℓ′ = μ − y, and every later derivative μ."""
+
     support = "counts of 0 or more"
-    dispersed = True
 
     def variance(self, mean: Floats) -> tuple[Floats, float]:
         return mean, 1.0
@@ -39,9 +39,12 @@ class QuasiPoisson(PositiveGlm):
         return None if self.link is LOG else super().information(eta)
 
 
-class Poisson(QuasiPoisson):
+class QuasiPoisson(PoissonLoss, DispersedGlm):
+    title = "quasipoisson"
+
+
+class Poisson(PoissonLoss):
     title = "poisson"
-    dispersed = False
 
     def likelihood_terms(self, y: Floats, weights: Floats) -> dict[str, Floats]:
         from scipy.special import gammaln

@@ -9,9 +9,11 @@ import numpy as np
 
 from dsub.arrays import Bools, Floats
 from dsub.errors import DsubError
-from dsub.families.base import Derivatives, Family, RowTerms
+from dsub.families.base import Derivatives, Family
+from dsub.families.kinds import Tuned, Uncurved
 from dsub.families.rowwise import bump, weighted_quantile
 from dsub.linalg.check_loss import minimise_check_loss
+from dsub.linalg.design import Observations
 from dsub.linalg.matrix import Matrix
 
 # A residual below this share of the spread is 0: rounding must not decide the side of its row.
@@ -19,19 +21,13 @@ _ON_THE_PLANE = 1e-7
 
 
 @dataclass(frozen=True, repr=False)
-class Quantile(Family):
+class Quantile(Uncurved, Tuned):
     quantile: float = 0.5
     #: The residuals' spread, and the kernel's half width.
     spread: float = 1.0
     bandwidth: float = 1.0
     #: How far the residuals are expected to move after a scan.
     band: float = 1.0
-
-    models_variance = False
-    smooth = False
-    curved = False
-    # A kernel estimate of a density is itself rougher than the usual margin.
-    error_margin = 0.1
 
     def __post_init__(self) -> None:
         if not 0 < self.quantile < 1:
@@ -44,6 +40,8 @@ class Quantile(Family):
         return f"quantile:{self.quantile!r}"
 
     def derivatives(self, y: Floats, eta: Floats) -> Derivatives:
+        # With r = y − η, ℓ = r (τ − 1[r < 0]), so ℓ′ = 1[r < 0] − τ. The derivative of its mean is
+        # the density of r at 0, which Epanechnikov's kernel estimates.
         residual = y - eta
         slope = np.where(residual < 0, 1 - self.quantile, -self.quantile)
         loss = -slope * residual
@@ -51,14 +49,7 @@ class Quantile(Family):
         kernel = np.maximum(1 - (residual / self.bandwidth) ** 2, 1e-9)
         return Derivatives(loss, slope, 0.75 / self.bandwidth * kernel)
 
-    def row_terms(
-        self, y: Floats, eta: Floats, derivatives: Derivatives, weights: Floats, robust: bool
-    ) -> RowTerms:
-        """With the rows on the plane, whose count decides a quantile of a discrete response."""
-        terms = super().row_terms(y, eta, derivatives, weights, robust)
-        return terms._replace(grams={**terms.grams, "ties": weights * (derivatives.slope == 0)})
-
-    def own_minimum(
+    def minimum(
         self,
         matrix: Matrix,
         residual: Floats,
@@ -75,48 +66,32 @@ class Quantile(Family):
         """Its error lies in the signs that flip, which the sample shows at any distance."""
         return np.inf
 
-    def slope_variance(self, derivatives: Derivatives) -> Floats:
-        return np.full(len(derivatives.slope), self.quantile * (1 - self.quantile))
+    def slope_variance(self) -> float:
+        # The slope is 1 − τ with the chance τ, and otherwise −τ.
+        return self.quantile * (1 - self.quantile)
 
-    def slope_for_scores(self, y: Floats, eta: Floats) -> Floats:
-        """A row on the pilot's plane will leave it. With no score it would weigh the most."""
+    def slope_off_kink(self, y: Floats, eta: Floats) -> Floats:
         slope = self.derivatives(y, eta).slope
         return np.where(slope == 0, -self.quantile, slope)
 
-    def remainder(
-        self,
-        y: Floats,
-        eta: Floats,
-        moves: Floats,
-        weights: Floats,
-        before: RowTerms,
-        after: RowTerms,
-    ) -> Floats:
-        """The slope changes only in a row that changes sides, and a sample may hold none.
-
-        So each row is charged with at least the chance that one like it did: a kernel whose area
-        is the row's move.
-        """
+    def chance_of_crossing(self, y: Floats, eta: Floats, moves: Floats) -> Floats:
+        """A kernel of the residual halfway, whose area is the row's move."""
         midway, rounding = y - eta - moves / 2, _ON_THE_PLANE * self.spread
         chance = 2 / np.pi * bump(midway, np.maximum(np.abs(moves), rounding) / 2)
         chance[np.abs(midway) + np.abs(moves) / 2 <= rounding] = 0.0
-        return np.maximum(np.abs(after.slope - before.slope), weights * np.sqrt(chance))
+        return chance
 
     def priority(self, y: Floats, eta: Floats, derivatives: Derivatives) -> Floats:
         """About the root of the chance that the residual's sign flips."""
         return bump(y - eta, self.band)
 
     def tuned(
-        self,
-        y: Floats,
-        eta: Floats,
-        weights: Floats,
-        sampling_weights: Floats,
-        missed: float = 0.0,
-        repeats: Floats | None = None,
+        self, rows: Observations, eta: Floats, sampling_weights: Floats, missed: float
     ) -> Family:
-        rows = len(y) if repeats is None else repeats.sum()
-        return self._for_rows(y, eta, sampling_weights, rows, repeats)
+        y, repeats = rows.response, rows.repeats
+        if repeats is None:
+            return self._for_rows(y, eta, sampling_weights, len(y))
+        return self._for_rows(y, eta, sampling_weights * repeats, repeats.sum(), repeats)
 
     def for_scan(self, y: Floats, eta: Floats, sampling_weights: Floats, share: float) -> Family:
         family = self._for_rows(y, eta, sampling_weights, sampling_weights.sum())

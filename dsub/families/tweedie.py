@@ -6,16 +6,15 @@ from dataclasses import dataclass
 
 from dsub.arrays import Bools, Floats
 from dsub.errors import DsubError
-from dsub.families.glm import PositiveGlm
+from dsub.families.glm import DispersedGlm, PositiveGlm
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Tweedie(PositiveGlm):
+class Tweedie(PositiveGlm, DispersedGlm):
     power: float = 1.5
 
     title = "tweedie"
     support = "values of 0 or more (above 0, for a power over 2)"
-    dispersed = True
 
     def __post_init__(self) -> None:
         if not 1 < self.power <= 4 or self.power == 2:
@@ -31,6 +30,7 @@ class Tweedie(PositiveGlm):
         return mean ** (2 - self.power), self.power
 
     def half_deviance(self, y: Floats, mean: Floats) -> Floats:
+        # The integral of (t − y) / t^power, from t = y to the mean.
         one, two = 1 - self.power, 2 - self.power
         return y**two / (one * two) + mean**two * (1 / two - y / mean / one)
 

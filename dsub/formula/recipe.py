@@ -16,6 +16,7 @@ from dsub.data.columns import decoded
 from dsub.data.times import EPOCH, as_python
 from dsub.errors import DsubError, escaped, listing
 from dsub.families.base import Family
+from dsub.families.kinds import Nonlinear
 from dsub.formula import doubts
 from dsub.formula.expressions import uses
 from dsub.formula.expressions.evaluate import Scope
@@ -264,7 +265,7 @@ class Recipe:
                 raise rows.refuse(bad, expression, response, need)
         weights, repeats = self.weights(rows)
         design = self.design(rows, codes)
-        if not family.predicts:  # see `MEstimator`
+        if isinstance(family, Nonlinear):
             matrix = design.full_matrix()
             response = np.vstack([response, matrix.T[np.argsort(self.places)]])
             design = Design(
@@ -274,7 +275,7 @@ class Recipe:
 
     def parameter_places(self, family: Family) -> Ints:
         """`places`, for all of the family's parameters."""
-        places = self.places if family.predicts else np.zeros(1, int)
+        places = np.zeros(1, int) if isinstance(family, Nonlinear) else self.places
         return np.concatenate([places + k * len(places) for k in range(family.predictors)])
 
     def _scope(self, rows: Rows) -> Scope:

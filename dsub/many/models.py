@@ -13,6 +13,7 @@ from dsub.data.table import Schema
 from dsub.engine.sharing import read_alike
 from dsub.engine.steps import Chain, Reads, attempt, followed, side_by_side
 from dsub.errors import DsubError
+from dsub.families.gaussian import LeastSquares
 from dsub.formula.model import Model
 from dsub.formula.survey import Survey
 from dsub.many.shared_sums import least_squares
@@ -77,7 +78,7 @@ class ManyModels:
             settings, given = self.plain.get(name), plan.specification
             has_more = self.by or given.roles.keys() & {"cluster", "freq_weights"}
             is_plain = settings and not (settings.robust or settings.penalty or has_more)
-            shares = is_plain and settings and settings.family.quadratic
+            shares = is_plain and settings and isinstance(settings.family, LeastSquares)
             kind = (settings, given.roles, given.functions, given.columns) if shares else name
             if (names := next((own for other, own in sets if other == kind), None)) is None:
                 sets.append((kind, names := []))

@@ -18,6 +18,7 @@ from dsub.data.options import Csv
 from dsub.data.sources import open_table
 from dsub.data.times import for_python, in_usual_zone
 from dsub.errors import DsubError, escaped, one_of
+from dsub.families.kinds import extras
 from dsub.formula.factors.categoricals import with_ordered_levels
 from dsub.results import inference
 from dsub.results.effects import Effects
@@ -143,7 +144,7 @@ class Fit(OnData, Summarised):
     @property
     def family_parameters(self) -> dict[str, float]:
         """What else the family estimates, such as a negative binomial's `alpha`."""
-        return dict(self._record.family.extras())
+        return dict(extras(self._record.family))
 
     @property
     def passes(self) -> int:

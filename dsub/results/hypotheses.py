@@ -13,6 +13,7 @@ import numpy as np
 
 from dsub.arrays import Floats, Ints
 from dsub.errors import DsubError, listing, suggest
+from dsub.families.kinds import Nonlinear
 from dsub.formula.expressions.expression import Expression, TransformCall
 from dsub.formula.recipe import Recipe
 from dsub.results.record import Record
@@ -54,7 +55,7 @@ def read_hypothesis(record: Record, given: Any) -> Hypothesis:
 def formula_terms(record: Record) -> dict[str, Ints]:
     """For each term of the formula, the places of its coefficients."""
     # An M-estimator's parameters belong to no term of the formula.
-    if not record.family.predicts:
+    if isinstance(record.family, Nonlinear):
         return {name: np.array([place]) for place, name in enumerate(record.names)}
     recipe = record.recipe
     terms = {

@@ -14,6 +14,7 @@ import pandas as pd
 
 from dsub.arrays import Floats
 from dsub.errors import DsubError
+from dsub.families.gaussian import degrees_of_t
 from dsub.linalg.matrix import is_indefinite
 from dsub.results.hypotheses import Hypothesis, formula_terms, read_hypothesis
 from dsub.results.record import Record
@@ -40,7 +41,7 @@ def degrees(record: Record) -> float:
     """Of the statistics' t distribution. Plain least squares has one only with model errors."""
     if record.absorbed:
         return record.absorbed.degrees
-    return np.inf if record.robust else record.family.degrees_of_t(record.df_resid)
+    return np.inf if record.robust else degrees_of_t(record.family, record.df_resid)
 
 
 def critical_value(record: Record, alpha: float) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dsub.errors import DsubError
+from dsub.families.kinds import Dispersed, Likelihood, extras
 from dsub.formula.expressions.expression import CutCall, Expression, TransformCall, walk
 from dsub.formula.expressions.transforms import BasisSpline, CubicSpline, Polynomial, Scale
 from dsub.formula.model import Model
@@ -36,8 +37,8 @@ def _tests(members: list[Member], test: str | None) -> Iterator[dict[str, object
     records = [record for _, record in named]
     # As in R and statsmodels, the largest model gives the dispersion.
     largest = min(records, key=lambda record: record.df_resid)
-    is_f = test == "f" or (test is None and largest.family.dispersed)
-    if is_f and not largest.family.dispersed:
+    is_f = test == "f" or (test is None and isinstance(largest.family, Dispersed))
+    if is_f and not isinstance(largest.family, Dispersed):
         raise DsubError(
             f'family "{largest.family.name}" estimates no dispersion, so it has no F test. '
             'Use test="lr".'
@@ -47,7 +48,7 @@ def _tests(members: list[Member], test: str | None) -> Iterator[dict[str, object
         if before is not None:
             df, drop = before.df_resid - record.df_resid, before.deviance - record.deviance
             ratio = drop / largest.dispersion
-            if record.family.extras():  # each model's deviance has its own parameter
+            if extras(record.family):  # each model's deviance has its own parameter
                 ratio = 2 * (record.log_likelihood - before.log_likelihood)
             statistic = max(ratio * np.sign(df), 0.0) / (abs(df) if is_f else 1)
             tail = (
@@ -62,7 +63,8 @@ def _require_nested(smaller: tuple[str, Record], larger: tuple[str, Record]) -> 
     (_, small), (_, large) = smaller, larger
     both = f'"{smaller[0]}" and "{larger[0]}"'
     for name, record in (smaller, larger):
-        if not record.family.has_deviance or record.ridge or record.lasso or record.robust:
+        is_penalised = record.ridge or record.lasso
+        if not isinstance(record.family, Likelihood) or is_penalised or record.robust:
             raise DsubError(
                 f'"{name}" has no likelihood to test by: its loss, its penalty or its robust '
                 "errors do not rest on one. Use the larger fit's wald_test."

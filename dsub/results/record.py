@@ -15,6 +15,9 @@ import numpy as np
 from dsub.arrays import Bools, Floats, Ints
 from dsub.errors import DsubError
 from dsub.families.base import Family
+from dsub.families.binomial import Binary
+from dsub.families.gaussian import LeastSquares
+from dsub.families.kinds import extras
 from dsub.formula.factors.levels import Level
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import UNINFORMATIVE, Tally
@@ -138,7 +141,7 @@ class Record:
     @property
     def aic(self) -> float:
         """As in statsmodels, the dispersion does not count as a parameter."""
-        return 2 * (self.rank + len(self.family.extras()) - self.log_likelihood)
+        return 2 * (self.rank + len(extras(self.family)) - self.log_likelihood)
 
     def more_labels(self, share: Floats) -> int:
         """How many further labels like these cut the subsampling errors to such a share of them."""
@@ -148,7 +151,7 @@ class Record:
 
     @property
     def bic(self) -> float:
-        count = self.rank + len(self.family.extras())
+        count = self.rank + len(extras(self.family))
         return float(count * np.log(self.measured) - 2 * self.log_likelihood)
 
     @property
@@ -165,7 +168,7 @@ class Record:
         if not (self.dispersion > 0 and self.log_likelihood):
             return np.nan
         own, rows = self.log_likelihood, self.measured
-        if self.family.quadratic:  # whose likelihood has the variance that maximises it
+        if isinstance(self.family, LeastSquares):  # its likelihood has the best variance
             ratio = self.deviance / (rows * self.dispersion)
             own += rows * (np.log(ratio) + 1 - ratio) / 2
         null = own - (self.explained.null_deviance - self.deviance) / (2 * self.dispersion)
@@ -175,7 +178,7 @@ class Record:
     def event(self) -> Level | None:
         """What a binary response's event is; None for other families."""
         model = self.recipe.model
-        if not self.family.binary or model.formula.response is None:
+        if not isinstance(self.family, Binary) or model.formula.response is None:
             return None
         response = model.formula.response
         if labels := self.recipe.levels.get(response.text):

@@ -12,6 +12,7 @@ import numpy as np
 
 from dsub.arrays import Floats
 from dsub.families.base import Family
+from dsub.families.kinds import Uncurved
 from dsub.families.rowwise import squared_length
 from dsub.formula.block import Block
 from dsub.linalg.basis import Basis
@@ -65,7 +66,10 @@ class Slopes:
         def make() -> Floats:
             rows = block.observations(self.family)
             eta = linear_predictor(rows.design, self.coefficients, rows.offset)
-            return rows.weights * self.family.slope_for_scores(rows.response, eta)
+            # A row on the pilot's plane will leave it. With no score it would weigh the most.
+            if isinstance(self.family, Uncurved):
+                return rows.weights * self.family.slope_off_kink(rows.response, eta)
+            return rows.weights * self.family.derivatives(rows.response, eta).slope
 
         return block.once("slopes", self, make)
 

@@ -19,6 +19,7 @@ from sklearn.utils.validation import check_is_fitted, check_random_state
 from dsub.api.fitting import fit
 from dsub.arrays import Floats
 from dsub.errors import plural
+from dsub.families.kinds import Nonlinear
 from dsub.model_options import among
 from dsub.sklearn.blocks import Blocks, InvalidInput, OnBlock, by_rows, features, invalid_input
 
@@ -96,7 +97,7 @@ class Regressor(RegressorMixin, _Linear):  # type: ignore[misc]
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        if self.family == "multinomial" or not getattr(self.family, "predicts", True):
+        if self.family == "multinomial" or isinstance(self.family, Nonlinear):
             raise InvalidInput(
                 f"family {self.family!r} predicts no single number. Use Classifier or dsub.fit."
             )

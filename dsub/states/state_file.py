@@ -20,6 +20,8 @@ import pyarrow as pa
 from dsub._version import __version__
 from dsub.core.sums import Sums
 from dsub.errors import DsubError
+from dsub.families.gaussian import LeastSquares
+from dsub.families.kinds import extras
 from dsub.formula.expressions.functions import Functions
 from dsub.formula.rows import Tally
 from dsub.formula.survey import Findings
@@ -49,7 +51,7 @@ def encode(saved: Saved) -> bytes:
         "dsub": __version__,
         "signature": saved.signature,
         "fit": storage.document(saved.record),
-        "family_parameters": state.family.extras(),
+        "family_parameters": extras(state.family),
         "grams": list(totals[0].grams),
         "scalars": list(totals[0].scalars),
         "files": state.stamps,
@@ -160,7 +162,9 @@ def _state(document: dict[str, Any], members: dict[str, bytes], record: Record) 
     coordinates = array("coefficients"), array("centre"), array("whitening")
     if document["version"] == 1:  # which kept no bound, and may have added up scores in float32
         totals = reduce(Sums.merge, (bundle.totals for bundle in bundles))
-        narrow = totals.rounding(np.float64 if family.quadratic else np.float32).grams
+        narrow = totals.rounding(
+            np.float64 if isinstance(family, LeastSquares) else np.float32
+        ).grams
         rounding = totals.rounding()
         grams = {n: narrow[n] if n == "scores" else x for n, x in rounding.grams.items()}
         rounding = replace(rounding, grams=grams)

@@ -6,6 +6,9 @@ import statsmodels.api as sm
 
 from dsub import DsubError
 from dsub.families import FAMILIES, family_named
+from dsub.families.binomial import Binary
+from dsub.families.kinds import Categorical, Uncurved
+from dsub.linalg.design import Observations
 
 STEP = 1e-6
 NAMES = [
@@ -36,11 +39,12 @@ THEIR_FAMILIES = {
 def rows_for(name):
     """The family, and responses and linear predictors that are inside its range."""
     random, family = np.random.default_rng(0), family_named(name)
-    if family.labelled:
+    if isinstance(family, Categorical):
         family = family.for_model(["x"], "y", list("abcd"))
         return family, random.integers(0, 4, 200) * 1.0, random.normal(size=(3, 200))
-    y = random.choice([0, 0.25, 1], 200) if family.binary else random.gamma(2, 1, 200)
-    means = random.uniform(0.05, 0.95 if family.binary else 4, 200)
+    is_binary = isinstance(family, Binary)
+    y = random.choice([0, 0.25, 1], 200) if is_binary else random.gamma(2, 1, 200)
+    means = random.uniform(0.05, 0.95 if is_binary else 4, 200)
     return family, y, THEIR_LINKS[family.link.name]()(means)
 
 
@@ -52,14 +56,14 @@ def test_slope_and_curvature_are_the_numerical_derivatives(name):
     for k, step in enumerate(STEP * np.eye(count)[:, :, None]):
         above, below = (family.derivatives(y, (eta + s).reshape(eta.shape)) for s in (step, -step))
         np.testing.assert_allclose(slopes[k], (above.loss - below.loss) / (2 * STEP), 1e-6, 1e-7)
-        if family.curved:
+        if not isinstance(family, Uncurved):
             numerical = np.atleast_2d(above.slope - below.slope) / (2 * STEP)
             np.testing.assert_allclose(curvatures[k], numerical, 1e-6, 1e-7)
 
 
 def test_a_quantiles_curvature_averages_the_derivative_of_its_mean_slope():
     y, family = np.random.default_rng(0).normal(size=400_000), family_named("quantile:0.8")
-    family = family.tuned(y, 0 * y, np.ones(len(y)), np.ones(len(y)))
+    family = family.tuned(Observations(None, y, 0 * y, np.ones(len(y))), 0 * y, np.ones(len(y)), 0)
     here, above, below = (family.derivatives(y, 0 * y + eta) for eta in (0.8, 0.85, 0.75))
     assert here.curvature.mean() == pytest.approx(np.mean(above.slope - below.slope) / 0.1, 0.02)
 

@@ -17,6 +17,7 @@ from dsub.data.columns import normalise
 from dsub.data.times import in_usual_zone
 from dsub.errors import DsubError, listing
 from dsub.families.base import Family
+from dsub.families.kinds import predicted_labels
 from dsub.formula.expressions.evaluate import as_floats, part_key
 from dsub.formula.expressions.expression import Expression, column_name, function_name, walk
 from dsub.formula.expressions.functions import DATE_PARTS
@@ -107,7 +108,7 @@ class _Means(NamedTuple):
 @np.errstate(over="ignore", invalid="ignore")
 def _means(family: Family, eta: Floats) -> _Means:
     """At the (predictors, rows) linear predictors."""
-    if family.labels:
+    if predicted_labels(family):
         # Softmax: ∂pₘ/∂ηₖ = pₘ (δₘₖ − pₖ), where the first label has no predictor.
         chances = family.mean(eta)
         log_slopes = np.eye(len(chances))[:, 1:, None] - chances[1:]

@@ -16,6 +16,8 @@ from dsub.data.table import Batch, Table
 from dsub.engine.steps import Step
 from dsub.errors import DsubError, plural
 from dsub.families.base import Family
+from dsub.families.binomial import Binary
+from dsub.families.kinds import Uncurved, VarianceModel, predicted_labels
 from dsub.formula.applying import asked_roles
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Tally, usable
@@ -71,7 +73,7 @@ class _Evaluation(sums.RecipePass[_Scores]):
         family, ranks = self.record.family, summary.ranks
         terms, (keys, codes) = _terms(family, linear), sums.groups_in(self.recipe, linear.rows)
         totals = dict(zip(keys, sums.totals_by(codes, len(keys), [*terms.values()]), strict=True))
-        if family.binary:
+        if isinstance(family, Binary):
             counts = {"events": terms["actual"], "others": terms["weight"] - terms["actual"]}
             ranks = ranks.with_rows(keys, codes, linear.eta, counts)
         return _Scores(summary.tally, sums.merged(summary.totals, totals), tuple(terms), ranks)
@@ -92,19 +94,19 @@ def _terms(family: Family, linear: LinearPredictors) -> dict[str, Floats]:
     y, weights, mean = observed.response, observed.weights, family.mean(eta)
     loss = family.derivatives(y, eta).loss
     rows = np.ones(len(y)) if observed.repeats is None else observed.repeats
-    if family.labels:
+    if predicted_labels(family):
         each = {"mean_deviance": 2 * loss, "log_loss": loss, "accuracy": mean.argmax(axis=0) == y}
         return {"weight": weights, "rows": rows, **{n: weights * x for n, x in each.items()}}
     each = {"actual": y, "expected": mean, "mean_deviance": 2 * loss}
-    if family.binary:
+    if isinstance(family, Binary):
         # A share stands for its events and its others, which a perfect fit too leaves a loss.
         shares = np.flatnonzero((y > 0) & (y < 1))
         log_loss, p = loss.copy(), y[shares]
         log_loss[shares] -= p * np.log(p) + (1 - p) * np.log1p(-p)
         each |= {"log_loss": log_loss, "brier": y - 2 * y * mean + mean * mean}
-    elif not family.models_variance:
+    elif not isinstance(family, VarianceModel):
         each["loss"] = loss
-    if not family.curved:
+    if isinstance(family, Uncurved):
         each["coverage"] = y <= mean
     return {"weight": weights, "rows": rows, **{name: weights * x for name, x in each.items()}}
 

@@ -21,6 +21,9 @@ from dsub.arrays import Floats
 from dsub.data.table import Batch, Table
 from dsub.engine.steps import Step
 from dsub.errors import DsubError, listing, plural, suggest
+from dsub.families.gaussian import LeastSquares
+from dsub.families.kinds import predicted_labels
+from dsub.families.refusals import check_prediction
 from dsub.formula.applying import asked_roles
 from dsub.formula.expressions.evaluate import as_floats
 from dsub.formula.model import columns_of
@@ -57,8 +60,8 @@ def margins(record: Record, table: Table, variables: Any, by: Any, at: Any, wher
 
 
 def require_errors(record: Record) -> None:
-    record.family.check_prediction(None)
-    if record.absorbed and not record.family.quadratic:
+    check_prediction(record.family, None)
+    if record.absorbed and not isinstance(record.family, LeastSquares):
         raise DsubError(
             "these effects depend on the absorbed factors' own, which have no standard errors. "
             "Use ratios(), or write the factors as C(name)."
@@ -107,7 +110,7 @@ def _points(record: Record, effects: int, at: Any) -> list[Point]:
 
 def _mean_count(record: Record) -> int:
     """A multinomial fit has an effect on each label's probability."""
-    return max(len(record.family.labels), 1)
+    return max(len(predicted_labels(record.family)), 1)
 
 
 def _require_room(record: Record, effects: int, points: int, groups: int) -> None:
@@ -213,12 +216,12 @@ def _table(scan: _Margins, cautions: Sequence[str], summary: _EffectSums) -> pd.
             aliased[effect.variable] = None
     estimates, errors, subsampling = np.hstack(blocks)
     table = inference.wald_table(inference.degrees(record), estimates, errors, 0.05)
-    outcomes = [(label,) for label in record.family.labels] or [()]
+    outcomes = [(label,) for label in predicted_labels(record.family)] or [()]
     labels = [
         (effect.variable, effect.contrast, *outcome, *point.values(), *group)
         for effect, outcome, point, group in product(scan.effects, outcomes, scan.points, groups)
     ]
-    names = ["variable", "contrast", *["label"] * bool(record.family.labels)]
+    names = ["variable", "contrast", *["label"] * bool(predicted_labels(record.family))]
     for name in (*scan.points[0], *(way.text for way in model.groupings)):
         names.append(f"by_{name}" if name in (*names, *table, "subsampling_error") else name)
     table = pd.concat([pd.DataFrame(labels, columns=names), table], axis=1)

@@ -17,6 +17,9 @@ from dsub.engine.choice import map_rows
 from dsub.engine.mapping import Mapped
 from dsub.errors import DsubError, escaped, listing
 from dsub.families.base import Family
+from dsub.families.glm import as_glm
+from dsub.families.kinds import Likelihood, predicted_labels
+from dsub.families.refusals import check_prediction
 from dsub.formula.applying import applied
 from dsub.formula.parsing.bar import factor_name
 from dsub.formula.recipe import Recipe
@@ -49,7 +52,7 @@ class Predictor:
     scale: str = "response"
 
     def __post_init__(self) -> None:
-        self.record.family.check_prediction(self.interval)
+        check_prediction(self.record.family, self.interval)
         if self.unseen not in ("error", "missing"):
             raise DsubError(f'unseen must be "error" or "missing", not {self.unseen!r}.')
         if self.interval not in (None, "confidence", "prediction"):
@@ -65,12 +68,12 @@ class Predictor:
             critical_value(self.record, self.alpha)
             covariance(self.record)
         family = self.record.family
-        if family.labels and self.scale == "link":
+        if predicted_labels(family) and self.scale == "link":
             raise DsubError(
                 "a multinomial fit has a linear predictor for each label, so it has no one link "
                 "scale. Leave out scale= (--scale), for the labels' probabilities."
             )
-        if self.scale in ("pearson", "deviance") and not (family.has_rates or family.labels):
+        if self.scale in ("pearson", "deviance") and not isinstance(family, Likelihood):
             raise DsubError(
                 f'family "{family.name}" has no variance or deviance, so its only '
                 'residuals are of the kind "response".'
@@ -102,12 +105,12 @@ class Predictor:
     @property
     def names(self) -> list[str]:
         family = self.record.family
-        if self.scale == "deviance" or (self._gives_residuals and not family.labels):
+        if self.scale == "deviance" or (self._gives_residuals and not predicted_labels(family)):
             return ["residual"]
-        if not family.labels:
+        if not predicted_labels(family):
             return ["prediction", "lower", "upper"] if self.interval else ["prediction"]
         endings = ["", "_lower", "_upper"] if self.interval else [""]
-        return [f"{label}{ending}" for ending in endings for label in family.labels]
+        return [f"{label}{ending}" for ending in endings for label in predicted_labels(family)]
 
     def _values(self, recipe: Recipe, batch: Batch) -> Mapped:
         """NaN stands where there is no prediction. The recipe is the fit's, on the new table."""
@@ -264,15 +267,15 @@ def residuals(family: Family, observed: Observations, eta: Floats, kind: str) ->
     has only one deviance, whose root has no sign.
     """
     y, mean, repeats = observed.response, family.mean(eta), observed.repeats
-    raw = (y == np.arange(len(mean))[:, None] if family.labels else y) - mean
+    raw = (y == np.arange(len(mean))[:, None] if predicted_labels(family) else y) - mean
     if kind not in ("pearson", "deviance"):
         return np.asarray(raw)
     if kind == "deviance":
         squares = 2 * family.derivatives(y, eta).loss
-    elif family.labels:
+    elif predicted_labels(family):
         squares = np.where(raw == 0, 0, raw**2 / (mean * (1 - mean)))
     else:
-        squares = family.pearson(y, eta)
+        squares = as_glm(family).pearson(y, eta)
     weights = observed.weights if repeats is None else observed.weights / repeats
     signs = np.sign(raw) if raw.shape == squares.shape else 1
     return np.asarray(signs * np.sqrt(weights * np.maximum(squares, 0)))

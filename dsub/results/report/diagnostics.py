@@ -13,6 +13,8 @@ from dsub.data.table import Batch, Table
 from dsub.data.times import EPOCH
 from dsub.engine.steps import Step
 from dsub.errors import DsubError
+from dsub.families.glm import Glm
+from dsub.families.kinds import predicted_labels
 from dsub.formula.applying import asked_roles
 from dsub.formula.expressions import uses
 from dsub.formula.recipe import Recipe
@@ -52,7 +54,7 @@ class _Binning(sums.RecipePass[Bins]):
             x = scope.numbers(model.groupings[0])[0]
         counts = np.ones(len(rows)) if observed.repeats is None else observed.repeats
         pearson = residuals(
-            family, observed, linear.eta, "pearson" if family.has_rates else "plain"
+            family, observed, linear.eta, "pearson" if isinstance(family, Glm) else "plain"
         )
         columns = {
             "weight": weights * exposure,
@@ -115,7 +117,7 @@ def binned(record: Record, table: Table, by: str | None, where: Any, count: int)
 
 
 def plot(record: Record, kind: str, table: Table, variable: Any, where: Any, ax: Any) -> Any:
-    if record.family.labels:
+    if predicted_labels(record.family):
         raise DsubError("a multinomial fit has no one prediction to draw. Use evaluate().")
     if (kind in ("actual", "effect")) != isinstance(variable, str):
         raise DsubError(

@@ -7,6 +7,8 @@ import re
 from collections.abc import Iterator, Sequence
 
 from dsub.errors import escaped, plural
+from dsub.families.gaussian import LeastSquares
+from dsub.families.kinds import Likelihood
 from dsub.results import inference
 from dsub.results.members import Member, Members
 from dsub.results.record import Record
@@ -88,9 +90,11 @@ def _own_facts(record: Record) -> dict[str, str]:
         "R² within": number(
             record.absorbed.rsquared_within if record.absorbed else math.nan, ".4f"
         ),
-        "Pseudo R²": number(math.nan if record.family.quadratic else record.pseudo_rsquared, ".4f"),
+        "Pseudo R²": number(
+            math.nan if isinstance(record.family, LeastSquares) else record.pseudo_rsquared, ".4f"
+        ),
         "Deviance": number(record.deviance, ",.1f" if record.deviance > 1e3 else ".4g")
-        * record.family.has_deviance,
+        * isinstance(record.family, Likelihood),
         "Log-likelihood": number(record.log_likelihood, ",.1f"),
         "AIC": number(record.aic, ",.1f"),
     }

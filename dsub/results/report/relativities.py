@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dsub.errors import DsubError, listing
+from dsub.families.kinds import Categorical, Nonlinear
 from dsub.formula.parsing.bar import factor_name
 from dsub.formula.parsing.terms import Formula
 from dsub.results import inference
@@ -18,7 +19,7 @@ from dsub.results.report.cautions import cautioned
 def relativities(record: Record, alpha: float = 0.05) -> pd.DataFrame:
     """Main effects only. The interval is the ratio's, or under other links the estimate's."""
     recipe, factors, levels = record.recipe, list[str](), list[object]()
-    if record.family.labels or not record.family.predicts:
+    if isinstance(record.family, Categorical | Nonlinear):
         raise DsubError(
             f'family "{record.family.name}" has no one linear predictor, so a level has no one '
             "relativity. Use tidy()."

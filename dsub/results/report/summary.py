@@ -12,6 +12,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from dsub.errors import escaped, listing, plural
+from dsub.families.binomial import Binary
+from dsub.families.gaussian import LeastSquares
+from dsub.families.kinds import Dispersed, Likelihood, extras
 from dsub.results import inference
 from dsub.results.record import CONFIDENCE, Record
 
@@ -181,11 +184,12 @@ def _row_facts(record: Record) -> Facts:
 
 
 def _goodness_facts(record: Record) -> Facts:
-    others = [f"{k} {value:.6g}" for k, value in record.family.estimated(record.dispersion).items()]
+    estimated = {"dispersion": record.dispersion} if isinstance(record.family, Dispersed) else {}
+    others = [f"{name} {value:.6g}" for name, value in (estimated | extras(record.family)).items()]
     if record.measured < record.tally.used:
         # A deviance that is weighted up to the table has no degrees of freedom, so it is left out.
         yield from [("Estimated", "; ".join(others))] * bool(others)
-    elif record.family.has_deviance:
+    elif isinstance(record.family, Likelihood):
         deviance = f"{record.deviance:,.7g} on {record.df_resid:,} degrees of freedom"
         yield "Deviance", "; ".join([deviance, *others])
     else:
@@ -203,7 +207,7 @@ def _goodness_facts(record: Record) -> Facts:
 
 def _explained_facts(record: Record) -> Facts:
     null, share, adjusted = record.explained
-    if record.absorbed and record.family.quadratic:
+    if record.absorbed and isinstance(record.family, LeastSquares):
         yield "R²", f"{share:.4f} overall; {record.absorbed.rsquared_within:.4f} within"
     elif math.isfinite(share):
         yield "R²", f"{share:.4f}; adjusted {adjusted:.4f}"
@@ -269,7 +273,7 @@ def _closeness(record: Record) -> str:
 
 
 def _incidental_bias(record: Record) -> Iterator[str]:
-    if record.absorbed and record.family.binary:
+    if record.absorbed and isinstance(record.family, Binary):
         rows = record.tally.used / max(len(effects.values) for effects in record.absorbed.effects)
         if rows < _FEW_ROWS_A_LEVEL:
             yield (

@@ -19,6 +19,7 @@ from dsub.data.table import Schema, Snapshot
 from dsub.errors import UNSAFE, DsubError, escaped
 from dsub.families import family_named
 from dsub.families.base import Family
+from dsub.families.kinds import extras
 from dsub.formula.expressions.functions import Functions
 from dsub.formula.factors.levels import Levels
 from dsub.formula.model import Model, Specification
@@ -122,7 +123,7 @@ def report(record: Record) -> dict[str, Any]:
         "error_bound": record.error_bound,
         "deviance": record.deviance,
         "dispersion": record.dispersion,
-        "family_parameters": record.family.extras(),
+        "family_parameters": extras(record.family),
         "log_likelihood": record.log_likelihood,
         "nobs": record.tally.observations,
         **record.explained._asdict(),

@@ -18,6 +18,8 @@ from dsub.assisted.helper import folds_of, trained
 from dsub.core.sample import Sample
 from dsub.engine.steps import Chain, Step
 from dsub.families import family_named
+from dsub.families.binomial import Binary
+from dsub.families.glm import Glm, as_glm, needs_coefficients
 from dsub.formula.block import Block
 from dsub.sampling.draw import DrawSummary
 from dsub.selection.draws.samples import even_floor, first_new, next_draw
@@ -49,7 +51,7 @@ class _WaveScore:
         design, offset = block.design, local.recipe.offset(block.rows)
         arguments = design, offset, carried_columns(local.recipe, block.rows), folds
         if wave.mean is not None and (own := local.weights(block)) is not None:
-            helped = family.fisher(wave.mean.eta(*arguments).mean(axis=0))
+            helped = as_glm(family).fisher(wave.mean.eta(*arguments).mean(axis=0))
             lengths *= np.sqrt(
                 _FROM_FORMULA + (1 - _FROM_FORMULA) * np.minimum(helped / (own + 1e-300), 25)
             )
@@ -87,16 +89,16 @@ def _guided(wave: Wave, guide: Guide) -> Wave:
     """With helpers for each label's mean, and unless it is 0 or 1, for the size of its residual."""
     sample, names = guide.sample, list(guide.columns)
     family, rows = sample.family, sample.observations
-    if not family.has_rates or not np.ptp(rows.response):
+    if not isinstance(family, Glm) or not np.ptp(rows.response):
         return wave
     found = trained(sample, guide.columns, names, guide.listed)
     # A few events would make the scores noisier than they are informative.
     events = (
         min((rows.response == limit).sum() for limit in (0, 1))
-        if family.binary
+        if isinstance(family, Binary)
         else np.count_nonzero(rows.response)
     )
-    if family.needs_coefficients and events >= _LABELS_PER_TERM * rows.design.width:
+    if needs_coefficients(family) and events >= _LABELS_PER_TERM * rows.design.width:
         wave = replace(wave, mean=found.helper)
     if family.at_limit(rows.response).any():
         return wave

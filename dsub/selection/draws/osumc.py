@@ -17,6 +17,7 @@ from dsub.core.problem import Method, Problem, Settings
 from dsub.engine.sharing import Together
 from dsub.engine.steps import Chain, Reads, Step, followed
 from dsub.families.base import Family
+from dsub.families.glm import needs_coefficients
 from dsub.formula.block import Block
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows
@@ -43,16 +44,16 @@ class Osumc(Method):
     name = "osumc"
 
     def fits_pilot(self, family: Family) -> bool:
-        return family.needs_coefficients
+        return needs_coefficients(family)
 
     def reads(self, settings: Settings) -> Reads:
         """The pilot and the sample each take a scan to draw, and one to fetch the responses."""
-        return Reads(scans=2 * settings.family.needs_coefficients + OVERVIEW_SCANS + 2)
+        return Reads(scans=2 * needs_coefficients(settings.family) + OVERVIEW_SCANS + 2)
 
     def begin(self, problem: Problem) -> Chain[Fit]:
         settings, unlabelled = problem.settings, _without_response(problem)
         require_covariates(unlabelled.recipe)
-        if not settings.family.needs_coefficients:
+        if not needs_coefficients(settings.family):
             return _overview(problem, None)
         size = settings.pilot or max(500, 20 * len(problem.recipe.names))
         draw = Draw(unlabelled.recipe, size, settings.seed, "pilot")

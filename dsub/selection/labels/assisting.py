@@ -22,6 +22,7 @@ from dsub.engine.choice import lazily
 from dsub.engine.sharing import Together
 from dsub.engine.steps import Chain, Program, Reads, Step, followed
 from dsub.errors import DsubError
+from dsub.families.kinds import Nonlinear
 from dsub.formula.applying import applied
 from dsub.formula.helping import helping_columns
 from dsub.formula.model import Model, Specification
@@ -53,7 +54,7 @@ def fit_with_table(
             f'method "{record.method}" is a design, whose rows are no random sample, so nothing '
             'can assist it. Choose with method "active", or leave out assist= (--assist).'
         )
-    if assist and not settings.family.predicts:
+    if assist and isinstance(settings.family, Nonlinear):
         raise DsubError(f'family "{settings.family.name}" has no linear predictor to assist.')
     fitting = _Fitting(record, specification, settings, assist)
     if (schema := table.peek()) is not None:

@@ -11,6 +11,8 @@ import pyarrow as pa
 
 from dsub.errors import DsubError, listing, plural
 from dsub.families.base import Family
+from dsub.families.binomial import Binary
+from dsub.families.kinds import Categorical
 from dsub.formula import doubts
 from dsub.formula.factors.levels import as_level
 from dsub.selection.record import PLACE, SelectionRecord
@@ -22,7 +24,7 @@ _GIVEN_AGAIN = "labels given again"
 def require_usable_labels(record: SelectionRecord, response: str, family: Family) -> None:
     """A response that is a column of text must hold two labels, or numbers, as its family needs."""
     name = re.sub(r"^C\((.*)\)$", r"\1", response.strip()).strip("`")
-    if family.labelled or name not in record.labels:
+    if isinstance(family, Categorical) or name not in record.labels:
         return
     rows: dict[str, list[int]] = {}
     for row, label in enumerate(record.labels[name].to_pylist()):
@@ -30,15 +32,15 @@ def require_usable_labels(record: SelectionRecord, response: str, family: Family
             rows.setdefault(label, []).append(row)
     labels = sorted(rows, key=lambda label: -len(rows[label]))
     words = [label for label in labels if isinstance(as_level(label, textual=True), str)]
-    if family.binary and (len(labels) > 2 or any(doubts.alike(name, labels))):
+    if isinstance(family, Binary) and (len(labels) > 2 or any(doubts.alike(name, labels))):
         need, usual = "two labels, each spelt in one way", labels[:1]
         usual += [x for x in labels[1:] if not any(doubts.alike(name, [labels[0], x]))][:1]
-    elif not family.binary and 0 < len(words) < len(labels):
+    elif not isinstance(family, Binary) and 0 < len(words) < len(labels):
         need, usual = "numbers", [label for label in labels if label not in words]
     else:
         return
     odd = (f"{x!r} ({_named(record, rows[x])})" for x in labels if x not in usual)
-    beside = f"Beside {' and '.join(map(repr, usual))} it" if family.binary else "It"
+    beside = f"Beside {' and '.join(map(repr, usual))} it" if isinstance(family, Binary) else "It"
     raise DsubError(
         f'family "{family.name}" needs {need} in "{name}". {beside} holds {listing(odd, 10)}.\n'
         "Correct those cells on the sheet. Leave a cell empty if its label is unknown: the row "

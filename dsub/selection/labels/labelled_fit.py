@@ -15,6 +15,8 @@ from dsub.core.problem import Problem, Settings
 from dsub.core.sampled import conclude_sample, plain_estimate
 from dsub.data.frames.in_memory import ArrowTable, FramePart
 from dsub.errors import DsubError
+from dsub.families.kinds import Categorical
+from dsub.families.refusals import check_roles
 from dsub.formula.expressions.transforms import State
 from dsub.formula.factors.levels import Levels
 from dsub.formula.model import Model, Specification, columns_of
@@ -82,8 +84,9 @@ def problem_on(
     """The model on rows in memory. What `levels` and `states` do not say, it learns from them."""
     refuse_bar(specification.formula, "a fit to labels")
     roles = without_filter(specification.roles)
-    settings.family.check_roles(roles)
-    specification = replace(specification, roles=roles, labelled=settings.family.labelled)
+    check_roles(settings.family, roles)
+    is_categorical = isinstance(settings.family, Categorical)
+    specification = replace(specification, roles=roles, labelled=is_categorical)
     model = Model.resolve(specification, ArrowTable(table).peek())
     levels = {text: found for text, found in levels.items() if text in model.factors}
     survey = Survey(model, {text: Counter(found) for text, found in levels.items()}, states)

@@ -18,6 +18,7 @@ from dsub.core.sampled import conclude_sample, plain_estimate
 from dsub.core.variance import with_variance
 from dsub.data.columns import normalise
 from dsub.errors import DsubError, plural
+from dsub.families.binomial import Binary
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows, Tally
 from dsub.results.fit import Fit
@@ -56,9 +57,8 @@ def guess(problem: Problem, pilot: Rows, cautious: bool = False) -> Floats:
         return fit.coefficients
     (intercept, null), terms = null_fit(sample), len(fit.coefficients)
     centre = np.r_[intercept * observations.design.intercept, np.zeros(terms - 1)]
-    dispersion = (
-        1.0 if sample.family.binary else max(2 * fit.loss() / max(len(rows) - terms, 1), 1.0)
-    )
+    mean_deviance = 2 * fit.loss() / max(len(rows) - terms, 1)
+    dispersion = 1.0 if isinstance(sample.family, Binary) else max(mean_deviance, 1.0)
     signal = max((null - 2 * fit.loss()) / dispersion - terms, 0.0) * (len(rows) > 2 * terms)
     return np.asarray(centre + signal / (signal + terms) * (fit.coefficients - centre))
 

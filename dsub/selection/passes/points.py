@@ -10,6 +10,7 @@ import numpy as np
 from dsub.arrays import Floats
 from dsub.errors import DsubError
 from dsub.families.base import Family
+from dsub.families.glm import as_glm
 from dsub.formula.block import Block
 from dsub.formula.recipe import Recipe
 from dsub.linalg.design import Design
@@ -48,7 +49,7 @@ class LocalModel:
         model, weights = self.recipe.model, None
         if self.coefficients is not None:
             eta = block.design.times(self.coefficients) + self.recipe.offset(block.rows)
-            weights = self.family.fisher(eta)
+            weights = as_glm(self.family).fisher(eta)
         if "weights" in model.roles:
             scope = model.scope(block.rows.columns, len(block), {})
             weights = scope.numbers(model.roles["weights"])[0] * (1 if weights is None else weights)

@@ -22,8 +22,10 @@ from dsub.engine.sharing import Together
 from dsub.engine.steps import Chain, Reads, Step
 from dsub.errors import DsubError, plural
 from dsub.families.base import Family
+from dsub.families.binomial import Binary
+from dsub.families.gaussian import LeastSquares
 from dsub.families.glm import Glm
-from dsub.families.negative_binomial import NegativeBinomial
+from dsub.families.kinds import Stepped, expected_curvature, extras
 from dsub.results.fit import Fit
 from dsub.structures.absorbed import limits, separation
 from dsub.structures.absorbed.connected import Forests, Joining
@@ -73,7 +75,8 @@ def _then(begin: Callable[[], Chain[Result]], _: object) -> Chain[Result]:
 def _is_unbounded(family: Glm) -> bool:
     """Whether the link maps the whole line onto the means that the family's responses can have."""
     takes_negative = not family.outside(-np.ones(1)).any()
-    return family.link.limits == ((0, 1) if family.binary else (0,)) and not takes_negative
+    ends = (0, 1) if isinstance(family, Binary) else (0,)
+    return family.link.limits == ends and not takes_negative
 
 
 def _require_effects(family: Family) -> None:
@@ -81,7 +84,7 @@ def _require_effects(family: Family) -> None:
     if not isinstance(family, Glm):
         reason = "it is no generalised linear model with one predictor"
         fix = "Write a factor of few levels as C(name), and leave out the bar"
-    elif family.quadratic or _is_unbounded(family):
+    elif isinstance(family, LeastSquares) or _is_unbounded(family):
         return
     else:
         reason = "under its link a level's best effect may lie at the edge of the link's range"
@@ -152,7 +155,7 @@ class Absorbed(Structure[Fit]):
     def _objective(self, sums: LevelSums, point: Point) -> float:
         penalty = float(self.problem.settings.penalty.value(point.estimate.coefficients))
         # Deviances at two values of a family's own parameter count from different perfect fits.
-        perfect = sums.scalars.get("saturated", 0.0) if self._family.extras() else 0.0
+        perfect = sums.scalars.get("saturated", 0.0) if extras(self._family) else 0.0
         return sums.scalars.get("deviance", 0.0) + 2 * (penalty - perfect)
 
     def _started(self, sums: LevelSums, table: LevelTable) -> Absorbed:
@@ -223,7 +226,8 @@ class Absorbed(Structure[Fit]):
         end = replace(ending.point, step=None, probes=None)
         anew = partial(ending.with_scores, score_pass(self.problem, end))
         if scores is None or newton.is_stale():
-            return None if self._family.quadratic else "the scores were not yet added up", anew
+            is_linear = isinstance(self._family, LeastSquares)
+            return None if is_linear else "the scores were not yet added up", anew
         scan, sums = scores
         meat = scan.after(sums).meats[0]
         fit = ending.fit(meat, sums)
@@ -238,7 +242,7 @@ class Absorbed(Structure[Fit]):
         table, is_first = newton.table, self.passes == 1
         if not newton.is_solved:
             return "the solve for the effects has not converged"
-        if self._family.quadratic:
+        if isinstance(self._family, LeastSquares):
             if gone.is_news and (not is_first or table.pair_counts is None):
                 return "singletons were still being found"
             is_rounded = is_first and newton.has_few_digits
@@ -253,20 +257,20 @@ class Absorbed(Structure[Fit]):
         if newton.largest_move > separation.runaway_move(self._family):
             return "some predictors were still moving, as they do under separation"
         if self._tuned(table)[1] > limits.SETTLED_PARAMETER:
-            return f"its {' and '.join(self._family.extras())} has not settled"
+            return f"its {' and '.join(extras(self._family))} has not settled"
         if self._needs_information(table) and not newton.point.is_expected:
             return "the expected information was not yet added up"
         return None
 
     def _needs_information(self, table: LevelTable) -> bool:
         """Model errors take the expected curvature, and so does a concave loss's sandwich."""
-        has_both = self._family.information(np.ones(1)) is not None
+        has_both = expected_curvature(self._family, np.ones(1)) is not None
         return has_both and bool(not self.problem.needs_sandwich or table.sums.scalars["concave"])
 
     def _tuned(self, table: LevelTable) -> tuple[Family, float]:
         """The family after a step in its own parameter, and that step in standard errors."""
         scalars = table.sums.scalars
-        if not (isinstance(self._family, NegativeBinomial) and "equation slope" in scalars):
+        if not (isinstance(self._family, Stepped) and "equation slope" in scalars):
             return self._family, 0.0
         return self._family.stepped(scalars["equation"], scalars["equation slope"])
 
@@ -279,9 +283,9 @@ class Absorbed(Structure[Fit]):
 
     def _stepped(self, newton: Newton, gone: Dropped) -> Absorbed:
         family, table, step = self._family, newton.table, newton.step()
-        is_descent = not family.quadratic and self.passes > 1
+        is_descent = not isinstance(family, LeastSquares) and self.passes > 1
         is_near = is_descent and newton.typical_move < limits.NEAR_MOVE
-        if is_descent and (is_canonical(family) or not (is_near or family.binary)):
+        if is_descent and (is_canonical(family) or not (is_near or isinstance(family, Binary))):
             step = bent(step, table, family)
         point = replace(newton.after(step), step=step if is_descent else None, trial=None)
         point = separation.on_trial(newton, point, self.passes, self.trials)

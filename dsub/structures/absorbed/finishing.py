@@ -24,6 +24,8 @@ from dsub.data.table import Batch
 from dsub.engine.steps import Chain
 from dsub.errors import listing, plural
 from dsub.families.base import Family, Fitted
+from dsub.families.gaussian import LeastSquares, degrees_of_t
+from dsub.families.kinds import Dispersed, dispersion_of, log_likelihood_of
 from dsub.formula import doubts
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows, Tally
@@ -108,7 +110,7 @@ class Ending:
             counted = record.rank - max(self.sets.rank(nested) - 1, 0)
             counted = max(counted, int(record.estimable.sum()) + 1)
             factor = (rows - 1) / (rows - counted) if record.df_resid > 0 else np.nan
-            degrees = record.family.degrees_of_t(min(meat.clusters.values()) - 1)
+            degrees = degrees_of_t(record.family, min(meat.clusters.values()) - 1)
             record = replace(record, absorbed=replace(record.absorbed, degrees=degrees))
         return with_sandwich(record, self.bread, meat, sums.labels, factor)
 
@@ -129,14 +131,15 @@ def ending_of(
     rank, rows = int(newton.estimable.sum()) + _rank(newton, sets, singletons), tally.observations
 
     totals, y = dict(table.sums.scalars), newton.terms
-    before = totals.get("deviance", table.sums.gram[y, y] if family.quadratic else np.nan)
+    is_linear = isinstance(family, LeastSquares)
+    before = totals.get("deviance", table.sums.gram[y, y] if is_linear else np.nan)
     deviance = max(float(before) - newton.gain, 0.0)
     if "jacobian" in totals:
         totals["jacobian"] -= float(np.log(gone.singletons[:, 0].clip(1e-300)).sum()) / 2
     # The gamma likelihood needs every row's weight, which the sums have not kept.
     weights = np.full(1, np.nan if "weights" in recipe.model.roles else 1.0)
     fitted = Fitted(totals, deviance, rows, rows - rank, weights, np.ones(1))
-    shares = _rsquared(newton, point, gone, deviance) if family.quadratic else (np.nan, np.nan)
+    shares = _rsquared(newton, point, gone, deviance) if is_linear else (np.nan, np.nan)
 
     orders = [
         _sorted_levels(own, kept[span]) + span.start
@@ -156,10 +159,9 @@ def ending_of(
         for part, column in zip(factor, table_of_labels.columns, strict=True):
             warnings = [*warnings, *doubts.alike(part.text, column)]
     # A dispersion that is estimated has the degrees of freedom in it already.
-    dispersion, hessian = family.dispersion(fitted), {"hessian": newton.within[:y, :y]}
-    scale = (
-        dispersion if family.dispersed else (rows - 1) / (rows - rank) if rows > rank else np.nan
-    )
+    dispersion, hessian = dispersion_of(family, fitted), {"hessian": newton.within[:y, :y]}
+    inflation = (rows - 1) / (rows - rank) if rows > rank else np.nan
+    scale = dispersion if isinstance(family, Dispersed) else inflation
     answer = Answer(
         family,
         _without_rounding(point.estimate.coefficients, newton) * newton.estimable,
@@ -167,14 +169,14 @@ def ending_of(
         from_grams(hessian, newton.bread, np.copy, scale, bool(problem.settings.penalty))[0],
         False,
         rank,
-        Deviances(deviance, dispersion, family.log_likelihood(fitted)),
+        Deviances(deviance, dispersion, log_likelihood_of(family, fitted)),
         0.0,
         undetermined=np.reshape([change.coefficients for change in changes], (len(changes), y)),
-        absorbed=Absorbed(effects, sets.overall(), family.degrees_of_t(rows - rank), *shares),
+        absorbed=Absorbed(effects, sets.overall(), degrees_of_t(family, rows - rank), *shares),
     )
     warnings = [*_warnings(problem, newton, tally), *warnings]
     record = conclude(problem, answer, tally, passes=1, warnings=warnings)._record
-    distances = np.zeros(y) if family.quadratic or "deviance" not in totals else newton.distances()
+    distances = np.zeros(y) if is_linear or "deviance" not in totals else newton.distances()
     return Ending(problem, record, newton.bread, point, sets, distances)
 
 

@@ -15,6 +15,7 @@ from dsub.core.covariance import Meat
 from dsub.core.problem import Problem
 from dsub.errors import DsubError
 from dsub.families.base import Family
+from dsub.families.binomial import Binary
 from dsub.linalg.matrix import GRAM_TOLERANCE, independent_columns, inverse, null_space
 from dsub.structures.absorbed import limits
 from dsub.structures.absorbed.dummies import FittedEffects, reciprocal, solution_of
@@ -226,7 +227,7 @@ def bent(step: Linear, table: LevelTable, family: Family) -> Linear:
     """
     with np.errstate(all="ignore"):
         total, observed, fitted = table.means.T
-        if family.binary:
+        if isinstance(family, Binary):
             ratio = observed / fitted * (total - fitted) / (total - observed)
             wanted = np.log(ratio) * fitted * (1 - fitted / total)
         else:

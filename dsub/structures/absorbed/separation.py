@@ -17,6 +17,7 @@ from dataclasses import replace
 import numpy as np
 
 from dsub.families.base import Family
+from dsub.families.binomial import Binary
 from dsub.structures.absorbed import limits
 from dsub.structures.absorbed.newton import Newton
 from dsub.structures.absorbed.summing import LevelTable
@@ -58,7 +59,8 @@ def on_trial(newton: Newton, point: Point, passes: int, trials: int) -> Point:
         return point
     # To leave out every row that might be running catches the slow ones too, but may leave a small
     # level with no row. So trials take turns at leaving out only the plain runaways.
-    least = (0.0 if family.binary else -np.inf) if trials % 2 else float(np.sqrt(otherwise))
+    lowest = 0.0 if isinstance(family, Binary) else -np.inf
+    least = lowest if trials % 2 else float(np.sqrt(otherwise))
     suspect = Separating(newton.point.step, least, fate("separated", passes + 2))
     return replace(point, separating=(*point.separating, suspect), trial="fitting")
 

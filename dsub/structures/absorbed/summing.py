@@ -15,7 +15,10 @@ from dsub.core.plausibility import seldom_meant
 from dsub.data.table import Batch, Request
 from dsub.engine.passes import Pass
 from dsub.families.base import Family
-from dsub.families.negative_binomial import NegativeBinomial
+from dsub.families.binomial import Binary
+from dsub.families.gaussian import LeastSquares
+from dsub.families.glm import as_glm
+from dsub.families.kinds import Stepped, extras
 from dsub.formula.factors.keyed import Keyed
 from dsub.formula.factors.numbering import keys_of
 from dsub.formula.model import Model
@@ -96,11 +99,12 @@ class LevelScan(Pass[LevelSums]):
     @property
     def heads(self) -> int:
         """How many of a level's sums come before those of the columns. See `LevelTable`."""
-        return 2 if self.family.quadratic else 7
+        return 2 if isinstance(self.family, LeastSquares) else 7
 
     @property
     def _is_weighted(self) -> bool:
-        return not self.family.quadratic or any(r in self.recipe.model.roles for r in WEIGHTING)
+        has_weights = any(role in self.recipe.model.roles for role in WEIGHTING)
+        return has_weights or not isinstance(self.family, LeastSquares)
 
     def _kind(self, kind: str) -> str:
         """Without weights, one table serves as both kinds."""
@@ -133,7 +137,7 @@ class LevelScan(Pass[LevelSums]):
             columns = columns - summary.centre[:, None]
         summary.gram += gram_of(found, columns, self.recipe, self._is_weighted)
         summary.scalars = added(summary.scalars, self._scalars(found))
-        if not self.family.quadratic or self.point:
+        if not isinstance(self.family, LeastSquares) or self.point:
             summary.extremes = np.maximum(summary.extremes, self._extremes(found, columns))
 
         heads, codes = self._heads(found), []
@@ -141,7 +145,7 @@ class LevelScan(Pass[LevelSums]):
             labels = found.labels[k] if self.point is None else ()
             codes.append(totals.add(found.keys[k], heads, columns, found.weights, labels))
         for (kind, first, second), pieces in (summary.pairs or {}).items():
-            counts = heads[: 1 if self.family.quadratic else 3].T
+            counts = heads[: 1 if isinstance(self.family, LeastSquares) else 3].T
             values = counts.astype(np.uint8, "C") if kind == "counts" else found.weights[:, None]
             pieces.append(Pairs.of_rows(codes[first], codes[second], values))
         self._bound(summary)
@@ -150,10 +154,10 @@ class LevelScan(Pass[LevelSums]):
         y, given, repeats = found.observed.response, found.observed.weights, found.observed.repeats
         # A row that is repeated is no singleton, and to tell that, a count of 2 will do.
         heads: list[Any] = [np.ones(len(y)) if repeats is None else np.minimum(repeats, 2)]
-        if not self.family.quadratic:
+        if not isinstance(self.family, LeastSquares):
             side, mean, weights = outwards(self.family, y), self.family.mean(found.eta), given
-            if not (is_canonical(self.family) or self.family.binary):
-                weights = given * self.family.fisher(found.eta) / mean
+            if not (is_canonical(self.family) or isinstance(self.family, Binary)):
+                weights = given * as_glm(self.family).fisher(found.eta) / mean
             heads += [side >= 0, side <= 0, given, weights * y, weights * mean]
         return np.array([*heads, found.weights])
 
@@ -161,16 +165,16 @@ class LevelScan(Pass[LevelSums]):
         family, observed, derivatives = self.family, found.observed, found.derivatives
         y, given, repeats = observed.response, observed.weights, observed.repeats
         once = given if repeats is None else given / repeats
-        terms = family.statistics(y, found.eta, derivatives, once)
+        terms = as_glm(family).statistics(y, found.eta, derivatives, once)
         scalars = {n: float(x.sum() if repeats is None else repeats @ x) for n, x in terms.items()}
         if not self.point:
             return scalars
         scalars["deviance"] = 2 * float(given @ derivatives.loss)
         scalars["concave"] = float(np.count_nonzero(derivatives.curvature <= 0))
-        if family.quadratic:
+        if isinstance(family, LeastSquares):
             centred = y - observed.offset - self.point.centre
             scalars |= {"sum": float(given @ centred), "squares": float(given @ centred**2)}
-        if isinstance(family, NegativeBinomial) and family.extras():
+        if isinstance(family, Stepped) and extras(family):
             scalars["equation slope"] = float(given @ family.equation_slope(y, found.eta))
         return scalars
 
@@ -239,7 +243,7 @@ class LevelScan(Pass[LevelSums]):
             tables[kind][a, b] = summed(pieces, (sizes[a], sizes[b]))
         if sums.pairs is None:
             tables = {}
-        counted = 1 if self.family.quadratic else 3
+        counted = 1 if isinstance(self.family, LeastSquares) else 3
         return LevelTable(
             sums,
             spans,

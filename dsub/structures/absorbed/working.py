@@ -22,6 +22,9 @@ from dsub.data.table import Batch
 from dsub.engine.sharing import once
 from dsub.errors import DsubError
 from dsub.families.base import Derivatives, Family
+from dsub.families.binomial import Binary
+from dsub.families.gaussian import LeastSquares
+from dsub.families.kinds import expected_curvature, extras
 from dsub.families.rowwise import typical
 from dsub.families.tweedie import Tweedie
 from dsub.formula.factors.numbering import Keys, Numbering, keys_of, labels_of
@@ -133,7 +136,7 @@ class Working:
 
 def is_canonical(family: Family) -> bool:
     """Whether the loss's curvature does not depend on the response."""
-    return family.information(np.ones(1)) is None and not family.extras()
+    return expected_curvature(family, np.ones(1)) is None and not extras(family)
 
 
 def outwards(family: Family, y: Floats) -> Floats:
@@ -185,7 +188,7 @@ def _working(batch: Batch, recipe: Recipe, family: Family, point: Point | None) 
     with np.errstate(all="ignore"):  # a step that overflows is halved
         derivatives = family.derivatives(observed.response, eta)
         curvature = derivatives.curvature
-        if (information := family.information(eta)) is not None:
+        if (information := expected_curvature(family, eta)) is not None:
             # The solve for the effects needs weights above 0, even where a loss is concave.
             curvature = np.where(curvature > 0, curvature, limits.CONCAVE_SHARE * information)
             curvature = information if point and point.is_expected else curvature
@@ -208,9 +211,9 @@ def _fill(columns: Floats, observed: Observations, places: Ints) -> None:
 
 def _rough(family: Family, y: Floats) -> Floats:
     """The first pass expands each row's loss near its own response, as R's `glm` does."""
-    if family.quadratic:
+    if isinstance(family, LeastSquares):
         return y
-    if family.binary:
+    if isinstance(family, Binary):
         low, high = (family.start(np.array([p]), np.zeros(1), np.ones(1)) for p in (0.25, 0.75))
         return low + (high - low) * y
     if family.outside(np.zeros(1)).any():

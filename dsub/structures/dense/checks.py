@@ -14,6 +14,8 @@ import numpy as np
 from dsub.core import tuning
 from dsub.core.plain_fit import plain_fit
 from dsub.core.problem import Settings
+from dsub.families.gaussian import LeastSquares
+from dsub.families.kinds import Uncurved, extras
 from dsub.structures.dense.correction import Corrected
 from dsub.structures.dense.roughness import error_of_errors
 
@@ -60,7 +62,7 @@ def deviance_loses_its_digits(evidence: Evidence) -> str | None:
     """Least squares' deviance is the scan's sum of squares, less what the step explains."""
     solution, deviance = evidence.found.solution, evidence.found.estimate.deviance
     sample, losses = solution.sample, solution.origin.terms.scalars["loss"]
-    if not sample.family.quadratic:
+    if not isinstance(sample.family, LeastSquares):
         return None
     rounding = 1e-24 * (sample.weights @ sample.observations.response**2)
     before = solution.correction.scalars["loss"] + sample.sampling_weights @ losses
@@ -84,7 +86,7 @@ def step_is_too_long(evidence: Evidence) -> str | None:
 def own_parameter_has_not_settled(evidence: Evidence) -> str | None:
     """Such as the negative binomial's alpha, or Huber's scale."""
     solution = evidence.found.solution
-    before, after = solution.origin.sample.family.extras(), solution.sample.family.extras()
+    before, after = extras(solution.origin.sample.family), extras(solution.sample.family)
     allowed = tuning.MOST_PARAMETER_CHANGE / np.sqrt(evidence.rows)
     unsettled = [name for name in after if abs(after[name] / before[name] - 1) > allowed]
     return f"its {' and '.join(unsettled)} has not settled" if unsettled else None
@@ -92,7 +94,8 @@ def own_parameter_has_not_settled(evidence: Evidence) -> str | None:
 
 def standard_errors_are_too_rough(evidence: Evidence) -> str | None:
     """The bound covers the coefficients alone."""
-    margin = evidence.found.estimate.family.error_margin
+    has_density = isinstance(evidence.found.estimate.family, Uncurved)
+    margin = tuning.ERROR_MARGIN_OF_A_DENSITY if has_density else tuning.ERROR_MARGIN
     allowed = max(margin, tuning.ERROR_SHARE_OF_TOLERANCE * evidence.tolerance)
     if tuning.ERROR_DEVIATIONS * error_of_errors(evidence.found) > allowed:
         return f"its standard errors are not yet within {allowed:.0%}"

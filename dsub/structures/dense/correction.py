@@ -19,7 +19,9 @@ from dsub.core.gradients import Gradients
 from dsub.core.sample import Sample
 from dsub.core.sums import Sums
 from dsub.core.variance import variance_of_total
+from dsub.families.kinds import Uncurved
 from dsub.families.rowwise import squared_length
+from dsub.families.terms import remainder
 from dsub.formula.recipe import Recipe
 from dsub.linalg.matrix import cholesky, independent_columns, inverse
 from dsub.sampling.reservoir import Subsample
@@ -86,13 +88,8 @@ def corrected_from(
         return None
 
     slopes, observed = solution.terms.slope, sample.observations
-    remainders = found.family.remainder(
-        observed.response,
-        origin.eta,
-        solution.moves,
-        observed.weights,
-        origin.terms,
-        solution.terms,
+    remainders = remainder(
+        found.family, observed, origin.eta, solution.moves, origin.terms, solution.terms
     )
     # An outlying row is not in the sums, so all of its slope is left to estimate.
     left = Gradients(origin.matrix, np.where(summed, remainders, slopes))
@@ -102,7 +99,7 @@ def corrected_from(
         changes = {n: own - levels.foreseen_change(n, first.step) for n, own in changes.items()}
     noise, improved = variance_of_total(left, subsample), True
     # Without a curvature no remainder can exceed the slope's own range, however long the step.
-    if found.family.curved and summed.any():
+    if not isinstance(found.family, Uncurved) and summed.any():
         plain_noise = variance_of_total(Gradients(origin.matrix, slopes), subsample)
         improved = bool(np.sum(found.bread * (noise - plain_noise)) <= 0)
     moves = np.sqrt(squared_length(solution.moves / origin.reach))
@@ -122,7 +119,7 @@ def missed_by(origin: Origin, totals: Sums) -> Correction:
     """What the subsample misses of the `totals`, which are in its working coordinates."""
     missed = totals.less(Sums.of(origin.matrix, origin.terms, origin.sample.sampling_weights))
     hessian, parts = missed.grams["hessian"], (missed.gradient, missed.grams, missed.scalars)
-    if origin.sample.family.curved:
+    if not isinstance(origin.sample.family, Uncurved):
         return Correction(*parts, hessian)
     # The "Hessian" is then a density, which is good only for variances.
     calibration = _tie_calibration(origin, missed.grams["ties"])

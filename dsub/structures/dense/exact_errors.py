@@ -27,6 +27,9 @@ from dsub.data.table import Batch
 from dsub.engine.steps import Chain
 from dsub.errors import plural
 from dsub.families.base import Family
+from dsub.families.gaussian import LeastSquares
+from dsub.families.kinds import Uncurved
+from dsub.families.terms import terms_of
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Tally
 from dsub.linalg.basis import Basis
@@ -58,9 +61,9 @@ def _scores(
 ) -> Iterator[RowScores]:
     block, eta = predicted(batch, recipe, family, coefficients, Tally())
     observed = block.observations(family)
-    terms = family.terms_of(observed, eta, family.derivatives(observed.response, eta), robust=True)
+    terms = terms_of(family, observed, eta, family.derivatives(observed.response, eta), robust=True)
     # Least squares has its exact Hessian from the scan, and a quantile has none.
-    curvatures = terms.grams["hessian"] if family.curved and not family.quadratic else None
+    curvatures = None if isinstance(family, Uncurved | LeastSquares) else terms.grams["hessian"]
     matrix = Matrix.of(observed.design, basis.centre, basis.whitening)
     yield RowScores(block.rows, matrix, terms.slope, score_factors(terms, observed), curvatures)
 
@@ -79,7 +82,7 @@ def _after_scores(
     to_terms = basis.to_terms(estimate.bread if bread is None else bread)
     influence = identify(estimate, sample, problem).slide @ to_terms[np.argsort(problem.places)]
     exact = with_sandwich(before, influence, meat, sums.labels)
-    if not estimate.family.curved:
+    if isinstance(estimate.family, Uncurved):
         return Fit(exact if meat.clusters else _with_bound(before, exact, problem), fit._subsample)
 
     gradient = meat.gradient + sample.ridge_at(basis, estimate.coefficients)[0]

@@ -20,6 +20,7 @@ from dsub.core.estimate import Correction, Origin
 from dsub.core.gradients import Gradients
 from dsub.core.sample import Sample
 from dsub.families.base import RowTerms
+from dsub.families.glm import as_glm
 from dsub.linalg.matrix import Matrix
 
 
@@ -69,7 +70,7 @@ class LevelShifts:
     def at(self, sample: Sample, coefficients: Floats, terms: RowTerms) -> LevelShifts:
         """With the rates at these coefficients, of the Gram matrices that `terms` has."""
         observed, summed = sample.observations, np.diff(self.members.indptr) > 0
-        rates = sample.family.rates(
+        rates = as_glm(sample.family).rates(
             observed.response, *sample.at(coefficients), observed.weights, terms
         )
         return replace(self, rates={n: np.where(summed, own, 0.0) for n, own in rates.items()})

@@ -15,6 +15,7 @@ from dsub.arrays import Bools, Floats
 from dsub.core.estimate import Origin
 from dsub.core.sample import Sample
 from dsub.core.sums import Sums
+from dsub.families.kinds import Nonlinear
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows
 from dsub.linalg.basis import Basis
@@ -70,7 +71,8 @@ def carried(
     if recipe.levels == scan.recipe.levels:
         origin = Origin.of(sample, scoring.coefficients, scoring.robust, summed)
         return origin, origin.basis.change_from(scoring.geometry.centre, scoring.geometry.whitening)
-    if not (family.predicts and summed.any() and _keeps_levels_apart(scan.recipe, recipe)):
+    has_sums = summed.any() and not isinstance(family, Nonlinear)
+    if not (has_sums and _keeps_levels_apart(scan.recipe, recipe)):
         return None
     known, index = rows.where(summed), np.flatnonzero(summed)
     design = scan.recipe.design(known, scan.recipe.codes(known))

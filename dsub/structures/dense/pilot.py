@@ -19,6 +19,7 @@ from dsub.core.problem import Problem
 from dsub.core.sample import Sample
 from dsub.data.table import Batch, Part, Request
 from dsub.engine.passes import GLIMPSED_PARTS, Extent, Pass
+from dsub.families.binomial import Binary
 from dsub.formula.block import Block
 from dsub.formula.rows import Tally, usable
 from dsub.sampling.keys import uniforms
@@ -64,7 +65,7 @@ class Pilot(Pass[PilotSummary]):
         recipe, rarity = self.problem.recipe, {}
         for text in sorted(recipe.levels):
             # The strata see to the rarer label of a binary response.
-            if text in recipe.model.factors or not self.problem.settings.family.binary:
+            if text in recipe.model.factors or not isinstance(self.problem.settings.family, Binary):
                 counts = self.problem.rows_by_level(text)
                 rarity[text] = counts.mean() / np.maximum(counts, 1)
         return rarity
@@ -129,7 +130,7 @@ class Pilot(Pass[PilotSummary]):
         if not events or others + events < fewest:
             return True
         rows = seen.reservoir.rows()
-        if problem.settings.family.binary and not others:
+        if isinstance(problem.settings.family, Binary) and not others:
             response = problem.sample(rows, np.ones(len(rows))).observations.response
             if response.min() == 1:
                 return True

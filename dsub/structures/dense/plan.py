@@ -18,6 +18,7 @@ from dsub.core.variance import with_variance
 from dsub.engine.passes import GLIMPSED_PARTS
 from dsub.engine.steps import Chain, Reads, Step, followed
 from dsub.errors import DsubError, plural
+from dsub.families.gaussian import LeastSquares
 from dsub.formula.rows import Tally
 from dsub.results.fit import Fit
 from dsub.sampling.keys import generator
@@ -102,7 +103,7 @@ def _after_pilot(problem: Problem, pilot: Pilot, seen: PilotSummary) -> Chain[De
         )
     fit = plain_fit(pilot.sample(seen))
     rows, kept = fit.sample.sampling_weights.sum(), len(fit.sample.sampling_weights)
-    if settings.family.quadratic:  # any start is as good as the answer
+    if isinstance(settings.family, LeastSquares):  # any start is as good as the answer
         size = sizes.least(problem, rows)
     elif (
         not passes

@@ -24,7 +24,9 @@ from dsub.data.table import Batch, Request
 from dsub.engine.passes import Pass
 from dsub.errors import DsubError
 from dsub.families.base import Derivatives, RowTerms
+from dsub.families.glm import as_glm
 from dsub.families.rowwise import squared_length
+from dsub.families.terms import terms_of
 from dsub.formula.block import Block
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Tally
@@ -118,7 +120,7 @@ class Scan(Pass[ScanSummary]):
         )
         rows, observed = block.rows, block.observations(family)
         derivatives = family.derivatives(observed.response, eta)
-        terms = family.terms_of(observed, eta, derivatives, scoring.robust)
+        terms = terms_of(family, observed, eta, derivatives, scoring.robust)
 
         curvatures = [pair for weights in terms.grams.values() for pair in pairs(weights)]
         drawing = Drawing(
@@ -186,7 +188,8 @@ class Scan(Pass[ScanSummary]):
             (block.codes[text].astype(np.intp), len(self.recipe.levels[text]))
             for text in scoring.summed_factors
         ]
-        rates = scoring.family.rates(observed.response, eta, derivatives, observed.weights, terms)
+        family = as_glm(scoring.family)
+        rates = family.rates(observed.response, eta, derivatives, observed.weights, terms)
         for name, rate in rates.items():
             rate[outlying] = 0.0
             sums[name] = np.concatenate([np.bincount(own, rate, count) for own, count in factors])

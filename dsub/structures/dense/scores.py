@@ -21,7 +21,11 @@ from dsub.core import tuning
 from dsub.core.null_model import has_null_model, null_fit
 from dsub.core.sample import Sample
 from dsub.families.base import Family, RowTerms
+from dsub.families.gaussian import LeastSquares
+from dsub.families.glm import Glm
+from dsub.families.kinds import Tuned, has_unit_dispersion
 from dsub.families.rowwise import squared_length, trace
+from dsub.families.terms import terms_of
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import WEIGHTING
 from dsub.linalg.basis import Basis
@@ -69,11 +73,10 @@ def scoring_at(
     observed, rows = sample.observations, sample.sampling_weights.sum()
     # The share of a residual by which the linear predictors are still expected to move.
     share = np.sqrt(len(coefficients) / len(observed.weights)) / tuning.GAIN_OF_A_SCAN**refinements
-    family = sample.family.for_scan(
-        observed.response, sample.eta(coefficients), sample.counts, share
-    )
+    if isinstance(family := sample.family, Tuned):
+        family = family.for_scan(observed.response, sample.eta(coefficients), sample.counts, share)
     eta, derivatives = replace(sample, family=family).at(coefficients)
-    terms = family.terms_of(observed, eta, derivatives, robust)
+    terms = terms_of(family, observed, eta, derivatives, robust)
     saturated = sample.saturated(derivatives)
 
     def floored(values: Floats) -> tuple[Floats, float]:
@@ -90,7 +93,7 @@ def scoring_at(
     mass = priorities @ counted
     dispersion = max(
         sample.weights @ squared_length(derivatives.slope) / mass,
-        1.0 if family.has_unit_dispersion else 1e-20 * np.mean(eta**2) + 1e-200,
+        1.0 if has_unit_dispersion(family) else 1e-20 * np.mean(eta**2) + 1e-200,
     )
     # Leverages average the rank, and squared slopes the dispersion times the curvature.
     mass *= max(basis.rank, 1)
@@ -101,7 +104,7 @@ def scoring_at(
         dispersion = max(dispersion, by_leverage / tuning.MOST_MISFIT)
     mass *= 1 + tuning.RESIDUAL_SHARE
     # Least squares is exact from its sums alone, so they keep every digit.
-    is_narrow = not (family.quadratic or saturated.any())
+    is_narrow = not (isinstance(family, LeastSquares) or saturated.any())
     is_narrow = is_narrow and _float32_serves(basis, matrix, sample.sampling_weights, terms)
     return Scoring(
         family,
@@ -122,7 +125,7 @@ def scoring_at(
 
 def summed_factors(recipe: Recipe, family: Family, robust: bool) -> tuple[str, ...]:
     # Least squares has no remainder. Only its sandwich changes with the shifts.
-    if not family.has_rates or (family.quadratic and not robust):
+    if not isinstance(family, Glm) or (isinstance(family, LeastSquares) and not robust):
         return ()
     if robust and "freq_weights" in recipe.model.roles:  # the sandwich's rates do not count them
         return ()

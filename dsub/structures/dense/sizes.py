@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dsub.core import tuning
 from dsub.core.problem import Problem
+from dsub.families.kinds import Smooth
 from dsub.structures.dense.scores import summed_factors
 
 
@@ -11,7 +12,7 @@ def starts_close(problem: Problem, rows: float) -> bool:
     """Whether the first scan will start so close to the answer that small samples serve."""
     settings = problem.settings
     large = tuning.LARGE_WITH_MANY_LEVELS if _summed_levels(problem) else tuning.LARGE_TABLE
-    return rows >= large and settings.family.smooth and settings.start is None
+    return rows >= large and isinstance(settings.family, Smooth) and settings.start is None
 
 
 def _summed_levels(problem: Problem) -> int:
@@ -32,7 +33,7 @@ def usual(problem: Problem, rows: float) -> int:
         * (rows / tuning.REFERENCE_ROWS) ** (1 / 3)
         * (counted / tuning.REFERENCE_TERMS) ** (2 / 3)
     )
-    if not problem.settings.family.smooth:
+    if not isinstance(problem.settings.family, Smooth):
         wanted *= tuning.KINK_FACTOR
     return int(max(tuning.FEWEST_ROWS, tuning.FEWEST_PER_TERM * terms, min(wanted, _most(problem))))
 

@@ -19,6 +19,8 @@ from dsub.core.covariance import Meat, distance_in_errors, from_grams, with_sand
 from dsub.engine.steps import Chain
 from dsub.errors import DsubError
 from dsub.families.base import Fitted
+from dsub.families.gaussian import LeastSquares
+from dsub.families.kinds import Dispersed, dispersion_of, log_likelihood_of
 from dsub.formula.factors.levels import Levels
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Tally
@@ -72,7 +74,7 @@ class Answers:
         to_terms, rows = self._to_terms[self._kept(number)], tally.observations
         deviance = 2 * totals["loss"] - float(steps.gains[number])
         fitted = Fitted(totals, deviance, rows, rows - len(to_terms), np.ones(1), np.ones(1))
-        dispersion, precision = family.dispersion(fitted), steps.precisions[number]
+        dispersion, precision = dispersion_of(family, fitted), steps.precisions[number]
         grams = {name: gram[number] for name, gram in sums.grams.items()}
         covariance, has_lost_digits = from_grams(
             grams, precision, to_terms.__matmul__, dispersion, bool(settings.penalty)
@@ -82,11 +84,12 @@ class Answers:
         length = steps.lengths[number] * np.sqrt(ratios.max())
         bound, is_small = length * steps.moves[number], tally.used <= tuning.SMALL_TABLE
         # A sandwich or a dispersion comes from the residuals before the step.
-        is_stale = settings.robust or (family.dispersed and not family.quadratic)
+        is_linear = isinstance(family, LeastSquares)
+        is_stale = settings.robust or (isinstance(family, Dispersed) and not is_linear)
         allowed = _EXACT**0.5 if is_small else LAST_MOVE * np.sqrt(rows) / 10
         null_gain = totals["null slope"] ** 2 / totals["null curvature"]
         null = 2 * totals["null loss"] - null_gain
-        null_share = tuning.MOST_CANCELLED if family.quadratic else 1e-4 ** (1 + is_small)
+        null_share = tuning.MOST_CANCELLED if is_linear else 1e-4 ** (1 + is_small)
         if (
             has_lost_digits
             or not null_gain <= null_share * null
@@ -108,7 +111,7 @@ class Answers:
             covariance,
             settings.robust,
             len(terms),
-            Deviances(deviance, dispersion, family.log_likelihood(fitted), null),
+            Deviances(deviance, dispersion, log_likelihood_of(family, fitted), null),
             bound if bound > _EXACT else 0.0,
         )
         problem = replace(self._problem, recipe=recipe)

@@ -20,6 +20,8 @@ from dsub.core.plausibility import seldom_meant
 from dsub.core.problem import Problem
 from dsub.core.refine import Structure, Verdict, refine
 from dsub.engine.steps import Chain, Step
+from dsub.families.gaussian import LeastSquares
+from dsub.families.kinds import Dispersed, extras
 from dsub.formula.rows import Tally
 from dsub.results.fit import Fit
 from dsub.structures.dense.pilot import Pilot, PilotSummary
@@ -43,10 +45,11 @@ def newton(problem: Problem, groups: Groups, wanted: list[int], scans: int) -> C
     """
     terms, family = len(problem.names), problem.settings.family
     # The gamma likelihood needs every row's weight.
-    is_weighted = "weights" in problem.recipe.model.roles and family.dispersed
+    is_weighted = "weights" in problem.recipe.model.roles and isinstance(family, Dispersed)
     is_large = terms > _MOST_TERMS or len(groups) * terms**2 > _MOST_NUMBERS
     has_intercept = () in problem.recipe.model.formula.terms
-    if is_large or not has_intercept or family.extras() or (is_weighted and not family.quadratic):
+    needs_rows = extras(family) or (is_weighted and not isinstance(family, LeastSquares))
+    if is_large or not has_intercept or needs_rows:
         return {}
     return Step(pilot := Pilot(problem), partial(_after_pilot, pilot, groups, wanted, scans))
 
@@ -65,7 +68,7 @@ def _after_pilot(
     intercepts = np.repeat(null_fit(pooled.sample)[0], len(groups))
     warnings = tuple(seldom_meant(problem.recipe, seen.reservoir.rows(), Tally()))
     scan = GroupScan(problem, groups, basis, coefficients, groups.marked(wanted), False, intercepts)
-    glimpses = GLIMPSED_STEPS * (seen.share < 1 and not problem.settings.family.quadratic)
+    glimpses = GLIMPSED_STEPS * (seen.share < 1 and not isinstance(sample.family, LeastSquares))
     return _on_glimpses(Grouped(scan, warnings, scans), seen.share, glimpses)
 
 
@@ -98,7 +101,7 @@ def _shrunk(coefficients: Floats, sums: GroupSums, scan: GroupScan, is_known: Bo
     own, rows = coefficients[is_known], sums.totals["used"][is_known]
     gaps = own - np.average(own, axis=0, weights=rows)
     squares = np.einsum("gi,gij,gj->g", gaps, sums.grams["hessian"][is_known], gaps)
-    if scan.problem.settings.family.dispersed:
+    if isinstance(scan.problem.settings.family, Dispersed):
         squares /= 2 * sums.totals["loss"][is_known] / rows
     return np.asarray(own - np.nan_to_num(np.clip(own.shape[1] / squares, 0, 1))[:, None] * gaps)
 

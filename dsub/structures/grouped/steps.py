@@ -13,6 +13,7 @@ import numpy as np
 
 from dsub.arrays import Bools, Floats
 from dsub.core.minimise import Lasso
+from dsub.families.gaussian import LeastSquares
 from dsub.structures.grouped.sums import GroupScan, GroupSums
 
 # A group whose terms are nearer to collinear than this squared sine is fitted by itself.
@@ -86,5 +87,5 @@ def null_steps(scan: GroupScan, sums: GroupSums) -> Floats:
     """(groups,) Newton's steps for the intercepts, none longer than the link's reach."""
     steps = np.nan_to_num(-sums.totals["null slope"] / np.abs(sums.totals["null curvature"]))
     family = scan.problem.settings.family
-    reach = np.inf if family.quadratic else family.link.reach(scan.intercepts)
+    reach = np.inf if isinstance(family, LeastSquares) else family.link.reach(scan.intercepts)
     return np.asarray(np.clip(steps, -reach, reach))

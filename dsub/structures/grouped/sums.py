@@ -14,6 +14,7 @@ from dsub.core.preview import glimpse
 from dsub.core.problem import Problem
 from dsub.data.table import Batch, Part, Request
 from dsub.engine.passes import Extent, Pass
+from dsub.families.terms import terms_of
 from dsub.formula.block import Block
 from dsub.formula.rows import Rows, Tally, filtered, usable
 from dsub.linalg.basis import Basis
@@ -109,7 +110,7 @@ class GroupScan(Pass[GroupSums]):
         group_kernel.whiten(z, whitening, squares, *room)
         group_kernel.add_products(z, starts, plain(self.coefficients), eta)
         derivatives = settings.family.derivatives(response, eta)
-        terms = settings.family.terms_of(ordered, eta, derivatives, settings.robust)
+        terms = terms_of(settings.family, ordered, eta, derivatives, settings.robust)
 
         stacked, shape = dict(summary.stacked), (len(self.groups), len(z) + 1, len(z))
         for name, own in terms.grams.items():
