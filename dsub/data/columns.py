@@ -125,13 +125,10 @@ def as_requested(array: pa.Array | pa.ChunkedArray, name: str, request: Request)
     if name in schema.categoricals and kind_of(array.type) != "text":
         array = array.dictionary_encode()
     datatype = array.type
+    is_coded = pa.types.is_dictionary(datatype)
     if name in request.exact and datatype in _SHORT_FLOATS:
         array = as_printed(array)
-    elif (
-        name in request.exact
-        and pa.types.is_dictionary(datatype)
-        and datatype.value_type in _SHORT_FLOATS
-    ):
+    elif name in request.exact and is_coded and datatype.value_type in _SHORT_FLOATS:
         values = as_printed(array.dictionary)
         array = pa.DictionaryArray.from_arrays(array.indices, values, ordered=datatype.ordered)
     if name in request.labels and (
@@ -192,9 +189,4 @@ def nulls(kind: Kind, size: int) -> pa.Array:
 
 
 def _is_string(datatype: pa.DataType) -> bool:
-    types = pa.types
-    return bool(
-        types.is_string(datatype)
-        or types.is_large_string(datatype)
-        or types.is_string_view(datatype)
-    )
+    return datatype in (pa.string(), pa.large_string(), pa.string_view())

@@ -78,11 +78,11 @@ class Holder:
         """Whether the last reading tells all about this one: its rows, or that they do not fit."""
         if (last := self._request) is None:
             return False
-        own, wanted = set(last.columns), set(request.columns)
+        held, wanted = set(last.columns), set(request.columns)
         differing = (last.labels ^ request.labels) | (last.exact ^ request.exact)
         differing |= last.schema.spelt ^ request.schema.spelt
         return not differing & wanted and (
-            wanted == own if self._batches is None else wanted <= own
+            wanted == held if self._batches is None else wanted <= held
         )
 
     def _within_share(self, request: Request) -> list[Batch] | None:

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
 
 import numpy as np
@@ -70,7 +71,7 @@ class Schema:
     details: Any = None
     #: Columns of numbers that come as text where they are labels, since floats would join some.
     spelt: frozenset[str] = frozenset()
-    #: Columns of numbers whose text differs from the number's own, as a folder's "04" does.
+    #: Columns of numbers whose text is not the usual spelling, as with a folder's "04".
     padded: frozenset[str] = frozenset()
     #: Categoricals whose categories stand in an order that their author may have meant.
     listed: frozenset[str] = frozenset()
@@ -196,28 +197,23 @@ class Batch:
         if stop - start == self.size:
             return self
         columns = {name: column[start:stop] for name, column in self.columns.items()}
-        locate = self.locate
-        return Batch(
-            columns,
-            stop - start,
-            self.file,
-            self.first + start,
-            lambda row: locate(start + row),
-            self.notes,
-        )
+        locate = partial(_locate_among, self.locate, range(start, stop))
+        return Batch(columns, stop - start, self.file, self.first + start, locate, self.notes)
 
     def taken(self, rows: Ints) -> Batch:
         """Some of the rows, for a glimpse. They take over the identities of the first."""
         columns = {name: column.take(rows) for name, column in self.columns.items()}
-        locate = self.locate
-        return Batch(
-            columns,
-            len(rows),
-            self.file,
-            self.first,
-            lambda row: locate(int(rows[row])),
-            self.notes,
-        )
+        locate = partial(_locate_among, self.locate, rows)
+        return Batch(columns, len(rows), self.file, self.first, locate, self.notes)
+
+
+def _locate_among(locate: Callable[[int], str], rows: Any, row: int) -> str:
+    return locate(int(rows[row]))
+
+
+def numbered(place: str, first: int = 0, step: int = 1) -> Callable[[int], str]:
+    """A `locate` for rows that are counted from `first`, after a `place` such as "a.parquet, "."""
+    return lambda row: f"{place}row {first + row * step + 1:,}"
 
 
 class Range(NamedTuple):
@@ -335,7 +331,7 @@ class Table(ABC):
         return self
 
     def direct(self) -> Table:
-        """The same rows from their own source, for work that need not keep the table's parts."""
+        """The same rows from the files behind a frame, for work that need not keep its parts."""
         return self
 
     def restricted(self, where: Filter) -> Table:

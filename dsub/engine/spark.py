@@ -158,9 +158,9 @@ def _of_parts(scan: Pass[Any], bundles: list[bytes], batches: Iterable[Any]) -> 
     numbers = [number for batch in batches for number in batch.column(0).to_pylist()]
 
     def summaries() -> Iterator[Any]:
-        for bundle, own in groupby(numbers, lambda number: number // _BUNDLE):
+        for bundle, run in groupby(numbers, lambda number: number // _BUNDLE):
             parts = cloudpickle.loads(bundles[bundle])
-            yield from (scan.run(parts[number % _BUNDLE]) for number in own)
+            yield from (scan.run(parts[number % _BUNDLE]) for number in run)
 
     if numbers:
         yield from as_rows(numbers[0], merged(scan.merge, summaries()))
@@ -189,8 +189,8 @@ class _Frame:
             return self._glimpse(scan)
         frame = self._table.selected(scan.request.columns)
         summaries = mapped(frame, partial(_of_partition, scan, self._by_place), ROWS)
-        found = total(summaries, partial(_both, scan), self._partitions)
-        summary, checksum = found or (scan.start(), Checksum())
+        result = total(summaries, partial(_both, scan), self._partitions)
+        summary, checksum = result or (scan.start(), Checksum())
         self._checksum = self._checksum.confirmed_by(checksum)
         return summary
 
@@ -207,8 +207,8 @@ class _Frame:
                 frame = frame.persist()
             self._thinned = set(request.columns), frame
         summaries = mapped(self._thinned[1], partial(_of_thinned, scan, self._share), ROWS)
-        found = total(summaries, scan.merge, self.parts)
-        return scan.run(Thinned([], 0, 1.0)) if found is None else found
+        summary = total(summaries, scan.merge, self.parts)
+        return scan.run(Thinned([], 0, 1.0)) if summary is None else summary
 
     def close(self) -> None:
         if self._thinned is not None:
@@ -227,8 +227,8 @@ def _of_thinned(scan: Pass[Any], share: float, batches: Iterable[Any]) -> Iterat
     pieces = sorted(
         row for batch in batches for row in zip(*batch.to_pydict().values(), strict=True)
     )
-    for number, own in groupby(pieces, itemgetter(0)):
-        part = Thinned([piece for _, _, piece in own], number, share)
+    for number, dealt in groupby(pieces, itemgetter(0)):
+        part = Thinned([piece for _, _, piece in dealt], number, share)
         yield from as_rows(number, merged(scan.merge, map(scan.run, [part])))
 
 

@@ -47,10 +47,10 @@ def mapped(frame: Any, function: Callable[[Iterable[Any]], Iterator[Any]], schem
         import pickle
 
         try:
-            from dsub._version import __version__ as found
+            from dsub._version import __version__ as installed
 
-            run = pickle.loads(pickled) if found == version else None
-            fault = f"has dsub {found}, and the driver has {version}"
+            run = pickle.loads(pickled) if installed == version else None
+            fault = f"has dsub {installed}, and the driver has {version}"
         except ImportError as error:
             run, fault = None, f"cannot import {error.name}, which the driver has"
         if run is None:
@@ -107,15 +107,15 @@ def total(summaries: Any, merge: Merge, count: int, in_tree: bool = True) -> Any
 
 def _merge_neighbours(merge: Merge, width: int, batches: Iterable[Any]) -> Iterator[pa.RecordBatch]:
     rows = (row for batch in batches for row in zip(*batch.to_pydict().values(), strict=True))
-    for number, own in groupby(rows, lambda row: row[0] // width):
-        yield from as_rows(number, merged(merge, _summaries(own)))
+    for number, neighbours in groupby(rows, lambda row: row[0] // width):
+        yield from as_rows(number, merged(merge, _summaries(neighbours)))
 
 
 def _collected(frame: Any) -> Any:
     try:
         return frame.collect()
     except Exception as error:  # its class depends on the kind of session
-        if (found := _LACKING.search(str(error))) is None:
+        if (match := _LACKING.search(str(error))) is None:
             raise
-        lacking = f"a Spark executor cannot import {found[2] or found[3]}. {_INSTALL}"
-        raise DsubError(found[1] or lacking) from None
+        lacking = f"a Spark executor cannot import {match[2] or match[3]}. {_INSTALL}"
+        raise DsubError(match[1] or lacking) from None

@@ -77,7 +77,7 @@ def size(cluster: Cluster, site: Mapping[str, Any]) -> dict[str, Any]:
 def site_directives(cluster: Cluster, site: Mapping[str, Any]) -> list[str] | None:
     """The site's further directives, but for those that would undo the job's cores or memory."""
     if cluster.scheduler not in _SIZING or _setting(site, "job-directives-skip"):
-        # A site that removes the usual lines needs all of its own.
+        # A site that removes the usual lines needs all of its further ones.
         return None
     sizes = zip(_SIZING[cluster.scheduler], (cluster.cores, cluster.memory), strict=True)
     undoing = [pattern for pattern, given in sizes if given]

@@ -32,7 +32,7 @@ class Lines(logging.Formatter):
         for secret in sorted(self.secrets, key=len, reverse=True):
             message = message.replace(secret, "...")
         if not self.as_json:
-            # Another library's lines, such as a stack trace, are its own.
+            # Another library's line breaks, as in a stack trace, stay.
             message = "\n".join(map(escaped, message.split("\n")))
             label = "" if record.levelno <= logging.INFO else f"{level}: "
             return label + message.replace("\n", "\n" + " " * len(label))

@@ -6,7 +6,6 @@ current.
 
 from __future__ import annotations
 
-import hashlib
 import json
 import logging
 import os
@@ -22,7 +21,7 @@ from dask.delayed import Delayed
 
 from dsub._version import __version__
 from dsub.data.files.manifest import data_files
-from dsub.data.files.paths import exists, without_secrets
+from dsub.data.files.paths import exists, hashed, without_secrets
 from dsub.errors import DsubError
 from dsub.jobs.logs import log
 from dsub.jobs.settings import TomlKeys
@@ -38,12 +37,11 @@ def fingerprint(paths: Sequence[str], storage_options: Options) -> dict[str, Any
     """From the listing alone. It is the same for a copy that keeps the files' times."""
     files, snapshot = data_files(paths, storage_options)
     listed = [(file.name, file.size, file.etag or file.mtime) for file in files]
-    digest = hashlib.sha256(ascii(listed).encode()).hexdigest()[:32]
     return {
         "files": len(files),
         "bytes": sum(file.size for file in files),
         # Where a store tells neither a time nor a tag, a change would not show.
-        "fingerprint": digest if all(version for _, _, version in listed) else None,
+        "fingerprint": hashed(listed) if all(version for _, _, version in listed) else None,
         **({"snapshot": snapshot._asdict()} if snapshot else {}),
     }
 

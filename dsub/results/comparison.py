@@ -131,12 +131,12 @@ class Comparison(Summarised):
         """Draw the mean squared error against the rows fitted, with 95% bars. Returns the axes."""
         ax = new_axes() if ax is None else ax
         marks = {}
-        for number, (label, own) in enumerate(self.table.groupby("method", sort=False)):
+        for number, (label, runs) in enumerate(self.table.groupby("method", sort=False)):
             # The bars are even on the logarithmic axis, where one that reached 0 would have no end.
-            ratio = np.exp(1.96 * (own.mse_error / own.mse).fillna(0))
-            bars = [own.mse * (1 - 1 / ratio), own.mse * (ratio - 1)]
+            ratio = np.exp(1.96 * (runs.mse_error / runs.mse).fillna(0))
+            bars = [runs.mse * (1 - 1 / ratio), runs.mse * (ratio - 1)]
             marker = _MARKERS[number % len(_MARKERS)]
-            marks[str(label)] = ax.errorbar(own.rows, own.mse, bars, marker=marker, capsize=3)
+            marks[str(label)] = ax.errorbar(runs.rows, runs.mse, bars, marker=marker, capsize=3)
         ax.set(xscale="log", yscale="log", xlabel="rows fitted")
         ax.set_ylabel("mean squared error about the full-data fit")
         sizes = self.table.n.unique()
@@ -165,8 +165,8 @@ def _troubles(runs: list[Run], shared: list[str]) -> list[str]:
     for run in runs:
         if run.values is None:
             reasons.setdefault((run.method, "failed (left out)"), []).append(run.warnings[0])
-        elif own := [text for text in run.warnings if text not in shared]:
-            reasons.setdefault((run.method, "warned"), []).append(own[0])
+        elif unshared := [text for text in run.warnings if text not in shared]:
+            reasons.setdefault((run.method, "warned"), []).append(unshared[0])
     return [
         f"{plural(len(texts), 'fit')} by {method} {what}. In the first, {texts[0]}"
         for (method, what), texts in reasons.items()

@@ -206,8 +206,8 @@ class Fit(OnData, Summarised):
         {'a': 1.0, 'b': 5.0}
         """
         absorbed, factors = self._record.absorbed, self._record.recipe.model.formula.absorbed
-        found = map(Effects.series, absorbed.effects, factors) if absorbed else ()
-        return {effects.name: effects for effects in found}
+        series = map(Effects.series, absorbed.effects, factors) if absorbed else ()
+        return {effects.name: effects for effects in series}
 
     def labels_needed(self, error: float | Mapping[str, float]) -> int:
         """For a fit to labels: about how many more would bring `subsampling_error` down to `error`.
@@ -283,8 +283,8 @@ class Fit(OnData, Summarised):
         "coefficients", "weights" and "strata" need no data. "calibration", "lift" and "residuals"
         read `data` at once, and so do "actual" (against expected) and "effect", by a `variable`.
         """
-        one_of("plot", kind, (*plots.OWN_KINDS, *plots.DATA_KINDS))
-        if (kind in plots.OWN_KINDS) != (data is None):
+        one_of("plot", kind, (*plots.RECORD_KINDS, *plots.DATA_KINDS))
+        if (kind in plots.RECORD_KINDS) != (data is None):
             needs = "needs data" if data is None else "takes no data"
             raise DsubError(
                 f'the plot "{kind}" {needs}. Write fit.plot("lift", data) for one that does.'

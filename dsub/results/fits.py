@@ -69,7 +69,7 @@ class Fits(Summarised, Mapping[Any, Fit]):
 
     @property
     def warnings(self) -> list[str]:
-        """Those about the set, such as rows that are in no group. Each fit has its own too."""
+        """Those about the set, such as rows that are in no group. A fit has `warnings` too."""
         return list(self._members.warnings)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -35,21 +35,21 @@ def read_hypothesis(record: Record, given: Any) -> Hypothesis:
     if isinstance(texts, list | tuple) and texts and all(isinstance(t, str) for t in texts):
         labels, matrices, values = zip(*(_from_text(record, text) for text in texts), strict=True)
         flat = [label for some in labels for label in some]
-        found = Hypothesis(flat, np.vstack(matrices), np.concatenate(values))
+        tested = Hypothesis(flat, np.vstack(matrices), np.concatenate(values))
     else:
-        found = _from_matrix(given, len(record.names))
-    if not (np.isfinite(found.matrix).all() and np.isfinite(found.values).all()):
+        tested = _from_matrix(given, len(record.names))
+    if not (np.isfinite(tested.matrix).all() and np.isfinite(tested.values).all()):
         raise DsubError("a hypothesis holds a number that is not finite. Correct it.")
-    if not found.matrix.any(axis=1).all():
+    if not tested.matrix.any(axis=1).all():
         raise DsubError("a hypothesis involves no coefficient. Name one, or leave it out.")
     if lacking := [
-        record.names[k] for k in np.flatnonzero(found.matrix.any(0) & ~record.estimable)
+        record.names[k] for k in np.flatnonzero(tested.matrix.any(0) & ~record.estimable)
     ]:
         raise DsubError(
             f"there is no estimate of {listing(lacking)}, as the fit's warnings explain. "
             "Leave such terms out of the hypothesis."
         )
-    return found
+    return tested
 
 
 def formula_terms(record: Record) -> dict[str, Ints]:
@@ -137,7 +137,7 @@ def _from_equations(
     text: str, names: Sequence[str], terms: Sequence[str], short: Mapping[str, int]
 ) -> Hypothesis:
     def named(plain: str) -> str:
-        return re.sub(r"\b_(\d+)_\b", lambda found: names[int(found[1])], plain)
+        return re.sub(r"\b_(\d+)_\b", lambda match: names[int(match[1])], plain)
 
     # A name may hold any sign, so the parser sees only stand-ins. A number needs backticks.
     spelt = {name: k for name, k in short.items() if name != names[k]}

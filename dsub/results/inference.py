@@ -105,16 +105,16 @@ def wald_table(
 
 
 def tidy(record: Record, alpha: float = 0.05) -> pd.DataFrame:
-    found = wald_table(degrees(record), record.estimates, record.standard_errors, alpha)
-    found.insert(0, "term", record.names)
-    return found.assign(subsampling_error=record.subsampling_errors)
+    table = wald_table(degrees(record), record.estimates, record.standard_errors, alpha)
+    table.insert(0, "term", record.names)
+    return table.assign(subsampling_error=record.subsampling_errors)
 
 
 def contrast(record: Record, given: Any, alpha: float) -> pd.DataFrame:
     labels, matrix, values = read_hypothesis(record, given)
     errors = errors_of(record, matrix)
-    found = wald_table(degrees(record), matrix @ record.coefficients, errors, alpha, values)
-    return found.set_axis(pd.Index(labels, name="contrast"))
+    table = wald_table(degrees(record), matrix @ record.coefficients, errors, alpha, values)
+    return table.set_axis(pd.Index(labels, name="contrast"))
 
 
 def wald_test(record: Record, given: Any) -> WaldTest:

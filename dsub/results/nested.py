@@ -16,6 +16,7 @@ from dsub.formula.expressions.transforms import BasisSpline, CubicSpline, Polyno
 from dsub.formula.model import Model
 from dsub.results.members import Member, Members
 from dsub.results.record import Record
+from dsub.results.report.publishing import response
 
 
 def anova(members: Members, test: str | None) -> pd.DataFrame:
@@ -79,30 +80,14 @@ def _require_nested(smaller: tuple[str, Record], larger: tuple[str, Record]) -> 
         )
     where = one.specification.roles.get("where"), other.specification.roles.get("where")
     # Gaps in different columns can drop equally many rows, but other ones.
-    gaps = [record.tally.missing_in for record in (small, large)]
-    if (
-        small.tally.used != large.tally.used
-        or where[0] != where[1]
-        or not (gaps[0].keys() <= set(other.used))
-    ):
+    has_other_gaps = not small.tally.missing_in.keys() <= set(other.used)
+    if small.tally.used != large.tally.used or where[0] != where[1] or has_other_gaps:
         raise DsubError(
             f"{both} are fitted to different rows ({small.tally.used:,} and "
             f"{large.tally.used:,}), so their deviances do not compare.\n"
             "Give both a where= that leaves out every row that either lacks a value in."
         )
-    responses = [model.formula.response and model.formula.response.text for model in (one, other)]
-    weighting = [
-        [
-            model.specification.roles.get(role)
-            for role in ("weights", "freq_weights", "trials", "offset", "exposure")
-        ]
-        for model in (one, other)
-    ]
-    if (small.family.name, responses[0], weighting[0]) != (
-        large.family.name,
-        responses[1],
-        weighting[1],
-    ):
+    if _setting(small) != _setting(large):
         raise DsubError(
             f"{both} differ in their response, family, weights or offset, so they are not nested."
         )
@@ -110,6 +95,13 @@ def _require_nested(smaller: tuple[str, Record], larger: tuple[str, Record]) -> 
         raise DsubError(
             f"{both} are not nested: neither has all the other's terms. Compare by aic."
         )
+
+
+def _setting(record: Record) -> list[str | None]:
+    """What nested models must share."""
+    roles = record.recipe.model.specification.roles
+    weighting = ("weights", "freq_weights", "trials", "offset", "exposure")
+    return [record.family.name, response(record), *map(roles.get, weighting)]
 
 
 def _definitions(model: Model, other: Model) -> dict[str, str]:
@@ -148,20 +140,20 @@ def _spans(large: Record, small: Record) -> bool:
 
 def _covers(wide: Expression, narrow: Expression, factors: Container[str]) -> bool:
     """Whether, beside an intercept, the columns of `wide` can make those of `narrow`."""
-    own, other = wide.tree, narrow.tree
+    outer, other = wide.tree, narrow.tree
     if wide.text in factors and wide.column:
         return narrow.columns == (wide.column,)
-    if isinstance(own, CutCall):
+    if isinstance(outer, CutCall):
         return (
             isinstance(other, CutCall)
-            and ast.dump(own.args[0]) == ast.dump(other.args[0])
-            and own.cut.right == other.cut.right
-            and not (own.cut.include_lowest or other.cut.include_lowest)
-            and set(other.cut.breaks) <= set(own.cut.breaks)
+            and ast.dump(outer.args[0]) == ast.dump(other.args[0])
+            and outer.cut.right == other.cut.right
+            and not (outer.cut.include_lowest or other.cut.include_lowest)
+            and set(other.cut.breaks) <= set(outer.cut.breaks)
         )
     if wide.text in factors and not wide.depth:
-        return ast.dump(own) == ast.dump(other)
-    powers, wanted = _powers(own, is_wide=True), _powers(other, is_wide=False)
+        return ast.dump(outer) == ast.dump(other)
+    powers, wanted = _powers(outer, is_wide=True), _powers(other, is_wide=False)
     return narrow.coding is None and bool(wanted) and wanted <= powers
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import pyarrow as pa
@@ -12,7 +11,7 @@ import pyarrow as pa
 from dsub.data.files.paths import File
 from dsub.data.files.pieces import Piece
 from dsub.data.files.typed import ArrowRun, Typed, within
-from dsub.data.table import Request
+from dsub.data.table import Request, numbered
 
 # The footer does not count a batch's rows, so each batch gets so many identities.
 _BATCH_SPAN = 2**40
@@ -50,27 +49,20 @@ class Feather(Typed):
 
 
 def _run(file: File, number: int, batch: pa.RecordBatch, share: float) -> ArrowRun:
-    return ArrowRun(
-        pa.table(batch), number * _BATCH_SPAN, share, partial(_locate, file.name, number)
-    )
-
-
-def _locate(name: str, number: int, row: int) -> str:
-    return f"{name}, {f'record batch {number + 1:,}, ' if number else ''}row {row + 1:,}"
+    place = f"{file.name}, " + f"record batch {number + 1:,}, " * bool(number)
+    return ArrowRun(pa.table(batch), number * _BATCH_SPAN, share, numbered(place))
 
 
 @contextmanager
 def _opened(file: File) -> Iterator[tuple[Any, Any]]:
     """The file's bytes, and the function that opens its form of IPC."""
-    with file.open() as stream:
-        try:
-            with pa.PythonFile(stream, "r") if file.store else pa.OSFile(file.path) as source:
-                start = source.read(6)
-                source.seek(0)
-                if start.startswith(b"FEA1"):
-                    raise OSError("it is of version 1, which Arrow replaced in 2020")
-                yield source, pa.ipc.open_file if start == b"ARROW1" else pa.ipc.open_stream
-        except MemoryError:
-            raise
-        except (pa.ArrowException, OSError, UnicodeError) as error:
-            raise file.unreadable("Feather or Arrow IPC", error) from None
+    with (
+        file.open() as stream,
+        file.decoding("Feather or Arrow IPC"),
+        pa.PythonFile(stream, "r") if file.store else pa.OSFile(file.path) as source,
+    ):
+        start = source.read(6)
+        source.seek(0)
+        if start.startswith(b"FEA1"):
+            raise OSError("it is of version 1, which Arrow replaced in 2020")
+        yield source, pa.ipc.open_file if start == b"ARROW1" else pa.ipc.open_stream

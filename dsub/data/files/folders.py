@@ -114,8 +114,8 @@ class Folders(ABC):
 
 def table_of_log(path: str) -> str | None:
     """The kind of table, such as "a Delta", of whose log this file is a part."""
-    found = _IN_LOG.search(path)
-    return _LOGS[found[1] or found[2]] if found else None
+    log = _IN_LOG.search(path)
+    return _LOGS[log[1] or log[2]] if log else None
 
 
 class LocalFolders(Folders):
@@ -135,8 +135,8 @@ class LocalFolders(Folders):
         return os.path.realpath(path).replace(os.sep, "/")
 
     def _list(self, folder: str) -> dict[str, Sort]:
-        with os.scandir(folder) as found:
-            return {entry.name: "folder" if entry.is_dir() else "file" for entry in found}
+        with os.scandir(folder) as entries:
+            return {entry.name: "folder" if entry.is_dir() else "file" for entry in entries}
 
 
 class StoreFolders(Folders):
@@ -164,9 +164,9 @@ class StoreFolders(Folders):
         if path in self.infos:
             yield path
         elif self._lists_at_once():
-            found = retried(self.store.find, path, detail=True)
-            marked = {path, *(folder for name in found for folder in _folders_above(name))}
-            for name, info in found.items():
+            infos = retried(self.store.find, path, detail=True)
+            marked = {path, *(folder for name in infos for folder in _folders_above(name))}
+            for name, info in infos.items():
                 is_mark = name.endswith("/") or (name in marked and not info.get("size"))
                 if info["type"] != "directory" and not is_mark:
                     self.infos[name] = info

@@ -22,8 +22,8 @@ def format_of(files: Sequence[File], csv: Csv | None) -> Format:
     """The format that the names tell. A file with an unknown name must read like the others."""
     named: dict[str, File] = {}
     for file in files:
-        if found := format_named(file.name):
-            named.setdefault(found, file)
+        if form := format_named(file.name):
+            named.setdefault(form, file)
     if len(named) > 1:
         (one, first), (other, second), *_ = sorted(named.items())
         raise DsubError(

@@ -61,8 +61,8 @@ def is_set_aside(step: str) -> bool:
 
 def original_of(path: str, others: Container[str]) -> tuple[str, bool] | None:
     """The other file of which this one seems a copy, and whether that is certain."""
-    if (found := _EXTENDED.fullmatch(path)) and found[1] in others:
-        return found[1], not _MAY_BE_DATA.fullmatch(found[2])
-    if (found := _COPY.fullmatch(path)) and found[1] + found[2] in others:
-        return found[1] + found[2], False
+    if (match := _EXTENDED.fullmatch(path)) and match[1] in others:
+        return match[1], not _MAY_BE_DATA.fullmatch(match[2])
+    if (match := _COPY.fullmatch(path)) and match[1] + match[2] in others:
+        return match[1] + match[2], False
     return None

@@ -9,11 +9,13 @@ import re
 import stat
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import partial
 from typing import IO, Any, NamedTuple, TypeVar, cast
+
+import pyarrow as pa
 
 from dsub.data.files import names
 from dsub.data.files.folders import Folders, LocalFolders, StoreFolders, is_on_the_web, table_of_log
@@ -22,9 +24,13 @@ from dsub.data.files.retrying import Resuming, retried
 from dsub.errors import DsubError, listing, plural, suggest
 
 T = TypeVar("T")
+#: What the user gives for fsspec.
+Options = Mapping[str, Any] | None
+Faults = type[Exception] | tuple[type[Exception], ...]
 
 _BLOCK = 5 * 1024**2
 _REQUESTS_AT_ONCE = 16
+_ARROW_FAULTS = pa.ArrowException, OSError, UnicodeError
 
 
 class _Entry(NamedTuple):
@@ -92,12 +98,10 @@ class File:
         with _reaching(self.name, self.path):
             return retried(request)
 
-    def unreadable(self, form: str, error: Exception) -> DsubError:
-        """The error for a file on which a decoder has failed."""
-        return DsubError(
-            f"{self.name} cannot be read as {form}: {reason_of(error, self.path)}.\n"
-            "It may be damaged or cut off. Replace it, or move it out of the data set."
-        )
+    def decoding(self, form: str, faults: Faults = _ARROW_FAULTS) -> AbstractContextManager[None]:
+        """Within this, a decoder's fault is an error that names the file."""
+        fix = "\nIt may be damaged or cut off. Replace it, or move it out of the data set."
+        return reported(f"{self.name} cannot be read as {form}", fix, self.path, faults)
 
     def _check_unchanged(self) -> None:
         with _reaching(self.name, self.path):
@@ -126,7 +130,7 @@ def hashed(state: object) -> str:
 class Stores:
     """Finds the store of each of many URLs, and its path there."""
 
-    def __init__(self, storage_options: Mapping[str, Any] | None) -> None:
+    def __init__(self, storage_options: Options) -> None:
         self._options, self._known = storage_options, dict[str, Any]()
 
     def find(self, url: str) -> tuple[Any, str]:
@@ -146,35 +150,33 @@ def for_each(ask: Callable[[File], T], files: Sequence[File]) -> list[T]:
         return list(pool.map(ask, files))
 
 
-class _Found(NamedTuple):
+class _Listed(NamedTuple):
     place: str
     entry: _Entry
     store: Any
 
 
-def list_files(
-    paths: Sequence[str], storage_options: Mapping[str, Any] | None
-) -> tuple[list[File], list[str]]:
+def list_files(paths: Sequence[str], storage_options: Options) -> tuple[list[File], list[str]]:
     """The data files in sorted order, and notes on any others that might have been data."""
     if not paths:
         raise DsubError("the list of files is empty. Give at least one file or folder.")
     # A shell turns data/* into a list that has _SUCCESS in it.
     paths = [path for path in paths if not names.MARKER.fullmatch(os.path.basename(path))] or paths
     known: dict[int, Folders] = {}
-    found: list[_Found] = []
+    listed: list[_Listed] = []
     roots, set_aside = [], []
     for given in paths:
         with _reaching(without_secrets(given), given):
             root, data, others = _expand(given, *_folders_of(given, storage_options, known))
         roots.append(_place(root))
-        found += data
+        listed += data
         set_aside += others
 
     top = posixpath.commonpath(roots)
-    places = {item.place for item in found}
+    places = {item.place for item in listed}
     files: list[File] = []
     notes, copies = [], []
-    for place, entry, store in sorted(found, key=lambda item: item.place):
+    for place, entry, store in sorted(listed, key=lambda item: item.place):
         name = place.removeprefix(top).lstrip("/")
         if files and files[-1].path == entry.path:
             raise DsubError(f"{name} is given twice, so its rows would count twice. Give it once.")
@@ -201,7 +203,7 @@ def list_files(
     return files, notes
 
 
-def exists(given: str, storage_options: Mapping[str, Any] | None) -> bool:
+def exists(given: str, storage_options: Options) -> bool:
     """Whether a file or folder has exactly this name, which is then no pattern."""
     with _reaching(without_secrets(given), given):
         folders, path = _folders_of(given, storage_options, {})
@@ -209,7 +211,7 @@ def exists(given: str, storage_options: Mapping[str, Any] | None) -> bool:
 
 
 def _folders_of(
-    given: str, storage_options: Mapping[str, Any] | None, known: dict[int, Folders]
+    given: str, storage_options: Options, known: dict[int, Folders]
 ) -> tuple[Folders, str]:
     """The store of a path, and the path inside it. Paths share what is `known` of a store."""
     if "://" not in given or given.startswith("file://"):
@@ -223,7 +225,7 @@ def _folders_of(
     return known.setdefault(id(store), StoreFolders(store)), path
 
 
-def _expand(given: str, folders: Folders, path: str) -> tuple[str, list[_Found], list[str]]:
+def _expand(given: str, folders: Folders, path: str) -> tuple[str, list[_Listed], list[str]]:
     """The folder searched, the data files found, and the names of those set aside."""
     shown, sort = without_secrets(given), folders.sort_of(path)
     if sort is not None:
@@ -256,7 +258,7 @@ def _expand(given: str, folders: Folders, path: str) -> tuple[str, list[_Found],
             if any(map(names.is_set_aside, steps[: -1 if is_asked_for else None])):
                 set_aside.append(below)
                 continue
-            data.append(_Found(place, entry, folders.store))
+            data.append(_Listed(place, entry, folders.store))
             # A log below a matched folder is among its files. Here one above it is looked for.
             start = f"{match}/" if folders.store and file != match else file
             if (folder := start.rpartition("/")[0]) not in tried and not names.is_text(below):
@@ -332,8 +334,24 @@ def reason_of(error: Exception, path: str) -> str:
 
 
 @contextmanager
+def reported(
+    failure: str, fix: str, path: str | None = None, faults: Faults = Exception
+) -> Iterator[None]:
+    """Turn a library's exception into an error: what failed, the library's reason, and the fix.
+
+    The chain of exceptions is cut, since it may show a password of `path` or of any URL in it.
+    """
+    try:
+        yield
+    except (DsubError, MemoryError):
+        raise
+    except faults as error:
+        raise DsubError(f"{failure}: {reason_of(error, path or str(error))}.{fix}") from None
+
+
+@contextmanager
 def _reaching(name: str, path: str) -> Iterator[None]:
-    """Every store has exceptions of its own. Their chain is cut, since it may show secrets."""
+    """As `reported`, with the fix that suits a store's kind of exception."""
     try:
         yield
     except DsubError:

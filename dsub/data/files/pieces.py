@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Iterable, Mapping, Sequence
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -55,21 +55,21 @@ class Format(ABC):
     #: The state of the lake table to which the files belong, if they do.
     snapshot: Snapshot | None = None
 
-    @abstractmethod
     def peek(self, files: Sequence[File]) -> Schema | None:
         """The schema, if it can be had quickly and without reading a row."""
+        return None
 
     @abstractmethod
     def describe(self, files: Sequence[File]) -> Schema:
         """The schema, from as much of the files as it takes."""
 
-    @abstractmethod
     def boundaries(self, file: File) -> list[int] | None:
         """The offsets at which it pays to cut a file, or None if any offset will do."""
+        return None
 
-    @abstractmethod
     def cells(self, file: File) -> float:
-        """About how many values the file holds."""
+        """About how many values the file holds. A table that turns out larger is not held."""
+        return file.size / 4
 
     @abstractmethod
     def read(
@@ -92,6 +92,16 @@ class Format(ABC):
         """The schema with the columns that are stored outside the files, and their names."""
         schema = with_keys(stored, (file.name for file in files))
         return schema, frozenset(schema.kinds.keys() - stored.kinds.keys())
+
+
+def in_batches(
+    whole: Batch, batch_rows: int, before: float, after: float
+) -> Iterator[tuple[Batch, float]]:
+    """For `Format.read`, with the shares of the piece that are read before and after these rows."""
+    left = whole.size
+    for batch in whole.pieces(batch_rows) if whole.size else ():
+        left -= batch.size
+        yield batch, after - left / whole.size * (after - before)
 
 
 def joined(pieces: Iterable[Piece]) -> list[Piece]:

@@ -66,29 +66,27 @@ class Stretch(Part):
         files = list(dict.fromkeys(piece.file for piece in self.pieces))
         if len(files) > MOST_FILES:
             return []
-        found, request = [], replace(request, columns=request.columns[:_MOST_COMPARED])
-        for file, told in zip(
-            files, for_each(lambda f: self.groups(f, request), files), strict=True
-        ):
+        groups, request = [], replace(request, columns=request.columns[:_MOST_COMPARED])
+        footers = for_each(lambda file: self.groups(file, request), files)
+        for file, told in zip(files, footers, strict=True):
             if told is None:
                 return []
             ends = {}
             for name, (low, high) in told.ranges.items():
                 with suppress(ValueError, OverflowError):
                     ends[name] = list(zip(low.to_pylist(), high.to_pylist(), strict=True))
-            own = [piece for piece in self.pieces if piece.file is file]
-            found += [
+            ranges = [piece for piece in self.pieces if piece.file is file]
+            groups += [
                 _Group(piece, rows, {name: pairs[k] for name, pairs in ends.items()})
                 for k, (piece, rows) in enumerate(zip(told.pieces, told.rows, strict=True))
-                if any(start <= piece.start < stop for _, start, stop in own)
+                if any(start <= piece.start < stop for _, start, stop in ranges)
             ]
-        return found
+        return groups
 
     def _first_rows(self, run: list[_Group], wanted: int, request: Request) -> list[Batch]:
         pieces, batches = joined(group.piece for group in run), []
-        with closing(
-            self.reader(pieces, replace(request, most_rows=wanted, is_glimpse=True))
-        ) as reading:
+        request = replace(request, most_rows=wanted, is_glimpse=True)
+        with closing(self.reader(pieces, request)) as reading:
             for batch in reading:
                 batches.append(batch.sliced(0, min(wanted, batch.size)))
                 if (wanted := wanted - batch.size) <= 0:

@@ -60,12 +60,12 @@ def _may_pass(error: Exception) -> bool:
 
 def _status(error: BaseException | None) -> int | None:
     """The HTTP status of a refusal, where botocore, aiohttp, Azure or gcsfs keep it."""
-    found = [getattr(error, name, None) for name in ("status", "status_code")]
+    codes = [getattr(error, name, None) for name in ("status", "status_code")]
     if isinstance(response := getattr(error, "response", None), dict):
-        found.append(response.get("ResponseMetadata", {}).get("HTTPStatusCode"))
+        codes.append(response.get("ResponseMetadata", {}).get("HTTPStatusCode"))
     elif type(error).__module__.startswith("gcsfs"):
-        found.append(getattr(error, "code", None))
-    return next((code for code in found if isinstance(code, int) and code >= 400), None)
+        codes.append(getattr(error, "code", None))
+    return next((code for code in codes if isinstance(code, int) and code >= 400), None)
 
 
 class Resuming(io.RawIOBase):
@@ -126,10 +126,8 @@ class Resuming(io.RawIOBase):
             data = retried(self._fetch, start, min(size, self._size - start))
         except ValueError:
             # A plain web server gives no ranges, which serves for a small file.
-            if (
-                self._size > _MOST_AHEAD
-                or len(data := retried(self._fetch, 0, self._size)) <= start
-            ):
+            data = b"" if self._size > _MOST_AHEAD else retried(self._fetch, 0, self._size)
+            if len(data) <= start:
                 raise
             start = 0
         if start == self._kept_from + len(self._kept) and len(self._kept) < _SHORT_READ:

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from dsub.data.columns import common_order, pandas_categoricals
 from dsub.data.files.paths import File
-from dsub.data.files.pieces import Format, Piece, conformed, position, sampled
+from dsub.data.files.pieces import Format, Piece, conformed, in_batches, position, sampled
 from dsub.data.frames.in_memory import ArrowTable
 from dsub.data.table import Batch, Request, Schema
 
@@ -42,9 +42,6 @@ class Typed(Format):
     def as_requested(self, column: Any, name: str, request: Request, file: File) -> pa.Array:
         return conformed(column, name, request, file)
 
-    def peek(self, files: Sequence[File]) -> None:
-        return None
-
     def types(self, file: File) -> pa.Schema:
         return self.head(file).schema
 
@@ -54,25 +51,18 @@ class Typed(Format):
     def _schema(self, heads: Sequence[pa.Table]) -> Schema:
         # A file with no value in a column cannot be trusted on its type, so ask the next.
         columns = [
-            next((own for own in _columns_named(name, heads) if own.null_count < len(own)), column)
+            next((c for c in _columns_named(name, heads) if c.null_count < len(c)), column)
             for name, column in zip(heads[0].column_names, heads[0].columns, strict=True)
         ]
         fields = zip(heads[0].schema, columns, strict=True)
         types = pa.schema(field.with_type(column.type) for field, column in fields)
         schema = ArrowTable(types.empty_table()).peek()
         declared = [ArrowTable(head).peek().orders for head in heads]
-        orders = {n: common_order(own.get(n, ()) for own in declared) for n in schema.orders}
+        orders = {n: common_order(other.get(n, ()) for other in declared) for n in schema.orders}
         # pandas stores an unnamed index as a column, which `y ~ .` must not take.
         kinds = {n: kind for n, kind in schema.kinds.items() if not n.startswith("__index_level_")}
         listed = frozenset(pandas_categoricals(heads[0].schema).keys() & kinds.keys())
         return replace(schema, kinds=kinds, orders=orders, listed=listed)
-
-    def boundaries(self, file: File) -> list[int] | None:
-        return None
-
-    def cells(self, file: File) -> float:
-        """A guess that needs no request. A table that turns out larger is not held."""
-        return file.size / 4
 
     def read(
         self, piece: Piece, request: Request, batch_rows: int, threads: bool = False
@@ -83,10 +73,8 @@ class Typed(Format):
                 names, size = rows.column_names, len(rows)
                 stored = {n: rows.column(position(n, names, file)) for n in request.columns}
                 columns = {n: self.as_requested(c, n, request, file) for n, c in stored.items()}
-                whole, left = Batch(columns, size, file.number, first, locate, notes), size
-                for batch in whole.pieces(batch_rows) if size else ():
-                    left -= batch.size
-                    yield batch, share - left / size * (share - before)
+                whole = Batch(columns, size, file.number, first, locate, notes)
+                yield from in_batches(whole, batch_rows, before, share)
                 before = share
 
 

@@ -46,11 +46,11 @@ def files_of(frame: Any, schema: Schema) -> FileTable | None:
         files = tuple(replace(listed[path], number=k) for k, path in enumerate(paths))
         shown = tuple(schema.kinds)
         table = replace(table, files=files, shown=shown, token=hashed((table.token, paths, shown)))
-        found = table.peek()
-        return table if found and _types(found) == _types(schema) else None
+        stored = table.peek()
+        return table if stored and _types(stored) == _types(schema) else None
     return None
 
 
 def _types(schema: Schema) -> list[Any]:
     special = schema.orders, schema.spelt, schema.listed, schema.categoricals, schema.faults
-    return [list(schema.kinds.items()), *(set(own) & set(schema.kinds) for own in special)]
+    return [list(schema.kinds.items()), *(set(names) & set(schema.kinds) for names in special)]

@@ -186,9 +186,9 @@ class DaskTable(HeldTable):
             for number in numbers:
                 tasks[number][key] = graph[key]
         parts = []
-        for number, (key, own) in enumerate(zip(keys, tasks, strict=True)):
-            outside = set().union(*(needs[k] for k in own)) - own.keys() if own else {key}
-            parts.append(Partition(number, key, own, tuple(sorted(outside, key=str))))
+        for number, (key, inner) in enumerate(zip(keys, tasks, strict=True)):
+            outside = set().union(*(needs[k] for k in inner)) - inner.keys() if inner else {key}
+            parts.append(Partition(number, key, inner, tuple(sorted(outside, key=str))))
         self.shared = graph if any(part.needs for part in parts) else {}
         return parts
 

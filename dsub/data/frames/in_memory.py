@@ -6,7 +6,7 @@ import math
 import uuid
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -26,7 +26,7 @@ from dsub.data.columns import (
     with_wide_codes,
 )
 from dsub.data.numbers import is_long
-from dsub.data.table import BATCH_ROWS, Batch, Kind, Part, Request, Schema, Table
+from dsub.data.table import BATCH_ROWS, Batch, Kind, Part, Request, Schema, Table, numbered
 from dsub.data.times import zones_of
 from dsub.errors import DsubError
 
@@ -124,9 +124,7 @@ def _from_pandas(series: pd.Series) -> pa.Array:
     try:
         if series.dtype == "float64":  # without a search for NaN, and so without a copy
             return pa.array(series.to_numpy())
-        if isinstance(series.dtype, pd.CategoricalDtype) and isinstance(
-            series.dtype.categories, pd.IntervalIndex
-        ):
+        if isinstance(getattr(series.dtype, "categories", None), pd.IntervalIndex):
             series = series.cat.rename_categories(str)
         if isinstance(series.dtype, pd.SparseDtype):
             series = series.sparse.to_dense()
@@ -169,22 +167,13 @@ def _as_declared(series: pd.Series, request: Request) -> pa.Array:
         return array
     if pc.all(pc.is_null(array, nan_is_null=True)).as_py():
         return pa.nulls(len(array), pa.string() if declared == "text" else pa.null())
-    found = kind_of(array.type)
-    if declared == "text" and found == "number" and name not in request.labels:
+    actual = kind_of(array.type)
+    if declared == "text" and actual == "number" and name not in request.labels:
         raise DsubError(
             f'column "{name}" holds numbers, but its type is object, which stands for text.\n'
             f"Convert it with .astype(float), or write C({name}) to make it a factor."
         )
     return array
-
-
-def _batch(
-    columns: Mapping[str, Any], size: int, file: int, first: int, place: str, step: int = 1
-) -> Batch:
-    def locate(row: int) -> str:
-        return f"{place}row {first + row * step + 1:,}"
-
-    return Batch(columns, size, file, first, locate)
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,16 +201,13 @@ class FramePart(Part):
     def _rows(self, request: Request, rows: slice) -> Batch:
         if isinstance(self.frame, pd.DataFrame):
             labels = _labels(self.frame, request.columns)
-            columns = {
-                name: as_requested(
-                    _as_declared(self.frame[label].iloc[rows], request), name, request
-                )
-                for name, label in zip(request.columns, labels, strict=True)
-            }
+            series = (_as_declared(self.frame[label].iloc[rows], request) for label in labels)
+            pairs = zip(request.columns, series, strict=True)
+            columns = {name: as_requested(array, name, request) for name, array in pairs}
         else:
             columns = {name: _sliced(self.frame, name, rows, request) for name in request.columns}
-        size = len(range(len(self.frame))[rows])
-        return _batch(columns, size, self.file, self.first + rows.start, self.place, rows.step)
+        size, first = len(range(len(self.frame))[rows]), self.first + rows.start
+        return Batch(columns, size, self.file, first, numbered(self.place, first, rows.step))
 
 
 def _sliced(table: pa.Table, name: str, rows: slice, request: Request) -> pa.Array:
@@ -243,10 +229,8 @@ class StreamPart(Part):
         first = 0
         for rows in self.stream(list(request.columns)):
             if rows.num_rows:
-                columns = {
-                    name: as_requested(rows[name], name, request) for name in request.columns
-                }
-                yield _batch(columns, rows.num_rows, self.file, first, self.place)
+                columns = {n: as_requested(rows[n], n, request) for n in request.columns}
+                yield Batch(columns, rows.num_rows, self.file, first, numbered(self.place, first))
             first += rows.num_rows
 
     def glimpse(self, request: Request) -> tuple[list[Batch], float]:
@@ -331,10 +315,8 @@ class DatasetTable(HeldTable):
             fragments = []
         if not fragments:
             return [StreamPart(partial(_scan, self.source, {}), self.source.count_rows, 0, "")]
-        types = self.source.schema
-        options = {
-            "schema": pa.schema(f.with_type(with_wide_codes(f.type) or f.type) for f in types)
-        }
+        types = (f.with_type(with_wide_codes(f.type) or f.type) for f in self.source.schema)
+        options = {"schema": pa.schema(types)}
         return [
             StreamPart(
                 partial(_scan, fragment, options),

@@ -57,8 +57,8 @@ def _with_orders(schema: Schema, first: Part) -> Schema:
     """A stream tells the order of a column's levels only with its rows."""
     names = tuple(name for name in schema.kinds if schema.orders.get(name) == ())
     batches = islice(first.read(Request(schema, names)), bool(names))
-    found = {n: tuple(batch.columns[n].dictionary.to_pylist()) for batch in batches for n in names}
-    return replace(schema, orders={**schema.orders, **found})
+    orders = {n: tuple(batch.columns[n].dictionary.to_pylist()) for batch in batches for n in names}
+    return replace(schema, orders={**schema.orders, **orders})
 
 
 def open_query(query: Query) -> QueryTable:

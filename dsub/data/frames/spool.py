@@ -8,7 +8,7 @@ import threading
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
@@ -16,7 +16,7 @@ import pandas as pd
 import pyarrow as pa
 
 from dsub.data.columns import with_wide_codes
-from dsub.data.files.paths import reason_of
+from dsub.data.files.paths import reason_of, reported
 from dsub.data.frames.in_memory import FramePart
 from dsub.data.table import Batch, Part, Request, Snapshot
 from dsub.errors import DsubError
@@ -48,18 +48,8 @@ class Query(ABC):
         """Run it for the columns at these places."""
 
 
-@contextmanager
-def asking(query: Query) -> Iterator[None]:
-    """Each library has exceptions of its own, which may show a database's password."""
-    try:
-        yield
-    except (DsubError, MemoryError):
-        raise
-    except Exception as error:
-        raise DsubError(
-            f"{query.name} failed: {reason_of(error, str(error))}.\n"
-            "Check that it can be read by itself."
-        ) from None
+def asking(query: Query) -> AbstractContextManager[None]:
+    return reported(f"{query.name} failed", "\nCheck that it can be read by itself.")
 
 
 class _Chunk(NamedTuple):
@@ -212,7 +202,7 @@ def _compact(rows: pa.Table) -> pa.Table:
 def _digest(rows: pa.Table) -> int:
     flat = (column for column in rows.columns if not pa.types.is_nested(column.type))
     hashes = (pd.util.hash_pandas_object(column.to_pandas()).to_numpy() for column in flat)
-    return sum(int(own.sum()) for own in hashes)
+    return sum(int(by_row.sum()) for by_row in hashes)
 
 
 @dataclass(frozen=True)

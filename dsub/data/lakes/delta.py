@@ -10,12 +10,10 @@ import numpy as np
 import pyarrow as pa
 
 from dsub.data.extras import library
-from dsub.data.files.paths import File, without_secrets
+from dsub.data.files.paths import File, Options, without_secrets
 from dsub.data.lakes.snapshot import S3, Column, Lake, Live, packed, reading_log, s3_options
 from dsub.data.table import Snapshot
 from dsub.errors import DsubError, listing
-
-Options = Mapping[str, Any] | None
 
 # What a table may ask of its readers, and dsub does.
 _FEATURES = {
@@ -68,8 +66,8 @@ def of_table(table: Any, storage_options: Options) -> tuple[list[File], Lake]:
 
 def _columns(table: Any, mode: str) -> dict[str, Column]:
     schema, columns = table.schema(), {}
-    for field, own in zip(pa.schema(schema.to_arrow()), schema.fields, strict=True):
-        notes = own.metadata if mode.lower() != "none" else {}
+    for field, logged in zip(pa.schema(schema.to_arrow()), schema.fields, strict=True):
+        notes = logged.metadata if mode.lower() != "none" else {}
         number = int(notes["delta.columnMapping.id"]) if mode.lower() == "id" else None
         name = notes.get("delta.columnMapping.physicalName", field.name)
         columns[field.name] = Column(field.type, number, (name,) if number is None else None)
@@ -97,8 +95,8 @@ def _live(table: Any, columns: Mapping[str, Column], keys: list[str]) -> Iterato
     values = {key: partition.field(key).cast(columns[key].type) for key in keys if partition}
     sizes, counts = actions["size_bytes"].to_pylist(), actions["num_records"].to_pylist()
     for k, url in enumerate(urls):
-        own = {key: column[k] for key, column in values.items()}
-        yield Live(url, sizes[k], counts[k], own, deleted.get(url, b""))
+        key_values = {key: column[k] for key, column in values.items()}
+        yield Live(url, sizes[k], counts[k], key_values, deleted.get(url, b""))
 
 
 def _for_log(url: str, options: Mapping[str, Any]) -> dict[str, str]:

@@ -12,13 +12,11 @@ import pyarrow as pa
 
 from dsub.data.columns import kind_of
 from dsub.data.extras import library
-from dsub.data.files.paths import File, without_secrets
+from dsub.data.files.paths import File, Options, without_secrets
 from dsub.data.frames.spool import Query
 from dsub.data.lakes.snapshot import Column, Lake, Live, packed, reading_log, s3_options
 from dsub.data.table import Snapshot
 from dsub.errors import DsubError
-
-Options = Mapping[str, Any] | None
 
 METADATA_NAME = re.compile(r".*\.metadata\.json")
 # The log is read by pyiceberg and the files through fsspec, which name S3's options differently.
@@ -88,22 +86,22 @@ def _conditions(scan: Any) -> str:
 
 
 def _snapshot(scan: Any) -> Snapshot:
-    version = str(found.snapshot_id) if (found := scan.snapshot()) else "none"
+    version = str(snapshot.snapshot_id) if (snapshot := scan.snapshot()) else "none"
     return Snapshot("Iceberg", str(scan.table_metadata.table_uuid), version, _conditions(scan))
 
 
 def _columns(scan: Any) -> dict[str, Column]:
     """A file that was added from outside has no numbers, and the table then maps its names."""
     schema, mapping = scan.projection(), scan.table_metadata.name_mapping()
-    names = {own.field_id: tuple(own.names) for own in mapping or ()}
+    names = {logged.field_id: tuple(logged.names) for logged in mapping or ()}
     return {
-        own.name: Column(
+        logged.name: Column(
             field.type,
-            own.field_id,
-            names.get(own.field_id, ()) if mapping else None,
-            own.initial_default,
+            logged.field_id,
+            names.get(logged.field_id, ()) if mapping else None,
+            logged.initial_default,
         )
-        for own, field in zip(schema.fields, schema.as_arrow(), strict=True)
+        for logged, field in zip(schema.fields, schema.as_arrow(), strict=True)
     }
 
 
@@ -127,7 +125,7 @@ def _live(scan: Any, columns: Mapping[str, Column]) -> Iterator[Live]:
             and (name := names.get(key.source_id))
             and kind_of(columns[name].type) != "other"
         }
-        found = [deletes(own).get(file.file_path) for own in task.delete_files]
-        places = [own.to_numpy() for own in found if own is not None]
+        listed = [deletes(each).get(file.file_path) for each in task.delete_files]
+        places = [each.to_numpy() for each in listed if each is not None]
         deleted = packed(np.concatenate(places).astype(np.int64)) if places else b""
         yield Live(file.file_path, file.file_size_in_bytes, file.record_count, partition, deleted)

@@ -7,8 +7,8 @@ which rows are deleted. All of that is noted beside each file, so a worker needs
 from __future__ import annotations
 
 import zlib
-from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Generator, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ import pyarrow as pa
 
 from dsub.arrays import Bools, Ints
 from dsub.data.columns import as_requested, kind_of
-from dsub.data.files.paths import File, Stores, hashed, reason_of, without_secrets
+from dsub.data.files.paths import File, Options, Stores, hashed, reported, without_secrets
 from dsub.data.files.pieces import Piece, RowGroups
 from dsub.data.frames.in_memory import arrow_schema
 from dsub.data.parquet.reader import Parquet
@@ -88,9 +88,7 @@ class Lake(Parquet):
     def __reduce__(self) -> tuple[Any, ...]:
         return Lake, (self.snapshot, self._columns)
 
-    def files(
-        self, root: str, live: Iterable[Live], storage_options: Mapping[str, Any] | None
-    ) -> list[File]:
+    def files(self, root: str, live: Iterable[Live], storage_options: Options) -> list[File]:
         """In the order of their names, which are their paths below the table's `root`."""
         stores, files, top = Stores(storage_options), list[File](), root.rstrip("/") + "/"
         # Where columns go by their own names, adding one changes no other.
@@ -181,21 +179,21 @@ class Lake(Parquet):
         numbered = {
             int(f.metadata[_FIELD_ID]): f.name for f in fields if _FIELD_ID in (f.metadata or ())
         }
-        folded = {own.casefold(): own for own in fields.names} | {own: own for own in fields.names}
-        found = {}
+        folded = {n.casefold(): n for n in fields.names} | {n: n for n in fields.names}
+        in_file = {}
         for name in (name for name in names if name not in file.keys):
             column = self._columns[name]
             if column.number is not None and numbered:
-                found[name] = numbered.get(column.number)
+                in_file[name] = numbered.get(column.number)
             elif column.names is not None:
                 spellings = [*column.names, *map(str.casefold, column.names)]
-                found[name] = next((folded[own] for own in spellings if own in folded), None)
+                in_file[name] = next((folded[n] for n in spellings if n in folded), None)
             else:
                 raise DsubError(
                     f'{file.name} does not number its columns, so "{name}" cannot be found in it.\n'
                     "Rewrite the file through the table's own engine."
                 )
-        return {name: own for name, own in found.items() if own is not None}
+        return {name: stored for name, stored in in_file.items() if stored is not None}
 
     def _conform(self, stored: pa.Array, name: str, request: Request, file: File) -> pa.Array:
         """The table may have widened a type. And Spark's old timestamps do not name their zone."""
@@ -223,16 +221,9 @@ def s3_options(url: str, given: Mapping[str, str | None]) -> dict[str, Any] | No
     return options
 
 
-@contextmanager
-def reading_log(kind: str, url: str) -> Iterator[None]:
-    """Each library has exceptions of its own. Their chain is cut, since it may show secrets."""
-    try:
-        yield
-    except (DsubError, MemoryError):
-        raise
-    except Exception as error:
-        raise DsubError(
-            f"cannot read the log of the {kind} table {without_secrets(url)}: "
-            f"{reason_of(error, url)}.\nWithout it, deleted rows cannot be told from live ones. "
-            "Check the table and storage_options."
-        ) from None
+def reading_log(kind: str, url: str) -> AbstractContextManager[None]:
+    fix = (
+        "\nWithout it, deleted rows cannot be told from live ones. "
+        "Check the table and storage_options."
+    )
+    return reported(f"cannot read the log of the {kind} table {without_secrets(url)}", fix, url)

@@ -25,7 +25,7 @@ from dsub.data.frames.polars_frames import to_arrow
 from dsub.data.packages.stata import FIRST_IN_UNICODE, by_pandas, layout_of
 from dsub.data.packages.times import Variable, as_meant, clock_of
 from dsub.data.packages.value_labels import Codebook, Labels, labels_of, unused
-from dsub.data.table import Request, Schema
+from dsub.data.table import Request, Schema, numbered
 from dsub.errors import DsubError
 
 #: So many rows are decoded at once, or fewer if they would have more cells than this.
@@ -141,13 +141,13 @@ class ReadStat(Typed):
         scan = library("polars_readstat", "stata", f"the {self.program} file {file.name}")
         scan = partial(scan.ScanReadstat, missing_string_as_null=True, preserve_order=True)
         scan = partial(scan, threads=None if threads else 1)
-        with file.open() as stream, self._decoding(file):
+        with file.open() as stream, file.decoding(self.program, Exception), _without_panics():
             if layout := layout_of(stream, file.size):
                 rows = within(piece, layout.rows)
                 step = max(min(RUN_ROWS, _EXCERPT_BYTES // layout.width), 1)
                 for start in rows[::step]:
-                    own = range(start, min(start + step, rows.stop))
-                    reader = scan(f"rows{ending}", data=layout.excerpt(stream, own))
+                    excerpt = range(start, min(start + step, rows.stop))
+                    reader = scan(f"rows{ending}", data=layout.excerpt(stream, excerpt))
                     yield from _runs(reader, names, file, self.program, start, rows)
             elif piece.start == 0:
                 # Nothing else shows that a transport file is cut off.
@@ -156,18 +156,16 @@ class ReadStat(Typed):
                 with _on_disk(file, stream, ending) as path:
                     yield from _runs(scan(path), names, file, self.program, 0, None)
 
-    @contextmanager
-    def _decoding(self, file: File) -> Iterator[None]:
 
-        try:
-            yield
-        except (DsubError, MemoryError):
-            raise
-        except BaseException as error:
-            # A panic in Rust is no Exception, and each library has a class of its own for it.
-            if isinstance(error, Exception) or type(error).__name__ == "PanicException":
-                raise file.unreadable(self.program, Exception(str(error))) from None
-            raise
+@contextmanager
+def _without_panics() -> Iterator[None]:
+    """A panic in Rust is no `Exception`, and each library defines another class for it."""
+    try:
+        yield
+    except BaseException as error:
+        if type(error).__name__ == "PanicException":
+            raise RuntimeError(str(error)) from None
+        raise
 
 
 @contextmanager
@@ -195,7 +193,7 @@ def _runs(
     from polars_readstat import PyPolarsReadstat
 
     metadata, start = reader.metadata, first
-    variables = {own["name"]: own for own in metadata.get("variables") or metadata["columns"]}
+    variables = {entry["name"]: entry for entry in metadata.get("variables") or metadata["columns"]}
     # With no column, the rows would not be counted.
     chosen = [n for n in reader.schema if names is None or n in names] or list(reader.schema)[:1]
     promised = metadata.get("row_count") or 0
@@ -206,7 +204,7 @@ def _runs(
     source.set_with_columns(chosen)
 
     def run(frame: Any, mended: Mapping[str, pa.Array]) -> tuple[ArrowRun, dict[str, Variable]]:
-        table, locate = to_arrow(frame), partial(_locate, file.name, first)
+        table, locate = to_arrow(frame), numbered(f"{file.name}, ", first)
         given = {name: table[name].combine_chunks() for name in chosen} | {**mended}
         columns, notes = {}, set()
         for name, array in given.items():
@@ -217,9 +215,8 @@ def _runs(
             except DsubError:
                 if is_used:
                     raise
-                columns[name] = _as_meant(
-                    pa.nulls(len(array), array.type), variables[name], program, locate
-                )
+                blank = pa.nulls(len(array), array.type)
+                columns[name] = _as_meant(blank, variables[name], program, locate)
             if is_used and pa.types.is_time(array.type) and array.null_count:
                 notes.add(_BEYOND_THE_CLOCK.format(name))
             if is_used and pa.types.is_date(array.type) and columns[name].type == pa.float64():
@@ -240,10 +237,6 @@ def _runs(
     if first == start:
         numbers = {name: polars.Float64 for name in to_mend if reader.schema[name] == polars.Time}
         yield run(polars.DataFrame(schema={**reader.schema, **numbers}), {})
-
-
-def _locate(name: str, first: int, row: int) -> str:
-    return f"{name}, row {first + row + 1:,}"
 
 
 def _require_decoded(texts: pa.ChunkedArray, name: str, run: ArrowRun) -> None:

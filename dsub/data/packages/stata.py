@@ -37,22 +37,22 @@ class StataLayout(NamedTuple):
 
     def excerpt(self, stream: IO[bytes], rows: range) -> bytes:
         stream.seek(len(self.before) + rows.start * self.width)
-        head, found = bytearray(self.before), _HEAD.match(self.before)
-        assert found is not None
-        order, offsets = _map(found)
+        head, header = bytearray(self.before), _HEAD.match(self.before)
+        assert header is not None
+        order, offsets = _map(header)
         cut = (self.rows - len(rows)) * self.width
         moved = [offset - cut * (k >= _TEXTS) for k, offset in enumerate(offsets)]
-        struct.pack_into(order + "IQ"[len(found[3]) // 8], head, found.start(3), len(rows))
-        struct.pack_into(f"{order}14Q", head, found.start(4), *moved)
+        struct.pack_into(order + "IQ"[len(header[3]) // 8], head, header.start(3), len(rows))
+        struct.pack_into(f"{order}14Q", head, header.start(4), *moved)
         return b"".join([head, stream.read(len(rows) * self.width), self.after])
 
 
 def layout_of(stream: IO[bytes], size: int) -> StataLayout | None:
     """None if the file must be read whole: it is older, or has long texts, or a faulty map."""
-    if not (found := _HEAD.match(stream.read(1024))):
+    if not (header := _HEAD.match(stream.read(1024))):
         return None
-    order, offsets = _map(found)
-    (rows,) = struct.unpack(order + "IQ"[len(found[3]) // 8], found[3])
+    order, offsets = _map(header)
+    (rows,) = struct.unpack(order + "IQ"[len(header[3]) // 8], header[3])
     start, stop = offsets[_DATA] + len("<data>"), offsets[_TEXTS] - len("</data>")
     if not rows or not start < stop < size or (stop - start) % rows:
         return None
@@ -87,11 +87,11 @@ def by_pandas(
 def _recoded(column: pd.Series) -> pa.Array:
     if column.dtype.kind in "iuf":
         return pa.array(column, from_pandas=True)
-    places, found = pd.factorize(column)
-    texts = (text.encode("latin-1").decode("cp1252", "replace").rstrip() or None for text in found)
+    places, distinct = pd.factorize(column)
+    texts = (x.encode("latin-1").decode("cp1252", "replace").rstrip() or None for x in distinct)
     return pa.array(texts, pa.string()).take(places)
 
 
-def _map(found: re.Match[bytes]) -> tuple[str, tuple[int, ...]]:
-    order = "<" if found[2] == b"L" else ">"
-    return order, struct.unpack(f"{order}14Q", found[4])
+def _map(header: re.Match[bytes]) -> tuple[str, tuple[int, ...]]:
+    order = "<" if header[2] == b"L" else ">"
+    return order, struct.unpack(f"{order}14Q", header[4])

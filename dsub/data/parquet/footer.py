@@ -25,14 +25,14 @@ def categoricals(reader: Any) -> dict[str, bool]:
 
     Arrow restores only those of text. Some may now be keys of folders.
     """
-    found, stored = pandas_categoricals(reader.schema_arrow), reader.metadata.metadata or {}
+    ordered, stored = pandas_categoricals(reader.schema_arrow), reader.metadata.metadata or {}
     if _SCHEMA in stored:
         with suppress(ValueError, OSError, pa.ArrowException):
             for field in pa.ipc.read_schema(pa.py_buffer(base64.b64decode(stored[_SCHEMA]))):
-                found.pop(field.name, None)  # pandas' note outlives a cast
+                ordered.pop(field.name, None)  # pandas' note outlives a cast
                 if pa.types.is_dictionary(field.type):
-                    found[field.name] = field.type.ordered
-    return found
+                    ordered[field.name] = field.type.ordered
+    return ordered
 
 
 def stored_ranges(
@@ -49,18 +49,18 @@ def stored_ranges(
     for name in names:
         if paths.count(name) == 1 and fields.get_field_index(name) >= 0:
             leaf, datatype = paths.index(name), fields.field(name).type
-            # Spark's old timestamps have no defined order, and ordered levels have their own.
+            # Spark's old timestamps have no defined order, and ordered levels do not sort as text.
             if leaves[leaf].physical_type != "INT96" and not getattr(datatype, "ordered", False):
-                found = [group and group.column(leaf).statistics for group in described]
-                ranges[name] = _range(found, datatype)
+                statistics = [group and group.column(leaf).statistics for group in described]
+                ranges[name] = _range(statistics, datatype)
     return {name: ends for name, ends in ranges.items() if ends}
 
 
-def _range(found: list[Any], datatype: pa.DataType) -> Range | None:
+def _range(statistics: list[Any], datatype: pa.DataType) -> Range | None:
     plain = datatype.value_type if pa.types.is_dictionary(datatype) else datatype
     # Such as a date beyond Python's, or a text that was cut off inside a character.
     with suppress(ValueError, TypeError, OverflowError, pa.ArrowException):
-        ends = [(s.min, s.max) if s and s.has_min_max else (None, None) for s in found]
+        ends = [(s.min, s.max) if s and s.has_min_max else (None, None) for s in statistics]
         # Some writers let a NaN into one end, and then the other cannot be trusted either.
         ends = [
             (low, high) if low is not None and low <= high else (None, None) for low, high in ends

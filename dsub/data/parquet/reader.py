@@ -14,11 +14,7 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dsub.data.columns import (
-    common_order,
-    kind_of,
-    pandas_categoricals,
-)
+from dsub.data.columns import common_order, kind_of, pandas_categoricals
 from dsub.data.files.paths import File
 from dsub.data.files.pieces import (
     Format,
@@ -32,7 +28,7 @@ from dsub.data.files.pieces import (
 from dsub.data.files.prefetching import ByteSpan, Prefetching, joined_spans
 from dsub.data.numbers import is_long
 from dsub.data.parquet.footer import categoricals, stored_ranges, without_wide_integers
-from dsub.data.table import Batch, Kind, Range, Request, Schema
+from dsub.data.table import Batch, Kind, Range, Request, Schema, numbered
 from dsub.data.times import zones_of
 from dsub.errors import DsubError
 
@@ -73,7 +69,7 @@ class Parquet(Format):
 
     def peek(self, files: Sequence[File]) -> Schema | None:
         footer = self._footer(files[0])
-        with _decoding(files[0]):
+        with files[0].decoding("Parquet"):
             kinds = _kinds(footer)
             if _ordered(footer) or not kinds or None in kinds.values():
                 return None
@@ -84,10 +80,11 @@ class Parquet(Format):
         declared: dict[str, Kind] = {}
         ordered: set[str] = set()
         zones: dict[str, str | None] = {}
-        # A file with no value in a column cannot be trusted on its type, so ask the next.
-        for file in _search_order(files):
+        # A file with no value in a column cannot be trusted on its type, so ask the next: first a
+        # few from all over the data set, then the rest.
+        for file in dict.fromkeys([*sampled(files), *files]):
             footer = self._footer(file)
-            with _decoding(file):
+            with file.decoding("Parquet"):
                 ordered.update(_ordered(footer))
                 stored_zones = zones_of(footer.schema_arrow)
                 for name, kind in _kinds(footer).items():
@@ -112,17 +109,19 @@ class Parquet(Format):
 
     def groups(self, file: File, request: Request) -> RowGroups:
         footer = self._footer(file)
-        with _decoding(file):
+        with file.decoding("Parquet"):
             # Tiny row groups may share an offset. No piece can part them, so they count as one.
             runs = groupby(_row_groups(footer.metadata, file), lambda group: group[1])
             shared = {offset: list(groups) for offset, groups in runs}
             indexes = [groups[0][0] if len(groups) == 1 else None for groups in shared.values()]
             ranges = {}
-            own = self._stored_names(file, footer.schema_arrow, request.columns)
-            found = stored_ranges(footer, list(own.values()), indexes)
-            for name in (name for name in own if own[name] in found):
+            in_file = self._stored_names(file, footer.schema_arrow, request.columns)
+            bounds = stored_ranges(footer, list(in_file.values()), indexes)
+            for name, stored in in_file.items():
+                if stored not in bounds:
+                    continue
                 with suppress(DsubError):
-                    ends = [{name: self._conform(e, name, request, file)} for e in found[own[name]]]
+                    ends = [{name: self._conform(e, name, request, file)} for e in bounds[stored]]
                     for end in ends:
                         in_one_zone(end, request.schema, file)
                     ranges[name] = Range(*(end[name] for end in ends))
@@ -145,12 +144,12 @@ class Parquet(Format):
             if not groups:
                 return
             names = reader.schema_arrow.names
-            own = self._stored_names(file, reader.schema_arrow, request.columns)
-            for name in (wanted := list(own.values())):
+            in_file = self._stored_names(file, reader.schema_arrow, request.columns)
+            for name in (wanted := list(in_file.values())):
                 position(name, names, file)
             indexes = [index for index, _, _ in groups]
-            text = {name for name in own if kinds[name] == "text"}
-            text = {own[name] for name in text - request.schema.categoricals.keys()}
+            text = {name for name in in_file if kinds[name] == "text"}
+            text = {in_file[name] for name in text - request.schema.categoricals.keys()}
             if coded := _dictionary_coded(reader.metadata, indexes, text):
                 reader = reopen(metadata=reader.metadata, read_dictionary=coded)
             start, total, done = groups[0][1], sum(rows for _, _, rows in groups), 0
@@ -161,11 +160,11 @@ class Parquet(Format):
             for batch in _batches(reader, indexes, wanted, batch_rows, threads, request.is_glimpse):
                 columns = {
                     name: self._conform(batch.column(stored), name, request, file)
-                    for name, stored in own.items()
+                    for name, stored in in_file.items()
                 }
                 first, size = start + done, batch.num_rows
                 done += size
-                locate = partial(_locate, file.name, first)
+                locate = numbered(f"{file.name}, ", first)
                 yield Batch(columns, size, file.number, first, locate), done / total
                 del batch, columns  # as in `Pass.run`
                 # The next batch's bytes, and the following one's while that is worked on.
@@ -206,7 +205,7 @@ def _batches(
     # Long texts come in shorter batches than the other columns do.
     wanted = set(names)
     types = [field.type for field in reader.schema_arrow if field.name in wanted]
-    is_even = all(pa.types.is_primitive(own) or pa.types.is_dictionary(own) for own in types)
+    is_even = all(pa.types.is_primitive(each) or pa.types.is_dictionary(each) for each in types)
     if not is_wide and (threads or rows < _TINY_GROUP or not (names and is_even)):
         yield from read(groups, names)
         return
@@ -221,7 +220,7 @@ def _batches(
         columns = opened(group)
         if is_wide and is_glimpse:
             yield joined(*(next(columns.pop(0)) for _ in names))
-            columns = [islice(own, 1, None) for own in opened(group)]
+            columns = [islice(each, 1, None) for each in opened(group)]
         held = [_emptied(deque(column)) for column in columns] if is_wide else columns
         yield from map(joined, *held)
 
@@ -256,7 +255,7 @@ def _opened(
 
     A local file is not mapped into memory: if it were overwritten meanwhile, the process would die.
     """
-    with file.open() as stream, _decoding(file):
+    with file.open() as stream, file.decoding("Parquet"):
         remote = None if file.store is None else Prefetching(file, stream)
         # Arrow's own file reads without the GIL.
         with pa.PythonFile(remote, "r") if remote else pa.OSFile(file.path) as source:
@@ -274,21 +273,6 @@ def _opened(
             except pa.ArrowNotImplementedError:
                 reader = reopen(metadata=without_wide_integers(source))
             yield reader, reopen, remote
-
-
-@contextmanager
-def _decoding(file: File) -> Iterator[None]:
-    try:
-        yield
-    except MemoryError:
-        raise
-    except (pa.ArrowException, OSError, UnicodeError) as error:
-        raise file.unreadable("Parquet", error) from None
-
-
-def _search_order(files: Sequence[File]) -> list[File]:
-    """The files to ask for a type: a few from all over the data set, then the rest."""
-    return list(dict.fromkeys([*sampled(files), *files]))
 
 
 def _row_groups(metadata: Any, file: File) -> Iterator[tuple[int, int, int, int]]:
@@ -376,7 +360,3 @@ def _dictionary_coded(metadata: Any, groups: list[int], names: set[str]) -> list
             for encoding in metadata.row_group(group).column(leaf).encodings
         )
     ]
-
-
-def _locate(name: str, first: int, row: int) -> str:
-    return f"{name}, row {first + row + 1:,}"

@@ -59,9 +59,9 @@ class Checksum:
             squares = self.columns[name][0]
             scale = np.array([squares, *[np.sqrt(squares * self.rows)] * 2])
             differs[name] = np.abs(now.columns[name] - self.columns[name]) > _ROUNDING * scale
-        if names := [f'"{name}"' for name, own in differs.items() if own[:2].any()]:
+        if names := [f'"{name}"' for name, sums in differs.items() if sums[:2].any()]:
             raise _changed(f"the values of {listing(names)} differ")
-        if any(own[2] for own in differs.values()):
+        if any(sums[2] for sums in differs.values()):
             raise _changed("its rows came in another order, and a selection knows them by place")
         return Checksum(self.rows, {**now.columns, **self.columns})
 

@@ -67,8 +67,8 @@ class SparkPartition(Part):
     def _summed(self, rows: pa.Table) -> pa.Table:
         columns = [normalise(c) if kind_of(c.type) == "text" else c for c in rows.columns]
         rows, first = pa.table(columns, rows.column_names), self._checksum.rows
-        own = Checksum.of(rows, self._number, first, self._by_place)
-        self._checksum = self._checksum.merge(own)
+        checksum = Checksum.of(rows, self._number, first, self._by_place)
+        self._checksum = self._checksum.merge(checksum)
         return rows
 
     def _tables(self) -> Iterator[pa.Table]:
@@ -87,9 +87,8 @@ class SparkPartition(Part):
     def read(self, request: Request) -> Iterator[Batch]:
         first = 0
         for rows in self._tables():
-            yield from FramePart(rows, first, self._number, f"partition {self._number}, ").read(
-                request
-            )
+            part = FramePart(rows, first, self._number, f"partition {self._number}, ")
+            yield from part.read(request)
             first += len(rows)
 
     def glimpse(self, request: Request) -> tuple[list[Batch], float]:

@@ -76,7 +76,7 @@ class TextBlock(NamedTuple):
 @contextmanager
 def open_text(file: File, declared: str | None) -> Iterator[Text]:
     """The file, unpacked by its first bytes, whatever its name says."""
-    with file.open() as raw:
+    with file.open() as raw, file.decoding("text", _DAMAGE):
         encoding = declared
         try:
             encoding = _encoding(_unpacked(raw, file).read(4), declared)
@@ -86,8 +86,6 @@ def open_text(file: File, declared: str | None) -> Iterator[Text]:
                 f"{file.name} is not valid {encoding} throughout.\n"
                 f"If it is whole, name its encoding with {spell('encoding')}."
             ) from None
-        except _DAMAGE as error:
-            raise file.unreadable("text", error) from None
 
 
 def _from_start(file: File, raw: IO[bytes], declared: str | None, encoding: str | None) -> Text:

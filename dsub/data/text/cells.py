@@ -107,7 +107,7 @@ def to_booleans(texts: pa.Array) -> pa.Array:
 
 
 def to_numbers(texts: pa.Array, decimal: str | None, delimiter: str) -> pa.Array:
-    """Trimmed texts as int64 or float64. With no decimal mark given, they must show their own."""
+    """Trimmed texts as int64 or float64. With no decimal mark given, the texts must show it."""
     if decimal is None:
         marked = texts.filter(pc.match_substring_regex(texts, r"^[-+−]?\d.*[.,]|^[-+−]?[.,]\d"))
         decimal = decimal_mark(marked.to_pylist())

@@ -57,8 +57,8 @@ def have_offsets(texts: Iterable[str]) -> bool:
 
 def durations_among(texts: Sequence[str]) -> list[str]:
     """Those that pandas wrote for durations. "30 days" alone is as likely a label."""
-    found = [text for text in texts if re.fullmatch(_DURATION, text)]
-    return found if any(":" in text or text == "1 days" for text in found) else []
+    durations = [text for text in texts if re.fullmatch(_DURATION, text)]
+    return durations if any(":" in text or text == "1 days" for text in durations) else []
 
 
 def to_durations(texts: pa.Array) -> pa.Array:
@@ -111,10 +111,8 @@ def to_times(texts: pa.Array, date_format: str | None, day_first: bool | None) -
     import pandas as pd
 
     # PostgreSQL and DuckDB write an offset of whole hours as "+09", which strptime does not take.
-    written, texts = (
-        texts,
-        pc.replace_substring_regex(texts, r"(:\d\d(?:\.\d+)? ?[-+]\d\d)$", r"\1:00"),
-    )
+    written = texts
+    texts = pc.replace_substring_regex(texts, r"(:\d\d(?:\.\d+)? ?[-+]\d\d)$", r"\1:00")
     times = pa.nulls(len(texts), pa.timestamp("us"))
     zoned = False
     # One column may mix spellings, as when midnight is left out.

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from dsub.data.files.paths import File
-from dsub.data.files.pieces import Format, Piece, sampled
+from dsub.data.files.pieces import Format, Piece, in_batches, sampled
 from dsub.data.options import Csv, spell
 from dsub.data.table import BATCH_ROWS, Batch, Request, Schema
 from dsub.data.text.blocks import blocks, open_text
@@ -34,9 +34,6 @@ class Delimited(Format):
     csv: Csv
 
     may_be_empty = True
-
-    def peek(self, files: Sequence[File]) -> None:
-        return None
 
     def describe(self, files: Sequence[File]) -> Schema:
         dialects: dict[int, Dialect] = {}
@@ -91,19 +88,10 @@ class Delimited(Format):
                 unended = block.data[-1] not in b'\r\n"' and names[-1] in request.columns
                 if unended and block.offset + len(block.data) > HEAD_BYTES:
                     notes.add(f"The last line of {file.name} has no line end: is the file cut off?")
+                remarks = dialect.notes | notes
                 where = partial(locate, file, self.csv, parser.grammar, block.offset)
-                for first in range(0, size, batch_rows):
-                    rows = min(batch_rows, size - first)
-                    batch = Batch(
-                        {name: column.slice(first, rows) for name, column in columns.items()},
-                        rows,
-                        file.number,
-                        block.offset + first,
-                        partial(where, first),
-                        dialect.notes | notes,
-                    )
-                    left = (size - first - rows) / size
-                    yield batch, block.share - left * (block.share - before)
+                whole = Batch(columns, size, file.number, block.offset, where, remarks)
+                yield from in_batches(whole, batch_rows, before, block.share)
                 before = block.share
 
     def _search(
@@ -137,10 +125,10 @@ class Delimited(Format):
 
 def _spelt_as(dialect: Dialect, known: Sequence[str]) -> list[str]:
     """A file's names, in the letter case of the known ones where only one matches."""
-    own = set(dialect.names)
+    in_file = set(dialect.names)
     unmatched: dict[str, list[str]] = {}
     for name in known:
-        if name not in own:
+        if name not in in_file:
             unmatched.setdefault(name.casefold(), []).append(name)
     exact = set(known)
     return [

@@ -40,9 +40,8 @@ class Excel(Delimited):
                 titles = {sheet.number: sheet.title for sheet in sheets}
                 header = set(map(str.casefold, names))
                 kinds = {n: kind for n, kind in schema.kinds.items() if n.casefold() in header}
-                schemas.append(
-                    replace(schema, kinds=kinds, details=_Chosen(schema.details, titles))
-                )
+                details = _Chosen(schema.details, titles)
+                schemas.append(replace(schema, kinds=kinds, details=details))
         if not schemas:
             raise DsubError(_undecided(choices))
         return Schema({}, textual=True, sheets=tuple(schemas), undecided=_undecided(choices))
@@ -73,11 +72,8 @@ class Excel(Delimited):
     def _notes(self, sheet: Worksheet, columns: Sequence[str]) -> set[str]:
         if not any(sheet.errors) and not any(sheet.merged):
             return set()
-        notes, wanted, dialect = (
-            set(),
-            set(map(str.casefold, columns)),
-            self._as_text.dialect(sheet),
-        )
+        notes, wanted = set(), set(map(str.casefold, columns))
+        dialect = self._as_text.dialect(sheet)
         for name, errors, merged in zip(dialect.names, sheet.errors, sheet.merged, strict=False):
             if name.casefold() not in wanted:
                 continue

@@ -86,7 +86,7 @@ class JsonLines(Typed):
             if key.may_be_codes and name not in request.labels | request.exact
         )
         for block in _blocks(piece):
-            where = partial(locate, piece.file, Csv(), _LINES, block.offset, 0)
+            where = partial(locate, piece.file, Csv(), _LINES, block.offset)
             if (rows := _by_arrow(block, types)) is None:
                 rows = _by_python(block, keys, piece.file)
             for number, name in enumerate(rows.column_names):
@@ -225,7 +225,7 @@ def _by_python(block: TextBlock, keys: Mapping[str, Key], file: File) -> pa.Tabl
     for number, row in enumerate(rows):
         for name, value in zip(keys, row, strict=True):
             if isinstance(value, list | dict):
-                where = locate(file, Csv(), _LINES, block.offset, 0, number)
+                where = locate(file, Csv(), _LINES, block.offset, number)
                 raise DsubError(
                     f'"{name}" is {json.dumps(value)[:60]} ({where}), which is not of the type of '
                     "its first values.\nWrite it in one way throughout, and as null where it is "

@@ -169,12 +169,12 @@ class Parser:
         marks = pa.array(cells.missing_marks(self.csv, stored), pa.string())
         absent = pc.is_in(texts, marks)
         if absent.true_count:
-            found = sorted({f'"{mark}"' for mark in texts.filter(absent).to_pylist() if mark})
+            present = sorted({f'"{mark}"' for mark in texts.filter(absent).to_pylist() if mark})
             if stored == "text" and self.csv.missing is None:
                 notes.update(
                     f'{mark} in column "{name}" was read as missing. '
                     f"To keep it as a label, set {spell('missing', '')}."
-                    for mark in found
+                    for mark in present
                 )
             texts = pc.if_else(absent, None, texts)
         if texts.null_count == len(texts):
@@ -183,11 +183,8 @@ class Parser:
             if stored == "boolean":
                 texts = pc.replace_substring_regex(texts, "(?i)^t(rue)?$", "True")
                 texts = pc.replace_substring_regex(texts, "(?i)^f(alse)?$", "False")
-            if (
-                stored == "number"
-                and name in self.request.exact
-                and self.dialect.decimals[index] == ","
-            ):
+            has_comma = stored == "number" and self.dialect.decimals[index] == ","
+            if has_comma and name in self.request.exact:
                 texts = pc.replace_substring_regex(texts, r"^(-?\d+),(\d+)$", r"\1.\2")
             # Trimming may have made two cells equal.
             levels = texts.dictionary_encode()
@@ -218,8 +215,8 @@ class Parser:
         return place(self.text.file, self.csv.encoding, block.offset + offset)
 
 
-def locate(file: File, csv: Csv, rules: Grammar, block_offset: int, first: int, row: int) -> str:
-    """The line of row `first + row` of a block, which is read again to find it."""
+def locate(file: File, csv: Csv, rules: Grammar, block_offset: int, row: int) -> str:
+    """The line of a row of a block, which is read again to find it."""
     data, passed = b"", 0
     with open_text(file, csv.encoding) as text:
         if text.splittable:
@@ -227,7 +224,7 @@ def locate(file: File, csv: Csv, rules: Grammar, block_offset: int, first: int, 
         while len(data) < 4 * BLOCK_BYTES + LONGEST_ROW and (more := text.read(BLOCK_BYTES)):
             data += more[max(block_offset - passed, 0) :]
             passed += len(more)
-    offset, _ = next(islice(rules.rows(data), first + row, None))
+    offset, _ = next(islice(rules.rows(data), row, None))
     return place(file, csv.encoding, block_offset + offset)
 
 

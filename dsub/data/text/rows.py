@@ -55,8 +55,8 @@ class Grammar:
         row = row.rstrip(b"\r\n")
         if _QUOTE not in row:
             return row.split(self.delimiter)
-        found = self._cell.findall(row + self.delimiter)
-        return [inside.replace(b'""', b'"') + after + bare for inside, after, bare in found]
+        matches = self._cell.findall(row + self.delimiter)
+        return [inside.replace(b'""', b'"') + after + bare for inside, after, bare in matches]
 
     def standard(self, row: bytes) -> bytes:
         """The row with its quotes where Arrow expects them."""

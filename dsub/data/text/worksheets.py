@@ -53,15 +53,11 @@ def worksheets(file: File, options: Csv) -> list[Worksheet]:
     openpyxl = library("openpyxl", "excel", f"the Excel file {file.name}")
     # It warns of each style and extension that it would not write back.
     warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
-    with file.open() as stream:
-        try:
-            packed = io.BytesIO(stream.read())
-            with closing(openpyxl.load_workbook(packed, read_only=True, data_only=True)) as book:
-                sheets = [_decoded(each, file, options) for each in _asked(book, file, options)]
-        except (DsubError, MemoryError):
-            raise
-        except Exception as error:  # of the zip archive, of its XML, or of openpyxl
-            raise file.unreadable("an Excel workbook", error) from None
+    # The zip archive, its XML and openpyxl have exceptions of all kinds.
+    with file.open() as stream, file.decoding("an Excel workbook", Exception):
+        packed = io.BytesIO(stream.read())
+        with closing(openpyxl.load_workbook(packed, read_only=True, data_only=True)) as book:
+            sheets = [_decoded(each, file, options) for each in _asked(book, file, options)]
     return [sheet for sheet in sheets if sheet.text != b"\n"] or sheets[:1]
 
 

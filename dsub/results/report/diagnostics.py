@@ -92,16 +92,12 @@ def _in_bins(recipe: Recipe, count: int, bins: Bins) -> pd.DataFrame:
     if _is_by_level(recipe):
         by_key = {bins.keys[int(k)]: row for k, row in cells.set_index("group").iterrows()}
         levels = sums.in_order(recipe, by_key)
-        table = (
-            pd.DataFrame(levels.values())
-            .reset_index(drop=True)
-            .assign(x=pd.Series([k for (k,) in levels], dtype=object))
-        )
+        table = pd.DataFrame(levels.values()).reset_index(drop=True)
+        table["x"] = pd.Series([level for (level,) in levels], dtype=object)
         return table.loc[table["weight"].nlargest(_MOST_LEVELS).index.sort_values()]
     middles = (cells["weight"].cumsum() - cells["weight"] / 2) / cells["weight"].sum()
-    table = cells.groupby(
-        np.floor(middles * count) if len(cells) > 2 * count else cells.index
-    ).sum()
+    places = np.floor(middles * count) if len(cells) > 2 * count else cells.index
+    table = cells.groupby(places).sum()
     table = table.assign(x=table["x"] / table["weight"]).reset_index(drop=True)
     model = recipe.model
     columns = (name for way in model.groupings for name in uses.passed_on(way.tree))
@@ -179,10 +175,8 @@ def _places(ax: Any, table: pd.DataFrame) -> tuple[Any, str]:
 
 
 def _actual_points(ax: Any, x: Any, table: pd.DataFrame) -> None:
-    rates, half = (
-        table["actual"] / table["weight"],
-        1.96 * table["variance"] ** 0.5 / table["weight"],
-    )
+    rates = table["actual"] / table["weight"]
+    half = 1.96 * table["variance"] ** 0.5 / table["weight"]
     ax.errorbar(x, rates, half, fmt="o", markersize=4, label="actual, with its 95% interval")
 
 
@@ -207,9 +201,8 @@ def _actual(ax: Any, table: pd.DataFrame, name: str, variable: str) -> tuple[str
     places, line = _places(ax, table)
     _actual_points(ax, places, table)
     ax.plot(places, table["expected"] / table["weight"], "x" + line, label="expected")
-    return variable + f" (its {_MOST_LEVELS} largest levels)" * (
-        not line and len(table) == _MOST_LEVELS
-    ), name
+    is_cut = not line and len(table) == _MOST_LEVELS
+    return variable + f" (its {_MOST_LEVELS} largest levels)" * is_cut, name
 
 
 def _residuals(ax: Any, table: pd.DataFrame, name: str, _: str) -> tuple[str, str]:

@@ -13,7 +13,7 @@ from dsub.results.record import Record, held
 from dsub.results.report.axes import add_legend, new_axes, shortened
 from dsub.sampling.reservoir import Subsample
 
-OWN_KINDS = "coefficients", "weights", "strata"
+RECORD_KINDS = "coefficients", "weights", "strata"
 DATA_KINDS = "calibration", "lift", "residuals", "actual", "effect"
 
 _MOST_TERMS = 60
@@ -39,11 +39,11 @@ def _coefficients(record: Record, ax: Any) -> Any:
     ax = new_axes(1.4 + 0.22 * len(table)) if ax is None else ax
     places = np.arange(len(table))
     half = (table.conf_high - table.conf_low) / 2
-    own = (half * table.subsampling_error / table.std_error).fillna(0)
+    subsampling = (half * table.subsampling_error / table.std_error).fillna(0)
     ax.axvline(0, color="0.8", linewidth=1)
     for size, width, colour, about in (
         (half, 1.2, "tab:blue", "the population"),
-        (own, 5, "tab:orange", "the full-data fit"),
+        (subsampling, 5, "tab:orange", "the full-data fit"),
     ):
         low, high = table.estimate - size, table.estimate + size
         ax.hlines(places, low, high, colour, linewidth=width, label=f"95%, about {about}")
@@ -68,10 +68,10 @@ def compared(
     ax.axvline(0, color="0.8", linewidth=1)
     marks = []
     for k, table in enumerate(tables.values()):
-        own = table.reindex(terms)
+        shown = table.reindex(terms)
         places = np.arange(len(terms)) + 0.7 * ((k + 0.5) / len(tables) - 0.5)
-        half, shape = (own.conf_high - own.conf_low) / 2, "os"[k // 10 % 2]
-        marks.append(ax.errorbar(own.estimate, places, xerr=half, fmt=shape, markersize=3.5))
+        half, shape = (shown.conf_high - shown.conf_low) / 2, "os"[k // 10 % 2]
+        marks.append(ax.errorbar(shown.estimate, places, xerr=half, fmt=shape, markersize=3.5))
     ax.set_yticks(range(len(terms)), list(map(shortened, terms)), parse_math=False)
     label = "estimate, with its 95% interval"
     label += f"\n{len(tables)} of {count:,} fits" * (len(tables) < count)

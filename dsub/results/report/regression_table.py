@@ -65,14 +65,14 @@ def _cell(estimate: float, error: float, _: float, p_value: float) -> tuple[str,
 
 
 def _facts(records: Sequence[Record]) -> Iterator[Row]:
-    each = list(map(_own_facts, records))
+    each = list(map(_facts_of, records))
     first = [name for facts in each for name in facts if name.endswith(" effects")]
     for name in dict.fromkeys([*first, *(name for facts in each for name in facts)]):
         if any(cells := [facts.get(name, "") for facts in each]):
             yield [name, *cells]
 
 
-def _own_facts(record: Record) -> dict[str, str]:
+def _facts_of(record: Record) -> dict[str, str]:
     model = record.recipe.model
 
     def number(value: float, form: str) -> str:

@@ -6,14 +6,13 @@ import os
 import re
 import time
 import uuid
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any
 
-from dsub.data.files.paths import modified, reason_of, without_secrets
+from dsub.data.files.paths import modified, reported, without_secrets
 from dsub.data.files.retrying import retried
-from dsub.errors import DsubError
 
 Place = str | os.PathLike[str]
 Options = Mapping[str, Any] | None
@@ -134,16 +133,8 @@ def store_of(path: Place, storage_options: Options) -> tuple[Any, str]:
     return store, inside
 
 
-@contextmanager
-def explained(verb: str, path: Place) -> Iterator[None]:
-    """Every store has exceptions of its own. Their chain is cut, since it may show secrets."""
-    try:
-        yield
-    except Exception as error:
-        text = os.fspath(path)
-        fix = "Check the URL and storage_options"
-        if local_path(path) is not None:
-            fix = "Choose another path" if verb == "write" else "Check the path"
-        raise DsubError(
-            f'cannot {verb} "{without_secrets(text)}": {reason_of(error, text)}. {fix}.'
-        ) from None
+def explained(verb: str, path: Place) -> AbstractContextManager[None]:
+    text, fix = os.fspath(path), "Check the URL and storage_options"
+    if local_path(path) is not None:
+        fix = "Choose another path" if verb == "write" else "Check the path"
+    return reported(f'cannot {verb} "{without_secrets(text)}"', f" {fix}.", text)
