@@ -75,7 +75,8 @@ def compare(
     >>> x, noise = np.random.default_rng(0).normal(size=(2, 20_000))
     >>> table = pd.DataFrame({"x": x, "y": 1 + 2 * x + noise})
     >>> trial = dsub.compare("y ~ x", table, methods=["uniform", "opt-a"], n=500, repeats=2)
-    >>> trial.compute().table["method"].tolist()
+    >>> comparison = trial.compute()
+    >>> comparison.table["method"].tolist()
     ['uniform', 'opt-a']
     """
     options = checked("compare", among("compare", locals()))

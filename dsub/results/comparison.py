@@ -95,7 +95,15 @@ class Comparison(Summarised):
         return cls(table, estimates, reference, warnings, pilot)
 
     def summary(self) -> Summary:
-        """The comparison as text, which a notebook shows as HTML."""
+        """The comparison as text, which a notebook shows as HTML.
+
+        Examples
+        --------
+        With the `comparison` of the example under `dsub.compare`:
+
+        >>> comparison.summary().splitlines()[0]
+        'Subsampling methods compared: gaussian regression'
+        """
         record, table = self.reference._record, self.table
         facts = [
             ("Formula", record.recipe.model.specification.formula),
@@ -128,7 +136,13 @@ class Comparison(Summarised):
         return Summary.of(title, facts, lines, notes)
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the mean squared error against the rows fitted, with 95% bars. Returns the axes."""
+        """Draw the mean squared error against the rows fitted, with 95% bars. Returns the axes.
+
+        Examples
+        --------
+        >>> comparison.plot().get_xlabel()
+        'rows fitted'
+        """
         ax = new_axes() if ax is None else ax
         marks = {}
         for number, (label, runs) in enumerate(self.table.groupby("method", sort=False)):

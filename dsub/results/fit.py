@@ -35,16 +35,16 @@ class Fit(OnData, Summarised):
 
     Examples
     --------
+    The examples of the methods go on from here.
+
     >>> import dsub, numpy as np, pandas as pd
     >>> x, noise = np.random.default_rng(0).normal(size=(2, 20_000))
-    >>> table = pd.DataFrame({"x": x, "y": 1 + 2 * x + noise})
+    >>> table = pd.DataFrame({"x": x, "y": 1 + 2 * x + noise, "shop": ["a", "b"] * 10_000})
     >>> fit = dsub.fit("y ~ x", table).compute()
     >>> fit.nobs, fit.converged
     (20000, True)
     >>> fit.bse.round(3).to_dict()
     {'Intercept': 0.007, 'x': 0.007}
-    >>> fit.predict(pd.DataFrame({"x": [0, 1]})).round(1).tolist()
-    [1.0, 3.0]
     """
 
     def __init__(self, record: Record, subsample: Subsample | None = None) -> None:
@@ -213,6 +213,13 @@ class Fit(OnData, Summarised):
         """For a fit to labels: about how many more would bring `subsampling_error` down to `error`.
 
         `error` holds for every term, or is a mapping for some of them.
+
+        Examples
+        --------
+        >>> picked = dsub.select("y ~ x", table[["x"]], n=200, method="uniform").compute()
+        >>> labelled = picked.fit(labelled=lambda rows: table.y[rows.index])
+        >>> 500 < labelled.labels_needed(0.035) < 800
+        True
         """
         if self._record.worth is None:
             raise DsubError("only a fit to a random sample of labels can take more of them.")
@@ -224,7 +231,13 @@ class Fit(OnData, Summarised):
         return self._record.more_labels((wanted / self.subsampling_error).to_numpy())
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of the estimates about the population value."""
+        """The covariance of the estimates about the population value.
+
+        Examples
+        --------
+        >>> f"{fit.cov_params().loc['x', 'x']:.0e}"
+        '5e-05'
+        """
         record = self._record
         has_error = ~np.isnan(record.standard_errors)
         known = np.outer(has_error, has_error)
@@ -232,39 +245,91 @@ class Fit(OnData, Summarised):
         return pd.DataFrame(covariance, record.names, record.names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals at level 1 - `alpha`, in the columns 0 and 1."""
+        """Wald intervals at level 1 - `alpha`, in the columns 0 and 1.
+
+        Examples
+        --------
+        >>> fit.conf_int(alpha=0.01).loc["x"].round(2).tolist()
+        [1.98, 2.02]
+        """
         half = inference.critical_value(self._record, alpha) * self.bse
         return pd.DataFrame({0: self.params - half, 1: self.params + half})
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """One row a term."""
+        """One row a term.
+
+        Examples
+        --------
+        >>> fit.tidy()[["term", "estimate"]].round(1).values.tolist()
+        [['Intercept', 1.0], ['x', 2.0]]
+        """
         return inference.tidy(self._record, alpha)
 
     def ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """exp(coefficient), with intervals: odds ratios (logit link) or rate ratios (log link)."""
+        """exp(coefficient), with intervals: odds ratios (logit link) or rate ratios (log link).
+
+        Examples
+        --------
+        >>> counts = pd.DataFrame({"claims": [1, 3, 5, 7], "young": [0, 0, 1, 1]})
+        >>> rates = dsub.fit("claims ~ young", counts, family="poisson").compute()
+        >>> rates.ratios().ratio.round(2).to_dict()
+        {'Intercept': 2.0, 'young': 3.0}
+        """
         return inference.ratios(self._record, alpha)
 
     def relativities(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row for every level of every factor, the reference included, with its ratio."""
+        """A row for every level of every factor, the reference included, with its ratio.
+
+        Examples
+        --------
+        >>> counts = pd.DataFrame({"claims": [1, 3, 5, 7], "area": list("aabb")})
+        >>> rates = dsub.fit("claims ~ area", counts, family="poisson").compute()
+        >>> rates.relativities()[["level", "ratio"]].round(2).values.tolist()
+        [['a', 1.0], ['b', 3.0]]
+        """
         return relativities(self._record, alpha)
 
     def wald_test(self, hypothesis: Any) -> inference.WaldTest:
         """The joint test of a term ("C(carrier)"), of equations ("a = b, c = 0"), or of a list.
 
         A matrix R tests Rθ = 0, and a pair (R, q) tests Rθ = q.
+
+        Examples
+        --------
+        >>> test = fit.wald_test("Intercept = 1, x = 2")
+        >>> test.df, test.pvalue > 0.05
+        (2, True)
         """
         return inference.wald_test(self._record, hypothesis)
 
     def wald_test_terms(self) -> pd.DataFrame:
-        """For each term of the formula, the test that all its coefficients are 0."""
+        """For each term of the formula, the test that all its coefficients are 0.
+
+        Examples
+        --------
+        >>> fit.wald_test_terms().p_value.to_dict()
+        {'Intercept': 0.0, 'x': 0.0}
+        """
         return inference.wald_test_terms(self._record)
 
     def contrast(self, hypothesis: Any, alpha: float = 0.05) -> pd.DataFrame:
-        """The estimate, test and interval of each combination, written as for `wald_test`."""
+        """The estimate, test and interval of each combination, written as for `wald_test`.
+
+        Examples
+        --------
+        >>> fit.contrast("Intercept + 3 * x").estimate.round(1).tolist()
+        [7.0]
+        """
         return inference.contrast(self._record, hypothesis, alpha)
 
     def summary(self) -> Summary:
-        """The fit as text, which a notebook shows as HTML."""
+        """The fit as text, which a notebook shows as HTML.
+
+        Examples
+        --------
+        >>> fit.summary().splitlines()[0]
+        'Gaussian regression, identity link'
+        """
         return summarise(self._record)
 
     def plot(
@@ -282,6 +347,11 @@ class Fit(OnData, Summarised):
 
         "coefficients", "weights" and "strata" need no data. "calibration", "lift" and "residuals"
         read `data` at once, and so do "actual" (against expected) and "effect", by a `variable`.
+
+        Examples
+        --------
+        >>> fit.plot("actual", table, "shop").get_xlabel()
+        'shop'
         """
         one_of("plot", kind, (*plots.RECORD_KINDS, *plots.DATA_KINDS))
         if (kind in plots.RECORD_KINDS) != (data is None):
@@ -301,6 +371,12 @@ class Fit(OnData, Summarised):
         """Write the fit as JSON, whole or not at all. `dsub.load` reads it.
 
         A path that ends in .csv, .tsv, .xlsx or .parquet gets the table of `tidy()` instead.
+
+        Examples
+        --------
+        >>> fit.save("fit.json")
+        >>> dsub.load("fit.json").params.equals(fit.params)
+        True
         """
         from dsub.results.store.fit import save
 

@@ -24,14 +24,14 @@ class Fits(Summarised, Mapping[Any, Fit]):
 
     Examples
     --------
+    The examples of the methods go on from here.
+
     >>> import dsub, numpy as np, pandas as pd
     >>> a, b, noise = np.random.default_rng(0).normal(size=(3, 20_000))
     >>> table = pd.DataFrame({"a": a, "b": b, "y": 1 + 2 * a + noise})
     >>> fits = dsub.fit_many(["y ~ a", "y ~ a + b"], table).compute()
     >>> list(fits), fits.failed
     (['y ~ a', 'y ~ a + b'], {})
-    >>> fits.tidy()[["model", "term"]].values.tolist()[:2]
-    [['y ~ a', 'Intercept'], ['y ~ a', 'a']]
     """
 
     def __init__(self, members: Members) -> None:
@@ -73,7 +73,13 @@ class Fits(Summarised, Mapping[Any, Fit]):
         return list(self._members.warnings)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """One row for each term of each fit: `model`, the columns of `by`, and `Fit.tidy`'s."""
+        """One row for each term of each fit: `model`, the columns of `by`, and `Fit.tidy`'s.
+
+        Examples
+        --------
+        >>> fits.tidy()[["model", "term"]].values.tolist()[:2]
+        [['y ~ a', 'Intercept'], ['y ~ a', 'a']]
+        """
         return self._members.tidy(alpha)
 
     def summary(
@@ -90,6 +96,11 @@ class Fits(Summarised, Mapping[Any, Fit]):
             A notebook shows "text" as HTML.
         keys
             The fits to show, in this order. By default they are the first 12.
+
+        Examples
+        --------
+        >>> fits.summary("markdown").splitlines()[1]
+        '| :-- | --: | --: |'
         """
         one_of("format", format, regression_table.FORMATS)
         return regression_table.summarise(self._members, self._chosen(keys), format)
@@ -99,6 +110,11 @@ class Fits(Summarised, Mapping[Any, Fit]):
 
         The test is F for a family that estimates its dispersion, and the likelihood ratio
         otherwise. With `by`, models are tested within each group.
+
+        Examples
+        --------
+        >>> fits.anova()[["model", "df", "test"]].values.tolist()[1]
+        ['y ~ a + b', 1.0, 'F']
         """
         if test is not None:
             one_of("test", test, ("lr", "f"))
@@ -114,6 +130,11 @@ class Fits(Summarised, Mapping[Any, Fit]):
         """Draw each fit's estimates with their 95% intervals, and return the matplotlib axes.
 
         By default it shows all terms but the intercept, and the first 12 fits.
+
+        Examples
+        --------
+        >>> [label.get_text() for label in fits.plot().get_yticklabels()]
+        ['a', 'b']
         """
         members = self._members
         chosen = {members.label(each): each.record for each in self._chosen(keys) if each.record}
@@ -126,6 +147,12 @@ class Fits(Summarised, Mapping[Any, Fit]):
 
         A path that ends in .csv, .tsv, .xlsx or .parquet gets `tidy()` instead, and .html, .md or
         .tex the summary.
+
+        Examples
+        --------
+        >>> fits.save("fits.json")
+        >>> list(dsub.load("fits.json"))
+        ['y ~ a', 'y ~ a + b']
         """
         save(self._members, path, storage_options)
 

@@ -55,6 +55,14 @@ class OnData:
             What CSV files do not say for themselves.
         storage_options
             Passed to fsspec, for URLs.
+
+        Examples
+        --------
+        >>> new = pd.DataFrame({"x": [0, 1]})
+        >>> fit.predict(new).round(1).tolist()
+        [1.0, 3.0]
+        >>> fit.predict(new, interval="prediction").round().values.tolist()
+        [[1.0, -1.0, 3.0], [3.0, 1.0, 5.0]]
         """
         from dsub.results.predict.predictor import Predictor
 
@@ -73,7 +81,13 @@ class OnData:
         csv: Csv | None = None,
         storage_options: Mapping[str, Any] | None = None,
     ) -> Any:
-        """Each row's residual, as statsmodels defines it. The arguments are those of `predict`."""
+        """Each row's residual, as statsmodels defines it. The arguments are those of `predict`.
+
+        Examples
+        --------
+        >>> fit.residuals(pd.DataFrame({"x": [0, 1], "y": [2, 2]})).round(1).tolist()
+        [1.0, -1.0]
+        """
         from dsub.results.predict.predictor import Predictor
 
         one_of("kind", kind, ("response", "pearson", "deviance"))
@@ -107,6 +121,12 @@ class OnData:
             For some columns, a value or a list of them that every row takes in turn.
         where
             The rows to average over. The fit's own filter does not apply.
+
+        Examples
+        --------
+        >>> curve = dsub.fit("y ~ x + I(x ** 2)", table).compute()
+        >>> curve.margins(table, "x", at={"x": [-1, 1]}).compute().estimate.round(1).tolist()
+        [2.0, 2.0]
         """
         from dsub.results.predict.margins import margins
 
@@ -128,6 +148,11 @@ class OnData:
         It has `rows`, the totals `actual` and `expected`, their `ratio`, and `mean_deviance`. A
         binary response adds `log_loss`, `brier` and `auc`, and a quantile `loss` and `coverage`.
         The fit's weights apply, but its filter does not.
+
+        Examples
+        --------
+        >>> fit.evaluate(table, by="shop").compute().mean_deviance.round(1).to_dict()
+        {'a': 1.0, 'b': 1.0}
         """
         from dsub.results.predict.evaluation import evaluate
 

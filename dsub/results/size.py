@@ -29,7 +29,15 @@ class SampleSize(Summarised):
     warnings: tuple[str, ...]
 
     def summary(self, *, warnings: bool = True) -> Summary:
-        """The sizes as text, which a notebook shows as HTML."""
+        """The sizes as text, which a notebook shows as HTML.
+
+        Examples
+        --------
+        With the `size` of the example under `dsub.sample_size`:
+
+        >>> size.summary().splitlines()[0]
+        'Sample size for method uniform'
+        """
         origin = "the population value" if self.about == "population" else "the full-data fit"
         facts = [
             ("n", f"{self.n:,} of {self.nobs:,} rows"),

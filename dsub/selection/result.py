@@ -48,12 +48,14 @@ class Selection(Summarised):
 
     Examples
     --------
+    The examples of the methods go on from here.
+
     >>> import dsub, pandas as pd
     >>> table = pd.DataFrame({"dose": range(101)})
     >>> picked = dsub.select("effect ~ dose", table, n=4).compute()
     >>> measured = picked.rows.sort_values("dose").assign(effect=[2.9, 3.6, 52.6, 52.9])
-    >>> picked.fit(labelled=measured).params.round(1).to_dict()
-    {'Intercept': 3.0, 'dose': 0.5}
+    >>> measured.dose.tolist()
+    [0, 1, 99, 100]
     """
 
     def __init__(self, record: SelectionRecord) -> None:
@@ -101,6 +103,12 @@ class Selection(Summarised):
         `response` is needed only if the formula has none. `columns` are those shown beside the
         id; by default, all. A file that is there may hold labels, so it is kept unless
         `overwrite` is set.
+
+        Examples
+        --------
+        >>> picked.write_sheet("sheet.csv")
+        >>> pd.read_csv("sheet.csv").effect.isna().tolist()
+        [True, True, True, True]
         """
         responses, _ = columns_in(
             self._specification(self._formula(response)), model_columns(self._record)
@@ -116,6 +124,11 @@ class Selection(Summarised):
         """The selection with these labels, ready to be saved, fitted, or used as a pilot.
 
         `labels` is as for `fit`. `response` is needed only if the formula has none.
+
+        Examples
+        --------
+        >>> picked.label(measured).fit().params.round(1).tolist()
+        [3.0, 0.5]
         """
         record = self._with(self._formula(response), labels, csv)
         return Selection(replace(record, response=response or record.response))
@@ -160,6 +173,11 @@ class Selection(Summarised):
         -------
         Fit or dask.delayed.Delayed
             With `data`, it computes to the `Fit`.
+
+        Examples
+        --------
+        >>> picked.fit(labelled=measured).params.round(1).to_dict()
+        {'Intercept': 3.0, 'dose': 0.5}
         """
         assist = checked("label", {"cov": cov, "assist": assist})["assist"]
         if assist and data is None:
@@ -180,20 +198,44 @@ class Selection(Summarised):
     def check(
         self, data: Any, *, csv: Csv | None = None, storage_options: Mapping[str, Any] | None = None
     ) -> Delayed:
-        """Plan a scan that raises a `DsubError` if the table's covariates are not as they were."""
+        """Plan a scan that raises a `DsubError` if the table's covariates are not as they were.
+
+        Examples
+        --------
+        >>> _ = picked.check(table).compute()
+        """
         table = open_table(data, csv, storage_options)
         return lazily(Program("check", table, partial(_checked, self._record), Reads(scans=1)))
 
     def plot(self, x: str | None = None, y: str | None = None, *, ax: Any = None) -> Any:
-        """Draw the chosen rows over a sample of the table, on two of the model's columns."""
+        """Draw the chosen rows over a sample of the table, on two of the model's columns.
+
+        Examples
+        --------
+        >>> picked.plot("dose").get_xlabel()
+        'dose'
+        """
         return plot(self._record, x, y, ax)
 
     def save(self, path: Place, *, storage_options: Options = None) -> None:
-        """Write the selection as JSON, whole or not at all. `dsub.load` reads it."""
+        """Write the selection as JSON, whole or not at all. `dsub.load` reads it.
+
+        Examples
+        --------
+        >>> picked.save("picked.json")
+        >>> len(dsub.load("picked.json"))
+        4
+        """
         write_whole(path, encode(self._record), storage_options)
 
     def summary(self) -> Summary:
-        """The selection as text, which a notebook shows as HTML."""
+        """The selection as text, which a notebook shows as HTML.
+
+        Examples
+        --------
+        >>> "effect ~ dose" in picked.summary()
+        True
+        """
         return summarise(self._record)
 
     def __len__(self) -> int:
