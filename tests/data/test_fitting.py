@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 import dsub
 from dsub.cli import main
 from tests.data.support import cut_small, write
-from tests.data.test_round_trip import DIALECTS, as_csv
+from tests.data.text.test_round_trip import DIALECTS, as_csv
 from tests.support import exact, simulate
 
 FRAME = simulate("gaussian", rows=120)
