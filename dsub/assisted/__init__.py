@@ -2,7 +2,8 @@
 
 features.py      from any columns to bounded numbers
 helper.py        the model that predicts a label from those, fitted by folds
-assistance.py    the passes and the estimator
+table_sample.py  the first scan: a uniform sample of the table, and all its levels
+assistance.py    the second scan and the estimator
 precision.py     its variance, and what the labels are worth
 partly.py        the same for a table whose own responses are a random sample
 """

@@ -15,40 +15,42 @@ from functools import partial
 import numpy as np
 
 from dsub.arrays import Floats
-from dsub.assisted import precision
-from dsub.assisted.features import Columns
-from dsub.assisted.helper import Helper, Trained, trained
+from dsub.assisted.features import Columns, table_columns
+from dsub.assisted.helper import Helper, Training, least_squares_of, trained
+from dsub.assisted.precision import LabelInfluence, expected_squares
 from dsub.core.estimate import Correction, Estimate, Origin, estimate, solve
+from dsub.core.penalty import Penalty
 from dsub.core.plain_fit import plain_fit
 from dsub.core.problem import Problem
 from dsub.core.sample import Sample
 from dsub.core.sampled import conclude_sample, plain_estimate
+from dsub.core.sums import Sums
 from dsub.data.table import Batch, Request
 from dsub.engine.passes import Pass
 from dsub.engine.steps import Chain, Step
 from dsub.errors import DsubError
-from dsub.families import family_named
-from dsub.families.base import Family
+from dsub.families.base import Family, RowTerms
+from dsub.families.gaussian import LeastSquares
 from dsub.families.glm import Glm, as_glm
 from dsub.families.kinds import extras
+from dsub.formula.block import Block
 from dsub.formula.recipe import Recipe
-from dsub.formula.rows import Rows, Tally, usable
+from dsub.formula.rows import usable
 from dsub.linalg.basis import Basis
-from dsub.linalg.design import Design, Observations
+from dsub.linalg.design import Observations
 from dsub.linalg.matrix import Matrix, inverse
 from dsub.results.fit import Fit
 from dsub.sampling.reservoir import Subsample
 
-#: The size of the uniform sample. It gives the start, and the remainder of the table's sums.
-SAMPLE_ROWS = 30_000
 _BATCH_ROWS = 16_384
+# What the predictions miss of the gradient changes little with the coefficients, unless the link is
+# not canonical. So many rounds of estimating it and solving are enough even then.
 _CORRECTIONS = 3
-_GAUSSIAN = family_named("gaussian")
 
 
 @dataclass(frozen=True)
 class Assistance:
-    """The labelled rows of a problem, and the columns that help."""
+    """The labelled rows of a problem, the columns that help, and a sample of the table."""
 
     problem: Problem
     method: str
@@ -56,219 +58,176 @@ class Assistance:
     #: The helping columns in those rows, and the ones that the user listed.
     columns: Columns
     listed: Sequence[str]
-    #: The recipe on the table, with no response. It carries the helping columns.
-    recipe: Recipe
+    #: From `sampled_table`. Its recipe has no response, and carries the helping columns.
+    table: Block
     warnings: Sequence[str] = ()
 
-    def begin(self, uniform: Rows, tally: Tally) -> Chain[Fit]:
-        """`uniform` is a simple random sample of the rows that `tally` counts as used."""
-        sample = self.problem.sample(self.labelled.rows, self.labelled.weights)
+    def begin(self) -> Chain[Fit]:
+        recipe = self.problem.recipe
+        recipe = replace(recipe, levels={**recipe.levels, **self.table.recipe.levels})
+        assistance = replace(self, problem=replace(self.problem, recipe=recipe))
+        sample = assistance.problem.sample(self.labelled.rows, self.labelled.weights)
         if isinstance(sample.family, Glm) and np.ptp(sample.observations.response):
-            return self._by_predictions(sample, uniform, tally)
-        return self._by_slopes(sample, tally)
+            return assistance._by_predictions(sample)
+        return assistance._by_slopes(sample)
 
-    def _by_predictions(self, sample: Sample, uniform: Rows, tally: Tally) -> Chain[Fit]:
+    def _by_predictions(self, sample: Sample) -> Chain[Fit]:
         if extras(sample.family):  # such as alpha, which only the labels can tell
             sample = plain_fit(sample).sample
-        found = trained(sample, self.columns, list(self.columns), self.listed)
-        predict = partial(_predicted, self.recipe, found.helper, sample.family)
-        weights = np.full(len(uniform), tally.used / len(uniform))
-        table = replace(sample, observations=predict(uniform), sampling_weights=weights)
+        training, rows = trained(sample, self.columns, self.listed), self.table.tally.used
+        predict = partial(_predicted, training.helper, sample.family)
+        weights = np.full(len(self.table), rows / len(self.table))
+        table = replace(sample, observations=predict(self.table), sampling_weights=weights)
         basis, matrix = table.basis()
-        start = plain_fit(found.sample).coefficients
+        start = plain_fit(training.sample).coefficients
         start = table.moved(start, basis, table.minimum(basis, matrix, start, missed=None)[0])
-        then = partial(self._after_predictions, found, table, basis, matrix, start, tally)
-        if len(uniform) == tally.used:
-            return then(None)
-        terms = partial(_terms_at, predict, sample.family, start)
-        return Step(_Totals(self.recipe, terms, basis), then)
+        seen = Sums.of(matrix, _terms(table.family, start, table.observations), weights)
+        then = partial(self._after_predictions, sample, training, table, basis, matrix, start, seen)
+        if len(self.table) == rows:
+            return then(seen)
+        terms = partial(_predicted_terms, predict, sample.family, start)
+        return Step(_TableSums(self.table.recipe, terms, basis), then)
 
     def _after_predictions(
         self,
-        found: Trained,
+        sample: Sample,
+        training: Training,
         table: Sample,
         basis: Basis,
         matrix: Matrix,
         start: Floats,
-        tally: Tally,
-        totals: Floats | None,
+        seen: Sums,
+        sums: Sums,
     ) -> Fit:
-        here, family = table.at(start)[1], table.family
-        missed = np.zeros((len(start) + 1, len(start)))
-        if totals is not None:
-            seen = (
-                matrix.total(table.weights * here.slope),
-                matrix.gram(table.weights * here.curvature),
-            )
-            missed = totals - np.vstack(seen)
-        labelled, step, converged = found.sample, np.zeros(len(start)), True
-        rows = labelled.observations
-        own = Matrix.of(rows.design, basis.centre, basis.whitening)
+        """`sums` are those of all predicted rows at `start`, and `seen` the uniform sample's."""
+        family, shrunk, observed = as_glm(sample.family), training.sample, sample.observations
+        missed, labelled = (
+            sums.less(seen),
+            Matrix.of(observed.design, basis.centre, basis.whitening),
+        )
+        hessian, step = missed.grams["hessian"], np.zeros(len(start))
+
+        def slopes_and_misses(y: Floats, eta: Floats) -> tuple[Floats, Floats]:
+            slopes = family.derivatives(y, eta).slope
+            return slopes, slopes - family.derivatives(training.predictions, eta).slope
+
         for _ in range(_CORRECTIONS):
-            eta = labelled.eta(start + basis.to_terms(step))
-            predicted = family.derivatives(found.predictions, eta).slope
-            misses = family.derivatives(rows.response, eta).slope - predicted
-            linear = missed[0] + own.total(labelled.weights * misses)
-            step, converged, _ = table.minimum(basis, matrix, start, linear, missed[1:], None, step)
+            eta = sample.eta(start + basis.to_terms(step))
+            misses = slopes_and_misses(shrunk.observations.response, eta)[1]
+            linear = missed.gradient + labelled.total(shrunk.weights * misses)
+            step, converged, _ = table.minimum(basis, matrix, start, linear, hessian, None, step)
         coefficients = table.moved(start, basis, step)
-        curvatures = table.weights * table.at(coefficients)[1].curvature
-        hessian = matrix.gram(curvatures) + missed[1:] + table.ridge_at(basis, start)[1]
-        bread = inverse(hessian, basis.free)
+        hessian = hessian + matrix.gram(table.weights * table.at(coefficients)[1].curvature)
+        bread = inverse(hessian + table.stiffness(basis, hessian), basis.free)
         if bread is None:
             raise DsubError("the fit to the predicted labels has no minimum. Fit without assist=.")
-        eta, observed = labelled.eta(coefficients), self._sample.observations
-        slopes = family.derivatives(observed.response, eta).slope
-        misses = slopes - family.derivatives(found.predictions, eta).slope
-        left_out = misses / (1 - np.minimum(found.leverages, 0.5))
-        spread = precision.expected_squares(
-            as_glm(family), found.eta, eta, left_out, precision.trials_of(observed)
+
+        slopes, misses = slopes_and_misses(observed.response, eta := sample.eta(coefficients))
+        influence = LabelInfluence.of(
+            basis.to_terms(bread), labelled, self.labelled, slopes, sample
         )
-        least = precision.least_share(family, observed)
-        influence = precision.Influence(
-            basis.to_terms(bread), own, self.labelled, slopes, least, observed.weights
-        )
-        plain = plain_estimate(labelled, tally.observations, self.problem.settings.robust)
-        noise = influence.covariance(misses, found.leverages, spread)
+        expected = expected_squares(family, observed, training.eta, eta, misses, training.leverages)
+        noise = influence.covariance(misses, training.leverages, expected)
+        plain = plain_estimate(shrunk, self.table.tally.observations, self.problem.settings.robust)
         result = replace(plain, coefficients=coefficients, converged=converged)
-        return self._concluded(result, labelled, noise, influence, misses, tally)
+        return self._concluded(result, shrunk, noise, influence, misses)
 
-    @property
-    def _sample(self) -> Sample:
-        return self.problem.sample(self.labelled.rows, self.labelled.weights)
-
-    def _by_slopes(self, sample: Sample, tally: Tally) -> Chain[Fit]:
+    def _by_slopes(self, sample: Sample) -> Chain[Fit]:
         fit = plain_fit(sample)
-        sample, observed = fit.sample, fit.sample.observations
-        unused = np.zeros(len(observed.offset), bool)
-        origin = Origin.of(sample, fit.coefficients, self.problem.settings.robust, unused)
-        found = [
-            trained(
-                Sample(
-                    replace(observed, response=own, offset=0 * own),
-                    _GAUSSIAN,
-                    sample.sampling_weights,
-                ),
-                self.columns,
-                list(self.columns),
-                self.listed,
-            )
-            for own in np.atleast_2d(sample.at(fit.coefficients)[1].slope)
+        none_summed = np.zeros(len(sample.weights), bool)
+        origin = Origin.of(fit.sample, fit.coefficients, self.problem.settings.robust, none_summed)
+        slopes = fit.sample.at(fit.coefficients)[1].slope
+        trainings = [
+            trained(least_squares_of(sample, row), self.columns, self.listed)
+            for row in np.atleast_2d(slopes)
         ]
-        terms = partial(_slopes_of, self.recipe, [own.helper for own in found])
-        return Step(
-            _Totals(self.recipe, terms, origin.basis),
-            partial(self._after_slopes, origin, found, tally),
-        )
+        terms = partial(_predicted_slopes, [training.helper for training in trainings])
+        then = partial(self._after_slopes, origin, slopes, trainings)
+        return Step(_TableSums(self.table.recipe, terms, origin.basis), then)
 
     def _after_slopes(
-        self, origin: Origin, found: list[Trained], tally: Tally, totals: Floats
+        self, origin: Origin, slopes: Floats, trainings: list[Training], sums: Sums
     ) -> Fit:
         sample, matrix = origin.sample, origin.matrix
-        predicted = np.reshape([own.predictions for own in found], origin.eta.shape)
-        missed = totals.ravel() - matrix.total(sample.weights * predicted)
+        predicted = np.reshape([training.predictions for training in trainings], slopes.shape)
+        missed = sums.gradient - matrix.total(sample.weights * predicted)
         solution = solve(origin, replace(Correction.none(origin), gradient=missed))
-        if (result := estimate(solution, tally.observations)) is None:
+        if (result := estimate(solution, self.table.tally.observations)) is None:
             raise DsubError("the assisted loss has no minimum. Label more rows, or drop assist=.")
-        slopes = sample.at(origin.coefficients)[1].slope
-        least = precision.least_share(sample.family, sample.observations)
         bread = origin.basis.to_terms(result.bread)
-        influence = precision.Influence(
-            bread, matrix, self.labelled, slopes, least, sample.observations.weights
-        )
-        leverages = np.max([own.leverages for own in found], axis=0)
+        influence = LabelInfluence.of(bread, matrix, self.labelled, slopes, sample)
+        leverages = np.max([training.leverages for training in trainings], axis=0)
         noise = influence.covariance(slopes - predicted, leverages, None)
-        return self._concluded(result, sample, noise, influence, slopes - predicted, tally)
+        return self._concluded(result, sample, noise, influence, slopes - predicted)
 
     def _concluded(
         self,
-        found: Estimate,
+        result: Estimate,
         sample: Sample,
         noise: Floats,
-        influence: precision.Influence,
+        influence: LabelInfluence,
         misses: Floats,
-        tally: Tally,
     ) -> Fit:
         # Labels that are weighted up to the table have no likelihood.
-        found = replace(found, subsampling_covariance=noise, log_likelihood=np.nan)
+        result = replace(result, subsampling_covariance=noise, log_likelihood=np.nan)
         warnings = [*self.warnings, *influence.warnings(misses)]
         # A penalty gives every term a value, but no label bears it out.
-        determined = Basis.of(sample.observations.design, sample.weights)[0].free
-        if not (found.basis.free.all() and determined.all()):
+        basis = replace(sample, penalty=Penalty()).basis()[0] if sample.penalty else result.basis
+        if not basis.free.all():
             warnings.append("the labelled rows cannot determine every term, though the table may.")
+        rows = self.table.tally, self.labelled
         fit = conclude_sample(
-            self.problem,
-            self.method,
-            sample,
-            found,
-            tally,
-            self.labelled,
-            passes=0,
-            warnings=warnings,
+            self.problem, self.method, sample, result, *rows, passes=0, warnings=warnings
         )
-        return Fit(
-            replace(fit._record, worth=influence.worth(misses), assisted=tuple(self.columns)),
-            self.labelled,
-        )
+        record = replace(fit._record, worth=influence.worth(misses), assisted=tuple(self.columns))
+        return Fit(record, self.labelled)
 
 
-def carried_columns(recipe: Recipe, rows: Rows) -> Columns:
-    """By the table's own names."""
-    return {
-        source: rows.columns[name]
-        for name, source in recipe.model.sources.items()
-        if name in rows.columns
-    }
+def _predicted(helper: Helper, family: Family, block: Block) -> Observations:
+    """The rows, with the predicted label for their response."""
+    offset = block.recipe.offset(block.rows)
+    mean = helper.mean(family, block.design, offset, table_columns(block))
+    return Observations(block.design, mean, offset, *block.recipe.weights(block.rows))
 
 
-def _predicted(recipe: Recipe, helper: Helper, family: Family, rows: Rows) -> Observations:
-    design, offset = recipe.design(rows, recipe.codes(rows)), recipe.offset(rows)
-    mean = helper.mean(family, design, offset, carried_columns(recipe, rows))
-    return Observations(design, mean, offset, *recipe.weights(rows))
+def _terms(family: Family, coefficients: Floats, rows: Observations) -> RowTerms:
+    here = family.derivatives(rows.response, rows.design.times(coefficients) + rows.offset)
+    return RowTerms(rows.weights * here.slope, {"hessian": rows.weights * here.curvature}, {})
 
 
-#: From rows to their design, their (predictors, rows) slopes, and their curvatures if any.
-Terms = Callable[[Rows], tuple[Design, Floats, Floats | None]]
+def _predicted_terms(
+    predict: Callable[[Block], Observations], family: Family, coefficients: Floats, block: Block
+) -> RowTerms:
+    return _terms(family, coefficients, predict(block))
 
 
-def _terms_at(
-    predict: Callable[[Rows], Observations], family: Family, coefficients: Floats, rows: Rows
-) -> tuple[Design, Floats, Floats]:
-    found = predict(rows)
-    here = family.derivatives(found.response, found.design.times(coefficients) + found.offset)
-    return found.design, found.weights * here.slope[None], found.weights * here.curvature
-
-
-def _slopes_of(
-    recipe: Recipe, helpers: Sequence[Helper], rows: Rows
-) -> tuple[Design, Floats, None]:
-    design, columns = recipe.design(rows, recipe.codes(rows)), carried_columns(recipe, rows)
-    slopes = [own.mean(_GAUSSIAN, design, np.zeros(len(rows)), columns) for own in helpers]
-    return design, recipe.weights(rows)[0] * np.array(slopes), None
+def _predicted_slopes(helpers: Sequence[Helper], block: Block) -> RowTerms:
+    inputs = block.design, np.zeros(len(block)), table_columns(block)
+    slopes = np.array([helper.mean(LeastSquares(), *inputs) for helper in helpers])
+    return RowTerms(block.recipe.weights(block.rows)[0] * slopes, {}, {})
 
 
 @dataclass(frozen=True)
-class _Totals(Pass[Floats]):
-    """The table's gradient, a row for each predictor, and below it any Hessian."""
+class _TableSums(Pass[Sums]):
+    """A helper writes out a row's features, so the batches are short."""
 
     recipe: Recipe
-    terms: Terms
+    terms: Callable[[Block], RowTerms]
     basis: Basis
 
     @property
     def request(self) -> Request:
         return replace(self.recipe.model.request(), most_rows=_BATCH_ROWS)
 
-    def start(self) -> Floats:
-        return np.zeros((1, 1))
+    def start(self) -> Sums:
+        return Sums(np.zeros(len(self.basis.free)), {}, {})
 
-    def add(self, summary: Floats, batch: Batch) -> Floats:
+    def add(self, summary: Sums, batch: Batch) -> Sums:
         for piece in batch.pieces(_BATCH_ROWS):
-            if len(rows := usable(piece, self.recipe.model)[0]):
-                design, slopes, curvatures = self.terms(rows)
-                matrix = Matrix.of(design, self.basis.centre, self.basis.whitening)
-                hessian = () if curvatures is None else matrix.gram(curvatures)
-                summary = summary + np.vstack([*map(matrix.total, slopes), *hessian])
+            if len(block := Block(self.recipe, *usable(piece, self.recipe.model))):
+                matrix = Matrix.of(block.design, self.basis.centre, self.basis.whitening)
+                summary = summary.merge(Sums.of(matrix, self.terms(block), np.ones(len(block))))
         return summary
 
-    def merge(self, first: Floats, second: Floats) -> Floats:
-        return first + second
+    def merge(self, first: Sums, second: Sums) -> Sums:
+        return first.merge(second)

@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 
 from dsub.arrays import Floats
 from dsub.data.columns import decoded, kind_of
+from dsub.formula.block import Block
 from dsub.formula.expressions.evaluate import as_floats
 from dsub.formula.factors.levels import count_levels, encoded
 
@@ -25,6 +26,12 @@ _QUANTILES = np.array([0.01, 0.1, 0.25, 0.4, 0.6, 0.75, 0.9, 0.99])
 _FEWEST_ROWS, _MOST_LEVELS = 3, 32
 
 Columns = Mapping[str, pa.Array]
+
+
+def table_columns(block: Block) -> Columns:
+    """The block's columns, by the table's names for them."""
+    columns, sources = block.rows.columns, block.recipe.model.sources
+    return {source: columns[name] for name, source in sources.items() if name in columns}
 
 
 def numbers_in(array: pa.Array) -> Floats:
@@ -95,14 +102,15 @@ class Feature:
         return np.vstack([ramps, indicators, *[gaps] * self.has_gaps])
 
 
-def features_of(columns: Columns, names: Sequence[str]) -> list[Feature]:
-    return [own for name in names if (own := Feature.of(name, columns[name])).width]
+def features_of(columns: Columns) -> list[Feature]:
+    features = (Feature.of(name, column) for name, column in columns.items())
+    return [feature for feature in features if feature.width]
 
 
 def times(features: Sequence[Feature], columns: Columns, coefficients: Floats) -> Floats | float:
     """(k, rows) the features times their (features, k) coefficients, a column at a time."""
     total: Floats | float = 0.0
-    for own in features:
-        total += coefficients[: own.width].T @ own.values(columns[own.name])
-        coefficients = coefficients[own.width :]
+    for feature in features:
+        total += coefficients[: feature.width].T @ feature.values(columns[feature.name])
+        coefficients = coefficients[feature.width :]
     return total

@@ -14,18 +14,22 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 from dsub.arrays import Floats, Ints
 from dsub.assisted.features import Columns, Feature, features_of, numbers_in, times
 from dsub.assisted.precision import trials_of
+from dsub.core.minimise import Objective, minimise
 from dsub.core.null_model import null_fit
+from dsub.core.penalty import Penalty
 from dsub.core.plain_fit import plain_fit
 from dsub.core.sample import Sample
-from dsub.families.base import Family
+from dsub.families.base import Derivatives, Family
 from dsub.families.binomial import Binary
+from dsub.families.gaussian import LeastSquares
 from dsub.families.glm import Glm, as_glm
 from dsub.linalg.design import Design
-from dsub.linalg.matrix import inverse
+from dsub.linalg.matrix import Matrix, inverse
 
 FOLDS = 5
 # A helper is fitted to at most so many rows, and with at most so many features.
@@ -79,7 +83,7 @@ class Helper:
     def eta(
         self, design: Design, offset: Floats, columns: Columns, folds: Ints | None = None
     ) -> Floats:
-        """(folds, rows) the linear predictors; or with each row's fold, (1, rows) its own."""
+        """(folds, rows) the linear predictors; or given each row's fold, (1, rows) that fold's."""
         helpers, width = _helpers(self.features, self.ridge, design, columns), design.width
         if folds is not None:
             helpers = helpers[folds, np.arange(design.size)][None]
@@ -97,8 +101,8 @@ def _helpers(
     features: Sequence[Feature], ridge: Floats, design: Design, columns: Columns
 ) -> Floats:
     """(folds, rows)."""
-    own = design.times(ridge[: design.width].T.ravel())
-    return np.asarray(own + times(features, columns, ridge[design.width :]))
+    of_terms = design.times(ridge[: design.width].T.ravel())
+    return np.asarray(of_terms + times(features, columns, ridge[design.width :]))
 
 
 def folds_of(rows: int) -> Ints:
@@ -106,7 +110,9 @@ def folds_of(rows: int) -> Ints:
 
 
 @dataclass(frozen=True)
-class Trained:
+class Training:
+    """A helper, and what it makes of the rows that it was fitted to."""
+
     helper: Helper
     #: The labelled rows as the second stage took them; see `_finite`.
     sample: Sample
@@ -117,40 +123,38 @@ class Trained:
     leverages: Floats
 
 
-def trained(
-    sample: Sample, columns: Columns, names: Sequence[str], listed: Sequence[str]
-) -> Trained:
-    """`names` are the columns that may help, and `listed` those of them that the user named."""
-    # The predictions should be as good as they can be, whatever the fit's penalty.
-    penalised, sample = sample, Sample(sample.observations, sample.family, sample.sampling_weights)
+def least_squares_of(sample: Sample, response: Floats) -> Sample:
+    """The same rows with another response, for a helper that predicts that."""
+    rows = replace(sample.observations, response=response, offset=np.zeros(len(response)))
+    return Sample(rows, LeastSquares(), sample.sampling_weights)
+
+
+def trained(sample: Sample, columns: Columns, listed: Sequence[str]) -> Training:
+    """The `columns` may help. Those that the user has `listed` are proxies too, if they are few."""
     rows, family = sample.observations, sample.family
+    # The predictions should be as good as they can be, whatever the fit's penalty.
+    free = replace(sample, penalty=Penalty())
     terms, folds = rows.design.full_matrix(), folds_of(len(rows.response))
     room = min(_MOST_PROXIES, (len(terms) - terms.shape[1]) // 20)
-    found = [Proxy.of(name, columns, family) for name in listed if len(listed) <= room]
-    proxies = [proxy for proxy in found if proxy is not None]
+    candidates = (Proxy.of(name, columns, family) for name in listed if len(listed) <= room)
+    proxies = [proxy for proxy in candidates if proxy is not None]
     known = np.column_stack([terms, *(proxy.values(columns) for proxy in proxies)])
 
-    features, ridge = _ridge_helpers(sample, known, features_of(columns, names), columns, folds)
+    features, ridge = _ridge_helpers(free, known, features_of(columns), columns, folds)
     # The helper leaves the proxies to the second stage, and needs none of their values.
     ridge = np.delete(ridge, np.s_[terms.shape[1] : known.shape[1]], axis=0)
-    own = _helpers(features, ridge, rows.design, columns)[folds, np.arange(len(folds))]
-    ends = np.array([own.min(), own.max()])
-    second, coefficients, leverages = _finite(_with_columns(sample, np.c_[known, own]))
+    held_out = _helpers(features, ridge, rows.design, columns)[folds, np.arange(len(folds))]
+    ends = np.array([held_out.min(), held_out.max()])
+    second, coefficients, leverages = _finite(_with_columns(free, np.c_[known, held_out]))
     # A helper that points the wrong way has only learnt the other folds' noise.
-    if not (np.ptp(own) and coefficients[-1] > 0):
-        second, coefficients, leverages = _finite(_with_columns(sample, known))
-        features, ridge, coefficients = (
-            [],
-            np.zeros((terms.shape[1], FOLDS)),
-            np.r_[coefficients, 0],
-        )
+    if not (np.ptp(held_out) and coefficients[-1] > 0):
+        second, coefficients, leverages = _finite(_with_columns(free, known))
+        features, ridge = [], np.zeros((terms.shape[1], FOLDS))
+        coefficients = np.r_[coefficients, 0]
     helper = Helper(features, proxies, ridge, ends, coefficients)
-    adjusted = replace(
-        rows, response=second.observations.response, weights=second.observations.weights
-    )
+    shrunk = replace(sample, observations=replace(second.observations, design=rows.design))
     eta = helper.eta(rows.design, rows.offset, columns, folds)[0]
-    shrunk = replace(penalised, observations=adjusted)
-    return Trained(helper, shrunk, eta, family.mean(eta), leverages)
+    return Training(helper, shrunk, eta, family.mean(eta), leverages)
 
 
 def _with_columns(sample: Sample, matrix: Floats) -> Sample:
@@ -173,11 +177,8 @@ def _finite(sample: Sample) -> tuple[Sample, Floats, Floats]:
     leverages = np.full(len(y), min(basis.rank / len(y), 1.0))
     is_separable = family.at_limit(y).any()
     usual = family.mean(null_fit(sample)[0] + rows.offset) if is_separable else y
-    events = (
-        np.minimum(usual, 1 - usual)
-        if isinstance(family, Binary)
-        else usual / y[y > 0].min(initial=1.0)
-    )
+    events = usual / y[y > 0].min(initial=1.0)  # that a row expects
+    events = np.minimum(usual, 1 - usual) if isinstance(family, Binary) else events
     for _ in range(3 if is_separable else 1):
         if is_separable:
             added = leverages / (2 * np.maximum(events, 1e-12) * trials_of(rows))
@@ -185,9 +186,8 @@ def _finite(sample: Sample) -> tuple[Sample, Floats, Floats]:
             shrunk = replace(rows, response=response, weights=rows.weights * (1 + added))
             adjusted = replace(sample, observations=shrunk)
         fit = plain_fit(adjusted)
-        information = adjusted.weights * as_glm(fit.sample.family).fisher(
-            adjusted.eta(fit.coefficients)
-        )
+        eta = adjusted.eta(fit.coefficients)
+        information = adjusted.weights * as_glm(fit.sample.family).fisher(eta)
         bread = inverse(matrix.gram(information), basis.free)
         if bread is not None:
             leverages = np.clip(information * matrix.quadratic(bread), 1e-12, 1.0)
@@ -204,7 +204,7 @@ def _ridge_helpers(
     family, eta, y = as_glm(base.family), base.eta(coefficients), sample.observations.response[some]
     roots = np.sqrt(family.fisher(eta))
     residuals = -family.derivatives(y, eta).slope / roots
-    blocks = [own.values(columns[own.name])[:, some].T for own in features]
+    blocks = [feature.values(columns[feature.name])[:, some].T for feature in features]
     # The columns that go with the residuals come first.
     merits = [np.max(np.abs(_correlations(block * roots[:, None], residuals))) for block in blocks]
     order = np.argsort(merits)[::-1]
@@ -212,21 +212,22 @@ def _ridge_helpers(
     ridge = np.zeros((known.shape[1] + sum(features[k].width for k in order), FOLDS))
     if not len(order) or not residuals.any():
         return [features[k] for k in order], ridge
-    own, matrix = known[some], np.hstack([blocks[k] for k in order])
-    centre = own.mean(axis=0) * (np.ptp(own, axis=0) > 0) * sample.observations.design.intercept
-    scales = np.abs(own - centre).max(axis=0) + 1e-300
-    axes, sizes, turn = np.linalg.svd((own - centre) / scales * roots[:, None], full_matrices=False)
+    known, matrix = known[some], np.hstack([blocks[k] for k in order])
+    centre = known.mean(axis=0) * (np.ptp(known, axis=0) > 0) * base.observations.design.intercept
+    scales = np.abs(known - centre).max(axis=0) + 1e-300
+    weighted = (known - centre) / scales * roots[:, None]
+    axes, sizes, turn = np.linalg.svd(weighted, full_matrices=False)
     rank = sizes > 1e-9 * sizes[0]
     # From the known columns to orthonormal ones, and the features without their part in those.
     to_axes = (turn[rank].T / sizes[rank]) / scales[:, None]
     to_axes[0] -= centre @ to_axes
     parts = to_axes @ (axes[:, rank].T @ (matrix * roots[:, None]))
-    both = np.c_[own @ to_axes * np.sqrt(np.sum(roots**2)), matrix - own @ parts]
+    both = np.c_[known @ to_axes * np.sqrt(np.sum(roots**2)), matrix - known @ parts]
     groups = np.repeat(np.arange(-1, len(order)), [rank.sum(), *(features[k].width for k in order)])
     for fold in range(FOLDS):
         rest = folds[some] != fold
-        found = _ridge(family, both[rest], y[rest], eta[rest], groups)[rank.sum() :]
-        ridge[:, fold] = np.r_[-parts @ found, found]
+        slopes = _ridge(family, Matrix(both[rest], None), y[rest], eta[rest], groups)[rank.sum() :]
+        ridge[:, fold] = np.r_[-parts @ slopes, slopes]
     return [features[k] for k in order], ridge
 
 
@@ -235,40 +236,45 @@ def _correlations(block: Floats, residuals: Floats) -> Floats:
     return np.asarray(residuals @ centred / (np.linalg.norm(centred, axis=0) + 1e-300))
 
 
-@np.errstate(over="ignore", invalid="ignore", divide="ignore")
-def _ridge(family: Glm, matrix: Floats, y: Floats, offset: Floats, groups: Ints) -> Floats:
-    """A ridge GLM in which each column's features have a penalty of their own; group −1 has none.
+@dataclass(frozen=True, kw_only=True)
+class _FisherScoring(Objective):
+    """Steps take the expected Hessian, which the choice of the penalties needs anyway."""
 
-    The penalties follow MacKay, "Bayesian interpolation", drawn towards their common value.
+    expected: Floats
+
+    def hessian(self, derivatives: Derivatives) -> Floats:
+        return self.expected
+
+
+@np.errstate(over="ignore", invalid="ignore", divide="ignore")
+def _ridge(family: Glm, matrix: Matrix, y: Floats, eta: Floats, groups: Ints) -> Floats:
+    """What a ridge GLM adds to `eta`. Each group of features has a penalty, which is least for −1.
+
+    After each step the penalties follow MacKay, "Bayesian interpolation": a group's variance is its
+    sum of squares over its effective number of terms. They are drawn towards their common value.
     """
-    found, is_free = np.zeros(matrix.shape[1]), groups < 0
-    scale, information = 1.0, family.fisher(offset)
-    penalties = np.where(is_free, 0.3, 10.0) * information.mean()
-    if not isinstance(family, Binary):
-        scale = float(np.mean(family.derivatives(y, offset).slope ** 2 / information)) or 1.0
+    coefficients, is_known, ones = np.zeros(matrix.width), groups < 0, np.ones(len(y))
+    is_binary, axes = isinstance(family, Binary), scipy.sparse.eye_array(len(groups), format="csc")
+    dispersion = 1.0 if is_binary else float(np.mean(family.pearson(y, eta))) or 1.0
+    penalties = np.where(is_known, 0.3, 10.0) * family.fisher(eta).mean()
     for _ in range(_RIDGE_STEPS):
-        here, information = (
-            family.derivatives(y, eta := offset + matrix @ found),
-            family.fisher(eta),
-        )
-        hessian = (matrix.T * information) @ matrix + np.diag(penalties)
-        if not np.isfinite(hessian).all():
+        information, ridge = family.fisher(eta), np.diag(penalties)
+        if not np.isfinite(hessian := matrix.gram(information) + ridge).all():
             break
-        bread = scipy.linalg.inv(hessian, check_finite=False)
-        step = -bread @ (here.slope @ matrix + penalties * found)
-        before = here.loss.sum() + penalties @ found**2 / 2
-        for length in (*0.5 ** np.arange(12), 0.0):
-            trial = found + length * step
-            after = family.derivatives(y, offset + matrix @ trial)
-            if after.loss.sum() + penalties @ trial**2 / 2 <= before:
-                break
-        found, used = trial, 1 - penalties * np.diag(bread)
-        if not isinstance(family, Binary):
-            pearson = np.sum(after.slope**2 / family.fisher(offset + matrix @ found))
-            scale = max(pearson / max(len(y) - used.sum(), 1.0), 1e-6 * scale)
-        counts, squares = (np.bincount(groups[~is_free], x[~is_free]) for x in (used, found**2))
+        objective = _FisherScoring(
+            matrix, family, y, eta, ones, penalties * coefficients, ridge, expected=hessian
+        )
+        step = minimise(objective, axes, dispersion, steps=1)[0]
+        coefficients, eta = coefficients + step, eta + matrix.times(step)
+        effective = 1 - penalties * np.diag(scipy.linalg.inv(hessian, check_finite=False))
+        if not is_binary:
+            degrees = max(len(y) - effective.sum(), 1.0)
+            dispersion = max(family.pearson(y, eta).sum() / degrees, 1e-6 * dispersion)
+        counts, squares = (
+            np.bincount(groups[~is_known], x[~is_known]) for x in (effective, coefficients**2)
+        )
         common = (squares.sum() + 1e-300) / (counts.sum() + 1e-300)
         variances = (squares + 0.5 * common) / (counts + 0.5)
         limits = information.mean() * np.array([1e-3, 1e6])
-        penalties[~is_free] = np.clip(scale / variances[groups[~is_free]], *limits)
-    return found
+        penalties[~is_known] = np.clip(dispersion / variances[groups[~is_known]], *limits)
+    return coefficients

@@ -9,20 +9,18 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 
-from dsub.assisted.assistance import SAMPLE_ROWS, Assistance, carried_columns
-from dsub.assisted.features import Columns
+from dsub.assisted.assistance import Assistance
+from dsub.assisted.features import Columns, table_columns
 from dsub.assisted.precision import heavy_tails
-from dsub.assisted.table_levels import TableLevels
+from dsub.assisted.table_sample import sampled_table
 from dsub.core.problem import Method, Problem, Settings
 from dsub.data.columns import decoded
-from dsub.engine.sharing import Together
-from dsub.engine.steps import Chain, Reads, Step
+from dsub.engine.steps import Chain, Reads, Step, followed, jointly
 from dsub.errors import DsubError, plural
 from dsub.formula.applying import applied
 from dsub.formula.block import Block
-from dsub.formula.recipe import Recipe
 from dsub.results.fit import Fit
-from dsub.sampling.draw import Draw
+from dsub.sampling.draw import Draw, DrawSummary
 from dsub.structures.dense.plan import Auto
 
 #: Of more labelled rows, a random sample is used.
@@ -47,23 +45,18 @@ class PartlyLabelled(Method):
         problem = replace(problem, recipe=recipe)
         table = applied(recipe, model.schema, model.specification.roles)
         names = list(dict.fromkeys([*(table.model.sources[n] for n in table.model.used), *names]))
-        table, labels = (replace(own, model=own.model.carrying(names)) for own in (table, recipe))
-        levels = TableLevels(table)
-        passes = levels.draw(SAMPLE_ROWS, seed), Draw(labels, MOST_LABELS, seed, "labels"), levels
-        return Step(Together(passes), partial(self._after_draws, problem, names, listed, *passes))
+        table, labels = (
+            replace(each, model=each.model.carrying(names)) for each in (table, recipe)
+        )
+        draw = Draw(labels, MOST_LABELS, seed, "labels")
+        both = jointly(sampled_table(table, seed), Step(draw, DrawSummary.thinned))
+        return followed(both, partial(self._after_draws, problem, names, listed, draw))
 
     def _after_draws(
-        self,
-        problem: Problem,
-        names: list[str],
-        listed: list[str],
-        table: Draw,
-        labels: Draw,
-        levels: TableLevels,
-        summaries: list[Any],
+        self, problem: Problem, names: list[str], listed: list[str], draw: Draw, results: list[Any]
     ) -> Chain[Fit]:
-        tally, count = summaries[0].tally, summaries[1].tally.used
-        if count == tally.used:
+        (table, drawn), count = results, results[1].tally.used
+        if count == table.tally.used:
             warning = "every row has its response, so assist= (--assist) has nothing to add."
             settings = replace(problem.settings, warnings=(*problem.settings.warnings, warning))
             return Auto().begin(replace(problem, settings=settings))
@@ -72,32 +65,25 @@ class PartlyLabelled(Method):
                 f"{plural(count, 'labelled row')} cannot determine "
                 f"{plural(len(problem.names), 'term')} and their errors. Label more rows."
             )
-        uniform, labelled = table.finish(summaries[0]).rows, labels.finish(summaries[1])
-        size = len(labelled.rows)
-        shares = np.full(size, size / tally.used)
-        columns = carried_columns(labels.recipe, labelled.rows)
-        own = {name: labelled.rows.columns[name] for name in problem.recipe.model.used}
-        rows = replace(labelled.rows, columns=own)
-        recipe = levels.added_to(levels.recipe, summaries[2])
-        warnings = _tails(recipe, Block(recipe, uniform), size)
-        unlike = _known_by_labelling(columns, carried_columns(recipe, uniform), tally.used)
-        names = [name for name in names if name not in unlike]
-        warnings += [
+        labelled = draw.finish(drawn)
+        columns, size = table_columns(Block(draw.recipe, labelled.rows)), len(labelled.rows)
+        unlike = _known_by_labelling(columns, table_columns(table), table.tally.used)
+        warnings = _tails(table, size) + [
             f'"{name}" does not assist: whether it has a value goes with whether the response has.'
             for name in listed
             if name in unlike
         ]
         if size < count:
             warnings.append(f"only a random {size:,} of the {count:,} labelled rows were used.")
-        return Assistance(
-            replace(problem, recipe=levels.added_to(problem.recipe, summaries[2])),
-            self.name,
-            replace(labelled, rows=rows, probabilities=shares, weights=1 / shares),
-            {name: columns[name] for name in names},
-            [name for name in listed if name in names],
-            recipe,
-            warnings,
-        ).begin(uniform, tally)
+        modelled = {name: labelled.rows.columns[name] for name in problem.recipe.model.used}
+        rows, shares = (
+            replace(labelled.rows, columns=modelled),
+            np.full(size, size / table.tally.used),
+        )
+        labelled = replace(labelled, rows=rows, probabilities=shares, weights=1 / shares)
+        columns = {name: columns[name] for name in names if name not in unlike}
+        listed = [name for name in listed if name in columns]
+        return Assistance(problem, self.name, labelled, columns, listed, table, warnings).begin()
 
 
 def _known_by_labelling(labelled: Columns, uniform: Columns, rows: int) -> set[str]:
@@ -116,7 +102,7 @@ def _known_by_labelling(labelled: Columns, uniform: Columns, rows: int) -> set[s
     return unlike
 
 
-def _tails(recipe: Recipe, sample: Block, labelled: int) -> list[str]:
-    x = sample.design.dense_matrix()
+def _tails(table: Block, labelled: int) -> list[str]:
+    x, recipe = table.design.dense_matrix(), table.recipe
     furthest = np.abs(x - x.mean(axis=0)).max(axis=0) / (x.std(axis=0) + 1e-300)
     return heavy_tails([recipe.names[k] for k in recipe.places[: x.shape[1]]], furthest, labelled)

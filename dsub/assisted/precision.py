@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from dsub.arrays import Floats
+from dsub.core.sample import Sample
 from dsub.errors import listing
-from dsub.families.base import Family
 from dsub.families.binomial import Binary
 from dsub.families.glm import Glm
 from dsub.families.kinds import Dispersed
@@ -27,7 +27,9 @@ _UNSEEN_MISTAKES = 3
 
 
 @dataclass(frozen=True)
-class Influence:
+class LabelInfluence:
+    """How far each labelled row's slope moves the estimate."""
+
     #: (terms, terms) from a working gradient to the change in the terms.
     bread: Floats
     #: The labelled rows, in working coordinates.
@@ -39,12 +41,26 @@ class Influence:
     #: (rows,) the user's weights. A row is one draw, however many it counts for.
     weights: Floats | float = 1.0
 
+    @classmethod
+    def of(
+        cls, bread: Floats, matrix: Matrix, labelled: Subsample, slopes: Floats, sample: Sample
+    ) -> LabelInfluence:
+        """For an assisted fit, whose predictions may make mistakes that no label shows.
+
+        Such a mistake is one trial of a binary label, and otherwise a typical residual.
+        """
+        rows, size = sample.observations, 1.0
+        if isinstance(sample.family, Binary):
+            variance = max(float(np.var(rows.response)), 1e-12)
+            size = max(float(np.mean(trials_of(rows) ** -2.0)) / variance, 1.0)
+        least_share = min(_UNSEEN_MISTAKES * size / len(rows.weights), 1.0)
+        return cls(bread, matrix, labelled, slopes, least_share, rows.weights)
+
     @cached_property
     def _rows(self) -> Floats:
         """(predictors, rows, terms) how far a unit of each row's slope moves each term."""
-        rows = self.matrix.dense
-        rows = rows if self.matrix.sparse is None else np.c_[rows, self.matrix.sparse.toarray()]
-        rows = rows * np.reshape(self.weights, (-1, 1))
+        weights = np.broadcast_to(self.weights, len(self.labelled.weights))
+        rows = np.vstack(list(self.matrix.scaled_rows(weights)))
         blocks = self.bread.reshape(len(self.bread), -1, rows.shape[1])
         return np.asarray(np.einsum("ij,tkj->kit", rows, blocks, optimize=True))
 
@@ -53,15 +69,10 @@ class Influence:
 
     @property
     def _factors(self) -> Floats:
+        """(rows,) what each row's square counts for in the variance of a weighted total."""
         drawn = self.labelled
-        return drawn.weights**2 * (
-            1 - drawn.probabilities if drawn.repeats is None else 1 / drawn.repeats
-        )
-
-    def _errors(self, misses: Floats, leverages: Floats) -> Floats:
-        """(rows, terms) whose squares add up to each term's variance."""
-        left_out = misses / (1 - np.minimum(leverages, _MOST_LEVERAGE))
-        return np.asarray(self._moves(left_out) * np.sqrt(self._factors)[:, None])
+        shares = 1 - drawn.probabilities if drawn.repeats is None else 1 / drawn.repeats
+        return drawn.weights**2 * shares
 
     def covariance(self, misses: Floats, leverages: Floats, expected: Floats | None) -> Floats:
         """From what the predictions miss of each row's slope, as the other rows' fit would.
@@ -69,7 +80,8 @@ class Influence:
         Where a few rows make most of a term's variance, it is widened as Student's t would be. It
         is at least that of the misses' `expected` squares, which a level without events needs.
         """
-        moves, factors = self._errors(misses, leverages), self._factors
+        left_out, factors = misses / (1 - np.minimum(leverages, _MOST_LEVERAGE)), self._factors
+        moves = self._moves(left_out) * np.sqrt(factors)[:, None]
         covariance, sizes = moves.T @ moves, np.sum(moves**2, axis=0)
         degrees = sizes**2 / np.maximum(np.sum(moves**4, axis=0), 1e-300)
         variances = (
@@ -118,35 +130,23 @@ def trials_of(rows: Observations) -> Floats:
     return weights / min(weights.min(), 1.0)
 
 
-def least_share(family: Family, rows: Observations) -> float:
-    """The share of the labels' variance that mistakes which no label shows could make.
-
-    Such a mistake is one trial of a binary label, and otherwise a typical residual.
-    """
-    y, size = rows.response, 1.0
-    if isinstance(family, Binary):
-        size = max(float(np.mean(trials_of(rows) ** -2.0)) / max(float(np.var(y)), 1e-12), 1.0)
-    return min(_UNSEEN_MISTAKES * size / y.shape[-1], 1.0)
-
-
 def expected_squares(
-    family: Glm, own: Floats, eta: Floats, misses: Floats, trials: Floats
+    family: Glm, rows: Observations, helped: Floats, eta: Floats, misses: Floats, leverages: Floats
 ) -> Floats:
-    """(rows,) the variance of each slope at `eta` that the family gives the `own` predictors."""
-    mean = family.mean(own)
-    other = (mean + 1) / 2 if isinstance(family, Binary) else mean + np.abs(mean) + 1e-9
-    # A GLM's slope is linear in the response.
+    """(rows,) the variance of each slope at `eta`, if the label's mean is that at `helped`."""
+    mean, is_binary = family.mean(helped), isinstance(family, Binary)
+    other = (mean + 1) / 2 if is_binary else mean + np.abs(mean) + 1e-9
+    # A GLM's slope is linear in the response, so two responses show its rate at either predictor.
     here, there = (
         family.derivatives(other, at).slope - family.derivatives(mean, at).slope
-        for at in (eta, own)
+        for at in (eta, helped)
     )
-    squares = family.fisher(own) * np.divide(here, there, np.ones(len(eta)), where=there != 0) ** 2
-    squares = squares / trials
-    dispersion = 1.0 if isinstance(family, Binary) else misses @ misses / squares.sum()
-    return np.asarray(
-        squares
-        * max(dispersion, 0.0 if isinstance(family, Dispersed) else min(1.0, 10 * dispersion))
-    )
+    ratios = np.divide(here, there, np.ones(len(eta)), where=there != 0)
+    squares = family.fisher(helped) * ratios**2 / trials_of(rows)
+    left_out = misses / (1 - np.minimum(leverages, 0.5))
+    dispersion = 1.0 if is_binary else left_out @ left_out / squares.sum()
+    least = 0.0 if isinstance(family, Dispersed) else min(1.0, 10 * dispersion)
+    return np.asarray(squares * max(dispersion, least))
 
 
 def heavy_tails(names: Sequence[str], furthest: Floats, rows: int) -> list[str]:

@@ -177,9 +177,7 @@ def solve(origin: Origin, correction: Correction, guess: Floats | None = None) -
         name: matrix.gram(weights * own) + correction.grams[name]
         for name, own in terms.grams.items()
     }
-    penalty = sample.ridge_at(basis, origin.coefficients)[1]
-    if sample.penalty.lasso:  # it chooses among collinear terms, which the Hessian cannot
-        penalty = penalty + 1e-9 * np.diag(np.diag(grams["hessian"]) + grams["hessian"].max() / 1e3)
+    penalty = sample.stiffness(basis, grams["hessian"])
     sample = replace(sample, family=tuned.family)
     return Solution(origin, correction, sample, step, converged, moves, terms, grams, penalty)
 

@@ -99,6 +99,14 @@ class Sample:
         change, penalty = basis.to_terms(np.eye(len(start))), np.kron(blocks, np.diag(sizes))
         return start @ penalty @ change, change.T @ penalty @ change
 
+    def stiffness(self, basis: Basis, hessian: Floats) -> Floats:
+        """What the penalty adds to this Hessian of the loss, in working coordinates."""
+        ridge = self.ridge_at(basis, np.zeros(len(hessian)))[1]
+        if not self.penalty.lasso:
+            return ridge
+        # A lasso chooses among collinear terms, which the Hessian cannot.
+        return np.asarray(ridge + 1e-9 * np.diag(np.diag(hessian) + hessian.max() / 1e3))
+
     def unit(self, derivatives: Derivatives) -> float:
         """About the dispersion, by which the solver judges what is small."""
         weight = self.weights.sum() / self.sampling_weights.sum()

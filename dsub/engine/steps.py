@@ -81,6 +81,15 @@ def _follow(first: Callable[[Any], Any], then: Callable[[Any], Any], summary: An
     return followed(first(summary), then)
 
 
+def jointly(*steps: Step[Any]) -> Step[list[Any]]:
+    """Steps that each end after their pass, in one read. The result is a list of theirs."""
+    return Step(Together([step.scan for step in steps]), partial(_each_result, steps))
+
+
+def _each_result(steps: Sequence[Step[Any]], summaries: list[Any]) -> list[Any]:
+    return [step.then(summary) for step, summary in zip(steps, summaries, strict=True)]
+
+
 def attempt(function: Callable[..., First], *arguments: Any) -> First | DsubError:
     """The function's result, or the error that it raised."""
     try:

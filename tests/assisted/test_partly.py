@@ -54,7 +54,7 @@ def coefficients(estimator, frame, **options):
 @pytest.fixture
 def summed(monkeypatch):
     """The uniform sample is not the whole table, whose sums must then be taken."""
-    monkeypatch.setattr("dsub.assisted.partly.SAMPLE_ROWS", 1_000)
+    monkeypatch.setattr("dsub.assisted.table_sample.SAMPLE_ROWS", 1_000)
 
 
 @pytest.mark.parametrize(
@@ -162,3 +162,11 @@ def test_many_groups_are_assisted_from_the_command_and_a_job_file(tmp_path, monk
 def test_what_cannot_be_assisted_is_refused_in_planning_with_its_reason(formula, options, message):
     with pytest.raises(dsub.DsubError, match=f"assist= does not go with {message}"):
         dsub.fit(formula, table(rows=10), assist=True, **options)
+
+
+def test_a_lasso_chooses_among_collinear_terms():
+    frame = table()
+    truth = coefficients(Lasso(300 / 3_000, tol=1e-10), frame)
+    fit = dsub.fit("y ~ a + b + I(a / 2)", partly(frame), lasso=300, assist=["proxy"]).compute()
+    assert fit.params["I(a / 2)"] == 0
+    assert fit.params["a"] == pytest.approx(truth[1], abs=3 * fit.subsampling_error["a"] + 0.02)

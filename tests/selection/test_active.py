@@ -77,7 +77,7 @@ def test_other_columns_save_labels_and_the_intervals_cover(family):
 
 @pytest.mark.parametrize("family", ["binomial:probit", "poisson", "quantile:0.7", "multinomial"])
 def test_any_loss_comes_nearer_to_the_whole_tables_fit(family, monkeypatch):
-    monkeypatch.setattr("dsub.selection.labels.assisting.SAMPLE_ROWS", 1_500)
+    monkeypatch.setattr("dsub.assisted.table_sample.SAMPLE_ROWS", 1_500)
     frame, y = table({"b": "binomial", "p": "poisson"}.get(family[0], "gaussian"), 4_000)
     y = np.digitize(y, [-1, 1]) + 0 * y if family == "multinomial" else y
     truth = dsub.fit(FORMULA, frame.assign(y=y), family=family).compute().params
@@ -88,7 +88,7 @@ def test_any_loss_comes_nearer_to_the_whole_tables_fit(family, monkeypatch):
 
 
 def test_a_perfect_proxy_gives_the_tables_fit_from_the_tables_sums(monkeypatch, tmp_path):
-    monkeypatch.setattr("dsub.selection.labels.assisting.SAMPLE_ROWS", 300)
+    monkeypatch.setattr("dsub.assisted.table_sample.SAMPLE_ROWS", 300)
     frame, y = table()
     frame = frame.assign(copy=np.round(y))
     folder = write_parts(frame, tmp_path, 3)
@@ -172,7 +172,7 @@ def test_the_labels_needed_give_the_precision_asked():
 
 def test_a_partly_labelled_table_is_as_good_as_ppi(monkeypatch, tmp_path):
     """PPI++ with its best weight is the regression estimator of the influences."""
-    monkeypatch.setattr("dsub.assisted.partly.SAMPLE_ROWS", 2_000)
+    monkeypatch.setattr("dsub.assisted.table_sample.SAMPLE_ROWS", 2_000)
     frame, y = table(rows=6_000)
     frame = frame[["a", "g"]].assign(proxy=0.7 * y + 1 + 0.5 * frame.noise)
     partly = frame.assign(y=y.where(frame.index % 10 == 0))

@@ -13,12 +13,11 @@ from functools import partial
 import numpy as np
 
 from dsub.arrays import Floats, Ints
-from dsub.assisted.assistance import carried_columns
-from dsub.assisted.helper import folds_of, trained
-from dsub.core.sample import Sample
+from dsub.assisted.features import table_columns
+from dsub.assisted.helper import folds_of, least_squares_of, trained
 from dsub.engine.steps import Chain, Step
-from dsub.families import family_named
 from dsub.families.binomial import Binary
+from dsub.families.gaussian import LeastSquares
 from dsub.families.glm import Glm, as_glm, needs_coefficients
 from dsub.formula.block import Block
 from dsub.sampling.draw import DrawSummary
@@ -30,7 +29,6 @@ from dsub.selection.passes.points import LocalModel, Points
 from dsub.selection.record import SelectionRecord
 from dsub.selection.selector import Choice, Guide, Picked, Selector
 
-_GAUSSIAN = family_named("gaussian")
 # Fewer labels than so many for each term, and ten more, guide no helper.
 _LABELS_PER_TERM = 2
 # This share of a row's variance is taken from the formula alone, in case the helper is too sure.
@@ -49,14 +47,14 @@ class _WaveScore:
         if not len(block) or (wave.mean is None and wave.spread is None):
             return np.asarray(lengths + wave.floor + 1e-150)
         design, offset = block.design, local.recipe.offset(block.rows)
-        arguments = design, offset, carried_columns(local.recipe, block.rows), folds
-        if wave.mean is not None and (own := local.weights(block)) is not None:
+        arguments = design, offset, table_columns(block), folds
+        if wave.mean is not None and (modelled := local.weights(block)) is not None:
             helped = as_glm(family).fisher(wave.mean.eta(*arguments).mean(axis=0))
             lengths *= np.sqrt(
-                _FROM_FORMULA + (1 - _FROM_FORMULA) * np.minimum(helped / (own + 1e-300), 25)
+                _FROM_FORMULA + (1 - _FROM_FORMULA) * np.minimum(helped / (modelled + 1e-300), 25)
             )
         if wave.spread is not None:
-            logs = wave.spread.mean(_GAUSSIAN, design, 0 * offset, *arguments[2:])
+            logs = wave.spread.mean(LeastSquares(), design, 0 * offset, *arguments[2:])
             lengths *= np.exp(np.clip(logs, -1, 1))
         return np.asarray(lengths + wave.floor + 1e-150)
 
@@ -87,27 +85,21 @@ def _earlier(pilot: SelectionRecord | None, names: list[str]) -> list[Wave]:
 
 def _guided(wave: Wave, guide: Guide) -> Wave:
     """With helpers for each label's mean, and unless it is 0 or 1, for the size of its residual."""
-    sample, names = guide.sample, list(guide.columns)
-    family, rows = sample.family, sample.observations
-    if not isinstance(family, Glm) or not np.ptp(rows.response):
+    family, rows = guide.sample.family, guide.sample.observations
+    if not isinstance(family, Glm) or not np.ptp(y := rows.response):
         return wave
-    found = trained(sample, guide.columns, names, guide.listed)
+    training = trained(guide.sample, guide.columns, guide.listed)
     # A few events would make the scores noisier than they are informative.
-    events = (
-        min((rows.response == limit).sum() for limit in (0, 1))
-        if isinstance(family, Binary)
-        else np.count_nonzero(rows.response)
-    )
+    events = min((y == 0).sum(), (y == 1).sum()) if isinstance(family, Binary) else np.sum(y != 0)
     if needs_coefficients(family) and events >= _LABELS_PER_TERM * rows.design.width:
-        wave = replace(wave, mean=found.helper)
-    if family.at_limit(rows.response).any():
+        wave = replace(wave, mean=training.helper)
+    if family.at_limit(y).any():
         return wave
-    sizes = np.sqrt(family.pearson(rows.response, found.eta))
+    sizes = np.sqrt(family.pearson(y, training.eta))
     logs = np.log(sizes + sizes.mean() / 2 + 1e-300)
     # Only part of it, since a wrong small score costs more than a right one gains.
-    observed = replace(rows, response=(logs - logs.mean()) * 0.7, offset=0 * logs)
-    spread = trained(Sample(observed, _GAUSSIAN, np.ones(len(logs))), guide.columns, names, ())
-    return replace(wave, spread=spread.helper)
+    spread = least_squares_of(guide.sample, (logs - logs.mean()) * 0.7)
+    return replace(wave, spread=trained(spread, guide.columns, ()).helper)
 
 
 def _after_draw(

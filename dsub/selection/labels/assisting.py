@@ -12,23 +12,20 @@ import pyarrow as pa
 from dask.delayed import Delayed
 
 from dsub.arrays import Ints
-from dsub.assisted.assistance import SAMPLE_ROWS, Assistance
+from dsub.assisted.assistance import Assistance
 from dsub.assisted.features import Columns, features_of
-from dsub.assisted.table_levels import TableLevels
+from dsub.assisted.table_sample import sampled_table
 from dsub.core.problem import Problem, Settings
 from dsub.data.columns import normalise
 from dsub.data.table import Schema, Table
 from dsub.engine.choice import lazily
-from dsub.engine.sharing import Together
-from dsub.engine.steps import Chain, Program, Reads, Step, followed
+from dsub.engine.steps import Chain, Program, Reads, followed, jointly
 from dsub.errors import DsubError
 from dsub.families.kinds import Nonlinear
 from dsub.formula.applying import applied
 from dsub.formula.helping import helping_columns
 from dsub.formula.model import Model, Specification
-from dsub.formula.rows import Rows, Tally
 from dsub.results.fit import Fit
-from dsub.sampling.draw import Draw
 from dsub.sampling.reservoir import Subsample
 from dsub.selection.draws.wave_chances import chances_by_wave
 from dsub.selection.labels.labelled_fit import carried_warnings, chosen_rows, fit_labelled
@@ -81,63 +78,45 @@ class _Fitting:
         needed = as_before(record.specification, record.fingerprint, schema)
         model = recipe.model.requiring([n for n in needed.used if n not in needed.optional])
         names = _helping(record, problem, model, self.assist)
-        levels = TableLevels(replace(recipe, model=model.carrying(names)))
-        draw = levels.draw(SAMPLE_ROWS, self.settings.seed)
-        then = partial(self._assisted, problem, chosen, names, checking, draw, levels)
-        return Step(Together([checking.scan, draw, levels]), then)
+        sampling = sampled_table(replace(recipe, model=model.carrying(names)), self.settings.seed)
+        then = partial(self._assisted, problem, chosen, names)
+        return followed(jointly(checking, sampling), then)
 
     def _unassisted(self, _: TableLayout) -> Fit:
         return fit_labelled(self.record, self.specification, self.settings)
 
     def _assisted(
-        self,
-        problem: Problem,
-        chosen: Subsample,
-        names: list[str],
-        checking: Step[TableLayout],
-        draw: Draw,
-        levels: TableLevels,
-        summaries: list[Any],
+        self, problem: Problem, chosen: Subsample, names: list[str], results: list[Any]
     ) -> Chain[Fit]:
-        (layout, drawn, counted), record, model = summaries, self.record, problem.recipe.model
-        checking.then(layout)
+        (layout, table), record, model = results, self.record, problem.recipe.model
         # A row that lacks a covariate is no part of the table, and so no missing label.
-        covariates = [name for name in model.used if name in draw.recipe.model.used]
-        is_part = np.isin(
-            chosen.rows.index, chosen.rows.complete(covariates, (), model.optional)[0].index
-        )
-        known = answered(
-            problem, chosen.where(is_part), chances_by_wave(record).portions[:, is_part]
-        )
-        assistance = Assistance(
-            replace(problem, recipe=levels.added_to(problem.recipe, counted)),
-            record.method,
-            known,
+        covariates = [name for name in model.used if name in table.recipe.model.used]
+        complete, _ = chosen.rows.complete(covariates, optional=model.optional)
+        is_part = np.isin(chosen.rows.index, complete.index)
+        portions = chances_by_wave(record).portions[:, is_part]
+        known = answered(problem, chosen.where(is_part), portions)
+        columns, listed = (
             _columns(record, names, known.rows.index),
-            draw.recipe.model.listed(self.assist),
-            levels.added_to(levels.recipe, counted),
-            [*missing_labels(int(is_part.sum()), len(known.rows)), *carried_warnings(record)],
+            table.recipe.model.listed(self.assist),
         )
+        warnings = [*missing_labels(len(complete), len(known.rows)), *carried_warnings(record)]
+        assistance = Assistance(problem, record.method, known, columns, listed, table, warnings)
         # The fingerprint covers the model's columns alone.
-        then = partial(_after_fetching, assistance, draw.finish(drawn).rows, drawn.tally)
-        return followed(fetched(draw.request, layout, known.rows.index), then)
+        again = fetched(table.recipe.model.request(), layout, known.rows.index)
+        return followed(again, partial(_after_fetching, assistance))
 
 
-def _after_fetching(
-    assistance: Assistance, uniform: Rows, tally: Tally, table: pa.Table
-) -> Chain[Fit]:
+def _after_fetching(assistance: Assistance, now: pa.Table) -> Chain[Fit]:
     """The fit is biased unless the labelled rows' helping columns are those of the table."""
-    now = {name: normalise(table[name]) for name in assistance.columns}
-    for own in features_of(assistance.columns, list(now)):
-        if not np.allclose(
-            own.values(now[own.name]), own.values(assistance.columns[own.name]), atol=1e-4
-        ):
-            raise changed("the rows were chosen", f'the values of "{own.name}" differ')
-    return assistance.begin(uniform, tally)
+    for feature in features_of(assistance.columns):
+        before = feature.values(assistance.columns[feature.name])
+        if not np.allclose(feature.values(normalise(now[feature.name])), before, atol=1e-4):
+            raise changed("the rows were chosen", f'the values of "{feature.name}" differ')
+    return assistance.begin()
 
 
 def _helping(record: SelectionRecord, problem: Problem, model: Model, assist: Assist) -> list[str]:
-    """The other columns, and the model's own, which may matter beyond its terms."""
+    """The other columns, and those of the model, which may matter beyond its terms."""
     response = problem.recipe.model.formula.response
     never = [*(response.columns if response else ()), *record.labels, *filter(None, [record.id])]
     names = helping_columns(model.schema, assist, never)

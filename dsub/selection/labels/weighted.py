@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from dsub.arrays import Floats, Ints
-from dsub.assisted.precision import Influence
+from dsub.assisted.precision import LabelInfluence
 from dsub.core.gradients import Gradients
 from dsub.core.null_model import null_fit
 from dsub.core.plain_fit import plain_fit
@@ -143,6 +143,6 @@ def weighted_fit(
     slopes = Gradients.of(
         replace(sample, family=found.family), found.coefficients, found.matrix
     ).slopes
-    influence = Influence(found.basis.to_terms(found.bread), found.matrix, subsample, slopes)
+    influence = LabelInfluence(found.basis.to_terms(found.bread), found.matrix, subsample, slopes)
     worth = len(rows) if method == "uniform" else influence.worth(slopes)
     return Fit(replace(fit._record, worth=worth), subsample)
