@@ -21,7 +21,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dask.tokenize import tokenize
 
 from dsub.data.files.manifest import FileTable
-from dsub.data.frames.dask_frames import DaskTable, Partition, Partitions
+from dsub.data.frames.dask_frames import DaskTable, Partitions
 from dsub.data.frames.in_memory import ArrowTable, FramePart, PandasTable
 from dsub.data.holding import Held, Holder, Remembered
 from dsub.data.kept import kept_types
@@ -103,7 +103,7 @@ def over_partitions(
     name: str,
     frame: Any,
     first: Callable[[], Any],
-    each: Callable[[Partition, Any], Any],
+    each: Callable[[Partitions, Any], Any],
     last: Callable[..., Any],
 ) -> Delayed:
     """Lazily, `last(*(each(partition, begun) for ...))`, where `begun = first()` comes before.
@@ -112,7 +112,7 @@ def over_partitions(
     """
     graph, table = _Graph(uuid.uuid4().hex), DaskTable(frame)
     begun = graph.add(graph.name("start"), first)
-    parts = enumerate(graph.parts("part", table, table.partitions()))
+    parts = enumerate(graph.parts("part", table, table.parts(most_in_one=1)))
     results = [graph.add((graph.name(name), k), each, part, begun) for k, part in parts]
     graph.add(key := graph.name("finish"), last, *results)
     return Delayed(key, HighLevelGraph.from_collections(key, graph.tasks))
@@ -151,7 +151,7 @@ class _Graph:
         keys = []
         for number, part in enumerate(parts):
             keys.append(key := (self.name(name), number))
-            if isinstance(part, Partition | Partitions):
+            if isinstance(part, Partitions):
                 self.tasks[key] = part.node(key)
             else:
                 self.tasks[key] = DataNode(key, part)

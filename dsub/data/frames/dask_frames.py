@@ -16,6 +16,7 @@ from functools import partial
 from itertools import accumulate
 from typing import Any
 
+import dask
 import pandas as pd
 from dask.core import get, get_dependencies, reverse_dict, toposort
 from dask.task_spec import Alias, DataNode, List, Task, TaskRef
@@ -35,26 +36,15 @@ _MOST_SINGLE_PARTS, _MOST_IN_A_PART = 128, 64
 
 
 @dataclass(frozen=True, eq=False)
-class Partition(Part):
+class Partition:
+    """The tasks that make one partition of the frame."""
+
     number: int
     key: Any
     tasks: Graph
     #: The keys in the outer graph that the tasks need, and their values once they are known.
     needs: tuple[Any, ...]
     values: Mapping[Any, Any] = field(default_factory=dict)
-
-    def node(self, key: Any) -> Task:
-        """The outer graph's task whose value is this part, ready to read."""
-        return Task(key, self._given, List(*map(TaskRef, self.needs)))
-
-    def _given(self, values: list[Any]) -> Partition:
-        return replace(self, values=dict(zip(self.needs, values, strict=True)))
-
-    def read(self, request: Request) -> Iterator[Batch]:
-        return self.made().read(request)
-
-    def glimpse(self, request: Request) -> tuple[list[Batch], float]:
-        return self.made().glimpse(request)
 
     def made(self) -> FramePart:
         given = {key: DataNode(key, value) for key, value in self.values.items()}
@@ -64,22 +54,20 @@ class Partition(Part):
 
 @dataclass(frozen=True, eq=False)
 class Partitions(Part):
-    """Neighbouring partitions that need the same values. Their rows are numbered as one run."""
+    """One partition, or neighbours that need the same values. Their rows count as one run."""
 
     members: Sequence[Partition]
 
-    @property
-    def needs(self) -> tuple[Any, ...]:
-        return self.members[0].needs
-
     def node(self, key: Any) -> Task:
-        return Task(key, self._given, List(*map(TaskRef, self.needs)))
+        """The outer graph's task whose value is this part, ready to read."""
+        return Task(key, self._given, List(*map(TaskRef, self.members[0].needs)))
 
     def _given(self, values: list[Any]) -> Partitions:
-        return Partitions([member._given(values) for member in self.members]) if values else self
+        known = dict(zip(self.members[0].needs, values, strict=True))
+        return Partitions([replace(each, values=known) for each in self.members]) if known else self
 
     def read(self, request: Request) -> Iterator[Batch]:
-        for joined, locate in self._joined(self.members, BATCH_ROWS):
+        for joined, locate in self._joined(self.members):
             for batch in joined.read(request):
                 yield replace(batch, locate=partial(locate, batch.first - joined.first, 1))
 
@@ -93,15 +81,15 @@ class Partitions(Part):
             return batches, rows * count
         members = [self.members[(2 * k + 1) * count // (2 * wanted)] for k in range(wanted)]
         batches, rows = [], 0
-        for joined, locate in self._joined(members, BATCH_ROWS):
+        for joined, locate in self._joined(members):
             for batch in joined.glimpse(request)[0]:
                 step = joined.glimpse_step(request)
                 batches.append(replace(batch, locate=partial(locate, 0, step)))
             rows += len(joined.frame)
         return batches, rows * count / wanted
 
-    def _joined(self, members: Iterable[Partition], rows: int) -> Iterator[tuple[FramePart, Any]]:
-        """The partitions' frames, joined up to so many rows while their types are the same."""
+    def _joined(self, members: Iterable[Partition]) -> Iterator[tuple[FramePart, Any]]:
+        """The partitions' frames, joined up to a batch's length while their types are the same."""
         waiting: list[FramePart] = []
         first = held = 0
         for made in (member.made() for member in members):
@@ -109,7 +97,7 @@ class Partitions(Part):
                 yield self._as_one(waiting, first)
                 waiting, first, held = [], first + held, 0
             waiting.append(made)
-            if (held := held + len(made.frame)) >= rows:
+            if (held := held + len(made.frame)) >= BATCH_ROWS:
                 yield self._as_one(waiting, first)
                 waiting, first, held = [], first + held, 0
         if waiting:
@@ -140,7 +128,7 @@ class DaskTable(HeldTable):
     def __init__(self, source: Any) -> None:
         self.source = source
         self.token = source.__dask_keys__()[0][0]
-        #: The tasks that the parts need from the outer graph; filled by `partitions`.
+        #: The tasks that the parts need from the outer graph; filled by `parts`.
         self.shared: Graph = {}
 
     @property
@@ -163,19 +151,16 @@ class DaskTable(HeldTable):
     def direct(self) -> Table:
         return files_of(self.source, self.peek()) or self
 
-    def parts(self) -> Sequence[Part]:
-        single = self.partitions()
-        each = min(math.ceil(len(single) / _MOST_SINGLE_PARTS), _MOST_IN_A_PART)
+    def parts(self, most_in_one: int = _MOST_IN_A_PART) -> Sequence[Part]:
+        single = self._partitions()
+        each = min(math.ceil(len(single) / _MOST_SINGLE_PARTS), most_in_one)
         # Partitions that a cluster holds, or has shuffled, are read where they are.
-        if each == 1 or len({part.needs for part in single}) > 1:
-            return single
+        each = 1 if len({part.needs for part in single}) > 1 else each
         return [Partitions(single[k : k + each]) for k in range(0, len(single), each)]
 
-    def partitions(self) -> list[Partition]:
+    def _partitions(self) -> list[Partition]:
         # Unfused reads: fusing them joins more files a partition the fewer columns are read,
         # so a row's identity and the memory in use would depend on the formula.
-        import dask
-
         with dask.config.set({"optimization.tune.active": False}):
             optimised = self.source.optimize()
         graph, keys = dict(optimised.__dask_graph__()), optimised.__dask_keys__()

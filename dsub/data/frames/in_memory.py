@@ -6,7 +6,7 @@ import math
 import uuid
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -32,6 +32,7 @@ from dsub.errors import DsubError
 
 _PART_ROWS = 2 * BATCH_ROWS
 _MOST_PARTS = 32
+_ONE_AT_A_TIME = {"batch_readahead": 1, "fragment_readahead": 1, "use_threads": False}
 _OBJECT_KINDS: dict[str, Kind] = {
     **dict.fromkeys(["integer", "floating", "mixed-integer-float", "decimal", "empty"], "number"),
     **dict.fromkeys(["date", "datetime", "datetime64"], "time"),
@@ -216,18 +217,18 @@ def _sliced(table: pa.Table, name: str, rows: slice, request: Request) -> pa.Arr
 
 
 @dataclass(frozen=True, eq=False)
-class StreamPart(Part):
-    """Rows that a library hands over as a stream of Arrow batches."""
+class DatasetPart(Part):
+    """A fragment of an Arrow dataset, or all of one."""
 
-    #: From the columns' names to the batches.
-    stream: Callable[[list[str]], Iterable[Any]]
-    count: Callable[[], int]
-    file: int
-    place: str
+    source: Any
+    #: For its `to_batches`.
+    options: Mapping[str, Any]
+    file: int = 0
+    place: str = ""
 
     def read(self, request: Request) -> Iterator[Batch]:
-        first = 0
-        for rows in self.stream(list(request.columns)):
+        first, options = 0, {**_ONE_AT_A_TIME, **self.options, "columns": list(request.columns)}
+        for rows in self.source.to_batches(batch_size=BATCH_ROWS, **options):
             if rows.num_rows:
                 columns = {n: as_requested(rows[n], n, request) for n in request.columns}
                 yield Batch(columns, rows.num_rows, self.file, first, numbered(self.place, first))
@@ -238,7 +239,7 @@ class StreamPart(Part):
         for batch in self.read(request):
             batches.append(batch)
             if batch.first + batch.size >= request.glimpse_rows():
-                return batches, self.count()
+                return batches, self.source.count_rows()
         return batches, sum(batch.size for batch in batches)
 
 
@@ -314,20 +315,11 @@ class DatasetTable(HeldTable):
         except ValueError:  # a filtered dataset keeps its fragments to itself
             fragments = []
         if not fragments:
-            return [StreamPart(partial(_scan, self.source, {}), self.source.count_rows, 0, "")]
+            return [DatasetPart(self.source, {})]
         types = (f.with_type(with_wide_codes(f.type) or f.type) for f in self.source.schema)
         options = {"schema": pa.schema(types)}
+        paths = [getattr(fragment, "path", f"fragment {k}") for k, fragment in enumerate(fragments)]
         return [
-            StreamPart(
-                partial(_scan, fragment, options),
-                fragment.count_rows,
-                number,
-                f"{getattr(fragment, 'path', f'fragment {number}').rsplit('/', 1)[-1]}, ",
-            )
+            DatasetPart(fragment, options, number, f"{paths[number].rsplit('/', 1)[-1]}, ")
             for number, fragment in enumerate(fragments)
         ]
-
-
-def _scan(source: Any, options: dict[str, Any], columns: list[str]) -> Iterable[Any]:
-    one_at_a_time = {"batch_readahead": 1, "fragment_readahead": 1, "use_threads": False}
-    return source.to_batches(columns=columns, batch_size=BATCH_ROWS, **one_at_a_time, **options)  # type: ignore[no-any-return]

@@ -35,7 +35,7 @@ _STEP, _LINK_STEP = 1e-5, 1e-4
 
 @dataclass(frozen=True)
 class Effect:
-    """A number's slope; or with `values`, the mean at the first less that at any second."""
+    """A number's slope; or the mean at the first of `values`, less that at the second if any."""
 
     variable: str
     contrast: str
@@ -128,7 +128,7 @@ def _means(family: Family, eta: Floats) -> _Means:
 
 
 class Averaging:
-    """The rows, with the values of `point` in them.
+    """Sums of effects over these rows, after every row is given the values of `point`.
 
     Its totals are (groups, means, 1 + terms): the sum of an effect, and of the effect's gradient in
     the coefficients.
@@ -200,7 +200,10 @@ class Averaging:
         return np.dstack([self._total(means.values), self._totals(design, means.first)])
 
     def _slope(self, name: str) -> Floats:
-        """Σ μ′ dᵀβ and its gradient Σ μ″ (dᵀβ) x + μ′ d, where d is the design's derivative."""
+        """Σ μ′ dᵀβ and its gradient Σ μ″ (dᵀβ) x + μ′ d, where d is x's derivative in the variable.
+
+        μ′ and μ″ are the mean's derivatives in the linear predictor xᵀβ.
+        """
         recipe, design, means = self._recipe, self._design, self._means
         uses = [f for term in recipe.model.formula.terms for f in term if name in f.columns]
         roles = recipe.model.roles
@@ -227,7 +230,7 @@ class Averaging:
         return np.dstack([first @ rates, gradient])
 
     def _derivative_in(self, name: str) -> tuple[Design, Floats]:
-        """Of the design and of the offset, with the parts of dates held still.
+        """The derivatives of the design and of the offset, with the parts of dates held still.
 
         It takes two steps inwards, since a spline ends at the table's least and greatest values.
         """
@@ -278,7 +281,10 @@ class Averaging:
 
 
 def _rate(here: Floats, near: Floats, far: Floats, steps: Floats) -> Floats:
-    """Exact for a quadratic. A jump, as of `I(age > 65)`, has no part in a slope."""
+    """A derivative from the values at 0, 1 and 2 steps, which is exact for a quadratic.
+
+    A jump, as of `I(age > 65)`, has no part in a slope.
+    """
     first, second = near - here, far - near
     is_smooth = np.abs(first - second) <= 0.9 * np.maximum(np.abs(first), np.abs(second))
     lesser = np.where(np.abs(first) < np.abs(second), first, second)

@@ -29,7 +29,7 @@ from dsub.results.report.cautions import cautioned, unfiltered
 
 
 def evaluate(record: Record, table: Table, by: Any, where: Any) -> Delayed:
-    # Another filter is as a rule that of held-out rows.
+    # A `where` that differs from the fit's usually picks held-out rows, so it needs no warning.
     begin = partial(_begin, record, [] if where else unfiltered(record, None))
     roles = asked_roles(by, where)
     return sums.on_table("evaluate", table, record.recipe, roles, begin, with_response=True)
@@ -57,7 +57,7 @@ class _Scores:
     #: By group, the totals of what `_terms` gives.
     totals: Mapping[Key, Floats] = field(default_factory=dict)
     names: tuple[str, ...] = ()
-    #: For a binary response, the events and the others by their linear predictor.
+    #: For a binary response, the events and the non-events by their linear predictor.
     ranks: Bins = field(default_factory=Bins)
 
 
@@ -89,7 +89,7 @@ class _Evaluation(sums.RecipePass[_Scores]):
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
 def _terms(family: Family, linear: LinearPredictors) -> dict[str, Floats]:
-    """Row by row, with the weights in them. Those after "expected" are averaged."""
+    """(rows,) each, times the weights. "actual" and "expected" stay totals; scores become means."""
     observed, eta = linear.observed, linear.eta
     y, weights, mean = observed.response, observed.weights, family.mean(eta)
     loss = family.derivatives(y, eta).loss
@@ -99,7 +99,8 @@ def _terms(family: Family, linear: LinearPredictors) -> dict[str, Floats]:
         return {"weight": weights, "rows": rows, **{n: weights * x for n, x in each.items()}}
     each = {"actual": y, "expected": mean, "mean_deviance": 2 * loss}
     if isinstance(family, Binary):
-        # A share stands for its events and its others, which a perfect fit too leaves a loss.
+        # A response between 0 and 1 stands for events and non-events. Even a perfect fit leaves
+        # them a log loss, their entropy, which the deviance leaves out.
         shares = np.flatnonzero((y > 0) & (y < 1))
         log_loss, p = loss.copy(), y[shares]
         log_loss[shares] -= p * np.log(p) + (1 - p) * np.log1p(-p)
@@ -136,7 +137,7 @@ def _table(recipe: Recipe, cautions: list[str], summary: _Scores) -> pd.DataFram
 
 
 def _area(pieces: list[pd.DataFrame]) -> float:
-    """The chance that an event ranks above another row. A tie counts half."""
+    """The AUC: the chance that an event ranks above a non-event. A tie counts half."""
     cells = pieces[0] if len(pieces) == 1 else pd.concat(pieces).groupby("value").sum()
     events, others = cells["events"].to_numpy(), cells["others"].to_numpy()
     pairs = events.sum() * others.sum()

@@ -25,7 +25,7 @@ from dask.delayed import Delayed
 
 from dsub.data.files.paths import modified, without_secrets
 from dsub.data.files.retrying import retried
-from dsub.data.frames.dask_frames import Partition
+from dsub.data.frames.dask_frames import Partitions
 from dsub.engine.dask import over_partitions
 from dsub.errors import DsubError, listing, plural
 from dsub.results.record import Record
@@ -119,9 +119,10 @@ class Output:
         """The file "open" says that no task has failed yet, and names the planner."""
         self._write("open", lambda stream: stream.write(self.planner.encode()))
 
-    def add(self, part: Partition, _opened: None) -> Written:
+    def add(self, part: Partitions, _opened: None) -> Written:
         with self._cleared_on_failure():
-            frame, number = part.made().frame, part.number
+            (partition,) = part.members
+            frame, number = partition.made().frame, partition.number
             table = _arrow(frame)
             safe, risky = _guarded(table) if self._is_csv else (table, frozenset())
             if self.guard_cells:

@@ -60,6 +60,7 @@ def margins(record: Record, table: Table, variables: Any, by: Any, at: Any, wher
 
 
 def require_errors(record: Record) -> None:
+    """Refuse a fit that has no mean, or whose effects on it would have no standard errors."""
     check_prediction(record.family, None)
     if record.absorbed and not isinstance(record.family, LeastSquares):
         raise DsubError(

@@ -33,6 +33,8 @@ UNSEEN_FIX = 'To give them a missing prediction, use unseen="missing" (--unseen 
 
 
 class LinearPredictors(NamedTuple):
+    """The rows of a batch that have a prediction, on the scale of the link."""
+
     rows: Rows
     observed: Observations
     #: (rows,) each: the linear predictor, and whether it rests on a term that is not estimable.
@@ -159,7 +161,10 @@ class Predictor:
         return np.asarray(critical_value(self.record, self.alpha) * np.sqrt(variance))
 
     def _effects(self, recipe: Recipe, rows: Rows) -> tuple[Rows, Floats]:
-        """The rows that have effects, and their sums: as fitted, then for each undetermined one."""
+        """The rows whose absorbed levels the fit knows, and (1 + changes, rows) sums of effects.
+
+        The first sum is of the fitted effects. The others go with the record's `undetermined`.
+        """
         absorbed, changes = self.record.absorbed, len(self.record.undetermined)
         if absorbed is None or not len(rows):
             return rows, np.zeros((1 + changes, 1))
@@ -202,7 +207,7 @@ class Predictor:
 
     @cached_property
     def _covariance(self) -> Floats:
-        """In the design's order. An aliased term is held at 0, and so does not vary."""
+        """The coefficients', in the design's order. An aliased term is held at 0, and has none."""
         return self._in_design_order(covariance(self.record))
 
     def _in_design_order(self, square: Floats) -> Floats:

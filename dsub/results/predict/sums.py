@@ -99,7 +99,7 @@ def groups_in(recipe: Recipe, rows: Rows) -> tuple[list[Key], Ints]:
 
 
 def totals_by(codes: Ints, count: int, columns: Iterable[Floats]) -> Floats:
-    """(groups, columns)."""
+    """(groups, columns) the sums of each column, by the rows' codes."""
     if count == 1:
         return np.array([[column.sum() for column in columns]])
     return np.array([np.bincount(codes, column, count) for column in columns], float).T
@@ -128,7 +128,7 @@ def alike_groups(recipe: Recipe, keys: Iterable[Key]) -> list[str]:
 
 
 def in_order(recipe: Recipe, sums: Mapping[Key, Any]) -> dict[Key, Any]:
-    """By the groups' proper names and in their order. A text file may spell one in two ways."""
+    """The sums by the groups' levels, sorted. A text file may spell a level in two ways."""
     model, levels = recipe.model, []
     for way, values in zip(model.groupings, zip(*sums, strict=True), strict=False):
         stored = model.schema.orders.get(model.sources.get(way.column or "", ""))
