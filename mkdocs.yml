@@ -72,6 +72,7 @@ nav:
       - reference/api.md
       - reference/formulas.md
       - reference/families.md
+      - reference/combinations.md
       - reference/data.md
       - reference/files.md
       - reference/sources.md

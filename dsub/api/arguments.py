@@ -73,7 +73,7 @@ def fit_arguments(formula: str, given: Mapping[str, Any]) -> FitArguments:
 
 def _refuse_clashes(options: Mapping[str, Any], settings: Settings, method: Method) -> None:
     clashes = {
-        f'method "{method.name}"': method.name != "auto",
+        f'method "{method.name}", whose sample would set other terms to 0': method.name != "auto",
         "cluster= or robust errors, since it has no standard errors": options["cluster"]
         or settings.robust,
     }

@@ -150,9 +150,9 @@ def fit(
     arguments = fit_arguments(formula, among("fit", locals()) | others)
     plan, table = plan_of(arguments), open_table(data, csv, storage_options, spark)
     if state is not None:
-        from dsub.api.stateful import with_state
+        from dsub.api.stateful import fit_with_state
 
-        return with_state(arguments, plan, table, os.fspath(state), storage_options)
+        return fit_with_state(arguments, plan, table, os.fspath(state), storage_options)
     return pipeline("fit", plan.specification, table, plan.begin, plan.reads)
 
 

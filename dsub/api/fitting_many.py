@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -27,6 +28,7 @@ def fit_many(
     data: Any,
     *,
     by: str | Sequence[str] | None = None,
+    state: str | os.PathLike[str] | None = None,
     csv: Csv | None = None,
     storage_options: Mapping[str, Any] | None = None,
     spark: Any = None,
@@ -43,6 +45,8 @@ def fit_many(
     by
         A column or expression, or a list of them. Each model is fitted within each of up to 10,000
         groups.
+    state
+        As for `dsub.fit`. One state serves all the models and groups.
     **options
         Any of `dsub.fit`'s, for every model that does not give its own.
 
@@ -66,7 +70,16 @@ def fit_many(
     plans = {name: plan_of(own) for name, own in arguments.items()}
     plain = {name: own.settings for name, own in arguments.items() if _is_plain(own)}
 
-    table = open_table(data, csv, storage_options, spark).direct()
+    many = ManyModels(plans, plain, ways, isinstance(models, str))
+    table = open_table(data, csv, storage_options, spark)
+    if (state := options_of("fit")["state"].checked(state)) is not None:
+        from dsub.api.stateful import fits_with_state
+
+        refit = fits_with_state(many, arguments, table, os.fspath(state), storage_options)
+        if not isinstance(refit, str):
+            return refit
+        many = replace(many, warnings=(refit,))
+    table = table.direct()
     first = next(iter(plans.values())).specification
     filters = [
         (p.specification.roles.get("where"), p.specification.functions, p.specification.columns)
@@ -77,7 +90,6 @@ def fit_many(
     if (schema := table.peek()) is not None:
         requests = [resolved(name, plan, schema).request() for name, plan in plans.items()]
         table = table.narrowed(list(dict.fromkeys(c for each in requests for c in each.columns)))
-    many = ManyModels(plans, plain, ways, isinstance(models, str))
     return lazily(Program("fit-many", table, many.begin, many.reads, by_place=False))
 
 
@@ -107,7 +119,7 @@ def _checked(name: str, given: dict[str, Any], by: Sequence[str]) -> FitArgument
     formula = given.pop("formula")
     try:
         if given.get("state") is not None:
-            raise DsubError("a state serves one model. Use dsub.fit for it, or leave state= out.")
+            raise DsubError("one state serves all the models. Give state= beside them, not in one.")
         found = fit_arguments(formula, given)
         if by and found.method.name == "osumc":
             raise DsubError(

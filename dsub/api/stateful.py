@@ -1,9 +1,9 @@
-"""`dsub.fit` with `state=`: the fit's arguments and its table go in, and a lazy `Fit` comes out."""
+"""Fits with `state=`: their arguments and their table go in, and a lazy result comes out."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -20,47 +20,100 @@ from dsub.data.table import Part, Schema, Table
 from dsub.engine.choice import lazily
 from dsub.engine.steps import Chain, Program, followed
 from dsub.errors import DsubError
+from dsub.families.gaussian import LeastSquares
 from dsub.families.kinds import Smooth
 from dsub.formula.parsing.bar import has_bar
+from dsub.many.models import ManyModels
 from dsub.results.fit import Fit
 from dsub.results.record import Reuse
 from dsub.results.store.writing import Options, local_path
-from dsub.states.update import Update
+from dsub.states.refit import Refit, Wanted
+from dsub.states.state_file import ALONE
 
 
-def with_state(
+def fit_with_state(
     arguments: FitArguments, plan: Plan, table: Table, path: str, storage_options: Options
 ) -> Delayed:
-    shown = without_secrets(path)
+    path = _checked_path(path, table)
+    if (warning := _unserved(arguments, table)) is not None:
+        begin = partial(_in_full, plan.begin, warning)
+        return pipeline("fit", plan.specification, table, begin, plan.reads)
+    wanted = Wanted(plan, arguments.settings, _signature(arguments, table))
+    return _refit("fit", {ALONE: wanted}, table, path, storage_options, _only_fit)
+
+
+def fits_with_state(
+    many: ManyModels,
+    arguments: Mapping[str, FitArguments],
+    table: Table,
+    path: str,
+    storage_options: Options,
+) -> Delayed | str:
+    """The lazy fits, or the warning for a set that has a model which a state does not serve."""
+    path = _checked_path(path, table)
+    for own in arguments.values():
+        if (warning := _unserved(own, table)) is not None:
+            return warning
+    models = {
+        name: Wanted(
+            many.plans[name],
+            own.settings,
+            {**_signature(own, table), "by": list(many.by)},
+            many.grouped(name) if many.by else None,
+        )
+        for name, own in arguments.items()
+    }
+    return _refit("fit-many", models, table, path, storage_options, many.gathered)
+
+
+def _refit(
+    name: str, models: Mapping[str, Wanted], table: Table, path: str, options: Options, finish: Any
+) -> Delayed:
+    files = replace(_files(table), may_ask=False)
+    refit = Refit(models, files, path, options, finish)
+    return lazily(Program(name, _Unopened(files, table.spark), refit.begin, refit.reads))
+
+
+def _only_fit(outcomes: Mapping[str, Any], warnings: Sequence[str]) -> Fit:
+    if isinstance(fit := outcomes[ALONE], DsubError):
+        raise fit
+    return Fit(replace(fit._record, warnings=(*warnings, *fit.warnings)), fit._subsample)
+
+
+def _files(table: Table) -> Any:
+    return table.files if isinstance(table, OnSpark) else table
+
+
+def _checked_path(path: str, table: Table) -> str:
+    shown, files = without_secrets(path), _files(table)
     if (local := local_path(path)) is not None:
         path = str(local.absolute())  # a worker may have another working folder
-    given, table = table, table.files if isinstance(table, OnSpark) else table
-    is_data = isinstance(table, FileTable) and any(file.path == path for file in table.files)
+    is_data = isinstance(files, FileTable) and any(file.path == path for file in files.files)
     if is_data or format_named(shown) or (local and local.is_dir()):
         raise DsubError(
             f'state "{shown}" names data or a folder, and a state would replace it. '
             'Name a file of its own, such as "model.state".'
         )
-    if (unserved := _unserved(arguments, table)) is not None:
-        warning = f"the table was fitted in full: a state does not serve {unserved}."
-        begin = partial(_in_full, plan.begin, warning)
-        return pipeline("fit", plan.specification, given, begin, plan.reads)
-    assert isinstance(table, FileTable)
-    table, signature = replace(table, may_ask=False), _signature(arguments, table)
-    update = Update(plan, arguments.settings, table, path, storage_options, signature)
-    return lazily(Program("fit", _Unopened(table, given.spark), update.begin, update.reads))
+    return path
 
 
 def _unserved(arguments: FitArguments, table: Table) -> str | None:
+    """The warning for a fit that must read all rows, whatever sums were kept."""
     specification, settings, method = arguments
+    is_absorbed, is_plain = (
+        has_bar(specification.formula),
+        isinstance(settings.family, LeastSquares),
+    )
     reasons = {
-        "data that are not files": not isinstance(table, FileTable),
+        "data that are not files": not isinstance(_files(table), FileTable),
         f'method "{method.name}"': method.name != "auto",
         f'family "{settings.family.name}"': not isinstance(settings.family, Smooth),
-        "absorbed factors": has_bar(specification.formula),
+        "absorbed factors under a link": is_absorbed and not is_plain,
+        "robust errors with absorbed factors": is_absorbed and settings.robust,
         "clustered errors": "cluster" in specification.roles,
     }
-    return next((reason for reason, holds in reasons.items() if holds), None)
+    reason = next((reason for reason, holds in reasons.items() if holds), None)
+    return reason and f"the table was fitted in full: a state does not serve {reason}."
 
 
 def _in_full(begin: Begin, warning: str, *arguments: Any) -> Chain[Fit]:
@@ -94,7 +147,7 @@ class _Unopened(Table):
         return self.files.parts()
 
 
-def _signature(arguments: FitArguments, table: FileTable) -> dict[str, Any]:
+def _signature(arguments: FitArguments, table: Table) -> dict[str, Any]:
     """All that the state's sums and rows depend on, but for the files and the functions."""
     specification, settings, _ = arguments
     roles = ("where", "weights", "freq_weights", "trials", "offset", "exposure")
@@ -109,6 +162,6 @@ def _signature(arguments: FitArguments, table: FileTable) -> dict[str, Any]:
         },
         "columns": dict(specification.columns),
         "max_terms": specification.max_terms,
-        "csv": repr(getattr(table.format, "csv", None)),
+        "csv": repr(getattr(_files(table).format, "csv", None)),
     }
     return dict(json.loads(json.dumps(signature)))

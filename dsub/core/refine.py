@@ -44,10 +44,10 @@ class Verdict(Generic[Result]):
 
 
 def refine(structure: Structure[Result]) -> Step[Result]:
-    return Step(scan := structure.scan(), partial(_after_scan, structure, scan))
+    return Step(scan := structure.scan(), partial(after_scan, structure, scan))
 
 
-def _after_scan(structure: Structure[Result], scan: Pass[Any], summary: Any) -> Chain[Result]:
+def after_scan(structure: Structure[Result], scan: Pass[Any], summary: Any) -> Chain[Result]:
     verdict = structure.step(scan, summary)
     if verdict.reason and structure.scans_left > 1:
         return refine(verdict.further())

@@ -38,7 +38,7 @@ class Remembered(Part):
         return self._part.read(request)
 
     def glimpse(self, request: Request) -> tuple[list[Batch], float]:
-        asked = request.columns, request.labels, request.exact, request.glimpse_share
+        asked = request.columns, request.labels, request.exact, request.glimpse_share, request.files
         last = self._last
         if last is None or last[0] != asked:
             batches, rows = self._part.glimpse(request)

@@ -149,6 +149,8 @@ class Request:
     carried: frozenset[str] = frozenset()
     #: Whether the reading is likely to stop after `most_rows`, which are then one batch.
     is_glimpse: bool = False
+    #: The numbers of the only files that are wanted, if not all are. Others may still come.
+    files: frozenset[int] | None = None
 
     @property
     def batch_rows(self) -> int:

@@ -119,8 +119,10 @@ def _joined(requests: Sequence[Request]) -> Request:
     if all(request is first for request in requests):
         return first
     spelt = first.schema.spelt.union(*(request.schema.spelt for request in requests))
+    files = [request.files for request in requests]
     return replace(
         first,
+        files=None if None in files else frozenset().union(*filter(None, files)),
         schema=replace(first.schema, spelt=spelt),
         columns=tuple(dict.fromkeys(name for request in requests for name in request.columns)),
         labels=first.labels.union(*(request.labels for request in requests)),

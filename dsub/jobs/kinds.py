@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -68,8 +68,6 @@ class FitStage(Stage):
                 f"start is a saved fit, which a {ending} file is not. Use .json for it."
             )
         arguments = _with_method(self.arguments("start", "checks"))
-        for path in self.paths("state"):
-            arguments["state"] = path
         return fit(**arguments, start=self._last())
 
     def finish(self, result: Fit, stamp: Stamp) -> str:
@@ -92,9 +90,7 @@ class FitStage(Stage):
 
     def accept(self, result: Fit, last: Fit | None, stamp: Stamp) -> None:
         """Raise unless the fit may replace the last result."""
-        if (reuse := result._record.reuse) is not None and reuse.files + reuse.files_read:
-            message = f"read {plural(reuse.files_read, 'file')}, and reused {reuse.files:,}"
-            self.log("state", message, read=reuse.files_read, reused=reuse.files)
+        _log_reuse(self, [result])
         self.warn(result.warnings)
         self.watch(stamp)()
         kept = f'so "{without_secrets(self.out)}" was not written'
@@ -163,6 +159,7 @@ class FitManyStage(Stage):
 
     def finish(self, result: Fits, stamp: Stamp) -> str:
         members, checks = result._members, self.settings.get("checks", Checks())
+        _log_reuse(self, result.values())
         self.warn(members.remarks())
         self.watch(stamp)()
         failed = [f"{name!r} could not be fitted" for name in members.lost_models()]
@@ -361,6 +358,14 @@ def _require_columns(stage: Stage, names: Sequence[str]) -> None:
     if (schema := table.peek()) is not None:
         for name in [names] if isinstance(names, str) else names:
             schema.find(name)
+
+
+def _log_reuse(stage: Stage, fits: Iterable[Fit]) -> None:
+    """Of several fits, it tells of the one that read the most files."""
+    reuses = [reuse for fit in fits if (reuse := fit._record.reuse) and any(reuse)]
+    if reuse := max(reuses, key=lambda reuse: (reuse.files_read, reuse.files), default=None):
+        message = f"read {plural(reuse.files_read, 'file')}, and reused {reuse.files:,}"
+        stage.log("state", message, read=reuse.files_read, reused=reuse.files)
 
 
 def _with_method(arguments: dict[str, Any]) -> dict[str, Any]:

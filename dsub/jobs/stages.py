@@ -176,6 +176,8 @@ class Stage(ABC):
     def arguments(self, *others: str) -> dict[str, Any]:
         """The keywords for the public function: all but the outputs and these others."""
         given = {k: v for k, v in self.settings.items() if k not in (*self.writes, *others)}
+        if "state" in given:
+            (given["state"],) = self.paths("state")
         return given | {"data": self.paths("data"), "storage_options": self.storage_options or None}
 
     def log(self, event: str, message: str, level: int = logging.INFO, **fields: Any) -> None:

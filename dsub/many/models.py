@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass, replace
 from functools import partial
 from typing import Any
@@ -32,11 +32,13 @@ class ManyModels:
     by: tuple[str, ...]
     #: Whether the one model was given as a bare formula, so that a group alone is a key.
     is_bare: bool
+    #: About the whole set.
+    warnings: tuple[str, ...] = ()
 
     @property
     def reads(self) -> Reads:
         """Each model's passes may have to wait for those of the others."""
-        each = [self._grouped(name).reads if self.by else self._reads(name) for name in self.plans]
+        each = [self.grouped(name).reads if self.by else self._reads(name) for name in self.plans]
         most = Reads(*map(max, zip(*map(astuple, each), strict=True)))
         late = most.previews + most.surveys + most.glimpses
         # Least squares may try shared sums first.
@@ -46,7 +48,7 @@ class ManyModels:
         plan = self.plans[name]
         return replace(plan.reads, surveys=plan.specification.surveys())
 
-    def _grouped(self, name: str) -> ByGroup:
+    def grouped(self, name: str) -> ByGroup:
         return ByGroup(self.plans[name], self.plain.get(name), MOST_NUMBERS / len(self.plans))
 
     def begin(self, schema: Schema, parts: int) -> Chain[Fits]:
@@ -57,7 +59,7 @@ class ManyModels:
         for names in sets:
             own: list[Any]
             if self.by:
-                own = [self._grouped(name).begin(models[name], parts) for name in names]
+                own = [self.grouped(name).begin(models[name], parts) for name in names]
             else:
                 own = [
                     attempt(started, self._plan(name, len(names) > 1), models[name], parts)
@@ -91,8 +93,12 @@ class ManyModels:
             for names, own in zip(sets, found, strict=True)
             for k, name in enumerate(names)
         }
+        return self.gathered(outcomes, self.warnings)
+
+    def gathered(self, outcomes: Mapping[str, Any], remarks: Sequence[str] = ()) -> Fits:
+        """From each model's `Fit`, `GroupFits` or error. `remarks` are about the whole set."""
         members: list[Member] = []
-        warnings: dict[str, None] = {}
+        warnings = dict.fromkeys(remarks)
         for name in self.plans:
             if isinstance(outcome := outcomes[name], GroupFits):
                 members += [_member(name, key, own) for key, own in outcome.outcomes.items()]

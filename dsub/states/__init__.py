@@ -1,8 +1,10 @@
-"""Tomorrow's fit from tomorrow's files: the default method, with its sums kept by file.
+"""Tomorrow's fit from tomorrow's files: a structure's sums, kept by file from one fit to the next.
 
-file_sums.py   the scan that keeps its sums by bundle of files
-state.py       what is kept from one fit to the next, and the estimate that it gives
-state_file.py  a state as a file
-fingerprint.py whether the user's functions are still the same
-update.py      the chain of steps: which files to read, and when to read them all
+refit.py        the chain of steps: which files are new, and which fits must read all of them again
+update.py       one model's fit on one group's rows, from what the state kept of it
+dense.py        that for the dense structure, whose state is in dense_state.py
+absorbed.py     that for absorbed least squares, with its state
+files.py        how a file is known again, and a pass that keeps a summary for each
+fingerprint.py  whether the user's functions are still the same
+state_file.py   a state as a file
 """

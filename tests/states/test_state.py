@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 import dsub
 from dsub.cli import main
 from dsub.data.files.paths import File
-from dsub.states import state as state_module
+from dsub.states import dense_state
 from tests.support import FORMULA, assert_close, exact, simulate
 
 
@@ -153,7 +153,7 @@ def test_each_kept_row_is_expanded_where_its_file_was(tmp_path):
 
 
 def test_a_file_that_leaves_a_bundle_costs_that_bundles_other_files(tmp_path, monkeypatch):
-    monkeypatch.setattr(state_module, "MOST_BUNDLES", 4)
+    monkeypatch.setattr(dense_state, "MOST_BUNDLES", 4)
     days = Days(tmp_path).add(*range(12))
     days.fit()
     days.add(12).check(1)
@@ -274,9 +274,13 @@ def test_a_refit_is_a_fresh_fit_whatever_became_of_the_files(family, cov, change
                 days.add(day, change=change)
             elif day in days.frames:
                 days.remove(day)
-            fit, options = days.fit("y ~ a + c"), days.options | {"n": 10**6}
-            whole = dsub.fit("y ~ a + c", days.frame, family=family, **options).compute()
-            assert_close(fit, whole, within=max(fit.error_bound, 1e-3))
+            fit, options = days.fit("y ~ a + c"), days.options | {"family": family}
+            # A few huge weights can defeat a subsample, and then a fresh fit must fail too.
+            options["n"] = 10**6 if fit.converged else options["n"]
+            fresh = dsub.fit("y ~ a + c", days.frame, **options).compute()
+            assert fit.converged == fresh.converged
+            if fit.converged:
+                assert_close(fit, fresh, within=max(fit.error_bound, 1e-3))
 
 
 def test_a_new_text_file_is_read_as_the_whole_table_would_be(tmp_path):

@@ -310,10 +310,13 @@ class FilePart(Part):
 
     def _read(self, request: Request, batch_rows: int) -> Generator[tuple[Batch, float]]:
         """Each batch with its keys, and the share of the part that has been read."""
+        files = request.files
+        if not (pieces := [p for p in self.pieces if files is None or p.file.number in files]):
+            return
         details: _Details = request.schema.details
         stored = (inside := _stored(request)).schema
-        total, done = sum(piece.size for piece in self.pieces), 0
-        for piece in self.pieces:
+        total, done = sum(piece.size for piece in pieces), 0
+        for piece in pieces:
             for batch, share in self.format.read(piece, inside, batch_rows, self.threads):
                 columns = {
                     name: _key(piece.file, name, request, batch.size)

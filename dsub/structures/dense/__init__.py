@@ -12,7 +12,7 @@ level_sums.py  its further terms for factors with many levels
 new_levels.py  its sums, carried over to levels that only the scan found
 checks.py      every reason to scan again
 roughness.py   how far the standard errors may be off, for one of those checks
-exact_errors.py, clusters.py  one more pass, for clustered errors and for sandwiches that need it
+exact_errors.py one more pass, for clustered errors and for sandwiches that need it
 
-sizes.py chooses how many rows to keep, and tuning.py holds the numbers that were tuned.
+sizes.py chooses how many rows to keep, and `core/tuning.py` holds the numbers that were tuned.
 """

@@ -81,13 +81,13 @@ class ByGroup:
     def begin(self, model: Model, parts: int) -> Chain[GroupFits]:
         # Rows that a filter skipped unread belong to no group that is known.
         model = replace(model, schema=replace(model.schema, skipped=Skipped()))
-        return Step(Census(model), partial(self._after_census, model, parts))
+        return Step(Census(model), partial(self.after_census, model, parts))
 
-    def _after_census(self, model: Model, parts: int, counts: Counts) -> Chain[GroupFits]:
+    def after_census(self, model: Model, parts: int, counts: Counts) -> Chain[GroupFits]:
         groups = Groups.of(model, counts)
         is_small = groups.sizes <= tuning.SMALL_TABLE
         has_many = (~is_small).sum() > _FEW_LARGE
-        by_sums = np.where(is_small, self._numbers(groups)[is_small].sum() > self.budget, has_many)
+        by_sums = np.where(is_small, self.numbers(groups)[is_small].sum() > self.budget, has_many)
         chain: Chain[Outcomes] = {}
         left = self.reads.scans
         if self.plain is not None and by_sums.any():
@@ -95,9 +95,9 @@ class ByGroup:
             chain = self._newton(groups, np.flatnonzero(by_sums).tolist(), parts, scans)
             left -= scans + 2 + bool(model.clusters) + newton.GLIMPSED_STEPS
         chain = followed(chain, partial(self._in_waves, groups, parts, left))
-        return followed(chain, partial(_named, groups, counts))
+        return followed(chain, partial(group_fits, groups, counts))
 
-    def _numbers(self, groups: Groups) -> Any:
+    def numbers(self, groups: Groups) -> Any:
         """(groups,) how many numbers each needs in memory."""
         rows = np.where(groups.sizes <= tuning.SMALL_TABLE, groups.sizes, _KEPT_ROWS)
         return rows * (len(groups.model.request().columns) + 1)
@@ -115,7 +115,7 @@ class ByGroup:
         if not len(rest):
             return done
         rest = rest[np.argsort(groups.sizes[rest], kind="stable")]
-        wave = rest[: max(1, np.searchsorted(self._numbers(groups)[rest].cumsum(), self.budget))]
+        wave = rest[: max(1, np.searchsorted(self.numbers(groups)[rest].cumsum(), self.budget))]
         is_small = groups.sizes[wave] <= tuning.SMALL_TABLE
         small, large = wave[is_small].tolist(), wave[~is_small].tolist()
         if (left := left - (self._most_passes if large else 1)) < 0:
@@ -172,7 +172,7 @@ def _or_nothing(found: list[Any]) -> Outcomes:
     return {} if isinstance(found[0], DsubError) else dict(found[0])
 
 
-def _named(groups: Groups, counts: Counts, done: Outcomes) -> GroupFits:
+def group_fits(groups: Groups, counts: Counts, done: Outcomes) -> GroupFits:
     outcomes = {key: _judged(done[number]) for number, key in enumerate(groups.keys())}
     lost = [
         f"{plural(count, 'row')} without a value of {name} {'is' if count == 1 else 'are'} "

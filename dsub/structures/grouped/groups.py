@@ -121,6 +121,12 @@ class Groups:
         named = ([own[k] for k in at] for own, at in zip(levels, places, strict=True))
         return list(zip(*named, strict=True))
 
+    def numbers_of(self, keys: Sequence[Key]) -> list[int]:
+        """The groups of these keys of `Counts`."""
+        places = [[own.place(key[k]) for key in keys] for k, own in enumerate(self.levels)]
+        cells = np.ravel_multi_index(tuple(np.array(places, int)), list(map(len, self.levels)))
+        return list(map(int, np.searchsorted(self.cells, cells)))
+
     def numbers(self, batch: Batch) -> Ints:
         """(rows,) each row's group; `len(self)` for a row that is in none."""
         return once(batch, (self, "numbers"), lambda: self._numbers(batch))
@@ -172,15 +178,18 @@ def _located(locate: Callable[[int], str], index: Ints, row: int) -> str:
     return locate(int(index[row]))
 
 
-def within(groups: Groups, number: int, chain: Chain[Any]) -> Chain[Any]:
-    """The chain, on the rows of one group as if they were the table."""
+def within(
+    groups: Groups, number: int, chain: Chain[Any], files: frozenset[int] | None = None
+) -> Chain[Any]:
+    """The chain, on the rows of one group as if they were the table. Only `files` may hold any."""
     if not isinstance(chain, Step):
         return chain
-    return Step(_OfGroup(chain.scan, groups, number), partial(_next, groups, number, chain.then))
+    scan = _OfGroup(chain.scan, groups, number, files)
+    return Step(scan, partial(_next, groups, number, files, chain.then))
 
 
-def _next(groups: Groups, number: int, then: Callable[[Any], Any], summary: Any) -> Chain[Any]:
-    return within(groups, number, then(summary))
+def _next(groups: Groups, number: int, files: Any, then: Callable[[Any], Any], summary: Any) -> Any:
+    return within(groups, number, then(summary), files)
 
 
 @dataclass(frozen=True)
@@ -188,6 +197,7 @@ class _OfGroup(Pass[Any]):
     scan: Pass[Any]
     groups: Groups
     number: int
+    files: frozenset[int] | None
 
     @property
     def extent(self) -> Extent:
@@ -197,7 +207,8 @@ class _OfGroup(Pass[Any]):
     def request(self) -> Request:
         own, census = self.scan.request, Census(self.groups.model).request
         columns = tuple(dict.fromkeys(own.columns + census.columns))
-        return replace(own, columns=columns, most_rows=LONG_BATCH)
+        files = self.files if own.files is None else own.files
+        return replace(own, columns=columns, most_rows=LONG_BATCH, files=files)
 
     def start(self) -> Any:
         return self.scan.start()
@@ -212,7 +223,7 @@ class _OfGroup(Pass[Any]):
     def run(self, part: Part) -> Any:
         if self.extent != "glimpse":
             return super().run(part)
-        return self.scan.run(_GroupPart(part, self.groups, self.number))
+        return self.scan.run(_GroupPart(part, self.groups, self.number, self.files))
 
 
 @dataclass(frozen=True)
@@ -220,12 +231,13 @@ class _GroupPart(Part):
     part: Part
     groups: Groups
     number: int
+    files: frozenset[int] | None
 
     def read(self, request: Request) -> Iterator[Batch]:
         return (self.groups.rows_of(self.number, batch) for batch in self.part.read(request))
 
     def glimpse(self, request: Request) -> tuple[list[Batch], float]:
-        batches, rows = self.part.glimpse(request)
+        batches, rows = self.part.glimpse(replace(request, files=self.files))
         own = [self.groups.rows_of(self.number, batch) for batch in batches]
         seen, count = (sum(batch.size for batch in each) for each in (batches, own))
         likely = count if seen == rows else max(count * rows / seen, count + 1)

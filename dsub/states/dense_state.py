@@ -10,8 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
-from typing import NamedTuple
+from functools import partial, reduce
 
 import numpy as np
 import pyarrow as pa
@@ -29,6 +28,7 @@ from dsub.formula.rows import Tally
 from dsub.formula.survey import Findings, Survey
 from dsub.linalg.basis import Basis
 from dsub.sampling.reservoir import Reservoir, Subsample
+from dsub.states.files import Stamp, join_smallest
 from dsub.structures.dense.correction import corrected_from, missed_by
 from dsub.structures.dense.new_levels import carried
 from dsub.structures.dense.plan import Outcome
@@ -43,14 +43,6 @@ OWN_ETA = "\0eta "
 _ROUNDED_SUMS, _ROUNDED_ESTIMATE = 1e-5, 1e-3
 
 
-class Stamp(NamedTuple):
-    """A file as it was listed. It is taken to be unchanged while all three are."""
-
-    name: str
-    size: int
-    version: str
-
-
 @dataclass(frozen=True)
 class Bundle:
     """Files whose sums are kept together. Where the state has room, that is one file."""
@@ -63,9 +55,19 @@ class Bundle:
     #: The totals of `NullSums`, at the state's `null_intercept`.
     null: Floats
 
+    @staticmethod
+    def merge(survey: Survey, first: Bundle, second: Bundle) -> Bundle:
+        return Bundle(
+            {**first.files, **second.files},
+            first.totals.merge(second.totals),
+            first.tally.merge(second.tally),
+            survey.merge(first.levels, second.levels),
+            first.null + second.null,
+        )
+
 
 @dataclass(frozen=True)
-class State:
+class DenseState:
     recipe: Recipe
     #: With its own parameters as they were in every scan so far.
     family: Family
@@ -82,10 +84,14 @@ class State:
     rounding: Sums
 
     @property
+    def files(self) -> list[Stamp]:
+        return [stamp for bundle in self.bundles for stamp in bundle.files]
+
+    @property
     def totals(self) -> Sums:
         return reduce(Sums.merge, (bundle.totals for bundle in self.bundles))
 
-    def moved(self, change: Floats, step: Floats) -> State:
+    def moved(self, change: Floats, step: Floats) -> DenseState:
         """With the sums in other coordinates, and about the point that a step in those leads to."""
         totals = self.totals
         rounding = self.rounding.merge(totals.rounding()).mapped(change)
@@ -93,7 +99,7 @@ class State:
         bundles = [replace(b, totals=b.totals.mapped(change).shifted(step)) for b in self.bundles]
         return replace(self, bundles=bundles, rounding=rounding)
 
-    def within(self, stamps: Sequence[Stamp], but: Container[Stamp] = ()) -> State:
+    def within(self, stamps: Sequence[Stamp], but: Container[Stamp] = ()) -> DenseState:
         """Without the bundles that have a file which is gone or changed, and without their rows."""
         places = {own: k for k, own in enumerate(stamps) if own.version and own not in but}
         bundles = [bundle for bundle in self.bundles if bundle.files.keys() <= places.keys()]
@@ -155,8 +161,12 @@ def most_bundles(scan: Scan) -> int:
 
 
 def joined(
-    old: State | None, scan: Scan, new: Sequence[Bundle], rows: Reservoir, stamps: Sequence[Stamp]
-) -> State:
+    old: DenseState | None,
+    scan: Scan,
+    new: Sequence[Bundle],
+    rows: Reservoir,
+    stamps: Sequence[Stamp],
+) -> DenseState:
     """The old state with a scan's bundles and rows, in the scan's coordinates.
 
     The scan has the old state's recipe, family and coefficients.
@@ -178,26 +188,19 @@ def joined(
         old = old.moved(change, nothing)
         bundles[:0], rounding = old.bundles, old.rounding
         rows = replace(old.reservoir, capacities=rows.capacities).merge(rows).thinned()
-    merge = Survey.recounting(scan.recipe).merge
     while len(bundles) > most_bundles(scan):
-        k = int(np.argmin(np.convolve([len(bundle.files) for bundle in bundles], [1, 1], "valid")))
-        a, b = bundles[k : k + 2]
-        totals, tally = a.totals.merge(b.totals), a.tally.merge(b.tally)
-        bundles[k : k + 2] = [
-            Bundle(
-                {**a.files, **b.files}, totals, tally, merge(a.levels, b.levels), a.null + b.null
-            )
-        ]
+        counts, survey = [len(bundle.files) for bundle in bundles], Survey.recounting(scan.recipe)
+        join_smallest(bundles, counts, partial(Bundle.merge, survey))
     coordinates = scoring.coefficients, geometry.centre, geometry.whitening
     intercept = scoring.null_intercept
-    return State(
+    return DenseState(
         scan.recipe, scoring.family, *coordinates, bundles, rows, stamps, intercept, rounding
     )
 
 
 def estimated(
-    state: State, scan: Scan, problem: Problem, passes: int
-) -> tuple[Outcome, State | None]:
+    state: DenseState, scan: Scan, problem: Problem, passes: int
+) -> tuple[Outcome, DenseState | None]:
     """What `joined` gives for this scan leads to an outcome, and to the state about its estimate.
 
     There is no state if the sums do not serve the terms that the table turned out to have.
@@ -240,7 +243,7 @@ def estimated(
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def has_lost_digits(state: State, outcome: Outcome) -> bool:
+def has_lost_digits(state: DenseState, outcome: Outcome) -> bool:
     """Whether rounding in the sums may show in the fit that `estimated` gave with this state.
 
     Huge values in one file set the coordinates of all the sums, and the point about which they are
