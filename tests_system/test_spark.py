@@ -349,6 +349,8 @@ def test_predictions_are_a_lazy_frame_that_keeps_sparks_types(spark, typed):
     expected = fit.predict(table, **options)[passing]
     np.testing.assert_allclose(found.select(list(expected)).to_pandas(), expected, rtol=1e-12)
     assert found["prediction"].null_count == expected.prediction.isna().sum() > 0
+    constant = dsub.fit("y ~ 1", table).compute().predict(frame).toArrow()["prediction"]
+    assert constant.to_pylist() == pytest.approx([table.to_pandas().y.mean()] * len(table))
 
 
 def test_a_fit_is_evaluated_on_a_frame(frame, rows):

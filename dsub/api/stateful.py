@@ -15,7 +15,6 @@ from dsub.core.pipeline import Begin, Plan, pipeline
 from dsub.data.files.manifest import FileTable
 from dsub.data.files.names import format_named
 from dsub.data.files.paths import without_secrets
-from dsub.data.spark.files import OnSpark
 from dsub.data.table import Part, Schema, Table
 from dsub.engine.choice import lazily
 from dsub.engine.steps import Chain, Program, followed
@@ -69,7 +68,8 @@ def fits_with_state(
 def _refit(
     name: str, models: Mapping[str, Wanted], table: Table, path: str, options: Options, finish: Any
 ) -> Delayed:
-    files = replace(_files(table), may_ask=False)
+    assert isinstance(table, FileTable)
+    files = replace(table, may_ask=False, spark=None)  # a session cannot go to its executors
     refit = Refit(models, files, path, options, finish)
     return lazily(Program(name, _Unopened(files, table.spark), refit.begin, refit.reads))
 
@@ -80,15 +80,11 @@ def _only_fit(outcomes: Mapping[str, Any], warnings: Sequence[str]) -> Fit:
     return Fit(replace(fit._record, warnings=(*warnings, *fit.warnings)), fit._subsample)
 
 
-def _files(table: Table) -> Any:
-    return table.files if isinstance(table, OnSpark) else table
-
-
 def _checked_path(path: str, table: Table) -> str:
-    shown, files = without_secrets(path), _files(table)
+    shown = without_secrets(path)
     if (local := local_path(path)) is not None:
         path = str(local.absolute())  # a worker may have another working folder
-    is_data = isinstance(files, FileTable) and any(file.path == path for file in files.files)
+    is_data = isinstance(table, FileTable) and any(file.path == path for file in table.files)
     if is_data or format_named(shown) or (local and local.is_dir()):
         raise DsubError(
             f'state "{shown}" names data or a folder, and a state would replace it. '
@@ -105,7 +101,7 @@ def _unserved(arguments: FitArguments, table: Table) -> str | None:
         isinstance(settings.family, LeastSquares),
     )
     reasons = {
-        "data that are not files": not isinstance(_files(table), FileTable),
+        "data that are not files": not isinstance(table, FileTable),
         f'method "{method.name}"': method.name != "auto",
         f'family "{settings.family.name}"': not isinstance(settings.family, Smooth),
         "absorbed factors under a link": is_absorbed and not is_plain,
@@ -149,6 +145,7 @@ class _Unopened(Table):
 
 def _signature(arguments: FitArguments, table: Table) -> dict[str, Any]:
     """All that the state's sums and rows depend on, but for the files and the functions."""
+    assert isinstance(table, FileTable)
     specification, settings, _ = arguments
     roles = ("where", "weights", "freq_weights", "trials", "offset", "exposure")
     signature = {
@@ -162,6 +159,6 @@ def _signature(arguments: FitArguments, table: Table) -> dict[str, Any]:
         },
         "columns": dict(specification.columns),
         "max_terms": specification.max_terms,
-        "csv": repr(getattr(_files(table).format, "csv", None)),
+        "csv": repr(getattr(table.format, "csv", None)),
     }
     return dict(json.loads(json.dumps(signature)))

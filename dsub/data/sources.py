@@ -5,15 +5,15 @@ from __future__ import annotations
 import os
 import sys
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
 
-from dsub.data.files.manifest import lake_table, open_files
+from dsub.data.files.manifest import FileTable, lake_table, open_files
 from dsub.data.frames import in_memory, polars_frames, queries
 from dsub.data.lakes import delta, iceberg
 from dsub.data.options import Csv
-from dsub.data.spark.files import OnSpark
 from dsub.data.table import Table
 from dsub.errors import DsubError
 
@@ -37,12 +37,14 @@ def open_table(
 
         return SparkTable(data)
     table = _opened(data, csv, storage_options)
-    if spark is not None and table.holds_rows:
+    if spark is None:
+        return table
+    if not isinstance(table, FileTable):
         raise DsubError(
             f"spark= serves files and lake tables, and not a {type(data).__name__}.\n"
             "Leave it out, or give a path or a Spark DataFrame."
         )
-    return table if spark is None else OnSpark(table, spark)
+    return replace(table, spark=spark)
 
 
 def _is_sparks(data: Any, module: str, name: str) -> bool:

@@ -225,7 +225,7 @@ class Range(NamedTuple):
     high: pa.Array
 
 
-class Comparison(NamedTuple):
+class Predicate(NamedTuple):
     """Such as `age >= 18`. It is not met where the column's value is missing."""
 
     column: str
@@ -237,10 +237,10 @@ class Junction(NamedTuple):
     """Conditions of which all must be met, or else one."""
 
     needs_all: bool
-    members: Sequence[Comparison | Junction]
+    members: Sequence[Predicate | Junction]
 
 
-Condition = Comparison | Junction
+Condition = Predicate | Junction
 
 
 class Filter(ABC):

@@ -31,8 +31,8 @@ def once(batch: Batch, key: Hashable, make: Callable[[], Value]) -> Value:
         return make()
     if key not in batch.worked_out:
         batch.worked_out[key] = make()
-    found: Value = batch.worked_out[key]
-    return found
+    value: Value = batch.worked_out[key]
+    return value
 
 
 @dataclass(frozen=True)
@@ -55,8 +55,8 @@ class Together(Pass[list[Any]]):
         return [each.start() for each in self.passes]
 
     def add(self, summary: list[Any], batch: Batch) -> list[Any]:
-        batch = shared(batch)
-        return [self._call(p.add, own, batch) for p, own in zip(self.passes, summary, strict=True)]
+        batch, pairs = shared(batch), zip(self.passes, summary, strict=True)
+        return [self._call(each.add, so_far, batch) for each, so_far in pairs]
 
     def merge(self, first: list[Any], second: list[Any]) -> list[Any]:
         pairs = zip(self.passes, first, second, strict=True)
@@ -68,10 +68,10 @@ class Together(Pass[list[Any]]):
             some = replace(self, passes=[self.passes[k] for k in places])
             if len(places) == 1 or self.extent == "glimpse":
                 widened = _Widened(part, some.request) if len(places) > 1 else part
-                found = [self._call(each.run, widened) for each in some.passes]
+                made = [self._call(each.run, widened) for each in some.passes]
             else:
-                found = Pass.run(some, part)
-            summaries.update(zip(places, found, strict=True))
+                made = Pass.run(some, part)
+            summaries.update(zip(places, made, strict=True))
         return [summaries[k] for k in range(len(self.passes))]
 
     @cached_property
@@ -141,7 +141,7 @@ def _compatible(requests: Mapping[int, Request]) -> list[list[int]]:
     sets: list[tuple[dict[str, Hashable], list[int]]] = []
     for place, request in requests.items():
         schema = request.schema
-        own: dict[str, Hashable] = {
+        asked: dict[str, Hashable] = {
             name: (
                 name in request.labels and schema.is_spelt(name),
                 name in request.exact and schema.textual and schema.kinds[name] == "time",
@@ -149,12 +149,12 @@ def _compatible(requests: Mapping[int, Request]) -> list[list[int]]:
             for name in request.columns
         }
         for ways, places in sets:
-            if all(ways.get(name, way) == way for name, way in own.items()):
-                ways.update(own)
+            if all(ways.get(name, way) == way for name, way in asked.items()):
+                ways.update(asked)
                 places.append(place)
                 break
         else:
-            sets.append((own, [place]))
+            sets.append((asked, [place]))
     return [places for _, places in sets]
 
 

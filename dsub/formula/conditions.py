@@ -19,7 +19,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dsub.arrays import Bools
-from dsub.data.table import Comparison, Condition, Filter, Junction, Range, Request, Schema
+from dsub.data.table import Condition, Filter, Junction, Predicate, Range, Request, Schema
 from dsub.errors import DsubError
 from dsub.formula.expressions.expression import Expression, column_name, parse
 from dsub.formula.model import Model, Specification
@@ -124,7 +124,7 @@ def _compared(node: ast.expr, negated: bool) -> tuple[ast.Name, type, ast.expr] 
 def _condition(model: Model, node: ast.expr, negated: bool) -> Condition:
     """One that is met wherever the expression is true, or if `negated` wherever it is false."""
     if isinstance(node, ast.Name):
-        return Comparison(model.sources[column_name(node)], "==", not negated)
+        return Predicate(model.sources[column_name(node)], "==", not negated)
     if (joined := _joined(node, negated)) and len(joined[1]) <= _MOST_CHOICES:
         needs_all, parts, negated = joined
         members = [_condition(model, part, negated) for part in parts]
@@ -133,7 +133,7 @@ def _condition(model: Model, node: ast.expr, negated: bool) -> Condition:
         column, relation, other = compared
         with suppress(ValueError):  # it is no plain value
             name, value = model.sources[column_name(column)], ast.literal_eval(other)
-            return Comparison(name, _RELATIONS[relation][0], value)
+            return Predicate(name, _RELATIONS[relation][0], value)
     return Junction(True, [])
 
 

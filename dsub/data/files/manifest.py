@@ -129,6 +129,7 @@ class FileTable(Table):
     may_ask: bool = True
     #: The only columns that it has, in their order. Empty stands for all.
     shown: tuple[str, ...] = ()
+    spark: Any = field(default=None, repr=False)
 
     holds_rows = False
 

@@ -14,7 +14,7 @@ from typing import Any
 
 from pyspark.sql import functions, types
 
-from dsub.data.table import Comparison, Condition
+from dsub.data.table import Condition, Predicate
 
 _RELATIONS = {
     "==": operator.eq,
@@ -30,7 +30,7 @@ _MARGIN = timedelta(days=2)
 
 def as_column(condition: Condition, fields: Mapping[str, tuple[str, Any]]) -> Any:
     """None if Spark cannot be asked. `fields` gives each column's name in the frame, and type."""
-    if isinstance(condition, Comparison):
+    if isinstance(condition, Predicate):
         name, datatype = fields[condition.column]
         return _compared(functions.col(name), datatype, condition.relation, condition.value)
     columns = [as_column(member, fields) for member in condition.members]
