@@ -66,9 +66,9 @@ def fit_many(
     {1: 1.0, 2: 2.0}
     """
     ways = tuple(dict.fromkeys(options_of("fit_many")["by"].checked(by) or ()))
-    arguments = {name: _checked(name, options | own, ways) for name, own in _named(models).items()}
-    plans = {name: plan_of(own) for name, own in arguments.items()}
-    plain = {name: own.settings for name, own in arguments.items() if _is_plain(own)}
+    arguments = {name: _checked(name, options | given, ways) for name, given in _named(models).items()}
+    plans = {name: plan_of(model) for name, model in arguments.items()}
+    plain = {name: model.settings for name, model in arguments.items() if _is_plain(model)}
 
     many = ManyModels(plans, plain, ways, isinstance(models, str))
     table = open_table(data, csv, storage_options, spark)
@@ -85,7 +85,7 @@ def fit_many(
         (p.specification.roles.get("where"), p.specification.functions, p.specification.columns)
         for p in plans.values()
     ]
-    if "where" in first.roles and all(own == filters[0] for own in filters):
+    if "where" in first.roles and all(other == filters[0] for other in filters):
         table = table.restricted(Where(first))
     if (schema := table.peek()) is not None:
         requests = [resolved(name, plan, schema).request() for name, plan in plans.items()]
@@ -120,16 +120,16 @@ def _checked(name: str, given: dict[str, Any], by: Sequence[str]) -> FitArgument
     try:
         if given.get("state") is not None:
             raise DsubError("one state serves all the models. Give state= beside them, not in one.")
-        found = fit_arguments(formula, given)
-        if by and found.method.name == "osumc":
+        arguments = fit_arguments(formula, given)
+        if by and arguments.method.name == "osumc":
             raise DsubError(
                 'method "osumc" does not fit within groups. Choose another, or drop by=.'
             )
     except DsubError as error:
         raise DsubError(f'model "{name}": {error}') from None
     roles = {f"by {k + 1}" if k else "by": text for k, text in enumerate(by)}
-    specification = replace(found.specification, roles={**found.specification.roles, **roles})
-    return found._replace(specification=specification)
+    specification = replace(arguments.specification, roles={**arguments.specification.roles, **roles})
+    return arguments._replace(specification=specification)
 
 
 def _is_plain(arguments: FitArguments) -> bool:

@@ -97,7 +97,7 @@ def method_options(name: str) -> set[str]:
 def configured(name: str, options: Mapping[str, Any]) -> Any:
     """The named method with some of its `method_options`, as a command or a job file gives them."""
     method: Any = method_named(name)
-    own = {field.name: options[field.name] for field in fields(method) if field.name in options}
-    if of_base := {key: value for key, value in options.items() if key not in own}:
-        own["base"] = resolve_name(_SCORED)(method.base, **of_base)
-    return replace(method, **own)
+    given = {field.name: options[field.name] for field in fields(method) if field.name in options}
+    if of_base := {key: value for key, value in options.items() if key not in given}:
+        given["base"] = resolve_name(_SCORED)(method.base, **of_base)
+    return replace(method, **given)

@@ -50,17 +50,17 @@ def fits_with_state(
 ) -> Delayed | str:
     """The lazy fits, or the warning for a set that has a model which a state does not serve."""
     path = _checked_path(path, table)
-    for own in arguments.values():
-        if (warning := _unserved(own, table)) is not None:
+    for model in arguments.values():
+        if (warning := _unserved(model, table)) is not None:
             return warning
     models = {
         name: Wanted(
             many.plans[name],
-            own.settings,
-            {**_signature(own, table), "by": list(many.by)},
+            model.settings,
+            {**_signature(model, table), "by": list(many.by)},
             many.grouped(name) if many.by else None,
         )
-        for name, own in arguments.items()
+        for name, model in arguments.items()
     }
     return _refit("fit-many", models, table, path, storage_options, many.gathered)
 

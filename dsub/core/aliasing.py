@@ -66,11 +66,11 @@ def identify(estimate: Estimate, sample: Sample, problem: Problem) -> Identified
         shares = np.abs(flat[term]) / _lengths(flat, slopes)
         shares[list(pivots.values())] = 0
         if shares.max(initial=0.0) > _INVOLVED:
-            pivots[term] = own = int(np.argmax(shares))
-            direction = flat[:, own] / flat[term, own]
+            pivots[term] = pivot = int(np.argmax(shares))
+            direction = flat[:, pivot] / flat[term, pivot]
             touched = np.flatnonzero(flat[term])
             flat[:, touched] -= np.outer(direction, flat[term, touched])
-            flat[:, own] = direction
+            flat[:, pivot] = direction
     terms, flat = list(pivots), flat[:, list(pivots.values())]
     aliased = {
         term: [int(other) for other in np.flatnonzero(column) if other != term]
@@ -115,6 +115,6 @@ def _column_sizes(design: Design, centre: Floats, live: Bools) -> Floats:
     dense, sparse = (design.dense_matrix() - centre) ** 2, design.sparse_matrix().power(2)
     sizes = np.maximum(np.abs(np.pad(centre, (0, design.sparse_width))), 1.0)
     for rows in (np.ones(len(live)), live.astype(float)):
-        found = np.sqrt(np.r_[rows @ dense, rows @ sparse] / max(rows.sum(), 1))
-        sizes = np.where(found > 0, found, sizes)
+        roots = np.sqrt(np.r_[rows @ dense, rows @ sparse] / max(rows.sum(), 1))
+        sizes = np.where(roots > 0, roots, sizes)
     return sizes

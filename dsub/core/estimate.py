@@ -174,8 +174,8 @@ def solve(origin: Origin, correction: Correction, guess: Floats | None = None) -
     moves = matrix.times(step)
     terms = origin.terms_at(tuned.family, moves)
     grams = {
-        name: matrix.gram(weights * own) + correction.grams[name]
-        for name, own in terms.grams.items()
+        name: matrix.gram(weights * values) + correction.grams[name]
+        for name, values in terms.grams.items()
     }
     penalty = sample.stiffness(basis, grams["hessian"])
     sample = replace(sample, family=tuned.family)
@@ -230,8 +230,8 @@ def _fitted(solution: Solution, rows: int) -> Fitted:
     """The table's totals at the solution: the sample's estimates of them, corrected."""
     sample, correction = solution.sample, solution.correction
     totals = {
-        name: float(sample.sampling_weights @ own) + correction.scalars[name]
-        for name, own in solution.terms.scalars.items()
+        name: float(sample.sampling_weights @ values) + correction.scalars[name]
+        for name, values in solution.terms.scalars.items()
     }
     deviance = 2 * (totals["loss"] + correction.loss(solution.step))
     if isinstance(sample.family, VarianceModel):

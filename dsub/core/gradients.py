@@ -41,8 +41,8 @@ class Gradients:
 
     def cross(self, columns: Any) -> Floats:
         """(terms, k) Σ gᵢcᵢᵀ, for (rows, k) `columns`, dense or sparse."""
-        own = [part for part in (self.matrix.dense, self.matrix.sparse) if part is not None]
+        blocks = [part for part in (self.matrix.dense, self.matrix.sparse) if part is not None]
         parts = [
-            (columns.T * slopes) @ part for slopes in np.atleast_2d(self.slopes) for part in own
+            (columns.T * slopes) @ part for slopes in np.atleast_2d(self.slopes) for part in blocks
         ]
         return np.hstack([part.toarray() if hasattr(part, "nnz") else part for part in parts]).T

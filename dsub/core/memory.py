@@ -26,7 +26,7 @@ _BYTES_PER_NUMBER = 48
 
 
 @dataclass(frozen=True)
-class _Length(Pass[float]):
+class _RowCount(Pass[float]):
     """The likely number of rows in the parts visited."""
 
     problem: Problem
@@ -57,7 +57,7 @@ def within_memory(problem: Problem, begin: Begin) -> Chain[Any]:
     settings = problem.settings
     if max(settings.n or 0, settings.pilot or 0) * _row_bytes(problem) <= MAX_BYTES:
         return begin(problem)
-    return Step(_Length(problem), partial(_checked, problem, begin))
+    return Step(_RowCount(problem), partial(_checked, problem, begin))
 
 
 def _checked(problem: Problem, begin: Begin, glimpsed_rows: float) -> Chain[Any]:

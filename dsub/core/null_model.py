@@ -50,7 +50,7 @@ class NullSums:
         y, offset, weights = _distinct(family, rows, weights, has_offset)
         eta = intercept[:, None] + offset if count > 1 else intercept[0] + offset
         parts = family.derivatives(y, eta)
-        return cls(intercept, np.concatenate([np.ravel(own @ weights) for own in parts]))
+        return cls(intercept, np.concatenate([np.ravel(part @ weights) for part in parts]))
 
     def merge(self, other: NullSums) -> NullSums:
         return replace(self, totals=self.totals + other.totals)

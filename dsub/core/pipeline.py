@@ -76,8 +76,8 @@ def started(plan: Plan, model: Model, parts: int) -> Chain[Any]:
 def _after_preview(preview: Preview, begin: Begin, parts: int, previews: Previews) -> Chain[Any]:
     # An error may be the glimpse's own: it can lack the reference level, or a label.
     with suppress(DsubError):
-        found = preview.findings(previews, parts)
-        if found is not None and not (survey := preview.survey.after(found)).needed:
+        findings = preview.findings(previews, parts)
+        if findings is not None and not (survey := preview.survey.after(findings)).needed:
             return begin(survey, parts)
     return after_surveys(preview.survey, begin, parts)
 

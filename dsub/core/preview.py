@@ -59,14 +59,14 @@ class Preview(Pass[Previews]):
         The rows that were not read are taken to be as new as each part is to the other parts
         (Good and Turing). With one part, each row stands for a part.
         """
-        found = reduce(self.survey.merge, (own for own, _ in previews))
+        findings = reduce(self.survey.merge, (seen for seen, _ in previews))
         rows = sum(size for _, size in previews) * max(1, parts / GLIMPSED_PARTS)
-        if not found.tally.used:
+        if not findings.tally.used:
             return None
-        for text, counts in found.counts.items():
-            places = Counter(level for own, _ in previews for level in own.counts.get(text, ()))
+        for text, counts in findings.counts.items():
+            places = Counter(level for seen, _ in previews for level in seen.counts.get(text, ()))
             places = places if len(previews) > 1 else counts
             lonely = sum(count for level, count in counts.items() if places[level] == 1)
-            if lonely * (rows / found.tally.read - 1) > tuning.MOST_ROWS_OF_NEW_LEVELS:
+            if lonely * (rows / findings.tally.read - 1) > tuning.MOST_ROWS_OF_NEW_LEVELS:
                 return None
-        return found
+        return findings

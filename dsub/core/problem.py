@@ -101,14 +101,14 @@ class Problem:
             counts[levels.place(level)] += count
         return counts[:-1]
 
-    def with_levels(self, found: Findings) -> Problem:
+    def with_levels(self, findings: Findings) -> Problem:
         """With the levels that a scan counted in the rows used. The response loses no label."""
         survey, factors = Survey.recounting(self.recipe), self.recipe.model.factors
         counts = {
-            text: own if text in factors else own | self.level_counts[text]
-            for text, own in found.counts.items()
+            text: counted if text in factors else counted | self.level_counts[text]
+            for text, counted in findings.counts.items()
         }
-        survey = replace(survey, counts=counts, declared=found.declared)
+        survey = replace(survey, counts=counts, declared=findings.declared)
         return Problem.of(survey, self.settings, self.parts)
 
     def without_empty_levels(self, level_counts: Mapping[str, Ints]) -> Problem:

@@ -27,21 +27,21 @@ def plain_estimate(sample: Sample, rows: int, robust: bool) -> Estimate:
     """The weighted fit of the sample alone, as yet with no subsampling covariance."""
     fit = plain_fit(sample)
     origin = Origin.of(fit.sample, fit.coefficients, robust, np.zeros(len(sample.weights), bool))
-    found = estimate(solve(origin, Correction.none(origin)), rows)
-    if found is None:
+    plain = estimate(solve(origin, Correction.none(origin)), rows)
+    if plain is None:
         raise DsubError(
             "the loss has no minimum that floating-point numbers can find.\n"
             "Look for extreme values in the response and the covariates, and transform or "
             "filter them."
         )
-    return found
+    return plain
 
 
 def conclude_sample(
     problem: Problem,
     method: str,
     sample: Sample,
-    found: Estimate,
+    fitted: Estimate,
     tally: Tally,
     drawn: Subsample,
     *,
@@ -54,8 +54,8 @@ def conclude_sample(
 
     Without the table's `null` sums, the null deviance is estimated from the sample alone.
     """
-    identified = identify(found, sample, problem)
-    if not found.converged:
+    identified = identify(fitted, sample, problem)
+    if not fitted.converged:
         failures = [
             *failures,
             "the solver did not converge: the minimum may lie at infinity, or at the edge of the "
@@ -63,7 +63,7 @@ def conclude_sample(
         ]
     warnings = [*warnings, *_aliasing(problem.names, identified)]
     if identified.diverging.any():
-        separation = _separation(problem, sample, found, identified, drawn)
+        separation = _separation(problem, sample, fitted, identified, drawn)
         if not identified.estimable.any():
             unproven = (
                 f"\nThat holds in the {len(drawn.rows):,} rows kept. If a few other rows overlap, "
@@ -74,19 +74,19 @@ def conclude_sample(
     elif not identified.estimable.any():
         raise DsubError(f"no term can be estimated: {' '.join([*failures, *warnings])}")
     answer = Answer(
-        found.family,
+        fitted.family,
         identified.coefficients,
         identified.estimable,
         identified.covariance,
-        found.robust,
+        fitted.robust,
         len(problem.names) - len(identified.aliased),
         Deviances(
-            found.deviance,
-            found.dispersion,
-            found.log_likelihood,
-            *null_deviances(replace(sample, family=found.family), found.matrix, null),
+            fitted.deviance,
+            fitted.dispersion,
+            fitted.log_likelihood,
+            *null_deviances(replace(sample, family=fitted.family), fitted.matrix, null),
         ),
-        found.bound(),
+        fitted.bound(),
         identified.subsampling_covariance,
         identified.undetermined,
     )
@@ -110,19 +110,19 @@ def _aliasing(names: list[str], identified: Identified) -> list[str]:
 
 
 def _separation(
-    problem: Problem, sample: Sample, found: Estimate, identified: Identified, drawn: Subsample
+    problem: Problem, sample: Sample, fitted: Estimate, identified: Identified, drawn: Subsample
 ) -> str:
     recipe, response = problem.recipe, sample.observations.response
     assert recipe.model.formula.response is not None
     name = recipe.model.formula.response.text
-    if found.saturated.all() and np.ptp(response) == 0:
+    if fitted.saturated.all() and np.ptp(response) == 0:
         return (
             f'the response "{name}" is {response[0]:g} in every row, so no finite estimate exists '
             "(complete separation). Check the response and the filter."
         )
     causes = []
     for text, codes in recipe.codes(drawn.rows).items():
-        by_level = pd.DataFrame({"live": ~found.saturated, "y": response}).groupby(codes)
+        by_level = pd.DataFrame({"live": ~fitted.saturated, "y": response}).groupby(codes)
         for code, level in by_level.agg(["min", "max"]).iterrows():
             if text != name and not level["live", "max"] and level["y", "min"] == level["y", "max"]:
                 events = "only events" if level["y", "max"] else "no events"

@@ -43,7 +43,7 @@ Result = TypeVar("Result")
 
 
 @dataclass
-class _Cells:
+class _ClusterSums:
     """The sums of the cells whose hashes are at most `last`."""
 
     #: Each cell's number of rows and the sum of their groups, and then its dense columns' sums.
@@ -75,21 +75,21 @@ class _Cells:
         shape = len(self.dense), self.sparse[0].shape[1]
         return scipy.sparse.csr_array((entries, (rows, columns)), shape)
 
-    def merge(self, other: _Cells) -> _Cells:
+    def merge(self, other: _ClusterSums) -> _ClusterSums:
         first, second = (cells.cut(min(self.last, other.last)) for cells in (self, other))
         dense, codes = first.dense.merged(second.dense)
-        both = _Cells(dense, list(first.sparse), first.last)
+        both = _ClusterSums(dense, list(first.sparse), first.last)
         both.sparse += [both._placed(piece, codes) for piece in second.sparse]
         return both
 
-    def cut(self, last: int) -> _Cells:
+    def cut(self, last: int) -> _ClusterSums:
         if last >= self.last:
             return self
         kept = self.dense.numbering.keys().hashes() <= last
         sparse = [self._joined()[kept].tocoo()] if self.sparse else []
-        return _Cells(self.dense.only(kept), sparse, last)
+        return _ClusterSums(self.dense.only(kept), sparse, last)
 
-    def within_budget(self, first: int) -> _Cells:
+    def within_budget(self, first: int) -> _ClusterSums:
         cells, sizes = self, [piece.nnz for piece in self.sparse]
         if sum(sizes[1:]) > sum(sizes[:1]):
             cells = replace(self, sparse=[self._joined().tocoo()])
@@ -124,7 +124,7 @@ class ScoreSums:
     #: Without clusters: the total of the rows' scores, and their root.
     gradient: Floats
     root: Floats
-    cells: dict[Ways, _Cells]
+    cells: dict[Ways, _ClusterSums]
     #: (ways, 2, absorbed levels) the highest hash of a level's clusters, and of their negatives.
     highest: Ints
     #: For each way, its clusters' names if they are text, to check their spelling.
@@ -161,7 +161,7 @@ class ScorePass(Pass[ScoreSums]):
     def start(self) -> ScoreSums:
         terms, ways = self.predictors * self.width, len(self.model.clusters)
         cells = {
-            some: _Cells(Keyed.empty(2 + self.predictors * self.dense)) for some in self._firsts
+            some: _ClusterSums(Keyed.empty(2 + self.predictors * self.dense)) for some in self._firsts
         }
         highest = np.full((ways, 2, self.absorbed_levels), -_ALL_HASHES)
         labels = [doubts.NO_TEXTS] * ways

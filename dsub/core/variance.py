@@ -15,7 +15,7 @@ from dsub.sampling.reservoir import Subsample
 
 
 def with_variance(
-    found: Estimate,
+    estimate: Estimate,
     sample: Sample,
     subsample: Subsample,
     calibrated: Floats | None = None,
@@ -27,11 +27,11 @@ def with_variance(
     With `jackknife`, each row's gradient is taken at the other rows' fit. Without that, the
     intervals from a few hundred rows come out too short.
     """
-    gradients = Gradients.of(replace(sample, family=found.family), found.coefficients, found.matrix)
+    gradients = Gradients.of(replace(sample, family=estimate.family), estimate.coefficients, estimate.matrix)
     if jackknife:
-        leverage = subsample.weights * _leverages(gradients, found.bread)
+        leverage = subsample.weights * _leverages(gradients, estimate.bread)
         gradients = replace(gradients, slopes=gradients.slopes / _left_out(leverage))
-    return found.with_noise(variance_of_total(gradients, subsample, calibrated, not jackknife))
+    return estimate.with_noise(variance_of_total(gradients, subsample, calibrated, not jackknife))
 
 
 def variance_of_total(

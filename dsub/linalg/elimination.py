@@ -22,9 +22,9 @@ _LEAST_PIVOT = 1e-9
 @dataclass(frozen=True)
 class Eliminated:
     #: The columns of the diagonal block, and the others.
-    own: slice
+    block: slice
     rest: Ints
-    #: (own,) the block, and (own, rest) the entries beside it over those.
+    #: (block,) the block, and (block, rest) the entries beside it over those.
     diagonal: Floats
     ratios: Floats
     #: (rest, rest) the inverse of the lower Cholesky factor of what the elimination leaves.
@@ -35,22 +35,22 @@ class Eliminated:
         """None unless the block is most of a large matrix, and the rest is well conditioned."""
         if len(gram) < _MANY_COLUMNS or not np.isfinite(gram).all():
             return None
-        own = _diagonal_block(gram)
-        rest, diagonal = np.delete(np.arange(len(gram)), own), np.diag(gram)[own]
+        block = _diagonal_block(gram)
+        rest, diagonal = np.delete(np.arange(len(gram)), block), np.diag(gram)[block]
         if not 0 < len(rest) <= len(diagonal) or not diagonal.min() > 0:
             return None
-        cross = gram[own][:, rest]
+        cross = gram[block][:, rest]
         ratios = cross / diagonal[:, None]
         left = gram[np.ix_(rest, rest)] - cross.T @ ratios
         factor, failed = scipy.linalg.lapack.dpotrf(left, lower=True)
         if failed or not (np.diag(factor) ** 2 >= _LEAST_PIVOT * np.diag(gram)[rest]).all():
             return None
-        return cls(own, rest, diagonal, ratios, scipy.linalg.lapack.dtrtri(factor, lower=True)[0])
+        return cls(block, rest, diagonal, ratios, scipy.linalg.lapack.dtrtri(factor, lower=True)[0])
 
     def solve(self, b: Floats) -> Floats:
-        x, own, rest = np.empty(len(b)), self.own, self.rest
-        x[rest] = self.root @ (b[rest] - b[own] @ self.ratios) @ self.root
-        x[own] = b[own] / self.diagonal - self.ratios @ x[rest]
+        x, block, rest = np.empty(len(b)), self.block, self.rest
+        x[rest] = self.root @ (b[rest] - b[block] @ self.ratios) @ self.root
+        x[block] = b[block] / self.diagonal - self.ratios @ x[rest]
         return x
 
     def inverse(self) -> Floats:
@@ -68,8 +68,8 @@ class Eliminated:
         """The inverse is `columns @ columns.T` plus a diagonal."""
         size = len(self.rest) + len(self.diagonal)
         columns, diagonal = np.empty((size, len(self.rest))), np.zeros(size)
-        columns[self.rest], columns[self.own] = self.root.T, -self.ratios @ self.root.T
-        diagonal[self.own] = 1 / self.diagonal
+        columns[self.rest], columns[self.block] = self.root.T, -self.ratios @ self.root.T
+        diagonal[self.block] = 1 / self.diagonal
         return columns, diagonal
 
 

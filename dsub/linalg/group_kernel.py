@@ -25,22 +25,22 @@ def lay_out(columns: Array, centre: Array, order: Array, z: Array) -> None:
 def whiten(z: Array, whitening: Array, squares: Array, block: Array, scratch: Array) -> None:
     """z = whitening @ z, for a lower triangle. `squares` gets the rows' squared lengths."""
     for first in range(0, len(squares), BLOCK):
-        own = squares[first : first + BLOCK]
-        _copy(z, first, scratch, 0, len(own))
-        tiles.multiply(whitening, scratch, len(own), block, True)
-        tiles.column_products(block, block, scratch[0], own)
-        _copy(block, 0, z, first, len(own))
+        lengths = squares[first : first + BLOCK]
+        _copy(z, first, scratch, 0, len(lengths))
+        tiles.multiply(whitening, scratch, len(lengths), block, True)
+        tiles.column_products(block, block, scratch[0], lengths)
+        _copy(block, 0, z, first, len(lengths))
 
 
 @compiled
 def add_products(z: Array, starts: Array, coefficients: Array, eta: Array) -> None:
     """eta += each row's product with its group's coefficients."""
     for group in range(len(starts) - 1):
-        own = eta[starts[group] : starts[group + 1]]
+        predictors = eta[starts[group] : starts[group + 1]]
         for j in range(coefficients.shape[1]):
             x, coefficient = z[j, starts[group] :], coefficients[group, j]
-            for i in range(len(own)):
-                own[i] += coefficient * x[i]
+            for i in range(len(predictors)):
+                predictors[i] += coefficient * x[i]
 
 
 @compiled

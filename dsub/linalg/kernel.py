@@ -142,15 +142,15 @@ def _draw(drawing: Any, start: int, score: Array, numbers: Array, drawn: Array, 
 @inner
 def _clear_outlying(drawn: Array, start: int, score: Array, z: Array, by_row: Array) -> bool:
     """Set the outlying rows to 0, since even a weight of 0 would let their overflow through."""
-    found = False
+    any_outlying = False
     for row in drawn:
         if not score[row - start] < OUTLYING_SCORE:
-            found = True
+            any_outlying = True
             for j in range(len(z)):
                 z[j, row - start] = 0
             for j in range(by_row.shape[1]):
                 by_row[row - start, j] = 0
-    return found
+    return any_outlying
 
 
 @inner

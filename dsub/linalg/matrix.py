@@ -89,7 +89,7 @@ class Matrix:
         from dsub.linalg.sparse_kernel import add_compressed_gram
 
         gram, sparse = np.zeros((self.width, self.width)), self.sparse
-        places = (np.asarray(own, np.int64) for own in (sparse.indptr, sparse.indices))
+        places = (np.asarray(array, np.int64) for array in (sparse.indptr, sparse.indices))
         add_compressed_gram(*places, *map(plain, (sparse.data, self.dense, weights)), gram[d:])
         gram[:d, :d], gram[:d, d:] = dense, gram[d:, :d].T
         return gram

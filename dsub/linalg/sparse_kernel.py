@@ -21,8 +21,8 @@ def add_leverage(sparse: Any, start: int, layout: Any, by_row: Array, out: Array
     for f in range(len(sparse.values)):
         x, slot = pointer(sparse.values[f] + 8 * start), sparse.slots[f, start:]
         for i in range(len(out)):
-            own = np.uint32(slot[i])
-            out[i] += x[i] * (2 * dot_rows(cross, own, by_row, i) + x[i] * square[own, own])
+            level = np.uint32(slot[i])
+            out[i] += x[i] * (2 * dot_rows(cross, level, by_row, i) + x[i] * square[level, level])
         for g in range(f):
             other_x, other = pointer(sparse.values[g] + 8 * start), sparse.slots[g, start:]
             for i in range(len(out)):
@@ -45,9 +45,9 @@ def add_gram(
     for f in range(len(sparse.values)):
         x, slot = pointer(sparse.values[f] + 8 * start), sparse.slots[f, start:]
         for i in range(len(weights)):
-            own, weight = np.uint32(slot[i]), weights[i] * x[i]
-            add_row(cross, own, by_row, i, weight)
-            square[own, own] += weight * x[i]
+            level, weight = np.uint32(slot[i]), weights[i] * x[i]
+            add_row(cross, level, by_row, i, weight)
+            square[level, level] += weight * x[i]
         for g in range(f):
             other_x, other = pointer(sparse.values[g] + 8 * start), sparse.slots[g, start:]
             for i in range(len(weights)):

@@ -57,15 +57,15 @@ class ManyModels:
         models = {name: resolved(name, plan, schema) for name, plan in self.plans.items()}
         sets, chains = self._sharing_sums(), []
         for names in sets:
-            own: list[Any]
+            started_chains: list[Any]
             if self.by:
-                own = [self.grouped(name).begin(models[name], parts) for name in names]
+                started_chains = [self.grouped(name).begin(models[name], parts) for name in names]
             else:
-                own = [
+                started_chains = [
                     attempt(started, self._plan(name, len(names) > 1), models[name], parts)
                     for name in names
                 ]
-            chain = side_by_side(own, apart=True)
+            chain = side_by_side(started_chains, apart=True)
             chains.append(followed(chain, least_squares) if len(names) > 1 else chain)
         return followed(side_by_side(chains), partial(self._gathered, sets))
 
@@ -82,15 +82,15 @@ class ManyModels:
             is_plain = settings and not (settings.robust or settings.penalty or has_more)
             shares = is_plain and settings and isinstance(settings.family, LeastSquares)
             kind = (settings, given.roles, given.functions, given.columns) if shares else name
-            if (names := next((own for other, own in sets if other == kind), None)) is None:
+            if (names := next((members for other, members in sets if other == kind), None)) is None:
                 sets.append((kind, names := []))
             names.append(name)
         return [names for _, names in sets]
 
-    def _gathered(self, sets: list[list[str]], found: list[Any]) -> Fits:
+    def _gathered(self, sets: list[list[str]], results: list[Any]) -> Fits:
         outcomes = {
-            name: own if isinstance(own, DsubError) else own[k]
-            for names, own in zip(sets, found, strict=True)
+            name: fits if isinstance(fits, DsubError) else fits[k]
+            for names, fits in zip(sets, results, strict=True)
             for k, name in enumerate(names)
         }
         return self.gathered(outcomes, self.warnings)
@@ -101,7 +101,7 @@ class ManyModels:
         warnings = dict.fromkeys(remarks)
         for name in self.plans:
             if isinstance(outcome := outcomes[name], GroupFits):
-                members += [_member(name, key, own) for key, own in outcome.outcomes.items()]
+                members += [_member(name, key, fit) for key, fit in outcome.outcomes.items()]
                 warnings |= dict.fromkeys(outcome.warnings)
             elif self.by:  # the groups themselves could not be found
                 raise DsubError(f'model "{name}": {outcome}')

@@ -47,9 +47,9 @@ def least_squares(problems: Sequence[Problem | DsubError]) -> Chain[Outcomes]:
     return followed(side_by_side([step], apart=True), partial(_unless_failed, problems))
 
 
-def _unless_failed(problems: Sequence[Problem | DsubError], found: list[Any]) -> Chain[Outcomes]:
+def _unless_failed(problems: Sequence[Problem | DsubError], results: list[Any]) -> Chain[Outcomes]:
     """An error may be one model's alone."""
-    return _each_alone(problems if isinstance(found[0], DsubError) else found[0])
+    return _each_alone(problems if isinstance(results[0], DsubError) else results[0])
 
 
 def _each_alone(left: Sequence[Problem | Fit | DsubError]) -> Chain[Outcomes]:
@@ -68,12 +68,12 @@ def _union(problems: Sequence[Problem]) -> Problem:
     model: Model = replace(models[0], formula=formula).matched(models[0].schema)
     recipe = Recipe(
         model,
-        {text: own for each in problems for text, own in each.recipe.levels.items()},
-        {key: own for each in problems for key, own in each.recipe.states.items()},
+        {text: levels for each in problems for text, levels in each.recipe.levels.items()},
+        {key: state for each in problems for key, state in each.recipe.states.items()},
     )
     if recipe.cells_per_row**2 > sum(each.recipe.cells_per_row**2 for each in problems) + 1_000:
         raise DsubError("the models have too few terms in common to gain from shared sums.")
-    counts = {text: own for each in problems for text, own in each.level_counts.items()}
+    counts = {text: count for each in problems for text, count in each.level_counts.items()}
     return replace(first, recipe=recipe, level_counts=counts)
 
 
@@ -98,7 +98,7 @@ def _after_pilot(
 def _after_scan(
     problems: Sequence[Problem | DsubError], scan: Scan, summary: ScanSummary
 ) -> list[Problem | Fit | DsubError]:
-    sums = _Sums(scan, summary)
+    sums = _SharedSums(scan, summary)
     return [
         attempt(sums.fit, problem)
         if sums.span and isinstance(problem, Problem) and _has_all_rows(problem, summary.tally)
@@ -107,7 +107,7 @@ def _after_scan(
     ]
 
 
-class _Sums:
+class _SharedSums:
     """The Gram matrix of the union's working columns and its residual, in table and subsample."""
 
     def __init__(self, scan: Scan, summary: ScanSummary) -> None:
@@ -119,8 +119,8 @@ class _Sums:
         totals = scan.totals(summary)
         gradient, hessian = totals.gradient, totals.grams["hessian"]
         table = np.block([[2 * summary.scalars["loss"], gradient], [gradient[:, None], hessian]])
-        own = scanned_rows(scan, observed.design)
-        matrix = Matrix(np.c_[residual, own.dense], own.sparse)
+        scanned = scanned_rows(scan, observed.design)
+        matrix = Matrix(np.c_[residual, scanned.dense], scanned.sparse)
         weights = self._subsample.weights[self._summed] * observed.weights
         self._missed = table - matrix.gram(weights)
         self.span = Span.of(matrix, table)
@@ -128,15 +128,15 @@ class _Sums:
     def fit(self, problem: Problem) -> Problem | Fit:
         """The problem itself if the sums do not serve it."""
         summary, subsample, summed = self._summary, self._subsample, self._summed
-        texts, found = problem.recipe.levels, summary.levels
+        texts, findings = problem.recipe.levels, summary.levels
         levels = Findings(
-            counts={text: own for text, own in found.counts.items() if text in texts},
-            declared=frozenset(each for each in found.declared if each[0] in texts),
+            counts={text: count for text, count in findings.counts.items() if text in texts},
+            declared=frozenset(each for each in findings.declared if each[0] in texts),
         )
-        own = problem.with_levels(levels)
-        columns = {name: subsample.rows.columns[name] for name in own.recipe.model.used}
+        recounted = problem.with_levels(levels)
+        columns = {name: subsample.rows.columns[name] for name in recounted.recipe.model.used}
         subsample = replace(subsample, rows=replace(subsample.rows, columns=columns))
-        sample = own.sample(subsample.rows, subsample.weights)
+        sample = recounted.sample(subsample.rows, subsample.weights)
         origin = Origin.of(sample, plain_fit(sample).coefficients, False, summed)
         rows = origin.matrix.take(np.flatnonzero(summed))
         residual = (origin.eta - sample.observations.response)[summed]
@@ -150,7 +150,7 @@ class _Sums:
         hessian = missed[1:, 1:]
         correction = Correction(missed[0, 1:], {"hessian": hessian}, scalars, hessian)
         estimate = corrected_from(origin, correction, subsample, summary.tally.used)
-        outcome = plan.Outcome.of(own, sample, subsample, summary.tally, estimate, passes=1)
+        outcome = plan.Outcome.of(recounted, sample, subsample, summary.tally, estimate, passes=1)
         if outcome.reason or (null := self._null_sums(sample)) is None:
             return problem
         fit = outcome.fit(null)

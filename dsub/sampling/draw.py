@@ -93,7 +93,7 @@ class Draw(Pass[DrawSummary]):
         )
         chosen = np.flatnonzero(numbers < summary.reservoir.limits[0] * scores)
         cells = [
-            g.add(own, block, scores) for g, own in zip(self.grids, summary.cells, strict=True)
+            g.add(cells, block, scores) for g, cells in zip(self.grids, summary.cells, strict=True)
         ]
         reservoir = summary.reservoir.offer(
             rows,

@@ -123,8 +123,8 @@ class Subsample:
 
     def where(self, keep: Bools) -> Subsample:
         repeats = None if self.repeats is None else self.repeats[keep]
-        own = self.strata[keep], self.probabilities[keep], self.weights[keep]
-        return Subsample(self.rows.where(keep), *own, repeats)
+        arrays = self.strata[keep], self.probabilities[keep], self.weights[keep]
+        return Subsample(self.rows.where(keep), *arrays, repeats)
 
 
 def joined(tables: list[pa.Table]) -> pa.Table:

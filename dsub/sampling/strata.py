@@ -67,11 +67,11 @@ class Strata:
         if wanted is not None and wanted < size:
             marks = np.rint(due[np.searchsorted(rows, np.arange(1, wanted) * rows[-1] / wanted)])
         nearest = np.unique(np.searchsorted((due[1:] + due[:-1]) / 2, marks))
-        found = np.searchsorted(np.sort(met), filled[nearest], side="right")
+        places = np.searchsorted(np.sort(met), filled[nearest], side="right")
 
         ends, due_before, found_before = [], 0.0, 0
         for end, below, met_below in zip(
-            nearest, due[nearest].tolist(), found.tolist(), strict=True
+            nearest, due[nearest].tolist(), places.tolist(), strict=True
         ):
             is_large = min(below - due_before, size - below) >= least - 0.25
             if (

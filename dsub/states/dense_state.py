@@ -37,7 +37,7 @@ from dsub.structures.dense.scan import ORDINARY, Scan
 #: The most bundles, and the most numbers in all their sums: 32 MB.
 MOST_BUNDLES, MOST_NUMBERS = 2_000, 4_000_000
 #: Beside the model's columns, the kept rows have one for each linear predictor, with this prefix.
-OWN_ETA = "\0eta "
+ETA_PREFIX = "\0eta "
 # Rounding may change the Hessian and the deviance by the first share, and a coefficient by the
 # second share of its standard error.
 _ROUNDED_SUMS, _ROUNDED_ESTIMATE = 1e-5, 1e-3
@@ -101,7 +101,7 @@ class DenseState:
 
     def within(self, stamps: Sequence[Stamp], but: Container[Stamp] = ()) -> DenseState:
         """Without the bundles that have a file which is gone or changed, and without their rows."""
-        places = {own: k for k, own in enumerate(stamps) if own.version and own not in but}
+        places = {stamp: k for k, stamp in enumerate(stamps) if stamp.version and stamp not in but}
         bundles = [bundle for bundle in self.bundles if bundle.files.keys() <= places.keys()]
         held = {stamp for bundle in bundles for stamp in bundle.files}
         cells = np.array([places[stamp] if stamp in held else -1 for stamp in self.stamps])
@@ -133,25 +133,25 @@ class DenseState:
         reservoir, sizes = self.reservoir, {s: n for b in self.bundles for s, n in b.files.items()}
         entries, rows = reservoir.entries, reservoir.rows()
         starts = np.cumsum([0, *(sizes.get(stamp, 0) for stamp in self.stamps)])
-        columns = {name: x for name, x in rows.columns.items() if not name.startswith(OWN_ETA)}
+        columns = {name: x for name, x in rows.columns.items() if not name.startswith(ETA_PREFIX)}
         rows = replace(rows, columns=columns, index=starts[entries["cell"]] + entries["row"])
         is_whole = len(entries) == self.tally.used
         probabilities = np.ones(len(entries)) if is_whole else reservoir.probabilities()
         return Subsample(rows, entries["stratum"], probabilities, 1 / probabilities)
 
-    def own_eta(self) -> Floats:
+    def scanned_eta(self) -> Floats:
         """(predictors, rows) where each kept row was expanded; NaN if at `coefficients`."""
         assert self.reservoir.table is not None
-        names = (f"{OWN_ETA}{k}" for k in range(self.family.predictors))
+        names = (f"{ETA_PREFIX}{k}" for k in range(self.family.predictors))
         return np.array([self.reservoir.table[name].to_numpy() for name in names])
 
 
 def with_eta(reservoir: Reservoir, eta: Floats) -> Reservoir:
     if (table := reservoir.table) is None:
         return reservoir
-    table = table.select([name for name in table.column_names if not name.startswith(OWN_ETA)])
+    table = table.select([name for name in table.column_names if not name.startswith(ETA_PREFIX)])
     for k, values in enumerate(eta):
-        table = table.append_column(f"{OWN_ETA}{k}", pa.array(values, pa.float64()))
+        table = table.append_column(f"{ETA_PREFIX}{k}", pa.array(values, pa.float64()))
     return replace(reservoir, table=table)
 
 
@@ -213,23 +213,23 @@ def estimated(
     if (over := carried(scan, totals, problem.recipe, expanded, subsample.rows, summed)) is None:
         return Outcome.of(problem, sample, subsample, tally, None, passes), None
 
-    (origin, change), found = over, None
-    own = state.own_eta().reshape(origin.eta.shape)
-    own = np.where(np.isnan(own) | ~summed, origin.eta, own)
+    (origin, change), result = over, None
+    scanned_eta = state.scanned_eta().reshape(origin.eta.shape)
+    scanned_eta = np.where(np.isnan(scanned_eta) | ~summed, origin.eta, scanned_eta)
     if len(subsample.rows) < tally.used:
-        origin = replace(origin, terms=_expansions(origin, own, summed))
+        origin = replace(origin, terms=_expansions(origin, scanned_eta, summed))
         correction = missed_by(origin, totals.mapped(change))
         if "scores" in totals.grams:
             rounding = state.rounding.merge(totals.rounding()).mapped(change).grams["scores"]
             correction = replace(correction, scores_rounding=rounding)
-        found = corrected_from(origin, correction, subsample, tally.observations)
-    if found is not None:
-        moves = np.sqrt(squared_length((origin.eta + found.solution.moves - own) / origin.reach))
-        found = replace(found, moves=np.where(origin.saturated, 0.0, moves))
-    outcome = Outcome.of(problem, sample, subsample, tally, found, passes)
+        result = corrected_from(origin, correction, subsample, tally.observations)
+    if result is not None:
+        moves = np.sqrt(squared_length((origin.eta + result.solution.moves - scanned_eta) / origin.reach))
+        result = replace(result, moves=np.where(origin.saturated, 0.0, moves))
+    outcome = Outcome.of(problem, sample, subsample, tally, result, passes)
 
     basis = origin.basis
-    best = outcome.found.estimate if outcome.found else plain_fit(sample)
+    best = outcome.corrected.estimate if outcome.corrected else plain_fit(sample)
     to_terms = basis.to_terms(np.eye(len(basis.free)))
     step = np.linalg.solve(to_terms, best.coefficients - origin.coefficients).astype(float)
     return outcome, replace(
@@ -238,7 +238,7 @@ def estimated(
         coefficients=best.coefficients,
         centre=basis.centre,
         whitening=basis.whitening,
-        reservoir=_rescaled(with_eta(state.reservoir, np.atleast_2d(own))),
+        reservoir=_rescaled(with_eta(state.reservoir, np.atleast_2d(scanned_eta))),
     )
 
 
@@ -249,9 +249,9 @@ def has_lost_digits(state: DenseState, outcome: Outcome) -> bool:
     Huge values in one file set the coordinates of all the sums, and the point about which they are
     written. The other files' part is then a few last digits, and stays so once that file is gone.
     """
-    if outcome.found is None:
+    if outcome.corrected is None:
         return False
-    estimate, observed = outcome.found.estimate, outcome.sample.observations
+    estimate, observed = outcome.corrected.estimate, outcome.sample.observations
     to_terms = estimate.basis.covariance_of_terms
     bread, loss = estimate.bread, 2 * abs(state.rounding.scalars["loss"])
     in_hessian = np.abs(np.diag(to_terms(bread @ state.rounding.grams["hessian"] @ bread)))
@@ -267,9 +267,9 @@ def has_lost_digits(state: DenseState, outcome: Outcome) -> bool:
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # such rows are not summed
-def _expansions(origin: Origin, own: Floats, summed: Bools) -> RowTerms:
-    """The terms that each row's quadratic about its `own` linear predictor has at the origin."""
-    terms, moves = origin.terms_at(origin.sample.family, own - origin.eta), origin.eta - own
+def _expansions(origin: Origin, scanned_eta: Floats, summed: Bools) -> RowTerms:
+    """The terms that each row's quadratic about its `scanned_eta`, the linear predictor has at the origin."""
+    terms, moves = origin.terms_at(origin.sample.family, scanned_eta - origin.eta), origin.eta - scanned_eta
     pull = applied(terms.grams["hessian"], moves)
     rise = np.atleast_2d(moves * (terms.slope + pull / 2)).sum(axis=0)
     scalars = {**terms.scalars, "loss": terms.scalars["loss"] + rise}

@@ -74,7 +74,7 @@ class ByBundle(Pass[Bundled]):
         files: dict[int, dict[Stamp, int]] = {}
         for file, bundle in self.bundles.items():
             files.setdefault(bundle, {})[stamps[file]] = summary.rows[file]
-        return [(own, summary.summaries.get(k) or self.scan.start()) for k, own in files.items()]
+        return [(rows, summary.summaries.get(k) or self.scan.start()) for k, rows in files.items()]
 
 
 def join_smallest(

@@ -34,7 +34,7 @@ from dsub.states.fingerprint import fingerprint
 from dsub.states.state_file import StoredModel
 from dsub.states.update import Afresh, Saved, Update, Updated, transforms
 from dsub.structures.grouped.by_group import ByGroup, GroupFits, group_fits
-from dsub.structures.grouped.groups import Census, Counts, Groups, Key, within
+from dsub.structures.grouped.groups import Census, GroupCounts, Groups, Key, within
 
 Outcome = Fit | GroupFits | DsubError
 
@@ -58,7 +58,7 @@ class _Progress:
     #: Empty if no state is to be kept.
     signature: Mapping[str, Any]
     #: The rows of each group in each file.
-    census: Mapping[Stamp, Counts] = field(default_factory=dict)
+    census: Mapping[Stamp, GroupCounts] = field(default_factory=dict)
     fits: Mapping[Key, Saved | Afresh | Updated | DsubError] = field(default_factory=dict)
     #: Set while the whole model is left to the second round.
     afresh: Afresh | None = None
@@ -247,13 +247,13 @@ class Refit:
         for number, key in enumerate(groups.keys()):
             fit = progress.fits.get(key, progress.afresh)
             held = set(fit.state.files) if isinstance(fit, Saved) else set()
-            own = (
+            numbers = (
                 files[number]
                 | set(scan.bundles)
                 | {k for k, s in enumerate(self._stamps) if s in held}
             )
-            chain = attempt(_resumed, replace(update, files=sorted(own)), fit, new)
-            chains.append(within(groups, number, chain, frozenset(own)))
+            chain = attempt(_resumed, replace(update, files=sorted(numbers)), fit, new)
+            chains.append(within(groups, number, chain, frozenset(numbers)))
         then = partial(_advanced, progress, partial(group_fits, groups, counts), groups.keys())
         return followed(side_by_side(chains, apart=True), then)
 
@@ -325,7 +325,7 @@ def _without_state(fits: GroupFits) -> _Progress:
 
 
 def _files_by_group(
-    groups: Groups, stamps: Sequence[Stamp], census: Mapping[Stamp, Counts]
+    groups: Groups, stamps: Sequence[Stamp], census: Mapping[Stamp, GroupCounts]
 ) -> list[set[int]]:
     files: list[set[int]] = [set() for _ in range(len(groups))]
     for file, stamp in enumerate(stamps):

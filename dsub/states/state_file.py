@@ -33,7 +33,7 @@ from dsub.sampling.reservoir import Reservoir
 from dsub.states.dense_state import Bundle, DenseState
 from dsub.states.files import Stamp
 from dsub.states.update import Saved
-from dsub.structures.grouped.groups import Counts, Key
+from dsub.structures.grouped.groups import GroupCounts, Key
 
 FORMAT = "dsub-state"
 VERSION = 2
@@ -46,7 +46,7 @@ Members = dict[str, Any]
 
 class StoredModel(NamedTuple):
     #: With `by`, the rows of each group in each file.
-    census: Mapping[Stamp, Counts]
+    census: Mapping[Stamp, GroupCounts]
     #: By group, what `encode` gave.
     fits: Mapping[Key, bytes]
 
@@ -76,7 +76,7 @@ def opened(content: bytes, path: str, names: Sequence[str]) -> dict[str, StoredM
         return {
             name: StoredModel(
                 {
-                    Stamp(*stamp): Counts(
+                    Stamp(*stamp): GroupCounts(
                         restored_tally(tally), Counter({tuple(k): n for k, n in rows})
                     )
                     for stamp, tally, rows in model["census"]
@@ -180,9 +180,9 @@ def _dense_members(state: DenseState) -> tuple[dict[str, Any], Members]:
         "coefficients": state.coefficients,
         "centre": state.centre,
         "whitening": state.whitening,
-        "gradients": [own.gradient for own in totals],
-        "grams": [[own.grams[name] for name in totals[0].grams] for own in totals],
-        "scalars": [[own.scalars[name] for name in totals[0].scalars] for own in totals],
+        "gradients": [sums.gradient for sums in totals],
+        "grams": [[sums.grams[name] for name in totals[0].grams] for sums in totals],
+        "scalars": [[sums.scalars[name] for name in totals[0].scalars] for sums in totals],
         "null": [bundle.null for bundle in state.bundles],
         "null_intercept": () if state.null_intercept is None else state.null_intercept,
         "rounding_gradient": np.r_[state.rounding.scalars["loss"], state.rounding.gradient],

@@ -29,12 +29,12 @@ from dsub.families.kinds import Stepped, expected_curvature, extras
 from dsub.results.fit import Fit
 from dsub.structures.absorbed import limits, separation
 from dsub.structures.absorbed.connected import Forests, Joining
-from dsub.structures.absorbed.counting import LevelCount
+from dsub.structures.absorbed.counting import LevelLimit
 from dsub.structures.absorbed.dropping import Dropped, dropped
 from dsub.structures.absorbed.finishing import Ending, ending_of, score_pass
 from dsub.structures.absorbed.newton import Newton, bent
 from dsub.structures.absorbed.summing import LevelScan, LevelSums, LevelTable, labels_in
-from dsub.structures.absorbed.working import KEPT, Linear, Point, is_canonical
+from dsub.structures.absorbed.working import KEPT, Parameters, Point, is_canonical
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def after_count(problem: Problem, begin: Callable[[], Chain[Result]]) -> Chain[R
     """`begin()`, once the levels are known to be within their limit, if there are many terms."""
     if len(problem.names) < limits.MANY_TERMS:
         return begin()
-    return Step(LevelCount(problem.recipe), partial(_then, begin))
+    return Step(LevelLimit(problem.recipe), partial(_then, begin))
 
 
 def _then(begin: Callable[[], Chain[Result]], _: object) -> Chain[Result]:
@@ -168,7 +168,7 @@ class Absorbed(Structure[Fit]):
         point = Point(
             numberings=[keyed.numbering for keyed in sums.levels],
             fates=np.full(len(effects), KEPT, np.int32),
-            estimate=Linear(np.zeros(terms), effects[:, terms].copy()),
+            estimate=Parameters(np.zeros(terms), effects[:, terms].copy()),
             term_effects=effects[:, :terms].copy(),
             centre=float(sums.centre[terms]),
             spread=float(spreads[terms]),
@@ -183,7 +183,7 @@ class Absorbed(Structure[Fit]):
         assert self.point is not None
         whole = self.point.step
         assert whole is not None
-        step = Linear(share * whole.coefficients, share * whole.effects)
+        step = Parameters(share * whole.coefficients, share * whole.effects)
         point = replace(self.point, estimate=self.point.estimate.plus(whole, share - 1), step=step)
         return replace(
             self, problem=self.problem.with_family(self.earlier or self._family), point=point

@@ -59,9 +59,9 @@ class Joining(Pass[Forests]):
         return _unjoined(self.point.spans)
 
     def add(self, summary: Forests, batch: Batch) -> Forests:
-        for found in working(batch, self.recipe, self.family, self.point):
+        for work in working(batch, self.recipe, self.family, self.point):
             for (first, second), parents in summary.items():
-                pairs = Pairs.of_rows(found.places[first], found.places[second], None)
+                pairs = Pairs.of_rows(work.places[first], work.places[second], None)
                 _join(parents, pairs, self.point.fates == KEPT)
         return summary
 
@@ -109,9 +109,9 @@ class Sets:
         waiting, rank = list(factors), 0
         shared = dict.fromkeys(waiting, 0)
         while waiting:
-            waiting.remove(own := max(waiting, key=shared.__getitem__))
-            rank += self.levels(own) - shared[own]
-            shared |= {other: max(shared[other], self.count(own, other)) for other in waiting}
+            waiting.remove(factor := max(waiting, key=shared.__getitem__))
+            rank += self.levels(factor) - shared[factor]
+            shared |= {other: max(shared[other], self.count(factor, other)) for other in waiting}
         return rank
 
 

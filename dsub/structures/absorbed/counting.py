@@ -24,7 +24,7 @@ def require_room(recipe: Recipe, levels: int) -> None:
 
 
 @dataclass(frozen=True)
-class LevelCount(Pass[list[Numbering]]):
+class LevelLimit(Pass[list[Numbering]]):
     """It reads the absorbed factors alone, and raises as soon as they have too many levels."""
 
     recipe: Recipe

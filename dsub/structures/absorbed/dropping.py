@@ -47,9 +47,9 @@ def _drop_once(table: LevelTable, fates: Ints, passes: int, turn: int) -> bool:
     kept, counts = fates == KEPT, table.counts.copy()
     if not kept.all():
         for channel in range(counts.shape[1]):
-            for own, _, left in _carried(table, kept.astype(float), channel):
+            for factor, _, left in _carried(table, kept.astype(float), channel):
                 np.minimum(
-                    counts[table.spans[own], channel], left, out=counts[table.spans[own], channel]
+                    counts[table.spans[factor], channel], left, out=counts[table.spans[factor], channel]
                 )
     fates[kept & (counts.min(axis=1) == 0)] = fate("constant", passes, turn)
     fates[kept & (counts[:, 0] <= 1)] = fate("singletons", passes, turn)
@@ -61,23 +61,23 @@ def _carried(
 ) -> Iterator[tuple[int, int, Floats]]:
     """For each factor and each other: by level, the sum of the other's values over its rows."""
     for (first, second), pairs in (table.pair_counts or {}).items():
-        for own, other in ((first, second), (second, first)):
-            sums = np.zeros((len(values[table.spans[own]]), 1))
-            pairs.carry(values[table.spans[other]].reshape(-1, 1), own == first, sums, channel)
-            yield own, other, sums[:, 0]
+        for factor, other in ((first, second), (second, first)):
+            sums = np.zeros((len(values[table.spans[factor]]), 1))
+            pairs.carry(values[table.spans[other]].reshape(-1, 1), factor == first, sums, channel)
+            yield factor, other, sums[:, 0]
 
 
 def _without_singletons(table: LevelTable) -> tuple[Bools, Floats]:
     """Each level keeps the sum of its rows' places in each factor. Of one row, that names it."""
     counts = table.counts[:, 0].astype(np.int64)
     places, partners = np.arange(len(counts)), np.empty((len(counts), len(table.spans)), np.int64)
-    for own, span in enumerate(table.spans):
-        partners[span, own] = counts[span] * places[span]
-        partners[span, :own] = partners[span, own + 1 :] = 0
+    for factor, span in enumerate(table.spans):
+        partners[span, factor] = counts[span] * places[span]
+        partners[span, :factor] = partners[span, factor + 1 :] = 0
     # The places go in two halves, so that their sums stay exact in floats.
     for shift, half in ((0, places & 0xFFFF), (16, places >> 16)):
-        for own, other, sums in _carried(table, half.astype(float)):
-            partners[table.spans[own], other] += sums.astype(np.int64) << shift
+        for factor, other, sums in _carried(table, half.astype(float)):
+            partners[table.spans[factor], other] += sums.astype(np.int64) << shift
     singletons = _peel(counts, partners, np.column_stack([table.weights, table.columns[:, -1]]))
     return counts == 0, singletons
 
@@ -85,7 +85,7 @@ def _without_singletons(table: LevelTable) -> tuple[Bools, Floats]:
 @compiled
 def _peel(counts: Array, partners: Array, sums: Array) -> Array:
     """Take out each row that is alone in a level, until none is. Returns those rows' sums."""
-    waiting, found = np.empty(len(counts), np.int64), np.empty_like(sums)
+    waiting, taken = np.empty(len(counts), np.int64), np.empty_like(sums)
     row, top, peeled = np.empty(partners.shape[1], np.int64), 0, 0
     for level in range(len(counts)):
         if counts[level] == 1:
@@ -96,14 +96,14 @@ def _peel(counts: Array, partners: Array, sums: Array) -> Array:
             continue
         for k in range(len(row)):
             row[k] = partners[level, k]
-        found[peeled, 0], found[peeled, 1] = sums[level, 0], sums[level, 1]
+        taken[peeled, 0], taken[peeled, 1] = sums[level, 0], sums[level, 1]
         for other in row:
             counts[other] -= 1
-            sums[other, 0] -= found[peeled, 0]
-            sums[other, 1] -= found[peeled, 1]
+            sums[other, 0] -= taken[peeled, 0]
+            sums[other, 1] -= taken[peeled, 1]
             for k in range(len(row)):
                 partners[other, k] -= row[k]
             if counts[other] == 1:
                 waiting[top], top = other, top + 1
         peeled += 1
-    return found[:peeled]
+    return taken[:peeled]

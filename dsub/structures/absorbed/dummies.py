@@ -87,22 +87,22 @@ class Reduced:
 
     def solve(self, sums: Floats, squares: Floats) -> FittedEffects:
         """`squares` are the columns' sums of squares, against which a residual is judged."""
-        own = sums[self.spans[self.largest]]
-        residual = sums[self.rest] - self._from_largest(np.multiply(own, self._inverse, order="C"))
-        found, goals = np.zeros_like(residual), limits.SOLVED * squares
+        largest_sums = sums[self.spans[self.largest]]
+        residual = sums[self.rest] - self._from_largest(np.multiply(largest_sums, self._inverse, order="C"))
+        others, goals = np.zeros_like(residual), limits.SOLVED * squares
         inverse = reciprocal(self._diagonal)
-        converged = self._iterate(found, residual, goals, lambda r: r * inverse, limits.SLOWEST)
+        converged = self._iterate(others, residual, goals, lambda r: r * inverse, limits.SLOWEST)
         if not converged:
-            converged = self._iterate(found, residual, goals, self._factored())
+            converged = self._iterate(others, residual, goals, self._factored())
         effects = np.empty(sums.shape)
-        effects[self.rest] = found
-        effects[self.spans[self.largest]] = (own - self._to_largest(found)) * self._inverse
+        effects[self.rest] = others
+        effects[self.spans[self.largest]] = (largest_sums - self._to_largest(others)) * self._inverse
         # With the second term, the error is of the second order in the residual.
-        return FittedEffects(effects, sums.T @ effects + found.T @ residual, converged)
+        return FittedEffects(effects, sums.T @ effects + others.T @ residual, converged)
 
     def _iterate(
         self,
-        found: Floats,
+        effects: Floats,
         residual: Floats,
         goals: Floats,
         preconditioned: Callable[[Floats], Floats],
@@ -121,7 +121,7 @@ class Reduced:
                 return False
             product = self.times(direction)
             lengths = is_open * sizes * reciprocal(np.einsum("ij,ij->j", direction, product))
-            found += lengths * direction
+            effects += lengths * direction
             residual -= lengths * product
             steepest, before = preconditioned(residual), sizes
             sizes = np.einsum("ij,ij->j", residual, steepest)
@@ -177,8 +177,8 @@ class Reduced:
         scales = np.sqrt(reciprocal(self._diagonal))
         scaled = dense * scales * scales.T
         # LAPACK takes the first pivot whatever its size.
-        own = dpstrf(scaled, tol=1e-10)[2] if np.diag(scaled).max() > 1e-10 else 0
-        return int(own + np.count_nonzero(self._inverse))
+        rank = dpstrf(scaled, tol=1e-10)[2] if np.diag(scaled).max() > 1e-10 else 0
+        return int(rank + np.count_nonzero(self._inverse))
 
 
 def _factored_laplacian(matrix: Any, eliminated: Any) -> tuple[Any, Any]:

@@ -38,7 +38,7 @@ from dsub.structures.absorbed.connected import Forests, Sets, forests_of
 from dsub.structures.absorbed.dropping import Dropped
 from dsub.structures.absorbed.dummies import Reduced
 from dsub.structures.absorbed.newton import Newton
-from dsub.structures.absorbed.working import KEPT, Linear, Point, working
+from dsub.structures.absorbed.working import KEPT, Parameters, Point, working
 
 
 def score_pass(problem: Problem, point: Point) -> ScorePass:
@@ -48,11 +48,11 @@ def score_pass(problem: Problem, point: Point) -> ScorePass:
 
 
 def _scores(recipe: Recipe, family: Family, point: Point, batch: Batch) -> Iterator[RowScores]:
-    for found in working(batch, recipe, family, point):
-        slopes, repeats = found.observed.weights * found.derivatives.slope, found.observed.repeats
-        matrix = Matrix(found.columns[: len(recipe.names)].T, None)
+    for work in working(batch, recipe, family, point):
+        slopes, repeats = work.observed.weights * work.derivatives.slope, work.observed.repeats
+        matrix = Matrix(work.columns[: len(recipe.names)].T, None)
         factors = slopes if repeats is None else slopes / np.sqrt(repeats)
-        yield RowScores(found.rows, matrix, slopes, factors, places=found.places)
+        yield RowScores(work.rows, matrix, slopes, factors, places=work.places)
 
 
 @dataclass(frozen=True)
@@ -142,8 +142,8 @@ def ending_of(
     shares = _rsquared(newton, point, gone, deviance) if is_linear else (np.nan, np.nan)
 
     orders = [
-        _sorted_levels(own, kept[span]) + span.start
-        for own, span in zip(labels, table.spans, strict=True)
+        _sorted_levels(names, kept[span]) + span.start
+        for names, span in zip(labels, table.spans, strict=True)
     ]
     changes = _undetermined(newton, sets)
     normalised = _normalised(point.estimate.effects, sets, orders)
@@ -224,14 +224,14 @@ def _normalised(effects: Floats, sets: Sets, orders: Sequence[Ints]) -> Floats:
     effects = effects.copy()
     for factor, order in enumerate(orders[1:], 1):
         roots, shifts = sets.roots[0, factor], np.zeros(len(effects))
-        found, firsts = np.unique(roots[order], return_index=True)
-        shifts[found] = effects[order[firsts]]
+        met, firsts = np.unique(roots[order], return_index=True)
+        shifts[met] = effects[order[firsts]]
         effects[order] -= shifts[roots[order]]
         effects[orders[0]] += shifts[roots[orders[0]]]
     return effects
 
 
-def _undetermined(newton: Newton, sets: Sets) -> list[Linear]:
+def _undetermined(newton: Newton, sets: Sets) -> list[Parameters]:
     """A random mixture of the changes that move no row, if some new row could be moved by one."""
     random, spans = np.random.default_rng(0), newton.table.spans
     parted = [two for two in sets.roots if sets.count(*two) > 1]

@@ -20,7 +20,7 @@ from dsub.linalg.matrix import GRAM_TOLERANCE, independent_columns, inverse, nul
 from dsub.structures.absorbed import limits
 from dsub.structures.absorbed.dummies import FittedEffects, reciprocal, solution_of
 from dsub.structures.absorbed.summing import LevelTable
-from dsub.structures.absorbed.working import Linear, Point, is_canonical
+from dsub.structures.absorbed.working import Parameters, Point, is_canonical
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class Newton:
         news = self.solution.effects[:, : self.terms]
         return self.point.term_effects @ coefficients + news @ coefficients
 
-    def step(self, column: int | None = None) -> Linear:
+    def step(self, column: int | None = None) -> Parameters:
         """The fit of the terms and the effects to a column: by default, the working response.
 
         Another column's fit leaves out the terms if they are penalised, since they cannot run away.
@@ -94,7 +94,7 @@ class Newton:
         if column is not None:
             slopes = self.bread @ self.within[: self.terms, column] * is_free
         effects = self.solution.effects[:, self.terms if column is None else column]
-        return Linear(slopes, effects - self._of_terms(slopes))
+        return Parameters(slopes, effects - self._of_terms(slopes))
 
     def flat(self) -> Floats:
         """(terms, terms not estimable) the combinations of the terms that the effects explain."""
@@ -107,12 +107,12 @@ class Newton:
         is_rounding = shares <= 1e-14 * self.squares[: self.terms][~self.estimable]
         return np.where(is_rounding & self.estimable[:, None], 0.0, flat)
 
-    def flat_change(self, sizes: Floats) -> Linear:
+    def flat_change(self, sizes: Floats) -> Parameters:
         """The change that adds `sizes` to the terms that are not estimable, and moves no row."""
         coefficients = self.flat() @ sizes
-        return Linear(coefficients, -self._of_terms(coefficients))
+        return Parameters(coefficients, -self._of_terms(coefficients))
 
-    def after(self, step: Linear) -> Point:
+    def after(self, step: Parameters) -> Point:
         """The point after a step, with the terms that are not estimable at 0."""
         estimate = self.point.estimate.plus(step)
         if (lost := estimate.coefficients[~self.estimable]).any():
@@ -219,7 +219,7 @@ class Newton:
         return bool(np.any(self._judged(left) < limits.FEW_DIGITS * self._judged(squares)))
 
 
-def bent(step: Linear, table: LevelTable, family: Family) -> Linear:
+def bent(step: Parameters, table: LevelTable, family: Family) -> Parameters:
     """The step, with each level's mean move as its mean response asks for on the link's scale.
 
     Newton's method multiplies a Poisson mean that should grow by r with exp(r - 1). This makes it
@@ -236,10 +236,10 @@ def bent(step: Linear, table: LevelTable, family: Family) -> Linear:
     sums, change = missing[:, None], np.zeros((len(missing), 1))
     # Each factor in turn, from the largest, makes up what those before it have not.
     order = sorted(range(len(table.spans)), key=lambda k: -len(missing[table.spans[k]]))
-    for own in order[: 1 if table.pair_weights is None else None]:
-        span = table.spans[own]
+    for factor in order[: 1 if table.pair_weights is None else None]:
+        span = table.spans[factor]
         change[span] = sums[span] * reciprocal(table.weights[span, None])
         for (first, second), pairs in (table.pair_weights or {}).items():
-            if own in (first, second):
-                pairs.carry(-change[span], own != first, sums[table.spans[first + second - own]])
-    return Linear(step.coefficients, step.effects + change[:, 0])
+            if factor in (first, second):
+                pairs.carry(-change[span], factor != first, sums[table.spans[first + second - factor]])
+    return Parameters(step.coefficients, step.effects + change[:, 0])

@@ -21,7 +21,7 @@ from dsub.families.binomial import Binary
 from dsub.structures.absorbed import limits
 from dsub.structures.absorbed.newton import Newton
 from dsub.structures.absorbed.summing import LevelTable
-from dsub.structures.absorbed.working import Linear, Point, Separating, fate
+from dsub.structures.absorbed.working import Parameters, Point, Separating, fate
 
 
 def runaway_move(family: Family) -> float:
@@ -50,7 +50,7 @@ def on_trial(newton: Newton, point: Point, passes: int, trials: int) -> Point:
         # Most often the terms do it alone, being 0 in all other rows. That needs no fitting, and
         # has no error, so the change is made long enough for its least move to count.
         coefficients = running * newton.step().coefficients / limits.NO_MOVE
-        change = Linear(coefficients, np.zeros_like(point.estimate.effects))
+        change = Parameters(coefficients, np.zeros_like(point.estimate.effects))
         suspect = Separating(change, limits.NO_MOVE, fate("separated", passes + 1))
         return replace(point, separating=(*point.separating, suspect), trial="checking")
 

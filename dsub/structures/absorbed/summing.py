@@ -121,51 +121,51 @@ class LevelScan(Pass[LevelSums]):
         return LevelSums(levels, pairs, np.zeros(width), np.zeros((width, width)))
 
     def add(self, summary: LevelSums, batch: Batch) -> LevelSums:
-        for found in working(batch, self.recipe, self.family, self.point):
-            if len(found.rows):
+        for work in working(batch, self.recipe, self.family, self.point):
+            if len(work.rows):
                 with np.errstate(all="ignore"):  # a step that overflows is halved
-                    self._add(summary, found)
-            summary.tally = summary.tally.merge(found.tally)
+                    self._add(summary, work)
+            summary.tally = summary.tally.merge(work.tally)
         return summary
 
-    def _add(self, summary: LevelSums, found: Working) -> None:
-        columns = found.columns
+    def _add(self, summary: LevelSums, work: Working) -> None:
+        columns = work.columns
         if self.point is None:
             if not summary.tally.used:
-                summary.centre = columns @ (found.weights / found.weights.sum())
-                summary.warnings = tuple(seldom_meant(self.recipe, found.rows, Tally()))
+                summary.centre = columns @ (work.weights / work.weights.sum())
+                summary.warnings = tuple(seldom_meant(self.recipe, work.rows, Tally()))
             columns = columns - summary.centre[:, None]
-        summary.gram += gram_of(found, columns, self.recipe, self._is_weighted)
-        summary.scalars = added(summary.scalars, self._scalars(found))
+        summary.gram += gram_of(work, columns, self.recipe, self._is_weighted)
+        summary.scalars = added(summary.scalars, self._scalars(work))
         if not isinstance(self.family, LeastSquares) or self.point:
-            summary.extremes = np.maximum(summary.extremes, self._extremes(found, columns))
+            summary.extremes = np.maximum(summary.extremes, self._extremes(work, columns))
 
-        heads, codes = self._heads(found), []
+        heads, codes = self._heads(work), []
         for k, totals in enumerate(summary.levels):
-            labels = found.labels[k] if self.point is None else ()
-            codes.append(totals.add(found.keys[k], heads, columns, found.weights, labels))
+            labels = work.labels[k] if self.point is None else ()
+            codes.append(totals.add(work.keys[k], heads, columns, work.weights, labels))
         for (kind, first, second), pieces in (summary.pairs or {}).items():
             counts = heads[: 1 if isinstance(self.family, LeastSquares) else 3].T
-            values = counts.astype(np.uint8, "C") if kind == "counts" else found.weights[:, None]
+            values = counts.astype(np.uint8, "C") if kind == "counts" else work.weights[:, None]
             pieces.append(Pairs.of_rows(codes[first], codes[second], values))
         self._bound(summary)
 
-    def _heads(self, found: Working) -> Floats:
-        y, given, repeats = found.observed.response, found.observed.weights, found.observed.repeats
+    def _heads(self, work: Working) -> Floats:
+        y, given, repeats = work.observed.response, work.observed.weights, work.observed.repeats
         # A row that is repeated is no singleton, and to tell that, a count of 2 will do.
         heads: list[Any] = [np.ones(len(y)) if repeats is None else np.minimum(repeats, 2)]
         if not isinstance(self.family, LeastSquares):
-            side, mean, weights = outwards(self.family, y), self.family.mean(found.eta), given
+            side, mean, weights = outwards(self.family, y), self.family.mean(work.eta), given
             if not (is_canonical(self.family) or isinstance(self.family, Binary)):
-                weights = given * as_glm(self.family).fisher(found.eta) / mean
+                weights = given * as_glm(self.family).fisher(work.eta) / mean
             heads += [side >= 0, side <= 0, given, weights * y, weights * mean]
-        return np.array([*heads, found.weights])
+        return np.array([*heads, work.weights])
 
-    def _scalars(self, found: Working) -> dict[str, float]:
-        family, observed, derivatives = self.family, found.observed, found.derivatives
+    def _scalars(self, work: Working) -> dict[str, float]:
+        family, observed, derivatives = self.family, work.observed, work.derivatives
         y, given, repeats = observed.response, observed.weights, observed.repeats
         once = given if repeats is None else given / repeats
-        terms = as_glm(family).statistics(y, found.eta, derivatives, once)
+        terms = as_glm(family).statistics(y, work.eta, derivatives, once)
         scalars = {n: float(x.sum() if repeats is None else repeats @ x) for n, x in terms.items()}
         if not self.point:
             return scalars
@@ -175,14 +175,14 @@ class LevelScan(Pass[LevelSums]):
             centred = y - observed.offset - self.point.centre
             scalars |= {"sum": float(given @ centred), "squares": float(given @ centred**2)}
         if isinstance(family, Stepped) and extras(family):
-            scalars["equation slope"] = float(given @ family.equation_slope(y, found.eta))
+            scalars["equation slope"] = float(given @ family.equation_slope(y, work.eta))
         return scalars
 
-    def _extremes(self, found: Working, columns: Floats) -> Floats:
+    def _extremes(self, work: Working, columns: Floats) -> Floats:
         terms, moves = columns[: len(self.recipe.names)], [0.0, 0.0]
-        if found.moves is not None:
-            is_outward = found.moves * outwards(self.family, found.observed.response) > 0
-            moves = [np.abs(found.moves * rows).max() for rows in (is_outward, ~is_outward)]
+        if work.moves is not None:
+            is_outward = work.moves * outwards(self.family, work.observed.response) > 0
+            moves = [np.abs(work.moves * rows).max() for rows in (is_outward, ~is_outward)]
         return np.r_[np.maximum(terms.max(axis=1), -terms.min(axis=1)), moves]  # type: ignore[no-any-return]
 
     def merge(self, first: LevelSums, second: LevelSums) -> LevelSums:
@@ -192,7 +192,7 @@ class LevelScan(Pass[LevelSums]):
         # The second's columns move to the first's centre.
         shift = second.centre - first.centre
         merged = [a.merged(b, shift) for a, b in zip(first.levels, second.levels, strict=True)]
-        levels, codes = [totals for totals, _ in merged], [own for _, own in merged]
+        levels, codes = [totals for totals, _ in merged], [renumbered for _, renumbered in merged]
         total = min(second.levels, key=len).values.sum(axis=0)
         crossed = np.outer(shift, total[self.heads :] + total[self.heads - 1] * shift / 2)
         gram = first.gram + second.gram + (crossed + crossed.T if shift.any() else 0)
@@ -200,10 +200,10 @@ class LevelScan(Pass[LevelSums]):
         if first.pairs is not None and second.pairs is not None:
             pairs = {
                 (kind, a, b): [
-                    *own,
+                    *pieces,
                     *(p.renumbered(codes[a], codes[b]) for p in second.pairs[kind, a, b]),
                 ]
-                for (kind, a, b), own in first.pairs.items()
+                for (kind, a, b), pieces in first.pairs.items()
             }
         scalars = added(first.scalars, second.scalars)
         extremes = np.maximum(first.extremes, second.extremes)
@@ -234,8 +234,8 @@ class LevelScan(Pass[LevelSums]):
             known = zip(self.point.numberings, sums.levels, strict=True)
             codes = [numbering.find(totals.numbering.keys()) for numbering, totals in known]
         values = np.zeros((spans[-1].stop, self.heads + len(sums.gram)))
-        for span, own, totals in zip(spans, codes, sums.levels, strict=True):
-            values[span][own] = totals.values
+        for span, places, totals in zip(spans, codes, sums.levels, strict=True):
+            values[span][places] = totals.values
         sizes = [span.stop - span.start for span in spans]
         tables: dict[str, Any] = {self._kind(kind): {} for kind in self.kinds}
         for (kind, a, b), pieces in (sums.pairs or {}).items():

@@ -51,26 +51,26 @@ def spans_of(sizes: Sequence[int]) -> list[slice]:
 
 
 @dataclass(frozen=True)
-class Linear:
+class Parameters:
     """Coefficients (terms,) and effects (levels,): a linear predictor, or a change to one."""
 
     coefficients: Floats
     effects: Floats
 
-    def plus(self, other: Linear, times: float = 1.0) -> Linear:
-        return Linear(
+    def plus(self, other: Parameters, times: float = 1.0) -> Parameters:
+        return Parameters(
             self.coefficients + times * other.coefficients, self.effects + times * other.effects
         )
 
     def at(self, x: Floats, places: Sequence[Ints]) -> Floats:
-        return self.coefficients @ x + sum(self.effects.take(own) for own in places)
+        return self.coefficients @ x + sum(self.effects.take(levels) for levels in places)
 
 
 @dataclass(frozen=True)
 class Separating:
     """The rows that this change moves towards their limit by more than `least` are separated."""
 
-    change: Linear
+    change: Parameters
     least: float
     fate: int
 
@@ -82,14 +82,14 @@ class Point:
     numberings: Sequence[Numbering]
     #: (levels,) see `KEPT`.
     fates: Ints
-    estimate: Linear
+    estimate: Parameters
     #: (levels, terms) the effects that best fit each term. A pass takes them out of the terms.
     term_effects: Floats
     #: Of the first pass's working response: about its mean, and its mean square about that.
     centre: float
     spread: float
     #: The step that led here, if it may have to be halved.
-    step: Linear | None = None
+    step: Parameters | None = None
     separating: tuple[Separating, ...] = ()
     #: Set while the last of `separating` is on trial: see separation.py.
     trial: Literal["fitting", "checking"] | None = None
@@ -175,15 +175,15 @@ def _working(batch: Batch, recipe: Recipe, family: Family, point: Point | None) 
         if not kept.all():
             index = np.flatnonzero(kept)
             rows, observed = rows.where(kept), observed.take(index)
-            columns, places = columns.take(index, axis=1), [own[index] for own in places]
-            keys, labels = [own.take(index) for own in keys], []
+            columns, places = columns.take(index, axis=1), [levels[index] for levels in places]
+            keys, labels = [factor.take(index) for factor in keys], []
         eta = point.estimate.at(columns[:terms], places) + observed.offset
         measured = point.separating[-1].change if point.trial else point.step
         moves = measured.at(columns[:terms], places) if measured else None
-        for own in places:
-            _add_effects(columns, point.term_effects, own, -1.0)
+        for levels in places:
+            _add_effects(columns, point.term_effects, levels, -1.0)
             if point.probes is not None:
-                _add_effects(columns[terms + 1 + point.suspects :], point.probes, own, 1.0)
+                _add_effects(columns[terms + 1 + point.suspects :], point.probes, levels, 1.0)
 
     with np.errstate(all="ignore"):  # a step that overflows is halved
         derivatives = family.derivatives(observed.response, eta)
@@ -240,7 +240,7 @@ def _kept(
     point: Point, family: Family, columns: Floats, y: Floats, places: Sequence[Ints]
 ) -> tuple[Bools, Counter[str]]:
     """Which rows stay, and how many go for each reason. It writes the suspected change's column."""
-    fates = np.minimum.reduce([point.fates.take(own) for own in places])
+    fates = np.minimum.reduce([point.fates.take(levels) for levels in places])
     terms = len(point.estimate.coefficients)
     for separating in point.separating:
         moves = separating.change.at(columns[:terms], places)
@@ -254,12 +254,12 @@ def _kept(
     return kept, +Counter(dict(zip(REASONS, lost, strict=False)))
 
 
-def gram_of(found: Working, columns: Floats, recipe: Recipe, is_weighted: bool) -> Any:
+def gram_of(work: Working, columns: Floats, recipe: Recipe, is_weighted: bool) -> Any:
     """Σ weight · column · columnᵀ. Numbers that are too large for it are refused."""
     with np.errstate(all="ignore"):
-        gram = (columns * found.weights if is_weighted else columns) @ columns.T
+        gram = (columns * work.weights if is_weighted else columns) @ columns.T
     if not np.abs(gram).max() < 1e290:
-        require_squarable(recipe, found.rows, found.observed)
+        require_squarable(recipe, work.rows, work.observed)
     return gram
 
 

@@ -24,7 +24,7 @@ TOO_FAR = "the last scan started too far from the answer"
 
 
 class Evidence(NamedTuple):
-    found: Corrected
+    corrected: Corrected
     #: The rows used.
     rows: int
     tolerance: float
@@ -32,35 +32,35 @@ class Evidence(NamedTuple):
 
 def sums_do_not_help(evidence: Evidence) -> str | None:
     """Far from the scan's start, the expansion errs by more than the subsample does by itself."""
-    return None if evidence.found.improved else TOO_FAR
+    return None if evidence.corrected.improved else TOO_FAR
 
 
 def separation_may_be_hidden(evidence: Evidence) -> str | None:
     """A separated term runs away a step at a time. Only a scan from far out can confirm it."""
-    found = evidence.found
-    sample = found.solution.origin.sample
+    corrected = evidence.corrected
+    sample = corrected.solution.origin.sample
     is_suspect = (
         sample.family.at_limit(sample.observations.response).any()
-        and found.moves.max() > tuning.LONGEST_TRUSTED_STEP
+        and corrected.moves.max() > tuning.LONGEST_TRUSTED_STEP
     )
-    return TOO_FAR if is_suspect and plain_fit(sample).rank < found.estimate.basis.rank else None
+    return TOO_FAR if is_suspect and plain_fit(sample).rank < corrected.estimate.basis.rank else None
 
 
 def bound_is_too_wide(evidence: Evidence) -> str | None:
-    bound = evidence.found.estimate.bound()
+    bound = evidence.corrected.estimate.bound()
     return f"its error bound is {bound:.2g} standard errors" if bound > evidence.tolerance else None
 
 
 def subsample_misses_information(evidence: Evidence) -> str | None:
     """The bound knows nothing of rows that are unlike any in the subsample."""
-    if evidence.found.is_representative:
+    if evidence.corrected.is_representative:
         return None
     return "the subsample misses part of the table's information"
 
 
 def deviance_loses_its_digits(evidence: Evidence) -> str | None:
     """Least squares' deviance is the scan's sum of squares, less what the step explains."""
-    solution, deviance = evidence.found.solution, evidence.found.estimate.deviance
+    solution, deviance = evidence.corrected.solution, evidence.corrected.estimate.deviance
     sample, losses = solution.sample, solution.origin.terms.scalars["loss"]
     if not isinstance(sample.family, LeastSquares):
         return None
@@ -76,8 +76,8 @@ def deviance_loses_its_digits(evidence: Evidence) -> str | None:
 
 def step_is_too_long(evidence: Evidence) -> str | None:
     """Rows that were sure to be kept do not count: they stand for no others."""
-    found = evidence.found
-    longest = found.moves[found.solution.sample.sampling_weights > 1].max(initial=0.0)
+    corrected = evidence.corrected
+    longest = corrected.moves[corrected.solution.sample.sampling_weights > 1].max(initial=0.0)
     if longest > tuning.LONGEST_TRUSTED_STEP:
         return "the last step was too long for its error to be measured"
     return None
@@ -85,7 +85,7 @@ def step_is_too_long(evidence: Evidence) -> str | None:
 
 def own_parameter_has_not_settled(evidence: Evidence) -> str | None:
     """Such as the negative binomial's alpha, or Huber's scale."""
-    solution = evidence.found.solution
+    solution = evidence.corrected.solution
     before, after = extras(solution.origin.sample.family), extras(solution.sample.family)
     allowed = tuning.MOST_PARAMETER_CHANGE / np.sqrt(evidence.rows)
     unsettled = [name for name in after if abs(after[name] / before[name] - 1) > allowed]
@@ -94,10 +94,10 @@ def own_parameter_has_not_settled(evidence: Evidence) -> str | None:
 
 def standard_errors_are_too_rough(evidence: Evidence) -> str | None:
     """The bound covers the coefficients alone."""
-    has_density = isinstance(evidence.found.estimate.family, Uncurved)
+    has_density = isinstance(evidence.corrected.estimate.family, Uncurved)
     margin = tuning.ERROR_MARGIN_OF_A_DENSITY if has_density else tuning.ERROR_MARGIN
     allowed = max(margin, tuning.ERROR_SHARE_OF_TOLERANCE * evidence.tolerance)
-    if tuning.ERROR_DEVIATIONS * error_of_errors(evidence.found) > allowed:
+    if tuning.ERROR_DEVIATIONS * error_of_errors(evidence.corrected) > allowed:
         return f"its standard errors are not yet within {allowed:.0%}"
     return None
 
@@ -114,9 +114,9 @@ CHECKS = [
 ]
 
 
-def reason_to_scan_again(found: Corrected | None, rows: int, settings: Settings) -> str | None:
+def reason_to_scan_again(corrected: Corrected | None, rows: int, settings: Settings) -> str | None:
     """The reason of the first check that fails. Without an estimate there is nothing to check."""
-    if found is None:
+    if corrected is None:
         return TOO_FAR
-    evidence = Evidence(found, rows, settings.tolerance)
+    evidence = Evidence(corrected, rows, settings.tolerance)
     return next(filter(None, (check(evidence) for check in CHECKS)), None)

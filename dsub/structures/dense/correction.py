@@ -84,27 +84,27 @@ def corrected_from(
     if levels is not None and first.converged:
         correction = levels.added_to(correction, sample.sampling_weights, first.step)
         solution = solve(origin, correction, first.step)
-    if not solution.converged or (found := estimate(solution, rows)) is None:
+    if not solution.converged or (fitted := estimate(solution, rows)) is None:
         return None
 
     slopes, observed = solution.terms.slope, sample.observations
     remainders = remainder(
-        found.family, observed, origin.eta, solution.moves, origin.terms, solution.terms
+        fitted.family, observed, origin.eta, solution.moves, origin.terms, solution.terms
     )
     # An outlying row is not in the sums, so all of its slope is left to estimate.
     left = Gradients(origin.matrix, np.where(summed, remainders, slopes))
-    changes = {name: own - origin.terms.grams[name] for name, own in solution.terms.grams.items()}
+    changes = {name: values - origin.terms.grams[name] for name, values in solution.terms.grams.items()}
     if levels is not None:
         left = levels.left_of(left, first.step)
-        changes = {n: own - levels.foreseen_change(n, first.step) for n, own in changes.items()}
+        changes = {n: change - levels.foreseen_change(n, first.step) for n, change in changes.items()}
     noise, improved = variance_of_total(left, subsample), True
     # Without a curvature no remainder can exceed the slope's own range, however long the step.
-    if not isinstance(found.family, Uncurved) and summed.any():
+    if not isinstance(fitted.family, Uncurved) and summed.any():
         plain_noise = variance_of_total(Gradients(origin.matrix, slopes), subsample)
-        improved = bool(np.sum(found.bread * (noise - plain_noise)) <= 0)
+        improved = bool(np.sum(fitted.bread * (noise - plain_noise)) <= 0)
     moves = np.sqrt(squared_length(solution.moves / origin.reach))
     return Corrected(
-        estimate=found.with_noise(noise),
+        estimate=fitted.with_noise(noise),
         solution=solution,
         levels=levels,
         moves=np.where(origin.saturated, 0.0, moves),

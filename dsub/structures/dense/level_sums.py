@@ -54,8 +54,8 @@ class LevelShifts:
         starts, ones = np.r_[0, np.cumsum(summed)], np.ones(int(summed.sum()))
         members: list[Any] = []
         means: list[Floats] = []
-        for own, count in codes:
-            member = scipy.sparse.csr_array((ones, own, starts), (len(summed), count))
+        for levels, count in codes:
+            member = scipy.sparse.csr_array((ones, levels, starts), (len(summed), count))
             weighted = member * weights[:, None]
             totals = Matrix(np.empty((len(summed), 0)), weighted.tocsr()).cross(origin.matrix)
             for earlier, mean in zip(members, means, strict=True):
@@ -73,7 +73,7 @@ class LevelShifts:
         rates = as_glm(sample.family).rates(
             observed.response, *sample.at(coefficients), observed.weights, terms
         )
-        return replace(self, rates={n: np.where(summed, own, 0.0) for n, own in rates.items()})
+        return replace(self, rates={n: np.where(summed, rate, 0.0) for n, rate in rates.items()})
 
     def added_to(self, correction: Correction, weights: Floats, step: Floats) -> Correction:
         """With what the subsample misses of the table's sums, at the shifts that `step` makes."""
@@ -84,11 +84,11 @@ class LevelShifts:
         # The gradient's term already adds gradientᵀstep to the loss.
         loss = float(third @ shift**3 / 6 + fourth @ shift**4 / 24 - gradient @ step)
         missed["hessian"] = third + fourth * shift / 2
-        changes = {name: self.means.T * (own * shift) @ self.means for name, own in missed.items()}
+        changes = {name: self.means.T * (total * shift) @ self.means for name, total in missed.items()}
         return replace(
             correction,
             gradient=correction.gradient + gradient,
-            grams={name: own + changes[name] for name, own in correction.grams.items()},
+            grams={name: gram + changes[name] for name, gram in correction.grams.items()},
             scalars={**correction.scalars, "loss": correction.scalars["loss"] + loss},
         )
 

@@ -80,8 +80,8 @@ class Pilot(Pass[PilotSummary]):
         batches, rows = glimpse(part, self.problem.recipe.model)
         parts = self.problem.parts
         size, glimpses = self._size(rows * parts), min(parts, GLIMPSED_PARTS)
-        own = math.ceil(size * min(1.0, tuning.PILOT_SLACK / glimpses))
-        seen = reduce(self.add, batches, PilotSummary(Reservoir.empty([own, own]), Tally()))
+        room = math.ceil(size * min(1.0, tuning.PILOT_SLACK / glimpses))
+        seen = reduce(self.add, batches, PilotSummary(Reservoir.empty([room, room]), Tally()))
         reservoir = replace(seen.reservoir, capacities=np.array([size, size]))
         return PilotSummary(reservoir, seen.tally, rows * parts / glimpses)
 

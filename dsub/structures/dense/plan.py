@@ -76,10 +76,10 @@ class Dense(Structure[Fit]):
         summary.tally.require_rows()
         subsample, problem = summary.subsample(), self.problem.with_levels(summary.levels)
         sample = problem.sample(subsample.rows, subsample.weights)
-        found = None
+        result = None
         if len(subsample.rows) < summary.tally.used:
-            found = corrected(problem.recipe, sample, subsample, scan, summary)
-        outcome = Outcome.of(problem, sample, subsample, summary.tally, found, self.passes + 1)
+            result = corrected(problem.recipe, sample, subsample, scan, summary)
+        outcome = Outcome.of(problem, sample, subsample, summary.tally, result, self.passes + 1)
         further = partial(outcome.next_start, self.refinements)
         return Verdict(outcome.reason, further, partial(outcome.fit, scan.null_sums(summary.null)))
 
@@ -130,12 +130,12 @@ def _after_rehearsal(
     subsample, rows = summary.subsample(), summary.tally.used / share
     problem = problem.with_levels(summary.levels)
     sample = problem.sample(subsample.rows, subsample.weights / share)
-    found = corrected(problem.recipe, sample.scaled(share), subsample, scan, summary)
-    if found is None or not found.improved:
+    rehearsed = corrected(problem.recipe, sample.scaled(share), subsample, scan, summary)
+    if rehearsed is None or not rehearsed.improved:
         plain = plain_fit(sample)
         return Dense(problem, plain.sample, plain.coefficients, sizes.usual(problem, rows))
-    estimate = found.estimate
-    bound = forecast(found, share, generator(scan.seed, "forecast"))
+    estimate = rehearsed.estimate
+    bound = forecast(rehearsed, share, generator(scan.seed, "forecast"))
     size = sizes.foreseen(problem, rows, bound, len(subsample.rows))
     return Dense(problem, replace(sample, family=estimate.family), estimate.coefficients, size)
 
@@ -148,7 +148,7 @@ class Outcome(NamedTuple):
     subsample: Subsample
     tally: Tally
     #: None where the subsample's own fit is the better one.
-    found: Corrected | None
+    corrected: Corrected | None
     passes: int
     #: Why it must be scanned again, if it must.
     reason: str | None
@@ -160,34 +160,34 @@ class Outcome(NamedTuple):
         sample: Sample,
         subsample: Subsample,
         tally: Tally,
-        found: Corrected | None,
+        result: Corrected | None,
         passes: int,
     ) -> Outcome:
         reason = None
         if len(subsample.rows) < tally.used:
-            reason = checks.reason_to_scan_again(found, tally.used, problem.settings)
-        found = None if reason is checks.TOO_FAR else found
-        return cls(problem, sample, subsample, tally, found, passes, reason)
+            reason = checks.reason_to_scan_again(result, tally.used, problem.settings)
+        result = None if reason is checks.TOO_FAR else result
+        return cls(problem, sample, subsample, tally, result, passes, reason)
 
     def next_start(self, refinements: int) -> Dense:
-        problem, found, passes, rows = self.problem, self.found, self.passes, self.tally.used
+        problem, result, passes, rows = self.problem, self.corrected, self.passes, self.tally.used
         size = sizes.usual(problem, rows)
-        if found is None:
+        if result is None:
             plain = plain_fit(self.sample)
             return Dense(problem, plain.sample, plain.coefficients, size, passes)
-        if passes == 1 and found.is_representative and found.estimate.bound() < tuning.NEAR_BOUND:
+        if passes == 1 and result.is_representative and result.estimate.bound() < tuning.NEAR_BOUND:
             size = sizes.least(problem, rows)
-        tuned = replace(self.sample, family=found.estimate.family)
-        return Dense(problem, tuned, found.estimate.coefficients, size, passes, refinements + 1)
+        tuned = replace(self.sample, family=result.estimate.family)
+        return Dense(problem, tuned, result.estimate.coefficients, size, passes, refinements + 1)
 
     def fit(self, null: NullSums | None) -> Chain[Fit]:
-        problem, sample, subsample, tally, found, passes, reason = self
+        problem, sample, subsample, tally, result, passes, reason = self
         settings = problem.settings
-        if found is None:
+        if result is None:
             estimate = plain_estimate(sample, tally.observations, settings.robust)
             estimate = with_variance(estimate, sample, subsample)
         else:
-            estimate = found.estimate
+            estimate = result.estimate
         failure = (
             f"the fit did not reach the tolerance of {settings.tolerance:g} in "
             f"{plural(passes, 'pass')}: {reason}. Raise n= (--n) or max_passes= (--max-passes)."

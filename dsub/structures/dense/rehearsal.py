@@ -36,23 +36,23 @@ def forecast(rehearsed: Corrected, share: float, random: np.random.Generator) ->
     The rehearsal stands for a random `share` of the table. The way from there to the
     full-data fit is drawn by the multiplier bootstrap, which does not trust the family's variance.
     """
-    found, sample, levels = rehearsed.estimate, rehearsed.solution.sample, rehearsed.levels
-    observed, matrix, weights = sample.observations, found.matrix, sample.sampling_weights
-    eta, here = sample.at(found.coefficients)
+    estimate, sample, levels = rehearsed.estimate, rehearsed.solution.sample, rehearsed.levels
+    observed, matrix, weights = sample.observations, estimate.matrix, sample.sampling_weights
+    eta, here = sample.at(estimate.coefficients)
     scores = np.sqrt(weights * (1 - share)) * observed.weights * here.slope
-    levels = levels and levels.at(sample, found.coefficients, rehearsed.solution.terms)
+    levels = levels and levels.at(sample, estimate.coefficients, rehearsed.solution.terms)
     squares = np.zeros_like(here.curvature)
     for _ in range(tuning.FORECAST_DRAWS):
-        step = found.bread @ matrix.total(scores * random.normal(size=len(weights)))
+        step = estimate.bread @ matrix.total(scores * random.normal(size=len(weights)))
         moves = matrix.times(step)
-        there = found.family.derivatives(observed.response, eta + moves)
+        there = estimate.family.derivatives(observed.response, eta + moves)
         remainders = observed.weights * (there.slope - here.slope - applied(here.curvature, moves))
         if levels is not None:
             remainders -= levels.known(step).sum(axis=1)
         squares += outer(remainders) / tuning.FORECAST_DRAWS
     noise = matrix.gram(sample.scaled(1 / share).variance_weights * squares)
     # The table's Hessian is 1 / share times that of `found`, and its covariance `share` times.
-    variance = share * found.basis.covariance_of_terms(found.bread @ noise @ found.bread)
+    variance = share * estimate.basis.covariance_of_terms(estimate.bread @ noise @ estimate.bread)
     if not np.isfinite(variance).all():
         return np.inf
-    return replace(found, subsampling_covariance=variance).bound()
+    return replace(estimate, subsampling_covariance=variance).bound()

@@ -192,7 +192,7 @@ class Scan(Pass[ScanSummary]):
         rates = family.rates(observed.response, eta, derivatives, observed.weights, terms)
         for name, rate in rates.items():
             rate[outlying] = 0.0
-            sums[name] = np.concatenate([np.bincount(own, rate, count) for own, count in factors])
+            sums[name] = np.concatenate([np.bincount(codes, rate, count) for codes, count in factors])
         return sums
 
     def _priorities(self, block: Block, eta: Floats, derivatives: Derivatives) -> Floats:
@@ -233,7 +233,7 @@ class Scan(Pass[ScanSummary]):
         gradients[:, :dense] = gradients[:, :dense] @ geometry.whitening
         numbers = np.arange(len(sums.dense)).reshape(len(names), -1)
         grams = {
-            name: in_blocks([sums.gram(number) for number in own])
-            for name, own in zip(names, numbers, strict=True)
+            name: in_blocks([sums.gram(number) for number in block_numbers])
+            for name, block_numbers in zip(names, numbers, strict=True)
         }
         return Sums((gradients + geometry.gradient(sums)).ravel(), grams, summary.scalars)

@@ -161,7 +161,7 @@ def _float32_serves(basis: Basis, matrix: Matrix, weights: Floats, terms: RowTer
         if (influence**2 @ np.diag(meat) > tuning.MOST_SANDWICH_INFLATION * variances).any():
             return False
     scales = np.abs(np.diag(basis.whitening))
-    sizes = np.r_[scales, [np.abs(own).max() or 1.0 for own in terms.grams.values()]]
+    sizes = np.r_[scales, [np.abs(values).max() or 1.0 for values in terms.grams.values()]]
     cancelling = np.abs(basis.whitening / scales[:, None]).max(initial=0.0)
     is_in_range = max(sizes.max(), 1 / sizes.min()) < tuning.FLOAT32_RANGE
     return bool(cancelling < tuning.MOST_CANCELLING and is_in_range)

@@ -29,7 +29,7 @@ from dsub.structures.grouped.groups import (
     Census,
     Collected,
     Collection,
-    Counts,
+    GroupCounts,
     Groups,
     InMemory,
     Key,
@@ -75,15 +75,15 @@ class ByGroup:
     @property
     def _most_passes(self) -> int:
         """Of one group's own chain."""
-        own = self.plan.reads
-        return own.previews + self.plan.specification.surveys() + own.glimpses + own.scans
+        reads = self.plan.reads
+        return reads.previews + self.plan.specification.surveys() + reads.glimpses + reads.scans
 
     def begin(self, model: Model, parts: int) -> Chain[GroupFits]:
         # Rows that a filter skipped unread belong to no group that is known.
         model = replace(model, schema=replace(model.schema, skipped=Skipped()))
         return Step(Census(model), partial(self.after_census, model, parts))
 
-    def after_census(self, model: Model, parts: int, counts: Counts) -> Chain[GroupFits]:
+    def after_census(self, model: Model, parts: int, counts: GroupCounts) -> Chain[GroupFits]:
         groups = Groups.of(model, counts)
         is_small = groups.sizes <= tuning.SMALL_TABLE
         has_many = (~is_small).sum() > _FEW_LARGE
@@ -124,8 +124,8 @@ class ByGroup:
                 "allowed. Fit some groups at a time with where= (--where)."
             )
             return done | dict.fromkeys(rest.tolist(), reason)
-        own = attempt(started, self.plan, groups.model, parts)
-        chains = [within(groups, number, own) for number in large]
+        first_step = attempt(started, self.plan, groups.model, parts)
+        chains = [within(groups, number, first_step) for number in large]
         if small:
             collection = Collection(groups, groups.marked(small))
             chains.append(Step(collection, partial(self._in_memory, groups, small)))
@@ -140,11 +140,11 @@ class ByGroup:
         done: Outcomes,
         large: list[int],
         small: list[int],
-        found: list[Any],
+        results: list[Any],
     ) -> Chain[Outcomes]:
-        done = done | dict(zip(large, found, strict=False))
+        done = done | dict(zip(large, results, strict=False))
         if small:
-            done |= found[-1] if isinstance(found[-1], dict) else dict.fromkeys(small, found[-1])
+            done |= results[-1] if isinstance(results[-1], dict) else dict.fromkeys(small, results[-1])
         return self._in_waves(groups, parts, left, done)
 
     def _in_memory(self, groups: Groups, wanted: list[int], collected: Collected) -> Outcomes:
@@ -167,12 +167,12 @@ def _pooled(
     return newton.newton(Problem.of(survey, settings, parts), groups, wanted, scans)
 
 
-def _or_nothing(found: list[Any]) -> Outcomes:
+def _or_nothing(results: list[Any]) -> Outcomes:
     """An error may be one group's alone. It comes again when that group is fitted by itself."""
-    return {} if isinstance(found[0], DsubError) else dict(found[0])
+    return {} if isinstance(results[0], DsubError) else dict(results[0])
 
 
-def group_fits(groups: Groups, counts: Counts, done: Outcomes) -> GroupFits:
+def group_fits(groups: Groups, counts: GroupCounts, done: Outcomes) -> GroupFits:
     outcomes = {key: _judged(done[number]) for number, key in enumerate(groups.keys())}
     lost = [
         f"{plural(count, 'row')} without a value of {name} {'is' if count == 1 else 'are'} "

@@ -38,14 +38,14 @@ def _ways(model: Model, rows: Rows) -> tuple[Rows, list[pa.Array]]:
 
 
 @dataclass(frozen=True)
-class Counts:
+class GroupCounts:
     tally: Tally = field(default_factory=Tally)
     #: The rows that pass the filter, by their values as they are stored.
     rows: Counter[Key] = field(default_factory=Counter)
 
 
 @dataclass(frozen=True)
-class Census(Pass[Counts]):
+class Census(Pass[GroupCounts]):
     model: Model
 
     @property
@@ -56,10 +56,10 @@ class Census(Pass[Counts]):
     def request(self) -> Request:
         return replace(self.model.request(columns_of(self.model.groupings)), most_rows=LONG_BATCH)
 
-    def start(self) -> Counts:
-        return Counts()
+    def start(self) -> GroupCounts:
+        return GroupCounts()
 
-    def add(self, summary: Counts, batch: Batch) -> Counts:
+    def add(self, summary: GroupCounts, batch: Batch) -> GroupCounts:
         passed = filtered(batch, self.model)
         rows, ways = _ways(self.model, passed)
         counts: Counter[Key] = Counter()
@@ -68,16 +68,16 @@ class Census(Pass[Counts]):
             shape = list(map(len, values))
             cells = pa.array(np.ravel_multi_index(codes, shape)).value_counts()
             places = np.unravel_index(cells.field("values").to_numpy(), shape)
-            named = ([own[k] for k in at.tolist()] for own, at in zip(values, places, strict=True))
+            named = ([way[k] for k in at.tolist()] for way, at in zip(values, places, strict=True))
             for *key, count in zip(*named, cells.field("counts").to_pylist(), strict=True):
                 if all(value == value for value in key):
                     counts[tuple(key)] += count
         lost = len(passed) - counts.total()
         missing_in = +Counter({listing(columns_of(self.model.groupings)): lost})
         tally = Tally(batch.size, batch.size - len(passed), lost, 0, missing_in)
-        return self.merge(summary, Counts(tally, counts))
+        return self.merge(summary, GroupCounts(tally, counts))
 
-    def merge(self, first: Counts, second: Counts) -> Counts:
+    def merge(self, first: GroupCounts, second: GroupCounts) -> GroupCounts:
         rows = first.rows + second.rows
         if len(rows) > MOST_GROUPS:
             names = listing(f'"{way.text}"' for way in self.model.groupings)
@@ -85,7 +85,7 @@ class Census(Pass[Counts]):
                 f"by {names} makes over {MOST_GROUPS:,} groups, which is the limit.\n"
                 "Group by something coarser, or fit some groups at a time with where= (--where)."
             )
-        return Counts(first.tally.merge(second.tally), rows)
+        return GroupCounts(first.tally.merge(second.tally), rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +100,7 @@ class Groups:
     sizes: Ints
 
     @classmethod
-    def of(cls, model: Model, counts: Counts) -> Groups:
+    def of(cls, model: Model, counts: GroupCounts) -> Groups:
         counts.tally.require_rows()
         levels, places = [], []
         for way, values in zip(model.groupings, zip(*counts.rows, strict=True), strict=True):
@@ -117,13 +117,13 @@ class Groups:
 
     def keys(self) -> list[Key]:
         places = np.unravel_index(self.cells, list(map(len, self.levels)))
-        levels = [_as_values(own, self.model.schema.textual) for own in self.levels]
-        named = ([own[k] for k in at] for own, at in zip(levels, places, strict=True))
+        levels = [_as_values(way, self.model.schema.textual) for way in self.levels]
+        named = ([way[k] for k in at] for way, at in zip(levels, places, strict=True))
         return list(zip(*named, strict=True))
 
     def numbers_of(self, keys: Sequence[Key]) -> list[int]:
-        """The groups of these keys of `Counts`."""
-        places = [[own.place(key[k]) for key in keys] for k, own in enumerate(self.levels)]
+        """The groups of these keys of `GroupCounts`."""
+        places = [[way.place(key[k]) for key in keys] for k, way in enumerate(self.levels)]
         cells = np.ravel_multi_index(tuple(np.array(places, int)), list(map(len, self.levels)))
         return list(map(int, np.searchsorted(self.cells, cells)))
 
@@ -137,7 +137,7 @@ class Groups:
         rows, ways = _ways(self.model, Rows(columns, np.arange(batch.size), batch.locate))
         numbers = np.full(batch.size, len(self), np.int16)
         if len(rows):
-            places = [own.codes(way) for own, way in zip(self.levels, ways, strict=True)]
+            places = [levels.codes(way) for levels, way in zip(self.levels, ways, strict=True)]
             cells = places[0]
             is_known = np.minimum.reduce(places) >= 0
             # With one grouping every level is a group.
@@ -205,10 +205,10 @@ class _OfGroup(Pass[Any]):
 
     @cached_property
     def request(self) -> Request:
-        own, census = self.scan.request, Census(self.groups.model).request
-        columns = tuple(dict.fromkeys(own.columns + census.columns))
-        files = self.files if own.files is None else own.files
-        return replace(own, columns=columns, most_rows=LONG_BATCH, files=files)
+        request, census = self.scan.request, Census(self.groups.model).request
+        columns = tuple(dict.fromkeys(request.columns + census.columns))
+        files = self.files if request.files is None else request.files
+        return replace(request, columns=columns, most_rows=LONG_BATCH, files=files)
 
     def start(self) -> Any:
         return self.scan.start()
@@ -238,10 +238,10 @@ class _GroupPart(Part):
 
     def glimpse(self, request: Request) -> tuple[list[Batch], float]:
         batches, rows = self.part.glimpse(replace(request, files=self.files))
-        own = [self.groups.rows_of(self.number, batch) for batch in batches]
-        seen, count = (sum(batch.size for batch in each) for each in (batches, own))
+        in_group = [self.groups.rows_of(self.number, batch) for batch in batches]
+        seen, count = (sum(batch.size for batch in each) for each in (batches, in_group))
         likely = count if seen == rows else max(count * rows / seen, count + 1)
-        return [batch for batch in own if batch.size], likely
+        return [batch for batch in in_group if batch.size], likely
 
 
 @dataclass(frozen=True)
@@ -293,16 +293,16 @@ class Collection(Pass[Collected]):
 
     def add(self, summary: Collected, batch: Batch) -> Collected:
         index = np.flatnonzero(self.wanted[self.groups.numbers(batch)])
-        found = Collected(read=batch.size, notes=batch.notes)
+        collected = Collected(read=batch.size, notes=batch.notes)
         if len(index):
             table = pa.table({name: batch.columns[name] for name in self.request.columns})
-            found = replace(found, tables=[table.take(index)], places=[index])
-        return self.merge(summary, found)
+            collected = replace(collected, tables=[table.take(index)], places=[index])
+        return self.merge(summary, collected)
 
     def merge(self, first: Collected, second: Collected) -> Collected:
         return Collected(
             [*first.tables, *second.tables],
-            [*first.places, *(first.read + own for own in second.places)],
+            [*first.places, *(first.read + places for places in second.places)],
             first.read + second.read,
             first.notes | second.notes,
         )

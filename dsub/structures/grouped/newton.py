@@ -98,12 +98,12 @@ def _shrunk(coefficients: Floats, sums: GroupSums, scan: GroupScan, is_known: Bo
 
     This is James and Stein's rule. Groups that are alike so start nearer, and may spare a scan.
     """
-    own, rows = coefficients[is_known], sums.totals["used"][is_known]
-    gaps = own - np.average(own, axis=0, weights=rows)
+    fits, rows = coefficients[is_known], sums.totals["used"][is_known]
+    gaps = fits - np.average(fits, axis=0, weights=rows)
     squares = np.einsum("gi,gij,gj->g", gaps, sums.grams["hessian"][is_known], gaps)
     if isinstance(scan.problem.settings.family, Dispersed):
         squares /= 2 * sums.totals["loss"][is_known] / rows
-    return np.asarray(own - np.nan_to_num(np.clip(own.shape[1] / squares, 0, 1))[:, None] * gaps)
+    return np.asarray(fits - np.nan_to_num(np.clip(fits.shape[1] / squares, 0, 1))[:, None] * gaps)
 
 
 @dataclass(frozen=True)

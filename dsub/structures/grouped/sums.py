@@ -47,8 +47,8 @@ class GroupSums:
 
     @cached_property
     def grams(self) -> dict[str, Floats]:
-        squares = {name: own[:, : self.terms, : self.terms] for name, own in self.stacked.items()}
-        return {name: np.tril(own) + np.tril(own, -1).mT for name, own in squares.items()}
+        squares = {name: array[:, : self.terms, : self.terms] for name, array in self.stacked.items()}
+        return {name: np.tril(square) + np.tril(square, -1).mT for name, square in squares.items()}
 
 
 @dataclass(frozen=True)
@@ -86,11 +86,11 @@ class GroupScan(Pass[GroupSums]):
         recipe, numbers = self.problem.recipe, self.groups.numbers(batch)
         rows, tally = usable(batch, recipe.model)
         block = Block(recipe, rows := rows.where(self.wanted[numbers[rows.index]]))
-        codes, own = block.codes, numbers[rows.index]
+        codes, groups = block.codes, numbers[rows.index]
         observed = block.observations(self.problem.settings.family)
         totals = added(summary.totals, dict(self._counts(batch, rows, tally, codes)))
         summary = replace(summary, totals=totals, notes=summary.notes | batch.notes)
-        return self._with_sums(summary, observed, own) if len(rows) else summary
+        return self._with_sums(summary, observed, groups) if len(rows) else summary
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # such a group does not converge
     def _with_sums(self, summary: GroupSums, observed: Observations, numbers: Ints) -> GroupSums:
@@ -98,7 +98,7 @@ class GroupScan(Pass[GroupSums]):
 
         (order, starts), settings = self.groups.sorted(numbers), self.problem.settings
         response, eta, weights = (
-            own.take(order) for own in (observed.response, observed.offset, observed.weights)
+            array.take(order) for array in (observed.response, observed.offset, observed.weights)
         )
         repeats = None if observed.repeats is None else observed.repeats.take(order)
         ordered = replace(observed, response=response, weights=weights, repeats=repeats)
@@ -113,17 +113,17 @@ class GroupScan(Pass[GroupSums]):
         terms = terms_of(settings.family, ordered, eta, derivatives, settings.robust)
 
         stacked, shape = dict(summary.stacked), (len(self.groups), len(z) + 1, len(z))
-        for name, own in terms.grams.items():
+        for name, gram_weights in terms.grams.items():
             stacked[name] = stacked[name] if name in stacked else np.zeros(shape)
-            group_kernel.add_sums(z, starts, plain(own), plain(terms.slope), stacked[name], *room)
+            group_kernel.add_sums(z, starts, plain(gram_weights), plain(terms.slope), stacked[name], *room)
 
         def by_group(reduction: np.ufunc, values: Floats) -> Floats:
-            found, has_rows = np.zeros(len(self.groups)), np.diff(starts) > 0
-            found[has_rows] = reduction.reduceat(values, starts[:-1][has_rows])
-            return found
+            reduced, has_rows = np.zeros(len(self.groups)), np.diff(starts) > 0
+            reduced[has_rows] = reduction.reduceat(values, starts[:-1][has_rows])
+            return reduced
 
         longest = by_group(np.maximum, squares / settings.family.reach(eta, derivatives) ** 2)
-        scalars = {name: by_group(np.add, own) for name, own in terms.scalars.items()}
+        scalars = {name: by_group(np.add, values) for name, values in terms.scalars.items()}
         scalars |= {f"null {n}": by_group(np.add, weights * x) for n, x in null._asdict().items()}
         if repeats is not None:
             scalars["repeated"] = by_group(np.add, repeats - 1)
