@@ -59,19 +59,19 @@ GUARDS = {
     ),
     "a level without usable rows is dropped": Guard(
         "structures/dense/plan.py",
-        "start.problem.with_levels(summary.levels)",
-        "start.problem",
+        "self.problem.with_levels(summary.levels)",
+        "self.problem",
         "structures/dense/test_auto.py::test_a_level_whose_rows_are_all_dropped_is_no_level",
     ),
     "rows of new levels stay out of the sums": Guard(
         "structures/dense/scan.py",
-        "factors[found.new] = np.inf",
+        "factors[block.new] = np.inf",
         "pass",
         "structures/dense/test_levels.py::test_a_level_that_only_the_scan_meets_costs_no_pass",
     ),
     "absorbed: a step that raises the deviance is halved": Guard(
         "structures/absorbed/absorbing.py",
-        "if point.step is not None and (is_worse",
+        "if self.point.step is not None and (is_worse",
         "if False and (is_worse",
         "structures/absorbed/test_fits.py::test_a_step_that_overshoots_is_halved",
     ),
@@ -83,7 +83,7 @@ GUARDS = {
     ),
     "absorbed: no row may be running away": Guard(
         "structures/absorbed/absorbing.py",
-        "if newton.largest_move > limits.RUNAWAY_MOVE:",
+        "if newton.largest_move > separation.runaway_move(self._family):",
         "if False:",
         "structures/absorbed/test_fits.py::test_a_separated_row_of_little_weight_does_not_join_two_panels",
     ),
@@ -95,20 +95,20 @@ GUARDS = {
     ),
     "absorbed: the sandwich is not stale": Guard(
         "structures/absorbed/absorbing.py",
-        "meat is None or newton.is_stale()",
-        "meat is None",
+        "scores is None or newton.is_stale()",
+        "scores is None",
         "structures/absorbed/test_fits.py::test_a_sandwich_from_before_a_large_step_is_not_used",
     ),
     "absorbed: sums that lose digits are made again": Guard(
         "structures/absorbed/absorbing.py",
-        "if is_first and newton.has_few_digits",
-        "if False",
+        "is_first and newton.has_few_digits",
+        "False",
         "structures/absorbed/test_fits.py::test_large_means_and_effects_cost_no_digits",
     ),
     "the corrected loss has a minimum": Guard(
         "structures/dense/correction.py",
-        "not solution.converged or (found",
-        "(found",
+        "not solution.converged or (fitted",
+        "(fitted",
         own_test("the_corrected_loss_has_a_minimum"),
     ),
     "tied rows are calibrated": Guard(
@@ -156,7 +156,7 @@ GUARDS = {
         "test_a_sandwich_that_would_cancel_is_not_added_up_in_float32",
     ),
     "a sandwich keeps its digits": Guard(
-        "core/sandwich.py",
+        "core/covariance.py",
         "LOST_DIGITS = 0.005",
         "LOST_DIGITS = np.inf",
         "core/test_standard_errors.py::test_a_sandwich_that_loses_its_digits_is_made_from_the_rows",
@@ -188,21 +188,21 @@ GUARDS = {
         "test_a_stale_sandwich_of_an_absorbed_fit_is_seen_in_a_light_level",
     ),
     "groups: a quiet level's sandwich is not stale": Guard(
-        "structures/grouped/newton.py",
-        "length *= np.sqrt(",
-        "_ = np.sqrt(",
+        "structures/grouped/answers.py",
+        "* np.sqrt(ratios.max())",
+        "/ np.sqrt(dispersion)",
         "core/test_standard_errors.py::"
         "test_a_quiet_level_has_its_error_in_groups_that_are_fitted_together",
     ),
     "groups: a sandwich keeps its digits": Guard(
-        "structures/grouped/newton.py",
-        "if (rounding >= LOST_DIGITS * np.diag(covariance)).any():",
-        "if False:",
+        "structures/grouped/answers.py",
+        "has_lost_digits\n",
+        "False\n",
         "core/test_standard_errors.py::"
         "test_a_quiet_level_has_its_error_in_groups_that_are_fitted_together",
     ),
     "a state keeps its digits": Guard(
-        "states/update.py",
+        "states/dense.py",
         "and has_lost_digits(state, outcome)",
         "and False",
         "states/test_state.py::test_a_file_with_huge_values_leaves_no_trace_when_it_goes",

@@ -64,7 +64,9 @@ def jobs(rows: int) -> dict[str, Job]:
         "clusters": Job(f"y ~ {terms(10)} + region", factors, logit | {"cluster": "shop"}),
         "absorbed": Job(f"y ~ {terms(5)} | worker + firm", panel),
         "absorbed-clusters": Job(f"y ~ {terms(5)} | worker + firm", panel, {"cluster": "firm"}),
-        "absorbed-poisson": Job(f"count ~ {terms(5)} | worker + firm", panel, {"family": "poisson"}),
+        "absorbed-poisson": Job(
+            f"count ~ {terms(5)} | worker + firm", panel, {"family": "poisson"}
+        ),
         "five-models": Job([f"amount ~ {terms(k)}" for k in range(16, 21)], main),
         "50-groups": Job(f"y ~ {terms(10)}", factors, logit | {"by": "region"}),
         "5000-groups": Job(f"y ~ {terms(5)}", panel, {"by": "worker % 5000"}),

@@ -66,7 +66,9 @@ def fit_many(
     {1: 1.0, 2: 2.0}
     """
     ways = tuple(dict.fromkeys(options_of("fit_many")["by"].checked(by) or ()))
-    arguments = {name: _checked(name, options | given, ways) for name, given in _named(models).items()}
+    arguments = {
+        name: _checked(name, options | given, ways) for name, given in _named(models).items()
+    }
     plans = {name: plan_of(model) for name, model in arguments.items()}
     plain = {name: model.settings for name, model in arguments.items() if _is_plain(model)}
 
@@ -128,7 +130,9 @@ def _checked(name: str, given: dict[str, Any], by: Sequence[str]) -> FitArgument
     except DsubError as error:
         raise DsubError(f'model "{name}": {error}') from None
     roles = {f"by {k + 1}" if k else "by": text for k, text in enumerate(by)}
-    specification = replace(arguments.specification, roles={**arguments.specification.roles, **roles})
+    specification = replace(
+        arguments.specification, roles={**arguments.specification.roles, **roles}
+    )
     return arguments._replace(specification=specification)
 
 

@@ -26,7 +26,7 @@ from dsub.many.models import ManyModels
 from dsub.results.fit import Fit
 from dsub.results.record import Reuse
 from dsub.results.store.writing import Options, local_path
-from dsub.states.refit import Refit, Wanted
+from dsub.states.refit import ModelRefit, Refit
 from dsub.states.state_file import ALONE
 
 
@@ -37,8 +37,8 @@ def fit_with_state(
     if (warning := _unserved(arguments, table)) is not None:
         begin = partial(_in_full, plan.begin, warning)
         return pipeline("fit", plan.specification, table, begin, plan.reads)
-    wanted = Wanted(plan, arguments.settings, _signature(arguments, table))
-    return _refit("fit", {ALONE: wanted}, table, path, storage_options, _only_fit)
+    model = ModelRefit(plan, arguments.settings, _signature(arguments, table))
+    return _refit("fit", {ALONE: model}, table, path, storage_options, _only_fit)
 
 
 def fits_with_state(
@@ -54,7 +54,7 @@ def fits_with_state(
         if (warning := _unserved(model, table)) is not None:
             return warning
     models = {
-        name: Wanted(
+        name: ModelRefit(
             many.plans[name],
             model.settings,
             {**_signature(model, table), "by": list(many.by)},
@@ -66,7 +66,12 @@ def fits_with_state(
 
 
 def _refit(
-    name: str, models: Mapping[str, Wanted], table: Table, path: str, options: Options, finish: Any
+    name: str,
+    models: Mapping[str, ModelRefit],
+    table: Table,
+    path: str,
+    options: Options,
+    finish: Any,
 ) -> Delayed:
     assert isinstance(table, FileTable)
     files = replace(table, may_ask=False, spark=None)  # a session cannot go to its executors

@@ -16,7 +16,7 @@ from dsub.families.gaussian import LeastSquares
 from dsub.families.kinds import VarianceModel
 from dsub.formula.factors import references
 from dsub.formula.rows import Tally
-from dsub.results.effects import Absorbed
+from dsub.results.effects import AbsorbedFactors
 from dsub.results.fit import Fit
 from dsub.results.record import Goodness, Record
 from dsub.sampling.reservoir import Subsample
@@ -51,7 +51,7 @@ class Answer:
     error_bound: float
     subsampling_covariance: Floats | None = None
     undetermined: Floats | None = None
-    absorbed: Absorbed | None = None
+    absorbed: AbsorbedFactors | None = None
 
 
 def conclude(

@@ -30,6 +30,11 @@ class Plan(NamedTuple):
     begin: Begin
     reads: Reads
 
+    @property
+    def all_reads(self) -> Reads:
+        """With the surveys that the model may need."""
+        return replace(self.reads, surveys=self.specification.surveys())
+
 
 def pipeline(
     name: str,
@@ -74,7 +79,7 @@ def started(plan: Plan, model: Model, parts: int) -> Chain[Any]:
 
 
 def _after_preview(preview: Preview, begin: Begin, parts: int, previews: Previews) -> Chain[Any]:
-    # An error may be the glimpse's own: it can lack the reference level, or a label.
+    # An error may come from the glimpse alone, which can lack the reference level, or a label.
     with suppress(DsubError):
         findings = preview.findings(previews, parts)
         if findings is not None and not (survey := preview.survey.after(findings)).needed:

@@ -161,7 +161,8 @@ class ScorePass(Pass[ScoreSums]):
     def start(self) -> ScoreSums:
         terms, ways = self.predictors * self.width, len(self.model.clusters)
         cells = {
-            some: _ClusterSums(Keyed.empty(2 + self.predictors * self.dense)) for some in self._firsts
+            some: _ClusterSums(Keyed.empty(2 + self.predictors * self.dense))
+            for some in self._firsts
         }
         highest = np.full((ways, 2, self.absorbed_levels), -_ALL_HASHES)
         labels = [doubts.NO_TEXTS] * ways

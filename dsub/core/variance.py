@@ -27,7 +27,9 @@ def with_variance(
     With `jackknife`, each row's gradient is taken at the other rows' fit. Without that, the
     intervals from a few hundred rows come out too short.
     """
-    gradients = Gradients.of(replace(sample, family=estimate.family), estimate.coefficients, estimate.matrix)
+    gradients = Gradients.of(
+        replace(sample, family=estimate.family), estimate.coefficients, estimate.matrix
+    )
     if jackknife:
         leverage = subsample.weights * _leverages(gradients, estimate.bread)
         gradients = replace(gradients, slopes=gradients.slopes / _left_out(leverage))

@@ -7,7 +7,7 @@ mean to keep every summary so far.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import astuple, dataclass
 from functools import partial
 from typing import Any, Generic, TypeAlias, TypeVar
@@ -49,6 +49,11 @@ class Reads:
 
     def __add__(self, other: Reads) -> Reads:
         return Reads(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+
+    @classmethod
+    def most(cls, each: Iterable[Reads]) -> Reads:
+        """Enough for any one of these."""
+        return cls(*map(max, zip(*map(astuple, each), strict=True)))
 
     def rounds(self) -> list[Extent]:
         extents: tuple[Extent, ...] = "glimpse", "survey", "glimpse", "scan"

@@ -54,7 +54,7 @@ class Matrix:
         return product if self.sparse is None else product + self.sparse @ vector[d:]
 
     def times_each(self, vectors: Floats, chosen: Ints) -> Floats:
-        """Each row times its own of the (any, width) vectors."""
+        """Each row times the one of the (any, width) `vectors` that is `chosen` for it."""
         d, by_term = self.dense.shape[1], np.ascontiguousarray(vectors.T)
         product = sum(self.dense[:, j] * by_term[j].take(chosen) for j in range(d))
         if self.sparse is not None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -38,15 +38,11 @@ class ManyModels:
     @property
     def reads(self) -> Reads:
         """Each model's passes may have to wait for those of the others."""
-        each = [self.grouped(name).reads if self.by else self._reads(name) for name in self.plans]
-        most = Reads(*map(max, zip(*map(astuple, each), strict=True)))
+        plans = self.plans.items()
+        most = Reads.most(self.grouped(n).reads if self.by else p.all_reads for n, p in plans)
         late = most.previews + most.surveys + most.glimpses
         # Least squares may try shared sums first.
         return most + Reads(scans=0 if self.by else late + 2)
-
-    def _reads(self, name: str) -> Reads:
-        plan = self.plans[name]
-        return replace(plan.reads, surveys=plan.specification.surveys())
 
     def grouped(self, name: str) -> ByGroup:
         return ByGroup(self.plans[name], self.plain.get(name), MOST_NUMBERS / len(self.plans))

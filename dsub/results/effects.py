@@ -83,7 +83,7 @@ class Effects:
 
 
 @dataclass(frozen=True)
-class Absorbed:
+class AbsorbedFactors:
     """The part of a record that only a fit with absorbed factors has."""
 
     #: In the formula's order.
@@ -109,7 +109,7 @@ class Absorbed:
     @classmethod
     def restored(
         cls, document: dict[str, Any], factors: Sequence[tuple[Expression, ...]]
-    ) -> Absorbed:
+    ) -> AbsorbedFactors:
         report, changes = document["absorbed"], len(document["undetermined"])
         effects = [
             Effects.decoded(text, len(factor), changes)

@@ -21,7 +21,7 @@ from dsub.families.kinds import extras
 from dsub.formula.factors.levels import Level
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import UNINFORMATIVE, Tally
-from dsub.results.effects import Absorbed
+from dsub.results.effects import AbsorbedFactors
 from dsub.sampling.reservoir import Subsample
 
 #: The chance with which a fit's error bound holds.
@@ -74,7 +74,7 @@ class Record:
     passes: int
     converged: bool
     warnings: tuple[str, ...]
-    absorbed: Absorbed | None = None
+    absorbed: AbsorbedFactors | None = None
     #: Only where the fit was given a state.
     reuse: Reuse | None = None
     lasso: float = 0.0

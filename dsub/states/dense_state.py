@@ -224,7 +224,9 @@ def estimated(
             correction = replace(correction, scores_rounding=rounding)
         result = corrected_from(origin, correction, subsample, tally.observations)
     if result is not None:
-        moves = np.sqrt(squared_length((origin.eta + result.solution.moves - scanned_eta) / origin.reach))
+        moves = np.sqrt(
+            squared_length((origin.eta + result.solution.moves - scanned_eta) / origin.reach)
+        )
         result = replace(result, moves=np.where(origin.saturated, 0.0, moves))
     outcome = Outcome.of(problem, sample, subsample, tally, result, passes)
 
@@ -268,8 +270,11 @@ def has_lost_digits(state: DenseState, outcome: Outcome) -> bool:
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # such rows are not summed
 def _expansions(origin: Origin, scanned_eta: Floats, summed: Bools) -> RowTerms:
-    """The terms that each row's quadratic about its `scanned_eta`, the linear predictor has at the origin."""
-    terms, moves = origin.terms_at(origin.sample.family, scanned_eta - origin.eta), origin.eta - scanned_eta
+    """The terms at the origin of each row's quadratic about its `scanned_eta`."""
+    terms, moves = (
+        origin.terms_at(origin.sample.family, scanned_eta - origin.eta),
+        origin.eta - scanned_eta,
+    )
     pull = applied(terms.grams["hessian"], moves)
     rise = np.atleast_2d(moves * (terms.slope + pull / 2)).sum(axis=0)
     scalars = {**terms.scalars, "loss": terms.scalars["loss"] + rise}

@@ -80,8 +80,10 @@ def test_least_squares_from_shared_sums_is_exact(short_glimpses, tmp_path, weigh
     frame["c"] += 1e6 * (weights is None)
     formulas = [*NESTED, "a ~ 0 + C(g) + b", "y ~ C(g) * a", "log(w) ~ y + C(g, Sum)"]
     served = []
-    fit = shared_sums._Sums.fit
-    monkeypatch.setattr(shared_sums._Sums, "fit", lambda *a: served.append(fit(*a)) or served[-1])
+    fit = shared_sums._SharedSums.fit
+    monkeypatch.setattr(
+        shared_sums._SharedSums, "fit", lambda *a: served.append(fit(*a)) or served[-1]
+    )
     fits = dsub.fit_many(formulas, write_parts(frame, tmp_path, 16), weights=weights).compute()
     assert [type(each) for each in served] == [dsub.Fit] * len(formulas)
     for formula in formulas:
@@ -161,7 +163,7 @@ def test_other_methods_clusters_and_transforms_stand_side_by_side():
         ({1: "y ~ a"}, {}, "must be text"),
         ({"m": "y ~ z"}, {}, 'model "m": the table has no column "z"'),
         ("y ~ a", {"famly": "poisson"}, 'no option "famly"'),
-        ("y ~ a", {"state": "a.state"}, "a state serves one model"),
+        ({"m": {"formula": "y ~ a", "state": "a.state"}}, {}, "one state serves all the models"),
         ("y ~ a", {"by": "g", "method": "osumc"}, "within groups"),
         ("y ~ a", {"by": "z"}, 'no column "z"'),
     ],

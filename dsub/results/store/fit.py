@@ -24,7 +24,7 @@ from dsub.formula.expressions.functions import Functions
 from dsub.formula.factors.levels import Levels
 from dsub.formula.model import Model, Specification
 from dsub.formula.recipe import Recipe
-from dsub.results.effects import Absorbed
+from dsub.results.effects import AbsorbedFactors
 from dsub.results.inference import tidy
 from dsub.results.record import Goodness, Record, Reuse
 from dsub.results.store.shapes import (
@@ -307,7 +307,7 @@ def _record(document: dict[str, Any], functions: Functions, family: Family | Non
         effective_sample_size=float(document["effective_sample_size"]),
         largest_weight=float(document["largest_weight"]),
         warnings=tuple(map(str, document["warnings"])),
-        absorbed=Absorbed.restored(document, factors) if factors else None,
+        absorbed=AbsorbedFactors.restored(document, factors) if factors else None,
         worth=document.get("worth"),
         assisted=tuple(document.get("assisted", ())),
         lasso=float(document.get("lasso", 0.0)),

@@ -167,7 +167,7 @@ class Absorbed(Structure[Fit]):
         spreads = np.diag(sums.gram) / table.weight + (1e-8 * sums.centre) ** 2
         point = Point(
             numberings=[keyed.numbering for keyed in sums.levels],
-            fates=np.full(len(effects), KEPT, np.int32),
+            removals=np.full(len(effects), KEPT, np.int32),
             estimate=Parameters(np.zeros(terms), effects[:, terms].copy()),
             term_effects=effects[:, :terms].copy(),
             centre=float(sums.centre[terms]),
@@ -200,13 +200,15 @@ class Absorbed(Structure[Fit]):
         if unproved and self.scans_left:
             return Verdict(unproved, partial(self._next_trial, table, point), _never)
 
-        gone = dropped(table, point.fates, self.passes)
-        if not (gone.fates == KEPT).any():
+        gone = dropped(table, point.removals, self.passes)
+        if not (gone.removals == KEPT).any():
             raise DsubError(
                 "no rows are left: each is alone in a level of an absorbed factor, or in a level "
                 "whose responses are all 0 or all 1.\nAbsorb fewer or coarser factors."
             )
-        newton = Newton.of(self.problem, table, replace(point, fates=gone.fates), self.spreads)
+        newton = Newton.of(
+            self.problem, table, replace(point, removals=gone.removals), self.spreads
+        )
         further, doubt = partial(self._stepped, newton, gone), unproved or self._doubt(newton, gone)
         is_over = not (self.scans_left and newton.solution.converged)
         if doubt and not is_over:

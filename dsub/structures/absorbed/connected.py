@@ -62,14 +62,14 @@ class Joining(Pass[Forests]):
         for work in working(batch, self.recipe, self.family, self.point):
             for (first, second), parents in summary.items():
                 pairs = Pairs.of_rows(work.places[first], work.places[second], None)
-                _join(parents, pairs, self.point.fates == KEPT)
+                _join(parents, pairs, self.point.removals == KEPT)
         return summary
 
     def merge(self, first: Forests, second: Forests) -> Forests:
         both = {two: parents.copy() for two, parents in first.items()}
         for two, parents in second.items():
             links = Pairs.of_rows(np.arange(len(parents), dtype=np.int32), parents, None)
-            _join(both[two], links, self.point.fates == KEPT)
+            _join(both[two], links, self.point.removals == KEPT)
         return both
 
 

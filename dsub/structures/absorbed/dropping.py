@@ -1,4 +1,4 @@
-"""Which levels say nothing of the coefficients: counts go in, and each level's fate comes out.
+"""Which levels say nothing of the coefficients: counts go in, and each level's removal comes out.
 
 A level with one row fits that row perfectly. A level whose responses are all 0, or all 1, has an
 infinite effect. Dropping either can leave others like it, so this goes on until none is left.
@@ -15,12 +15,12 @@ from dsub.arrays import Bools, Floats, Ints
 from dsub.compiling import Array, compiled
 from dsub.structures.absorbed import limits
 from dsub.structures.absorbed.summing import LevelTable
-from dsub.structures.absorbed.working import KEPT, fate
+from dsub.structures.absorbed.working import KEPT, removal
 
 
 @dataclass(frozen=True)
 class Dropped:
-    fates: Ints
+    removals: Ints
     #: Whether the table's sums hold rows that are now dropped.
     is_news: bool
     #: (singleton rows, 2) of those found from the pair counts: the weight, and that times the
@@ -28,12 +28,12 @@ class Dropped:
     singletons: Floats
 
 
-def dropped(table: LevelTable, fates: Ints, passes: int) -> Dropped:
-    """The `fates` so far, with all that the table's counts prove."""
-    new, singletons = fates.copy(), np.empty((0, 2))
+def dropped(table: LevelTable, removals: Ints, passes: int) -> Dropped:
+    """The `removals` so far, with all that the table's counts prove."""
+    new, singletons = removals.copy(), np.empty((0, 2))
     if table.pair_counts is not None and (table.counts[:, 0] == 1).any():
         peeled, singletons = _without_singletons(table)
-        new[peeled & (fates == KEPT)] = fate("singletons", passes)
+        new[peeled & (removals == KEPT)] = removal("singletons", passes)
     for turn in range(1, limits.MOST_TURNS + 1):
         # Under least squares the peeling is complete, and no response lies at a limit.
         is_peeled = table.pair_counts is not None and table.counts.shape[1] == 1
@@ -42,18 +42,20 @@ def dropped(table: LevelTable, fates: Ints, passes: int) -> Dropped:
     return Dropped(new, bool(table.counts[new != KEPT, 0].any()), singletons)
 
 
-def _drop_once(table: LevelTable, fates: Ints, passes: int, turn: int) -> bool:
+def _drop_once(table: LevelTable, removals: Ints, passes: int, turn: int) -> bool:
     """With two factors the counts of the rows left are exact. With more they are upper bounds."""
-    kept, counts = fates == KEPT, table.counts.copy()
+    kept, counts = removals == KEPT, table.counts.copy()
     if not kept.all():
         for channel in range(counts.shape[1]):
             for factor, _, left in _carried(table, kept.astype(float), channel):
                 np.minimum(
-                    counts[table.spans[factor], channel], left, out=counts[table.spans[factor], channel]
+                    counts[table.spans[factor], channel],
+                    left,
+                    out=counts[table.spans[factor], channel],
                 )
-    fates[kept & (counts.min(axis=1) == 0)] = fate("constant", passes, turn)
-    fates[kept & (counts[:, 0] <= 1)] = fate("singletons", passes, turn)
-    return bool((fates[kept] != KEPT).any())
+    removals[kept & (counts.min(axis=1) == 0)] = removal("constant", passes, turn)
+    removals[kept & (counts[:, 0] <= 1)] = removal("singletons", passes, turn)
+    return bool((removals[kept] != KEPT).any())
 
 
 def _carried(

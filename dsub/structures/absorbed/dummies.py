@@ -88,7 +88,9 @@ class Reduced:
     def solve(self, sums: Floats, squares: Floats) -> FittedEffects:
         """`squares` are the columns' sums of squares, against which a residual is judged."""
         largest_sums = sums[self.spans[self.largest]]
-        residual = sums[self.rest] - self._from_largest(np.multiply(largest_sums, self._inverse, order="C"))
+        residual = sums[self.rest] - self._from_largest(
+            np.multiply(largest_sums, self._inverse, order="C")
+        )
         others, goals = np.zeros_like(residual), limits.SOLVED * squares
         inverse = reciprocal(self._diagonal)
         converged = self._iterate(others, residual, goals, lambda r: r * inverse, limits.SLOWEST)
@@ -96,7 +98,9 @@ class Reduced:
             converged = self._iterate(others, residual, goals, self._factored())
         effects = np.empty(sums.shape)
         effects[self.rest] = others
-        effects[self.spans[self.largest]] = (largest_sums - self._to_largest(others)) * self._inverse
+        effects[self.spans[self.largest]] = (
+            largest_sums - self._to_largest(others)
+        ) * self._inverse
         # With the second term, the error is of the second order in the residual.
         return FittedEffects(effects, sums.T @ effects + others.T @ residual, converged)
 

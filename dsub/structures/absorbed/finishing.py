@@ -30,7 +30,7 @@ from dsub.formula import doubts
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows, Tally
 from dsub.linalg.matrix import GRAM_TOLERANCE, Matrix
-from dsub.results.effects import Absorbed, Effects
+from dsub.results.effects import AbsorbedFactors, Effects
 from dsub.results.fit import Fit
 from dsub.results.record import Record
 from dsub.structures.absorbed import limits
@@ -44,7 +44,9 @@ from dsub.structures.absorbed.working import KEPT, Parameters, Point, working
 def score_pass(problem: Problem, point: Point) -> ScorePass:
     terms = len(problem.names)
     scores = partial(_scores, problem.recipe, problem.settings.family, point)
-    return ScorePass(problem.recipe.model, scores, terms, terms, absorbed_levels=len(point.fates))
+    return ScorePass(
+        problem.recipe.model, scores, terms, terms, absorbed_levels=len(point.removals)
+    )
 
 
 def _scores(recipe: Recipe, family: Family, point: Point, batch: Batch) -> Iterator[RowScores]:
@@ -124,7 +126,7 @@ def ending_of(
     warnings: Sequence[str],
 ) -> Ending:
     recipe, family, table = problem.recipe, problem.settings.family, newton.table
-    point, kept = newton.after(newton.step()), gone.fates == KEPT
+    point, kept = newton.after(newton.step()), gone.removals == KEPT
     sets = Sets.of(forests or forests_of(table, kept), table.spans, kept)
     singletons = len(gone.singletons)
     tally = table.sums.tally.merge(Tally(uninformative=Counter(singletons=singletons)))
@@ -172,7 +174,9 @@ def ending_of(
         Deviances(deviance, dispersion, log_likelihood_of(family, fitted)),
         0.0,
         undetermined=np.reshape([change.coefficients for change in changes], (len(changes), y)),
-        absorbed=Absorbed(effects, sets.overall(), degrees_of_t(family, rows - rank), *shares),
+        absorbed=AbsorbedFactors(
+            effects, sets.overall(), degrees_of_t(family, rows - rank), *shares
+        ),
     )
     warnings = [*_warnings(problem, newton, tally), *warnings]
     record = conclude(problem, answer, tally, passes=1, warnings=warnings)._record

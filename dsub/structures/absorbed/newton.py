@@ -241,5 +241,7 @@ def bent(step: Parameters, table: LevelTable, family: Family) -> Parameters:
         change[span] = sums[span] * reciprocal(table.weights[span, None])
         for (first, second), pairs in (table.pair_weights or {}).items():
             if factor in (first, second):
-                pairs.carry(-change[span], factor != first, sums[table.spans[first + second - factor]])
+                pairs.carry(
+                    -change[span], factor != first, sums[table.spans[first + second - factor]]
+                )
     return Parameters(step.coefficients, step.effects + change[:, 0])

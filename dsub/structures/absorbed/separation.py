@@ -21,7 +21,7 @@ from dsub.families.binomial import Binary
 from dsub.structures.absorbed import limits
 from dsub.structures.absorbed.newton import Newton
 from dsub.structures.absorbed.summing import LevelTable
-from dsub.structures.absorbed.working import Parameters, Point, Separating, fate
+from dsub.structures.absorbed.working import Parameters, Point, Separating, removal
 
 
 def runaway_move(family: Family) -> float:
@@ -51,7 +51,7 @@ def on_trial(newton: Newton, point: Point, passes: int, trials: int) -> Point:
         # has no error, so the change is made long enough for its least move to count.
         coefficients = running * newton.step().coefficients / limits.NO_MOVE
         change = Parameters(coefficients, np.zeros_like(point.estimate.effects))
-        suspect = Separating(change, limits.NO_MOVE, fate("separated", passes + 1))
+        suspect = Separating(change, limits.NO_MOVE, removal("separated", passes + 1))
         return replace(point, separating=(*point.separating, suspect), trial="checking")
 
     outwards, otherwise = np.asarray(newton.table.sums.extremes)[-2:]
@@ -61,7 +61,7 @@ def on_trial(newton: Newton, point: Point, passes: int, trials: int) -> Point:
     # level with no row. So trials take turns at leaving out only the plain runaways.
     lowest = 0.0 if isinstance(family, Binary) else -np.inf
     least = lowest if trials % 2 else float(np.sqrt(otherwise))
-    suspect = Separating(newton.point.step, least, fate("separated", passes + 2))
+    suspect = Separating(newton.point.step, least, removal("separated", passes + 2))
     return replace(point, separating=(*point.separating, suspect), trial="fitting")
 
 
@@ -69,7 +69,7 @@ def to_check(newton: Newton) -> Point:
     """The point of the "checking" pass, from the sums of the "fitting" one."""
     *proved, suspect = newton.point.separating
     change = suspect.change.plus(newton.step(newton.terms + 1), -1.0)
-    exact = Separating(change, limits.NO_MOVE, suspect.fate)
+    exact = Separating(change, limits.NO_MOVE, suspect.removal)
     return replace(newton.point, separating=(*proved, exact), trial="checking")
 
 

@@ -44,7 +44,7 @@ Tables = Mapping[tuple[int, int], Pairs]
 
 @dataclass
 class LevelSums:
-    """The summary of some rows. Its codes for the levels are its own."""
+    """The summary of some rows. It numbers the levels in the order in which it met them."""
 
     #: For each factor; `LevelScan.heads` says what the columns are.
     levels: list[Keyed]

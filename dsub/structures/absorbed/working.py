@@ -1,5 +1,8 @@
 """A batch goes in, and the weighted least-squares problem of one Newton step comes out.
 
+Newton's step for a GLM is the weighted regression of a *working response*, −slope / curvature, on
+the terms and the effects, with the curvatures as weights. For least squares that is the residual.
+
 The levels of all factors stand in one array, factor after factor. A row's "places" are those of its
 levels in that array.
 """
@@ -35,13 +38,14 @@ from dsub.linalg.cache_hints import AHEAD, prefetch
 from dsub.linalg.design import Observations
 from dsub.structures.absorbed import limits
 
-#: The fate of a level that stays. One that is dropped has a `fate` that grows with the time at
-#: which that was found, and a row is counted under the earliest of its levels' fates.
+#: A level's *removal* is one integer that says in which pass it was dropped, and for which of the
+#: `REASONS`. It grows with the pass. A dropped row is counted under its levels' earliest removal.
+#: A level that is not dropped has this one.
 KEPT = np.iinfo(np.int32).max
 REASONS = tuple(UNINFORMATIVE)
 
 
-def fate(reason: str, passes: int, turn: int = 0) -> int:
+def removal(reason: str, passes: int, turn: int = 0) -> int:
     return len(REASONS) * (passes * (limits.MOST_TURNS + 2) + turn) + REASONS.index(reason)
 
 
@@ -72,35 +76,38 @@ class Separating:
 
     change: Parameters
     least: float
-    fate: int
+    removal: int
 
 
 @dataclass(frozen=True)
 class Point:
-    """All that a pass after the first knows."""
+    """The present estimate, with all else that a pass after the first needs to know."""
 
+    #: For each factor, from a level's key to its place.
     numberings: Sequence[Numbering]
     #: (levels,) see `KEPT`.
-    fates: Ints
+    removals: Ints
     estimate: Parameters
     #: (levels, terms) the effects that best fit each term. A pass takes them out of the terms.
     term_effects: Floats
-    #: Of the first pass's working response: about its mean, and its mean square about that.
+    #: The mean of the first pass's working response, and its mean square about that.
     centre: float
     spread: float
     #: The step that led here, if it may have to be halved.
     step: Parameters | None = None
+    #: The changes that have been shown, or are suspected, to separate some rows.
     separating: tuple[Separating, ...] = ()
     #: Set while the last of `separating` is on trial: see separation.py.
     trial: Literal["fitting", "checking"] | None = None
-    #: (levels, any) effects that make further columns. They stand in for the pair tables.
+    #: Only where the pair tables are too large: (levels, any) trial effects. The pass sums each as
+    #: one more column, which multiplies it by the normal equations: see `dummies.solution_of`.
     probes: Floats | None = None
     #: Whether rows are weighted by their expected curvature, and not by the loss's own.
     is_expected: bool = False
 
     @property
     def suspects(self) -> bool:
-        """Whether the moves of the change on trial make a column, after the working response."""
+        """Whether the pass adds up one more column: how far the suspected change moves each row."""
         return self.trial == "fitting"
 
     @property
@@ -240,17 +247,17 @@ def _kept(
     point: Point, family: Family, columns: Floats, y: Floats, places: Sequence[Ints]
 ) -> tuple[Bools, Counter[str]]:
     """Which rows stay, and how many go for each reason. It writes the suspected change's column."""
-    fates = np.minimum.reduce([point.fates.take(levels) for levels in places])
+    removals = np.minimum.reduce([point.removals.take(levels) for levels in places])
     terms = len(point.estimate.coefficients)
     for separating in point.separating:
         moves = separating.change.at(columns[:terms], places)
         side = outwards(family, y)
         separated = (moves * side > separating.least) & (side != 0)
-        fates[separated] = np.minimum(fates[separated], separating.fate)
+        removals[separated] = np.minimum(removals[separated], separating.removal)
         if point.suspects:
             columns[terms + 1] = moves
-    kept = fates == KEPT
-    lost = np.bincount(fates[~kept] % len(REASONS)).tolist()
+    kept = removals == KEPT
+    lost = np.bincount(removals[~kept] % len(REASONS)).tolist()
     return kept, +Counter(dict(zip(REASONS, lost, strict=False)))
 
 

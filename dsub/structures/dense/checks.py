@@ -43,7 +43,9 @@ def separation_may_be_hidden(evidence: Evidence) -> str | None:
         sample.family.at_limit(sample.observations.response).any()
         and corrected.moves.max() > tuning.LONGEST_TRUSTED_STEP
     )
-    return TOO_FAR if is_suspect and plain_fit(sample).rank < corrected.estimate.basis.rank else None
+    return (
+        TOO_FAR if is_suspect and plain_fit(sample).rank < corrected.estimate.basis.rank else None
+    )
 
 
 def bound_is_too_wide(evidence: Evidence) -> str | None:

@@ -93,10 +93,14 @@ def corrected_from(
     )
     # An outlying row is not in the sums, so all of its slope is left to estimate.
     left = Gradients(origin.matrix, np.where(summed, remainders, slopes))
-    changes = {name: values - origin.terms.grams[name] for name, values in solution.terms.grams.items()}
+    changes = {
+        name: values - origin.terms.grams[name] for name, values in solution.terms.grams.items()
+    }
     if levels is not None:
         left = levels.left_of(left, first.step)
-        changes = {n: change - levels.foreseen_change(n, first.step) for n, change in changes.items()}
+        changes = {
+            n: change - levels.foreseen_change(n, first.step) for n, change in changes.items()
+        }
     noise, improved = variance_of_total(left, subsample), True
     # Without a curvature no remainder can exceed the slope's own range, however long the step.
     if not isinstance(fitted.family, Uncurved) and summed.any():

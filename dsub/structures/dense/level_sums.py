@@ -84,7 +84,9 @@ class LevelShifts:
         # The gradient's term already adds gradientᵀstep to the loss.
         loss = float(third @ shift**3 / 6 + fourth @ shift**4 / 24 - gradient @ step)
         missed["hessian"] = third + fourth * shift / 2
-        changes = {name: self.means.T * (total * shift) @ self.means for name, total in missed.items()}
+        changes = {
+            name: self.means.T * (total * shift) @ self.means for name, total in missed.items()
+        }
         return replace(
             correction,
             gradient=correction.gradient + gradient,

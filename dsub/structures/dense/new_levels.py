@@ -84,7 +84,9 @@ def carried(
     fitting = inverse(basis.gram, basis.free)
     assert fitting is not None
     new, eta = new.take(index), np.atleast_2d(design.times(scoring.coefficients))
-    blocks = np.array([basis.to_terms(fitting @ new.total(predictor) / design.size) for predictor in eta])
+    blocks = np.array(
+        [basis.to_terms(fitting @ new.total(predictor) / design.size) for predictor in eta]
+    )
     # Levels that were dropped may leave the new terms unable to give the same predictions.
     again = sample.observations.design.take(index).times(blocks.ravel())
     if np.abs(again - eta).max() > _ROUNDING * np.abs(eta).max():

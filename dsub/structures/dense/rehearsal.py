@@ -51,7 +51,7 @@ def forecast(rehearsed: Corrected, share: float, random: np.random.Generator) ->
             remainders -= levels.known(step).sum(axis=1)
         squares += outer(remainders) / tuning.FORECAST_DRAWS
     noise = matrix.gram(sample.scaled(1 / share).variance_weights * squares)
-    # The table's Hessian is 1 / share times that of `found`, and its covariance `share` times.
+    # The table's Hessian is 1 / share times that of `estimate`, and its covariance `share` times.
     variance = share * estimate.basis.covariance_of_terms(estimate.bread @ noise @ estimate.bread)
     if not np.isfinite(variance).all():
         return np.inf

@@ -192,7 +192,9 @@ class Scan(Pass[ScanSummary]):
         rates = family.rates(observed.response, eta, derivatives, observed.weights, terms)
         for name, rate in rates.items():
             rate[outlying] = 0.0
-            sums[name] = np.concatenate([np.bincount(codes, rate, count) for codes, count in factors])
+            sums[name] = np.concatenate(
+                [np.bincount(codes, rate, count) for codes, count in factors]
+            )
         return sums
 
     def _priorities(self, block: Block, eta: Floats, derivatives: Derivatives) -> Floats:

@@ -144,7 +144,9 @@ class Answers:
             levels = {text: Levels(compress(pooled.levels[text], seen[text])) for text in seen}
             recipe = replace(pooled, levels=levels)
             # Other contrasts and a response's labels change their meaning with the levels.
-            is_plain = all(is_seen.all() or _has_indicators(pooled, text) for text, is_seen in seen.items())
+            is_plain = all(
+                is_seen.all() or _has_indicators(pooled, text) for text, is_seen in seen.items()
+            )
             with suppress(DsubError):
                 if is_plain and recipe.names == [pooled.names[k] for k in self._kept(number)]:
                     self._recipes[key] = recipe

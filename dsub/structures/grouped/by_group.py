@@ -1,13 +1,16 @@
 """One model within each group: a census comes in, and each group's fit or error goes out.
 
-A group takes one of three ways. The rows of small groups are collected in one pass, and fitted in
-memory. A large group runs the method's own chain on its rows. Where there are too many of either
-kind, Newton's method on sums fits all that it can first.
+A group is fitted in one of three ways:
+
+- Small groups: one pass collects their rows, and each is fitted in memory.
+- A few large groups: each runs the method as if its rows were the table, and they share the reads.
+- Too many groups for those ways: the grouped structure of `newton.py` fits them together. Any
+  group that it cannot serve then takes one of the first two ways.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -40,9 +43,9 @@ from dsub.structures.grouped.groups import (
 MOST_NUMBERS = 50_000_000
 #: The passes that the groups may take in all, if they do not fit in memory at once.
 MOST_PASSES = 40
-# Up to so many groups each have a chain of their own: so many large ones, or so many in memory.
+# Beyond so many large groups, or so many small ones, it is quicker to fit them together.
 _FEW_LARGE, _FEW_SMALL = 16, 50
-# A large group's chain holds about so many rows.
+# The fit of one large group holds about so many rows in memory.
 _KEPT_ROWS = 3 * tuning.SMALL_TABLE
 # Steps in memory read nothing, so there may be many.
 _STEPS_IN_MEMORY = 15
@@ -74,9 +77,8 @@ class ByGroup:
 
     @property
     def _most_passes(self) -> int:
-        """Of one group's own chain."""
-        reads = self.plan.reads
-        return reads.previews + self.plan.specification.surveys() + reads.glimpses + reads.scans
+        """Of a group that is fitted by itself."""
+        return sum(astuple(self.plan.all_reads))
 
     def begin(self, model: Model, parts: int) -> Chain[GroupFits]:
         # Rows that a filter skipped unread belong to no group that is known.
@@ -144,7 +146,9 @@ class ByGroup:
     ) -> Chain[Outcomes]:
         done = done | dict(zip(large, results, strict=False))
         if small:
-            done |= results[-1] if isinstance(results[-1], dict) else dict.fromkeys(small, results[-1])
+            done |= (
+                results[-1] if isinstance(results[-1], dict) else dict.fromkeys(small, results[-1])
+            )
         return self._in_waves(groups, parts, left, done)
 
     def _in_memory(self, groups: Groups, wanted: list[int], collected: Collected) -> Outcomes:
@@ -185,7 +189,7 @@ def group_fits(groups: Groups, counts: GroupCounts, done: Outcomes) -> GroupFits
 
 
 def _judged(fit: Outcome) -> Outcome:
-    """Alone, such a fit is returned with a warning. Among thousands that would be missed."""
+    """An error in place of a degenerate fit, whose warning would be missed among thousands."""
     if isinstance(fit, DsubError):
         return fit.with_traceback(None)
     record, subsample = fit._record, fit._subsample

@@ -149,7 +149,7 @@ class Groups:
         return numbers
 
     def rows_of(self, number: int, batch: Batch) -> Batch:
-        """The group's rows. Each has an identity of its own among those of the batch."""
+        """The group's rows. No two groups' rows get the same places, and so the same draws."""
         order, starts = once(batch, (self, "order"), lambda: self.sorted(self.numbers(batch)))
         index = order[starts[number] : starts[number + 1]]
         table = once(batch, "table", lambda: pa.record_batch(dict(batch.columns))).take(index)

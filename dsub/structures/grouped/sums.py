@@ -47,7 +47,9 @@ class GroupSums:
 
     @cached_property
     def grams(self) -> dict[str, Floats]:
-        squares = {name: array[:, : self.terms, : self.terms] for name, array in self.stacked.items()}
+        squares = {
+            name: array[:, : self.terms, : self.terms] for name, array in self.stacked.items()
+        }
         return {name: np.tril(square) + np.tril(square, -1).mT for name, square in squares.items()}
 
 
@@ -115,7 +117,9 @@ class GroupScan(Pass[GroupSums]):
         stacked, shape = dict(summary.stacked), (len(self.groups), len(z) + 1, len(z))
         for name, gram_weights in terms.grams.items():
             stacked[name] = stacked[name] if name in stacked else np.zeros(shape)
-            group_kernel.add_sums(z, starts, plain(gram_weights), plain(terms.slope), stacked[name], *room)
+            group_kernel.add_sums(
+                z, starts, plain(gram_weights), plain(terms.slope), stacked[name], *room
+            )
 
         def by_group(reduction: np.ufunc, values: Floats) -> Floats:
             reduced, has_rows = np.zeros(len(self.groups)), np.diff(starts) > 0
