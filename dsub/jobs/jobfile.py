@@ -15,7 +15,7 @@ from dsub.errors import DsubError, listing, suggest
 from dsub.jobs.acceptance import Checks
 from dsub.jobs.cluster import Cluster, Tls
 from dsub.jobs.kinds import KINDS, FitStage
-from dsub.jobs.settings import Parameters, TomlKeys
+from dsub.jobs.settings import JobParameters, TomlKeys
 from dsub.jobs.stages import Stage, resolved
 from dsub.results.store.writing import real_place
 
@@ -70,7 +70,7 @@ def _job(
         if not isinstance(document.setdefault(key, {}), dict):
             raise DsubError(f"{key} must be a table. Write [{key}] on a line above its keys.")
     defaults = {name: _text(name, value) for name, value in document["parameters"].items()}
-    parameters = Parameters(defaults | dict(given))
+    parameters = JobParameters(defaults | dict(given))
     shared = parameters.fill(document["storage_options"], "storage_options")
     checks = TomlKeys.of(Checks).check(
         parameters.fill(document.get("checks", {}), "checks"), "checks"

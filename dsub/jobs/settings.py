@@ -23,7 +23,7 @@ class Filled(str):
     """Text that is one parameter and nothing else, so that it may stand for a number."""
 
 
-class Parameters:
+class JobParameters:
     """Fills in `${name}`, and keeps track of the names that it met."""
 
     def __init__(self, values: Mapping[str, str]) -> None:
