@@ -211,7 +211,7 @@ GUARDS = {
         "assisted/precision.py",
         "_UNSEEN_MISTAKES = 3",
         "_UNSEEN_MISTAKES = 0",
-        "selection/test_active.py::"
+        "selection/draws/test_active.py::"
         "test_a_proxy_that_matches_every_label_may_still_be_wrong_elsewhere",
     ),
     "a singular subsample is checked on the table": Guard(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from functools import partial
 from typing import Any
 
 from dask.delayed import Delayed
@@ -11,16 +10,13 @@ from dask.delayed import Delayed
 from dsub.api.arguments import settings_of, specify
 from dsub.api.methods import method_named
 from dsub.core.pipeline import pipeline
-from dsub.core.problem import Method, Problem
+from dsub.core.problem import Method
 from dsub.data.options import Csv
 from dsub.data.sources import open_table
-from dsub.engine.steps import Chain
 from dsub.errors import DsubError
 from dsub.families.base import Family
 from dsub.formula.expressions.functions import Functions
-from dsub.formula.survey import Survey
 from dsub.model_options import among, checked
-from dsub.results.comparison import Comparison
 from dsub.samplers.trials import Comparing
 
 Methods = str | Method | Iterable[str | Method] | Mapping[str, str | Method]
@@ -86,11 +82,7 @@ def compare(
     specification = specify("compare", formula, options, settings.family, roles)
     table = open_table(data, csv, storage_options, spark)
     comparing = Comparing(chosen, options["n"], options["repeats"], settings)
-    return pipeline("compare", specification, table, partial(_begin, comparing), comparing.reads())
-
-
-def _begin(comparing: Comparing, survey: Survey, parts: int) -> Chain[Comparison]:
-    return comparing.begin(Problem.of(survey, comparing.settings, parts))
+    return pipeline("compare", specification, table, comparing.begin, comparing.reads())
 
 
 def _labelled(methods: Iterable[str | Method]) -> dict[str, Method]:

@@ -11,18 +11,16 @@ from dask.delayed import Delayed
 from dsub.api.arguments import settings_of, specify
 from dsub.api.methods import method_named, methods_of
 from dsub.core.pipeline import pipeline
-from dsub.core.problem import Method, Problem, Settings
+from dsub.core.problem import Method
 from dsub.data.options import Csv
 from dsub.data.sources import open_table
-from dsub.engine.steps import Reads, Step
+from dsub.engine.steps import Reads
 from dsub.errors import DsubError, listing
 from dsub.families.base import Family
 from dsub.formula.expressions.functions import Functions
-from dsub.formula.survey import Survey
 from dsub.model_options import among, checked
-from dsub.results.size import SampleSize
-from dsub.samplers import smallest_size
 from dsub.samplers.program import Sampler
+from dsub.samplers.smallest_size import Goal, begin_sizing
 
 
 def sample_size(
@@ -87,7 +85,7 @@ def sample_size(
             "give one target: mse= (--mse) for a mean squared error, or error= (--error) for a "
             "bound on the error at a confidence level."
         )
-    goal = smallest_size.Goal(
+    goal = Goal(
         options["mse"], options["error"], options["confidence"], population=about == "population"
     )
     chosen = method_named(method)
@@ -99,11 +97,5 @@ def sample_size(
     settings = settings_of("sample_size", options)
     specification = specify("sample_size", formula, options, settings.family, chosen.roles())
     table = open_table(data, csv, storage_options, spark)
-    begin = partial(_begin, chosen, goal, settings)
+    begin = partial(begin_sizing, chosen, goal, settings)
     return pipeline("sample-size", specification, table, begin, Reads(scans=1))
-
-
-def _begin(
-    sampler: Sampler, goal: smallest_size.Goal, settings: Settings, survey: Survey, parts: int
-) -> Step[SampleSize]:
-    return smallest_size.begin(sampler, goal, Problem.of(survey, settings, parts))

@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 
 from dsub.arrays import Floats, Ints
 from dsub.assisted.features import Columns, Feature, features_of, numbers_in, times
@@ -238,12 +237,15 @@ def _correlations(block: Floats, residuals: Floats) -> Floats:
 
 @dataclass(frozen=True, kw_only=True)
 class _FisherScoring(Objective):
-    """Steps take the expected Hessian, which the choice of the penalties needs anyway."""
+    """A step takes the inverse of the expected Hessian, which the penalties need anyway."""
 
-    expected: Floats
+    bread: Floats
 
-    def hessian(self, derivatives: Derivatives) -> Floats:
-        return self.expected
+    def newton_step(
+        self, position: Floats, derivatives: Derivatives, directions: Any
+    ) -> tuple[Floats, float]:
+        step = -self.bread @ (gradient := self.gradient(position, derivatives))
+        return step, float(-gradient @ step)
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
@@ -254,19 +256,18 @@ def _ridge(family: Glm, matrix: Matrix, y: Floats, eta: Floats, groups: Ints) ->
     sum of squares over its effective number of terms. They are drawn towards their common value.
     """
     coefficients, is_known, ones = np.zeros(matrix.width), groups < 0, np.ones(len(y))
-    is_binary, axes = isinstance(family, Binary), scipy.sparse.eye_array(len(groups), format="csc")
+    is_binary, axes = isinstance(family, Binary), np.eye(matrix.width)
     dispersion = 1.0 if is_binary else float(np.mean(family.pearson(y, eta))) or 1.0
     penalties = np.where(is_known, 0.3, 10.0) * family.fisher(eta).mean()
     for _ in range(_RIDGE_STEPS):
         information, ridge = family.fisher(eta), np.diag(penalties)
         if not np.isfinite(hessian := matrix.gram(information) + ridge).all():
             break
-        objective = _FisherScoring(
-            matrix, family, y, eta, ones, penalties * coefficients, ridge, expected=hessian
-        )
+        bread, pull = scipy.linalg.inv(hessian, check_finite=False), penalties * coefficients
+        objective = _FisherScoring(matrix, family, y, eta, ones, pull, ridge, bread=bread)
         step = minimise(objective, axes, dispersion, steps=1)[0]
         coefficients, eta = coefficients + step, eta + matrix.times(step)
-        effective = 1 - penalties * np.diag(scipy.linalg.inv(hessian, check_finite=False))
+        effective = 1 - penalties * np.diag(bread)
         if not is_binary:
             degrees = max(len(y) - effective.sum(), 1.0)
             dispersion = max(family.pearson(y, eta).sum() / degrees, 1e-6 * dispersion)

@@ -39,7 +39,7 @@ class PartlyLabelled(Method):
     def begin(self, problem: Problem) -> Chain[Fit]:
         model, seed = problem.recipe.model, problem.settings.seed
         names, listed = model.helping(), model.listed(model.specification.assist)
-        # The fit's own recipe carries no helping column, since it predicts without them.
+        # The recipe of the result carries no helping column, since it predicts without them.
         bare = replace(model, specification=replace(model.specification, assist=False), carried=())
         recipe = replace(problem.recipe, model=bare.matched(model.schema))
         problem = replace(problem, recipe=recipe)

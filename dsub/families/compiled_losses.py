@@ -27,9 +27,9 @@ def derivatives(function: Any, y: Floats, eta: Floats, loss: Floats | None = Non
     if y.shape != eta.shape:
         raise TypeError("each row needs one response and one linear predictor")
     loss = np.empty(len(y)) if loss is None else loss
-    found = Derivatives(loss, np.empty(len(y)), np.empty(len(y)))
-    function(plain(y), plain(eta), *found)
-    return found
+    result = Derivatives(loss, np.empty(len(y)), np.empty(len(y)))
+    function(plain(y), plain(eta), *result)
+    return result
 
 
 @compiled_in_order

@@ -42,7 +42,7 @@ def applied(
     counts = model.roles.get("freq_weights")
     if with_counts and counts is not None and set(counts.columns) <= schema.kinds.keys():
         kept.append("freq_weights")
-    roles = {role: own for role, own in model.roles.items() if role in kept}
+    roles = {role: expression for role, expression in model.roles.items() if role in kept}
     roles |= roles_of(replace(model.specification, roles=asked), schema)
 
     def as_codes(expression: Expression) -> Expression:
@@ -57,13 +57,13 @@ def applied(
     codes = (e for e in model.modelled() if e.column and e.text in recipe.levels)
     texts = [e for e in codes if any(isinstance(x, str) for x in recipe.levels[e.text])]
     new = replace(model, formula=formula, roles=roles).matched(schema.as_written(columns_of(texts)))
-    for role, own in roles.items():
-        if own.depth and (
-            role == "where" or any(k not in recipe.states for k, *_ in own.transforms())
+    for role, expression in roles.items():
+        if expression.depth and (
+            role == "where" or any(k not in recipe.states for k, *_ in expression.transforms())
         ):
             raise DsubError(
-                f'"{own.text}" would have to learn from the table. Group by a term of the formula, '
-                "or by bands such as cut(age, [25, 40])."
+                f'"{expression.text}" would have to learn from the table. Group by a term of the '
+                "formula, or by bands such as cut(age, [25, 40])."
             )
     new = replace(new, orders={**orders_of(new), **model.orders})
     for name in columns_of(e for e in new.expressions() if e.text not in recipe.levels):

@@ -49,10 +49,10 @@ class Block:
 
     def _coded(self) -> tuple[dict[str, Ints], Ints]:
         codes = self.recipe.codes(self.rows, allow_new=self.allow_new)
-        new = [own < 0 for own in codes.values() if self.allow_new and own.min(initial=0) < 0]
+        new = [each < 0 for each in codes.values() if self.allow_new and each.min(initial=0) < 0]
         if not new:
             return codes, np.empty(0, int)
-        known = {text: np.maximum(own, 0) for text, own in codes.items()}
+        known = {text: np.maximum(each, 0) for text, each in codes.items()}
         return known, np.flatnonzero(np.logical_or.reduce(new))
 
     @property

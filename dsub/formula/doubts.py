@@ -33,10 +33,10 @@ def powers(model: Model) -> Iterator[str]:
 
 
 def levels(factors: Mapping[str, Levels]) -> Iterator[str]:
-    for text, found in factors.items():
-        if len(found) == 1:
-            yield f'"{text}" has only the level {found[0]!r}, so it adds nothing to the model.'
-        yield from alike(text, found)
+    for text, labels in factors.items():
+        if len(labels) == 1:
+            yield f'"{text}" has only the level {labels[0]!r}, so it adds nothing to the model.'
+        yield from alike(text, labels)
 
 
 def alike(text: str, labels: Iterable[object] | pa.Array | pa.ChunkedArray) -> Iterator[str]:
@@ -82,16 +82,16 @@ def _sharing_a_spelling(labels: pa.Array | pa.ChunkedArray) -> list[str]:
 
 def joined(text: str, written: Iterable[Level]) -> Iterator[str]:
     """Of the texts of a column of numbers that are one level."""
-    found = set(written)
-    if twins := sorted(str(x) for x in found if unfloated(x) != x and unfloated(x) in found):
+    texts = set(written)
+    if twins := sorted(str(x) for x in texts if unfloated(x) != x and unfloated(x) in texts):
         yield (
             f'"{text}" holds both {unfloated(twins[0])} and {twins[0]}, which are taken for one '
             "level. To keep them apart, list them as text in C(..., levels=[...])."
         )
 
 
-def lost_order(factor: Expression, found: Levels) -> Iterator[str]:
-    if any(isinstance(level, str) for level in found):
+def lost_order(factor: Expression, labels: Levels) -> Iterator[str]:
+    if any(isinstance(level, str) for level in labels):
         yield (
             f'"{factor.text}" is ordered, but its table does not tell the order, so its levels '
             f"are sorted. Give it with C({_spelt(factor)}, levels=[...])."
@@ -99,17 +99,17 @@ def lost_order(factor: Expression, found: Levels) -> Iterator[str]:
 
 
 def reference(
-    model: Model, factor: Expression, found: Levels, listed: Sequence[Level]
+    model: Model, factor: Expression, labels: Levels, listed: Sequence[Level]
 ) -> Iterator[str]:
     """Of an unordered categorical, whose first category pandas' other users take as reference."""
     coding = factor.coding or Coding()
-    if listed[0] == found[0] or coding.reference is not None:
+    if listed[0] == labels[0] or coding.reference is not None:
         return
     is_treated = coding.contrasts == "treatment" and factor is not model.formula.response
     choice = f"Treatment({listed[0]!r})" if is_treated else f"levels=[{listing(map(repr, listed))}]"
     yield (
         f'"{factor.text}" is an unordered categorical, so its levels are sorted: the reference is '
-        f"{found[0]!r}, not its first category {listed[0]!r}. To choose that, write "
+        f"{labels[0]!r}, not its first category {listed[0]!r}. To choose that, write "
         f"C({_spelt(factor)}, {choice}), or make the column ordered."
     )
 

@@ -50,7 +50,8 @@ class Specification:
         expressions = [*(naming.written_out(e, named) for e in expressions), *named.values()]
         is_factor = (e.coding is not None or uses.is_text(e.tree) for e in expressions)
         depths = (
-            e.depth + (own or self.labelled) for e, own in zip(expressions, is_factor, strict=True)
+            e.depth + (factor or self.labelled)
+            for e, factor in zip(expressions, is_factor, strict=True)
         )
         return max([1, *depths])
 
@@ -171,8 +172,8 @@ class Model:
     def used(self) -> tuple[str, ...]:
         """The columns that give a row's numbers. A gap in one drops it, unless `optional`."""
         where = self.roles.get("where")
-        own = columns_of(e for e in self.expressions() if e is not where)
-        return tuple(dict.fromkeys([*own, *self.carried]))
+        names = columns_of(e for e in self.expressions() if e is not where)
+        return tuple(dict.fromkeys([*names, *self.carried]))
 
     @cached_property
     def optional(self) -> frozenset[str]:
@@ -246,7 +247,7 @@ def roles_of(specification: Specification, schema: Schema) -> dict[str, Expressi
         uses.refuse_tilde(role, naming.written_out(expression, named), schema)
     ways = [way for role in _clustering(roles) for way in roles.pop(role).summands()]
     roles |= cluster_roles(list({way.text: way for way in ways}.values()))
-    return {role: naming.written_out(own, named) for role, own in roles.items()}
+    return {role: naming.written_out(each, named) for role, each in roles.items()}
 
 
 def orders_of(model: Model) -> dict[str, Levels]:

@@ -293,7 +293,7 @@ class Recipe:
 
 
 def finite_numbers(scope: Scope, rows: Rows, expression: Expression) -> list[Floats]:
-    # A transform's constants are each model's own.
+    # Models share what they compute, but not a transform, whose constants may differ.
     computed = {} if rows.computed is None or expression.depth else rows.computed
     if expression.text in computed:
         return list(computed[expression.text])

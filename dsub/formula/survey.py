@@ -171,9 +171,9 @@ class Survey(Pass[Findings]):
             for text in self._factors
         }
         limit = self.model.specification.max_terms
-        for text, found in counts.items():
-            if len(found) > limit:
-                raise too_many_terms(f'"{text}" has at least {len(found):,} levels, more', limit)
+        for text, levels in counts.items():
+            if len(levels) > limit:
+                raise too_many_terms(f'"{text}" has at least {len(levels):,} levels, more', limit)
         sketches = dict(first.sketches)
         for key, sketch in second.sketches.items():
             sketches[key] = sketches[key].merge(sketch) if key in sketches else sketch
@@ -181,7 +181,7 @@ class Survey(Pass[Findings]):
         return Findings(first.tally.merge(second.tally), counts, sketches, declared, numeric)
 
     def after(self, findings: Findings) -> Survey:
-        """The next survey, which knows what this one found."""
+        """The next survey, which knows the levels and constants that this one learnt."""
         findings.tally.require_rows()
         states = dict(self.states)
         for key, (transform, _) in self._transforms.items():
@@ -200,19 +200,19 @@ class Survey(Pass[Findings]):
         doubted: list[str] = []
         for expression in model.modelled():
             text, coding = expression.text, expression.coding
-            if (found := self.counts.get(text)) is None:
+            if (counts := self.counts.get(text)) is None:
                 continue
             if coding and coding.levels:
                 levels[text] = Levels(coding.levels)
                 continue
             stored = model.schema.orders.get(model.sources.get(expression.column or "", ""))
             order = stored or self._order(text, is_ordered=True)
-            levels[text] = Levels(ordered(found, order, model.is_textual(expression)))
+            levels[text] = Levels(ordered(counts, order, model.is_textual(expression)))
             if model.is_textual(expression):
-                doubted += doubts.joined(text, found)
+                doubted += doubts.joined(text, counts)
             if stored == () and not order:
                 doubted += doubts.lost_order(expression, levels[text])
-            if listed := [x for x in self._order(text, is_ordered=False) if x in found]:
+            if listed := [x for x in self._order(text, is_ordered=False) if x in counts]:
                 doubted += doubts.reference(model, expression, levels[text], listed)
         orders = {
             order_key(name): {"levels": list(order)}
@@ -222,7 +222,7 @@ class Survey(Pass[Findings]):
         return Recipe(model, levels, {**orders, **self.states}, tuple(doubted))
 
     def _order(self, text: str, *, is_ordered: bool) -> tuple[Level, ...]:
-        return common_order(found for *key, found in self.declared if key == [text, is_ordered])
+        return common_order(listed for *key, listed in self.declared if key == [text, is_ordered])
 
     def _scope(self, rows: Rows) -> Scope:
         return self.model.scope(rows.columns, len(rows), self.states)

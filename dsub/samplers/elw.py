@@ -179,11 +179,11 @@ class Elw(Sampler):
             totals[k] = rows * (mean - known.auxiliaries.centre[k])
             # Further than this, the difference is not small beside the subsample's error.
             if abs(totals[k] - sums[k]) / rows > 0.2 * values[:, k].std() / math.sqrt(len(values)):
-                own = known.auxiliaries.centre[k] + sums[k] / rows
+                true = known.auxiliaries.centre[k] + sums[k] / rows
                 warnings.append(
-                    f'the mean given for "{text}" is {mean:g}, but in the rows used it is {own:g}. '
-                    "The fit follows the mean given, and so leaves the full-data fit by more than "
-                    "its subsampling error says."
+                    f'the mean given for "{text}" is {mean:g}, but in the rows used it is '
+                    f"{true:g}. The fit follows the mean given, and so leaves the full-data fit by "
+                    "more than its subsampling error says."
                 )
         return totals, warnings
 
@@ -227,7 +227,7 @@ class _Known:
         """(rows, variables)"""
         columns = [self.auxiliaries(block).T]
         if self.slopes is not None:
-            columns.append(self.slopes.each(block)[:, self.slopes.basis.free])
+            columns.append(np.vstack(list(self.slopes.each(block)))[:, self.slopes.basis.free])
         elif self.leading is not None:
             columns.append(self.leading(block)[:, None])
         return np.hstack(columns)

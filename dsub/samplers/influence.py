@@ -58,7 +58,7 @@ class Influence:
         return self.slopes.basis
 
     def mapping(self, criterion: str, target: Floats | None = None) -> Floats:
-        """(k, terms) from a working gradient g to QH⁻¹g for "A", or to the terms' own for "L"."""
+        """(k, terms) from a working gradient g to QH⁻¹g for "A", or to g by terms for "L"."""
         if criterion == "L":
             return np.asarray(np.linalg.inv(self.basis.to_terms(np.eye(len(self.bread)))).T, float)
         influence = self.basis.to_terms(self.bread)

@@ -134,18 +134,18 @@ def fit_pilot(problem: Problem, subsample: Subsample, rows: int) -> Influence | 
 
 
 @dataclass(frozen=True)
-class _Progress:
+class _Sampling:
     problem: Problem
     samplers: Sequence[Sampler]
     sizes: Sequence[int]
     passes: int = 0
     warnings: Sequence[str] = ()
 
-    def after(self, summary: DrawSummary, *warnings: str) -> _Progress:
+    def after(self, summary: DrawSummary, *warnings: str) -> _Sampling:
         summary.tally.require_rows()
         problem = self.problem.without_empty_levels(summary.level_counts)
         noted = [*self.warnings, *warnings]
-        return _Progress(problem, self.samplers, self.sizes, self.passes + 1, noted)
+        return _Sampling(problem, self.samplers, self.sizes, self.passes + 1, noted)
 
 
 def fit_each(
@@ -155,14 +155,14 @@ def fit_each(
 
     The samplers share a pilot, and the sizes a draw. All must need a pilot, or none.
     """
-    progress = _Progress(problem, samplers, sizes)
+    progress = _Sampling(problem, samplers, sizes)
     if not samplers[0].needs_pilot:
         return _draw(progress, None, [s.unpiloted(problem, max(sizes)) for s in samplers])
     draw = uniform_draw(problem, pilot_size(problem), "pilot")
     return Step(draw, partial(_after_pilot, progress, draw))
 
 
-def _after_pilot(progress: _Progress, draw: Draw, summary: DrawSummary) -> Chain[Outcomes]:
+def _after_pilot(progress: _Sampling, draw: Draw, summary: DrawSummary) -> Chain[Outcomes]:
     progress, rows = progress.after(summary), summary.tally.used
     problem, terms = progress.problem, len(progress.problem.names)
     if min(progress.sizes) >= rows:
@@ -177,7 +177,7 @@ def _after_pilot(progress: _Progress, draw: Draw, summary: DrawSummary) -> Chain
 
 
 def _after_larger_pilot(
-    progress: _Progress, draw: Draw, asked: int, summary: DrawSummary
+    progress: _Sampling, draw: Draw, asked: int, summary: DrawSummary
 ) -> Chain[Outcomes]:
     """The smallest doubling of the pilot that determines all that the largest does."""
     problem, rows = progress.problem, summary.tally.used
@@ -194,13 +194,13 @@ def _after_larger_pilot(
     return _planned(progress.after(summary, *[warning] * (size > asked)), pilot)
 
 
-def _planned(progress: _Progress, pilot: Influence) -> Chain[Outcomes]:
+def _planned(progress: _Sampling, pilot: Influence) -> Chain[Outcomes]:
     draws = [attempt(s.plan, progress.problem, pilot, progress.sizes) for s in progress.samplers]
     return _draw(progress, pilot, draws)
 
 
 def _draw(
-    progress: _Progress, pilot: Influence | None, draws: Sequence[Draw | DsubError]
+    progress: _Sampling, pilot: Influence | None, draws: Sequence[Draw | DsubError]
 ) -> Chain[Outcomes]:
     chains = [
         Step(draw, partial(_after_draw, progress, sampler, pilot, draw))
@@ -212,7 +212,7 @@ def _draw(
 
 
 def _after_draw(
-    progress: _Progress, sampler: Sampler, pilot: Influence | None, draw: Draw, summary: DrawSummary
+    progress: _Sampling, sampler: Sampler, pilot: Influence | None, draw: Draw, summary: DrawSummary
 ) -> Chain[Outcomes]:
     progress, summary = progress.after(summary), summary.thinned()
 
@@ -225,33 +225,33 @@ def _after_draw(
 
 
 def _estimate(
-    progress: _Progress, name: str, summary: DrawSummary, weighted: Weighted
+    progress: _Sampling, name: str, summary: DrawSummary, weighted: Weighted
 ) -> Chain[Fit]:
     problem, subsample, rows = progress.problem, weighted.subsample, summary.tally.used
     sample = problem.sample(subsample.rows, subsample.weights)
-    found = plain_estimate(sample, summary.tally.observations, problem.settings.robust)
+    result = plain_estimate(sample, summary.tally.observations, problem.settings.robust)
     is_whole = len(subsample.rows) == rows and bool((subsample.weights == 1).all())
     if not is_whole:
         if len(subsample.rows) <= len(problem.names):
             raise undetermined(problem, subsample, rows, "subsample")
-        found = with_variance(found, sample, subsample, weighted.calibrated)
+        result = with_variance(result, sample, subsample, weighted.calibrated)
     finish = partial(
         conclude_sample,
         problem,
         name,
         sample,
-        found,
+        result,
         summary.tally,
         subsample,
         warnings=[*progress.warnings, *weighted.warnings],
     )
-    if is_whole or found.basis.free.all():
+    if is_whole or result.basis.free.all():
         return finish(passes=progress.passes)
-    refusal = undetermined(problem, subsample, rows, "subsample", found)
-    if identify(found, sample, problem).diverging.any():
+    refusal = undetermined(problem, subsample, rows, "subsample", result)
+    if identify(result, sample, problem).diverging.any():
         raise refusal
     # Terms that are collinear here may not be in the table. Only a scan can tell.
-    span = found.basis.single()
+    span = result.basis.single()
     outside = partial(_rows_outside, Metric(span, span.leverage_metric()))
     check = Draw(problem.recipe, 1, 0, "check", sums={"outside": outside})
     return Step(check, partial(_after_check, partial(finish, passes=progress.passes + 1), refusal))
@@ -268,15 +268,15 @@ def _after_check(finish: Callable[[], Fit], refusal: DsubError, summary: DrawSum
 
 
 def undetermined(
-    problem: Problem, subsample: Subsample, rows: int, what: str, found: Estimate | None = None
+    problem: Problem, subsample: Subsample, rows: int, what: str, result: Estimate | None = None
 ) -> DsubError:
     """The error for a pilot or a subsample that cannot determine the terms."""
     names, size = problem.names, len(subsample.rows)
     cause = f"is too small for {plural(len(names), 'term')}"
     if size > len(names):
         sample = problem.sample(subsample.rows, subsample.weights)
-        found = found or plain_estimate(sample, rows, robust=False)
-        identified = identify(found, sample, problem)
+        result = result or plain_estimate(sample, rows, robust=False)
+        identified = identify(result, sample, problem)
         terms = listing(f'"{names[k]}"' for k in np.flatnonzero(~identified.estimable))
         fault = "separated" if identified.diverging.any() else "singular"
         cause = f"is {fault}, so it cannot determine {terms}" if terms else "has no finite estimate"

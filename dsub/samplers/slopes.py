@@ -5,6 +5,7 @@ Vectors and metrics are in the working coordinates of a `Basis`.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,7 +19,7 @@ from dsub.formula.block import Block
 from dsub.linalg.basis import Basis
 from dsub.linalg.design import Design
 from dsub.linalg.kernel_types import Drawing
-from dsub.linalg.matrix import cholesky
+from dsub.linalg.matrix import Matrix, cholesky
 from dsub.linalg.moments import Geometry, Sweeper, linear_predictor
 
 
@@ -61,7 +62,7 @@ class Slopes:
     basis: Basis
 
     def of(self, block: Block) -> Floats:
-        """(rows,) with each row's own weight in it."""
+        """(rows,) times each row's weight."""
 
         def make() -> Floats:
             rows = block.observations(self.family)
@@ -81,14 +82,10 @@ class Slopes:
         """(rows,) the squared length of gᵢ."""
 
         def make() -> Floats:
-            design, slopes = block.observations(self.family).design, self.of(block)
-            if slopes.ndim == 1:
-                return metric.squares(design, slopes**2)
-            squares = np.empty(len(block))
-            for index in np.array_split(np.arange(len(block)), 1 + len(block) // 4096):
-                each = self._each(design.take(index), slopes[:, index])
-                squares[index] = np.abs(np.einsum("ij,ij->i", each @ metric.square, each))
-            return squares
+            if (slopes := self.of(block)).ndim == 1:
+                return metric.squares(block.observations(self.family).design, slopes**2)
+            forms = (np.einsum("ij,ij->i", g @ metric.square, g) for g in self.each(block))
+            return np.asarray(np.abs(np.concatenate([np.empty(0), *forms])))
 
         return block.once("squares", metric, make)
 
@@ -105,11 +102,7 @@ class Slopes:
         totals[:, : len(basis.centre)] = totals[:, : len(basis.centre)] @ basis.whitening
         return totals.ravel()
 
-    def each(self, block: Block) -> Floats:
-        """(rows, terms) every gᵢ, for a sample's rows."""
-        return self._each(block.observations(self.family).design, np.atleast_2d(self.of(block)))
-
-    def _each(self, design: Design, slopes: Floats) -> Floats:
-        dense = (design.dense_matrix() - self.basis.centre) @ self.basis.whitening
-        rows = np.c_[dense, design.sparse_matrix().toarray()]
-        return np.hstack([rows * slope[:, None] for slope in slopes])
+    def each(self, block: Block) -> Iterator[Floats]:
+        """Every gᵢ, as (rows, terms) for some rows at a time."""
+        design, basis = block.observations(self.family).design, self.basis
+        return Matrix.of(design, basis.centre, basis.whitening).scaled_rows(self.of(block))

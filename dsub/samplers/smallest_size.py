@@ -14,10 +14,11 @@ from functools import partial
 import numpy as np
 
 from dsub.arrays import Floats, Ints
-from dsub.core.problem import Problem
+from dsub.core.problem import Problem, Settings
 from dsub.core.variance import residual_gram
 from dsub.engine.steps import Step
 from dsub.errors import DsubError
+from dsub.formula.survey import Survey
 from dsub.results.size import SampleSize
 from dsub.samplers.influence import Influence
 from dsub.samplers.program import (
@@ -65,7 +66,10 @@ class Goal:
         return float(np.trace(covariance)) / self.mse
 
 
-def begin(sampler: Sampler, goal: Goal, problem: Problem) -> Step[SampleSize]:
+def begin_sizing(
+    sampler: Sampler, goal: Goal, settings: Settings, survey: Survey, parts: int
+) -> Step[SampleSize]:
+    problem = Problem.of(survey, settings, parts)
     draw = uniform_draw(problem, max(_STUDY_ROWS, 4 * pilot_size(problem)), "pilot")
     return Step(draw, partial(_size, sampler, goal, problem, draw))
 
@@ -103,17 +107,17 @@ def _size(
         if excess(math.log(rows - 1)) < 0:
             root = brentq(excess, math.log(least), math.log(rows - 1), xtol=1e-3)
             size = min(math.ceil(math.exp(root + 1e-3)), rows)
-    own = subsampling(size)
+    noise = subsampling(size)
     return SampleSize(
         n=size,
         pilot=len(pilots[0].block) if sampler.needs_pilot else None,
         method=sampler.name,
         nobs=rows,
         about="population" if goal.population else "table",
-        mse=float(np.trace(unavoidable + own)),
-        error=math.sqrt(goal.squared_error(unavoidable + own)),
+        mse=float(np.trace(unavoidable + noise)),
+        error=math.sqrt(goal.squared_error(unavoidable + noise)),
         confidence=goal.confidence,
-        subsampling_mse=float(np.trace(own)),
+        subsampling_mse=float(np.trace(noise)),
         full_data_mse=float(np.trace(full_data)),
         warnings=_warnings(problem, sampler, len(pilots[0].block), size, least, rows),
     )

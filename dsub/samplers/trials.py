@@ -14,6 +14,7 @@ from typing import Any
 from dsub.core.problem import Method, Problem, Settings
 from dsub.engine.steps import Chain, Reads, attempt, followed, side_by_side
 from dsub.errors import DsubError
+from dsub.formula.survey import Survey
 from dsub.results.comparison import Comparison, Run
 from dsub.results.fit import Fit
 from dsub.samplers.program import Sampler, fit_each, pilot_size
@@ -38,10 +39,11 @@ class Comparing:
         """The reference fit, and then for each wave as many passes as its longest method takes."""
         reference = Auto().reads(self.settings)
         each = [method.reads(self.settings) for method in self.methods.values()]
-        wave = max(own.glimpses for own in each) + max(own.scans for own in each)
+        wave = max(reads.glimpses for reads in each) + max(reads.scans for reads in each)
         return Reads(glimpses=reference.glimpses, scans=reference.scans + wave * len(self._waves()))
 
-    def begin(self, problem: Problem) -> Chain[Comparison]:
+    def begin(self, survey: Survey, parts: int) -> Chain[Comparison]:
+        problem = Problem.of(survey, self.settings, parts)
         settings = replace(self.settings, pilot=None, tolerance=_REFERENCE_TOLERANCE)
         reference = Auto().begin(replace(problem, settings=settings))
         return followed(reference, partial(self._after_reference, problem))
@@ -65,7 +67,7 @@ class Comparing:
     def _wave(
         self, problem: Problem, reference: Fit, waves: list[range], runs: list[Run], new: list[Any]
     ) -> Chain[Comparison]:
-        runs = [*runs, *(run for found in new for run in found)]
+        runs = [*runs, *(run for of_chain in new for run in of_chain)]
         if not waves:
             return Comparison.of(reference, runs, list(self.methods), self.settings.pilot)
         chains = [chain for seed in waves[0] for chain in self._chains(problem, seed)]

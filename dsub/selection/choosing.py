@@ -70,7 +70,7 @@ class SelectArguments:
     assist: bool | tuple[str, ...]
 
     def reads(self) -> Reads:
-        """After the method's own scans, one fetches the rows and one checks their ids."""
+        """After the overview and the method's scans, one fetches rows and one checks ids."""
         return Reads(scans=OVERVIEW_SCANS + self.selector.scans + 1 + (self.id is not None))
 
     def begin(self, survey: Survey, parts: int) -> Chain[Selection]:

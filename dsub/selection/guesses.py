@@ -104,10 +104,12 @@ class PilotGuess:
             )
         known = joined(pieces)
         problem = problem_on(known, specification, self.settings, recipe.levels, recipe.states)
-        found = guess(problem, rows_of(problem.recipe, known, np.arange(len(known))), self.cautious)
+        values = guess(
+            problem, rows_of(problem.recipe, known, np.arange(len(known))), self.cautious
+        )
         # By name, since "." may meet the pilot's columns in another order.
         terms = tuple(problem.recipe.names[place] for place in problem.recipe.places)
-        return GivenGuess(tuple(found), terms).for_recipe(recipe)
+        return GivenGuess(tuple(values), terms).for_recipe(recipe)
 
 
 Guess = GivenGuess | PilotGuess | None

@@ -249,7 +249,7 @@ def _record(
         criterion=document["criterion"],
         seed=int(document["seed"]),
         id=document["id"],
-        levels={text: Levels(found) for text, found in model["levels"].items()},
+        levels={text: Levels(listed) for text, listed in model["levels"].items()},
         states=dict(model["states"]),
         tally=restored_tally(document),
         fingerprint=Fingerprint(int(rows["read"]), hashes),

@@ -52,8 +52,8 @@ class _Linear(BaseEstimator):  # type: ignore[misc]
         for message in self.result_.warnings:
             kind = UserWarning if self.result_.converged else ConvergenceWarning
             warnings.warn(message, kind, stacklevel=3)
-        found = self.result_._record.coefficients.reshape(-1, len(names) + bool(self.fit_intercept))
-        return np.pad(found, ((0, 0), (int(not self.fit_intercept), 0)))
+        terms = self.result_._record.coefficients.reshape(-1, len(names) + bool(self.fit_intercept))
+        return np.pad(terms, ((0, 0), (int(not self.fit_intercept), 0)))
 
     def _by_rows(self, x: Any, function: Any) -> Any:
         """The function of the linear predictor, which is (rows,) or (rows, classes)."""
@@ -104,8 +104,8 @@ class Regressor(RegressorMixin, _Linear):  # type: ignore[misc]
         blocks = Blocks.of(self, X, y, sample_weight, reset=True)
         if not blocks.is_lazy and sample_weight is not None and not blocks.arrays[2].any():
             raise InvalidInput("every sample weight is zero. Give some rows a weight.")
-        (found,) = self._fit(blocks, _as_numbers, sample_weight is not None)
-        self.intercept_, self.coef_ = float(found[0]), found[1:]
+        (terms,) = self._fit(blocks, _as_numbers, sample_weight is not None)
+        self.intercept_, self.coef_ = float(terms[0]), terms[1:]
         return self
 
     def predict(self, X: Any) -> Any:
@@ -170,12 +170,12 @@ class Classifier(ClassifierMixin, _Linear):  # type: ignore[misc]
                 "whose lasso shrinks each label towards the first."
             )
         respond = partial(_as_codes, classes, factors)
-        found = self._fit(blocks, respond, weighted, family=family, ridge=ridge, lasso=lasso)
+        terms = self._fit(blocks, respond, weighted, family=family, ridge=ridge, lasso=lasso)
         # In scikit-learn no class is the reference, and the classes' coefficients add up to 0.
         if len(classes) > 2:
-            found = np.pad(found, ((1, 0), (0, 0)))
-            found -= found.mean(axis=0)
-        self.classes_, self.intercept_, self.coef_ = classes, found[:, 0], found[:, 1:]
+            terms = np.pad(terms, ((1, 0), (0, 0)))
+            terms -= terms.mean(axis=0)
+        self.classes_, self.intercept_, self.coef_ = classes, terms[:, 0], terms[:, 1:]
         return self
 
     def decision_function(self, X: Any) -> Any:
@@ -256,9 +256,9 @@ def _as_codes(classes: Any, factors: Any, _: Any, y: Any, weights: Any) -> tuple
 
 def _classes(blocks: Blocks) -> tuple[Any, Floats]:
     """The sorted labels that have any weight, and that weight."""
-    found = blocks.without_features().each(_label_masses)
-    found = [block for block in found if len(block[0])] or found
-    labels, masses = map(np.concatenate, zip(*found, strict=True))
+    by_block = blocks.without_features().each(_label_masses)
+    by_block = [block for block in by_block if len(block[0])] or by_block
+    labels, masses = map(np.concatenate, zip(*by_block, strict=True))
     classes, masses = _label_masses(None, labels, masses)
     if len(classes) and not masses.any():
         raise InvalidInput("every sample weight is zero. Give some rows a weight.")

@@ -171,8 +171,8 @@ class Scope:
                 return reduce(join, map(self._truth, operands))
             case ast.Compare(left, [ast.In() | ast.NotIn() as op], [choices]):
                 side = self._side(left, as_text=is_text(choices))
-                found = is_in(replace(side, value=self._array(side.value)), self._value(choices))
-                return found if isinstance(op, ast.In) else pc.invert(found)
+                among = is_in(replace(side, value=self._array(side.value)), self._value(choices))
+                return among if isinstance(op, ast.In) else pc.invert(among)
             case ast.Compare(left, ops, others):
                 nodes = [left, *others]
                 as_text = isinstance(ops[0], ast.Eq | ast.NotEq) and any(map(is_text, nodes))

@@ -73,25 +73,25 @@ def as_level(value: Any, textual: bool = False) -> Level:
 def count_levels(array: pa.Array) -> Counter[Level]:
     values, index = _spanned(array)
     counts = np.bincount(index, minlength=len(values)).tolist()
-    found: Counter[Level] = Counter()
+    rows: Counter[Level] = Counter()
     for value, count in zip(values, counts, strict=True):
         if count:
-            found[value] = found.get(value, 0) + count
-    return found
+            rows[value] = rows.get(value, 0) + count
+    return rows
 
 
 def unfloated(level: Level) -> Level:
     return re.sub(FLOATED, r"\1", level) if isinstance(level, str) else level
 
 
-def ordered(found: Iterable[Level], declared: Sequence[Any] | None, textual: bool) -> list[Level]:
+def ordered(values: Iterable[Level], declared: Sequence[Any] | None, textual: bool) -> list[Level]:
     """Levels in their `declared` order, then the rest sorted; numbers sort as numbers."""
-    found = list(found)
-    levels = _alike({as_level(level, textual): None for level in found})
-    codes = set(map(unfloated, found))
-    if textual and (len(levels) < len(codes) or _are_versions(found)):
+    values = list(values)
+    levels = _alike({as_level(level, textual): None for level in values})
+    codes = set(map(unfloated, values))
+    if textual and (len(levels) < len(codes) or _are_versions(values)):
         # They are no numbers after all. Only "7.0" beside "7" is still that level.
-        levels = [x for x in found if unfloated(x) == x or unfloated(x) not in found]
+        levels = [x for x in values if unfloated(x) == x or unfloated(x) not in values]
     rank = {as_level(level): place for place, level in enumerate(declared or ())}
 
     def key(level: Level) -> tuple[int, bool, float, int, str]:

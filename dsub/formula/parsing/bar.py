@@ -67,11 +67,11 @@ def _expression(formula: str, text: str, functions: Functions) -> Expression:
         return Expression.of_column(name["word"] or name["name"])
     if not re.fullmatch(r"[\w.]+\s*\(.*\)", text, re.DOTALL):
         raise _unreadable(formula, f'"{text[:80]}" is no factor')
-    found = parse(text, functions, factor=True)
-    is_call = found.coding is not None or isinstance(found.tree, ast.Call)
-    if found.depth or not found.columns or not is_call:
+    factor = parse(text, functions, factor=True)
+    is_call = factor.coding is not None or isinstance(factor.tree, ast.Call)
+    if factor.depth or not factor.columns or not is_call:
         raise _unreadable(formula, f'"{text[:80]}" is no factor that each row gives by itself')
-    return Expression(text, found.tree)
+    return Expression(text, factor.tree)
 
 
 def _unreadable(formula: str, reason: str) -> DsubError:

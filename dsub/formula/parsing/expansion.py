@@ -1,6 +1,6 @@
 """Formulaic's operators, made to give up early on a formula that expands without bound.
 
-Its own multiply out every combination first, so that `(a + b + c)**20` takes 3²⁰ steps.
+The originals multiply out every combination first, so that `(a + b + c)**20` takes 3²⁰ steps.
 """
 
 from __future__ import annotations

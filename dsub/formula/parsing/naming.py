@@ -25,22 +25,22 @@ def definitions(columns: Mapping[str, str], functions: Functions) -> dict[str, E
 
 
 def written_out(expression: Expression, known: Mapping[str, Expression]) -> Expression:
-    """The expression under its own text, with the table's columns in place of the names."""
+    """The expression with the table's columns in place of the names. Its text stays."""
     if known.keys().isdisjoint(expression.columns):
         return expression
     tree = _replaced(expression.tree, known)
     if any(count > _MOST_NODES for count, _ in enumerate(walk(tree))):
         raise DsubError(f'"{expression.text}" is too long once its named columns are written out.')
-    own = known[expression.column].coding if expression.column else None
-    return Expression(expression.text, tree, expression.coding or own)
+    named = known[expression.column].coding if expression.column else None
+    return Expression(expression.text, tree, expression.coding or named)
 
 
 def in_formula(formula: Formula, known: Mapping[str, Expression]) -> Formula:
     if not known:
         return formula
     terms, squared, absorbed = (
-        tuple(tuple(written_out(factor, known) for factor in term) for term in own)
-        for own in (formula.terms, formula.squared, formula.absorbed)
+        tuple(tuple(written_out(factor, known) for factor in term) for term in part)
+        for part in (formula.terms, formula.squared, formula.absorbed)
     )
     if any(factor.depth for term in absorbed for factor in term):
         raise DsubError("an absorbed factor must be computed row by row, without qcut or lump.")

@@ -11,8 +11,8 @@ from dsub.formula.parsing.bar import before_bar, split
 
 def _inside(name: str, text: str) -> str | None:
     """The arguments, if the text is one call of that name."""
-    found = re.fullmatch(rf"\s*{name}\s*\((.*)\)\s*", text, re.DOTALL)
-    return found[1].strip() if found and len(split(text, "+-*/:^")) == 1 else None
+    call = re.fullmatch(rf"\s*{name}\s*\((.*)\)\s*", text, re.DOTALL)
+    return call[1].strip() if call and len(split(text, "+-*/:^")) == 1 else None
 
 
 def without_roles(formula: str, roles: Mapping[str, str]) -> tuple[str, dict[str, str]]:
@@ -25,7 +25,7 @@ def without_roles(formula: str, roles: Mapping[str, str]) -> tuple[str, dict[str
     terms = split(right, "+")
     # What is taken away from an offset, as in "offset(x) - 1", stays in the formula.
     pieces = [(first := split(term, "-")[0], term[len(first) :]) for term in terms]
-    if offsets := [found for first, _ in pieces if (found := _inside("offset", first))]:
+    if offsets := [inner for first, _ in pieces if (inner := _inside("offset", first))]:
         offsets += [roles["offset"]] if "offset" in roles else []
         roles["offset"] = " + ".join(f"({x})" for x in offsets) if offsets[1:] else offsets[0]
         kept = (

@@ -111,10 +111,12 @@ class Region:
                 defined &= np.isfinite(scope.numbers(expression)).all(axis=0)
         rows = Rows(columns, np.arange(len(places)), "place {}".format, frozenset(columns))
         codes = dict(zip(recipe.levels, axes[len(columns) :, defined], strict=True))
-        found = np.zeros((len(places), len(recipe.names)))
-        found[defined] = points.of(_Placed(recipe, rows.where(defined), given=codes), checked=False)
-        found[~np.isfinite(found).all(axis=1)] = 0
-        return found
+        at_places = np.zeros((len(places), len(recipe.names)))
+        at_places[defined] = points.of(
+            _Placed(recipe, rows.where(defined), given=codes), checked=False
+        )
+        at_places[~np.isfinite(at_places).all(axis=1)] = 0
+        return at_places
 
     def _probes(self) -> Ints:
         count = 200 + 20 * len(self.overview.local.recipe.names)
@@ -132,8 +134,8 @@ class _Placed(Block):
         return self.given
 
 
-def _axis(found: frozenset[object], sample: pa.Array, count: int) -> pa.Array:
-    values = pa.array(sorted(found))  # type: ignore[type-var]
+def _axis(ends_or_labels: frozenset[object], sample: pa.Array, count: int) -> pa.Array:
+    values = pa.array(sorted(ends_or_labels))  # type: ignore[type-var]
     if is_time(sample.type):
         values = values.view(pa.timestamp("us", zone_of(sample.type)))
     if pa.types.is_temporal(values.type):

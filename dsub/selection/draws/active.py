@@ -70,7 +70,7 @@ def active(choice: Choice) -> Chain[Picked]:
         wave = _guided(wave, guide)
 
     earlier = _earlier(choice.pilot, names)
-    wanted = dict.fromkeys(name for own in (*earlier, wave) for name in own.columns)
+    wanted = dict.fromkeys(name for each in (*earlier, wave) for name in each.columns)
     recipe = replace(overview.local.recipe, model=overview.local.recipe.model.carrying([*wanted]))
     score = _WaveScore(wave, replace(overview.local, recipe=recipe))
     return Step(next_draw(choice, recipe, score), partial(_after_draw, choice, earlier, score))
@@ -80,7 +80,7 @@ def _earlier(pilot: SelectionRecord | None, names: list[str]) -> list[Wave]:
     """The pilot's waves; none if its rows can stand only for themselves, as a design's do."""
     if pilot is not None and pilot.share:
         return [Wave.uniform(names, pilot.share)]
-    return list(pilot.waves) if pilot and all(own.names == names for own in pilot.waves) else []
+    return list(pilot.waves) if pilot and all(each.names == names for each in pilot.waves) else []
 
 
 def _guided(wave: Wave, guide: Guide) -> Wave:

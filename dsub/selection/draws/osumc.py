@@ -65,7 +65,7 @@ class Osumc(Method):
 def _without_response(problem: Problem) -> Problem:
     recipe, model = problem.recipe, problem.recipe.model
     model = replace(model, formula=replace(model.formula, response=None))
-    levels = {text: found for text, found in recipe.levels.items() if text in model.factors}
+    levels = {text: listed for text, listed in recipe.levels.items() if text in model.factors}
     return replace(problem, recipe=replace(recipe, model=model, levels=levels))
 
 

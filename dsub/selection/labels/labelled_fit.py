@@ -88,8 +88,8 @@ def problem_on(
     is_categorical = isinstance(settings.family, Categorical)
     specification = replace(specification, roles=roles, labelled=is_categorical)
     model = Model.resolve(specification, ArrowTable(table).peek())
-    levels = {text: found for text, found in levels.items() if text in model.factors}
-    survey = Survey(model, {text: Counter(found) for text, found in levels.items()}, states)
+    levels = {text: listed for text, listed in levels.items() if text in model.factors}
+    survey = Survey(model, {text: Counter(listed) for text, listed in levels.items()}, states)
     assert model.formula.response is not None
     for name in model.formula.response.columns:
         if table[model.sources[name]].null_count == len(table):
@@ -141,19 +141,19 @@ def fit_labelled(record: SelectionRecord, specification: Specification, settings
     require_enough(problem, len(rows))
     ones = np.ones(len(rows))
     sample = problem.sample(rows, ones)
-    found = plain_estimate(sample, len(rows), settings.robust)
+    result = plain_estimate(sample, len(rows), settings.robust)
     # Their sum is exact. The split takes the table's rows to be as informative as these.
     share = len(rows) / record.tally.used
-    found = replace(
-        found,
-        covariance=share * found.covariance,
-        subsampling_covariance=(1 - share) * found.covariance,
+    result = replace(
+        result,
+        covariance=share * result.covariance,
+        subsampling_covariance=(1 - share) * result.covariance,
     )
     tally = Tally(len(table), missing=len(table) - len(rows), missing_in=lacking)
     warnings = [*missing_labels(len(table), len(rows)), *label_warnings(record), _DESIGN_WARNING]
     subsample = Subsample(rows, np.zeros(len(rows), int), ones, ones)
     return conclude_sample(
-        problem, record.method, sample, found, tally, subsample, passes=0, warnings=warnings
+        problem, record.method, sample, result, tally, subsample, passes=0, warnings=warnings
     )
 
 

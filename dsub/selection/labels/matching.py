@@ -245,8 +245,8 @@ def _exchanged(ours: pa.Array, theirs: pa.Array, only_reordered: bool) -> Bools:
     """Which cells hold another row's value. Any other change may be a spreadsheet's doing."""
 
     def key(value: Any) -> Hashable:
-        found = _loosely((spelling(value) or "").casefold())
-        return float(f"{found:.14g}") if isinstance(found, Decimal) else found
+        loose = _loosely((spelling(value) or "").casefold())
+        return float(f"{loose:.14g}") if isinstance(loose, Decimal) else loose
 
     before, now = ([key(value) for value in column.to_pylist()] for column in (ours, theirs))
     known = set(before) - {""}

@@ -104,10 +104,10 @@ def answered(problem: Problem, chosen: Subsample, portions: Floats | None = None
     if portions is None:
         portions = np.eye(chosen.strata.max() + 1)[:, chosen.strata]
     labels, sizes = (np.bincount(chosen.strata, x, len(portions)) for x in (kept, None))
-    found, rate = chosen.where(kept), 1 - (1 - labels / np.maximum(sizes, 1)) @ portions[:, kept]
-    rows = labelled(problem, found.rows)
+    known, rate = chosen.where(kept), 1 - (1 - labels / np.maximum(sizes, 1)) @ portions[:, kept]
+    rows = labelled(problem, known.rows)
     return replace(
-        found, rows=rows, probabilities=found.probabilities * rate, weights=found.weights / rate
+        known, rows=rows, probabilities=known.probabilities * rate, weights=known.weights / rate
     )
 
 
@@ -124,25 +124,27 @@ def weighted_fit(
     subsample = answered(problem, chosen, portions)
     rows = subsample.rows
     sample = problem.sample(rows, subsample.weights)
-    found = plain_estimate(sample, tally.observations, problem.settings.robust)
-    found = with_variance(found, sample, subsample, jackknife=True)
+    result = plain_estimate(sample, tally.observations, problem.settings.robust)
+    result = with_variance(result, sample, subsample, jackknife=True)
     # Labels that are weighted up to the table have no likelihood.
     if not passes and len(rows) < tally.used:
-        found = replace(found, log_likelihood=np.nan)
+        result = replace(result, log_likelihood=np.nan)
     warnings = [*missing_labels(len(chosen.rows), len(rows)), *warnings]
-    if len(rows) < tally.used and not found.basis.free.all():
+    if len(rows) < tally.used and not result.basis.free.all():
         warnings.append(
             "the labelled rows cannot determine every term, though the whole table may. "
             "What follows is about those rows."
         )
     fit = conclude_sample(
-        problem, method, sample, found, tally, subsample, passes=passes, warnings=warnings
+        problem, method, sample, result, tally, subsample, passes=passes, warnings=warnings
     )
     if passes or len(rows) == tally.used:
         return fit
     slopes = Gradients.of(
-        replace(sample, family=found.family), found.coefficients, found.matrix
+        replace(sample, family=result.family), result.coefficients, result.matrix
     ).slopes
-    influence = LabelInfluence(found.basis.to_terms(found.bread), found.matrix, subsample, slopes)
+    influence = LabelInfluence(
+        result.basis.to_terms(result.bread), result.matrix, subsample, slopes
+    )
     worth = len(rows) if method == "uniform" else influence.worth(slopes)
     return Fit(replace(fit._record, worth=worth), subsample)

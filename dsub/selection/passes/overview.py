@@ -63,7 +63,7 @@ class Spread:
             np.maximum(self.high, other.high),
             self.mean + share * shift,
             self.scatter + other.scatter + self.weight * share * np.outer(shift, shift),
-            {name: _ends(own | other.values[name]) for name, own in self.values.items()},
+            {name: _ends(seen | other.values[name]) for name, seen in self.values.items()},
         )
 
 
@@ -101,7 +101,7 @@ class SpreadScan(Pass[Spread]):
         total, gram = weighted_sums(design, origin[: len(design.dense)], weights)
         weight, (low, high) = float(weights.sum()), design.ranges()
         shift = total / (weight or 1.0)
-        # A column that stands in the design as it is has had its range found.
+        # The range of a column that stands in the design as it is, is known by now.
         ends = {column.ctypes.data: (low[j], high[j]) for j, column in enumerate(design.dense)}
         values = {name: _values(block.rows.columns[name], ends) for name in summary.values}
         scatter = gram - np.outer(total, shift)

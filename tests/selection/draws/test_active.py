@@ -192,7 +192,7 @@ def test_a_partly_labelled_table_is_as_good_as_ppi(monkeypatch, tmp_path):
 
 
 def test_a_stored_selection_of_version_2_can_be_the_pilot():
-    stored, frame = Path(__file__).parents[1] / "stored", pd.DataFrame({"x": np.arange(200.0)})
+    stored, frame = Path(__file__).parents[2] / "stored", pd.DataFrame({"x": np.arange(200.0)})
     pilot = dsub.load(stored / "selection-v2.json")
     assert len(pilot._record.waves) == 2
     more = dsub.select("y ~ x", frame, n=20, method="active", pilot=pilot).compute()
