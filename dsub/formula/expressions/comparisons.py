@@ -82,6 +82,8 @@ def is_in(side: Side, choices: tuple[Any, ...]) -> pa.Array:
     listed = pa.array(values, _LONG if array.type == _LONG else None)
     if kind_of(listed.type) != kind_of(array.type):
         raise ValueError(f"it looks for {kind_of(listed.type)} in a {kind_of(array.type)} column")
+    if pa.types.is_floating(array.type):  # Arrow matches bits, and adding 0 turns −0 into 0
+        array, listed = pc.add(array, 0.0), pc.add(listed, 0.0)
     return pc.if_else(array.is_null(), None, pc.is_in(array, listed))
 
 

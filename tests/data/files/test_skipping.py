@@ -126,6 +126,13 @@ def test_no_comparison_loses_a_row(folder, name):
         for op in ("<", "==", "!=", ">"):
             agree(folder, f"{name} {op} {constant}")
     agree(folder, f"{name} in [{', '.join(CONSTANTS[name][-2:])}]")
+    agree(folder, f"{name} not in [{CONSTANTS[name][1]}]")
+
+
+def test_zero_is_in_a_list_whatever_its_sign(folder):
+    zeros = passing(folder, "real == 0", skip=False)[0]
+    for listed in ("[0]", "[-0.0]"):
+        assert passing(folder, f"real in {listed}", skip=False)[0] == zeros
 
 
 @pytest.mark.parametrize(
@@ -137,6 +144,7 @@ def test_no_comparison_loses_a_row(folder, name):
         ("short == 0.3", 8),
         ("not short > 0.1", 16),
         ("coded in ['a', 'Z']", 16),
+        ("coded not in ['a', 'Z']", 80),
         ("money <= 0.1", 12),
         (f"unsigned > {2**63}", 56),
         ("'2025-11-06' <= date < '2025-11-10'", 12),
