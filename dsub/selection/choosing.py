@@ -74,6 +74,7 @@ class SelectArguments:
         return Reads(scans=OVERVIEW_SCANS + self.selector.scans + 1 + (self.id is not None))
 
     def begin(self, survey: Survey, parts: int) -> Chain[Selection]:
+        # A column that the table lacks is refused before the scan.
         if self.id is not None:
             survey.model.schema.find(self.id)
         survey.model.listed(self.assist)
@@ -101,13 +102,9 @@ def _after_overview(arguments: SelectArguments, overview: Overview) -> Chain[Sel
             f"a design of {plural(arguments.n, 'row')} is singular for a model of {terms:,} terms."
             f"\nRaise n= (--n) to at least {terms:,}, or choose for a smaller model."
         )
-    options = (
-        pilot.share if pilot else 0.0,
-        arguments.criterion,
-        arguments.distance,
-        arguments.replace,
-    )
-    choice = Choice(overview, arguments.n, arguments.settings.seed, pilot_rows, *options)
+    share = pilot.share if pilot else 0.0
+    options = arguments.criterion, arguments.distance, arguments.replace
+    choice = Choice(overview, arguments.n, arguments.settings.seed, pilot_rows, share, *options)
     if pilot is not None and arguments.selector.is_guided:
         choice = replace(choice, pilot=pilot)
         if pilot.labels and arguments.response is not None:
@@ -122,9 +119,8 @@ def _pilot_rows(pilot: SelectionRecord, overview: Overview) -> Block:
     pilot.fingerprint.require_same(overview.layout.fingerprint, "the pilot was chosen")
     for name in set(recipe.model.request().columns) - set(pilot.table.column_names):
         raise changed("the pilot was chosen", f'it had no column "{name}"')
-    rows, lacking = rows_of(recipe, pilot.table, pilot.places).complete(
-        recipe.model.used, optional=recipe.model.optional
-    )
+    rows = rows_of(recipe, pilot.table, pilot.places)
+    rows, lacking = rows.complete(recipe.model.used, optional=recipe.model.optional)
     filters = (s.roles.get("where") for s in (pilot.specification, recipe.model.specification))
     if lacking or pilot.tally.used != overview.rows or len(set(filters)) > 1:
         raise DsubError(
@@ -147,28 +143,21 @@ def _after_picking(
     request = Request(
         schema, columns, read.labels | labels, exact=read.exact | labels, carried=carried
     )
-    places = np.concatenate(
-        [arguments.pilot.places if arguments.pilot else [], picked.places]
-    ).astype(int)
+    places = np.r_[arguments.pilot.places if arguments.pilot else [], picked.places].astype(int)
     then = partial(_after_fetching, arguments, overview, picked, places)
     return followed(fetched(request, overview.layout, places), then)
 
 
 def _after_fetching(
-    arguments: SelectArguments,
-    overview: Overview,
-    picked: Picked,
-    places: Ints,
-    as_read: pa.Table,
+    arguments: SelectArguments, overview: Overview, picked: Picked, places: Ints, as_read: pa.Table
 ) -> Chain[Selection]:
     recipe, selector, pilot = overview.local.recipe, arguments.selector, arguments.pilot
     schema = recipe.model.schema
     notes = sorted(overview.uniform.tally.notes)
     warnings = [*arguments.warnings, *[DESIGN_WARNING] * selector.is_design, *notes]
     warnings += label_warnings(pilot) if pilot else ()
-    warnings += _singular_warning(
-        selector, overview, Block(recipe, rows_of(recipe, as_read, places))
-    )
+    chosen = Block(recipe, rows_of(recipe, as_read, places))
+    warnings += _singular_warning(selector, overview, chosen)
     if arguments.method == "uniform" and 2 * len(places) < overview.rows:
         warnings += _heavy_tails(overview, len(places))
     sample = overview.uniform.reservoir.thinned(np.array([_BACKDROP_ROWS])).rows()
