@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import dsub
 from dsub.cli import main
-from dsub.jobs.settings import Parameters
+from dsub.jobs.settings import JobParameters
 from tests.support import assert_close, exact
 
 FIT = '[fit]\ndata = "data"\nformula = "y ~ a + C(g)"\nfamily = "binomial"\nout = "out/fit.json"\n'
@@ -90,7 +90,7 @@ def test_a_parameter_may_stand_for_a_number_and_one_that_is_not_used_is_refused(
 
 @given(st.text())
 def test_a_parameter_is_filled_in_as_it_is_and_only_once(value):
-    assert Parameters({"a": value}).fill("<${a}|$${a}>", "fit.where") == f"<{value}|${{a}}>"
+    assert JobParameters({"a": value}).fill("<${a}|$${a}>", "fit.where") == f"<{value}|${{a}}>"
 
 
 def test_a_dry_run_gives_the_plan_and_the_bytes_and_writes_nothing(run, folder):
