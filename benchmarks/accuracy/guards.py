@@ -201,6 +201,13 @@ GUARDS = {
         "core/test_standard_errors.py::"
         "test_a_quiet_level_has_its_error_in_groups_that_are_fitted_together",
     ),
+    "sums keep their digits in new coordinates": Guard(
+        "core/tuning.py",
+        "MOST_LOST_IN_MAPPING = 1e9",
+        "MOST_LOST_IN_MAPPING = 1e99",
+        "structures/dense/test_hard_numbers.py::"
+        "test_a_huge_value_that_fits_its_response_has_no_say_in_the_fit",
+    ),
     "a state keeps its digits": Guard(
         "states/dense.py",
         "and has_lost_digits(state, outcome)",

@@ -51,7 +51,7 @@ class Origin:
         observed, (eta, derivatives) = sample.observations, sample.at(coefficients)
         saturated, reach = sample.saturated(derivatives), sample.family.reach(eta, derivatives)
         terms = terms_of(sample.family, observed, eta, derivatives, robust)
-        basis, matrix = sample.basis(~saturated)
+        basis, matrix = sample.basis(~sample.far_out(derivatives))
         return cls(
             sample, coefficients, robust, eta, reach, saturated, basis, matrix, terms.only(summed)
         )

@@ -25,6 +25,10 @@ class PlainFit:
     def loss(self) -> float:
         return float(self.sample.weights @ self.sample.at(self.coefficients)[1].loss)
 
+    def penalised_loss(self) -> float:
+        slopes = self.coefficients[self.sample.observations.design.intercept :]
+        return self.loss() + float(self.sample.penalty.value(slopes))
+
 
 def plain_fit(sample: Sample) -> PlainFit:
     """Minimise the sample's weighted loss.
@@ -46,7 +50,7 @@ def plain_fit(sample: Sample) -> PlainFit:
     # Rows far out in a tail, outliers among them, can hide what the others determine.
     sample, derivatives = fit.sample, fit.sample.at(fit.coefficients)[1]
     far = saturated(sample.family, rows.response, derivatives.slope, within=1e-6)
-    if sample.penalty or not far.any():
+    if not far.any() or (sample.penalty and far.all()):
         return fit
     basis, matrix = sample.basis(~far)
     coefficients, near = fit.coefficients, np.flatnonzero(~far)
@@ -54,11 +58,12 @@ def plain_fit(sample: Sample) -> PlainFit:
         coefficients = _descend(
             sample.take(near), basis, matrix.take(near), coefficients
         ).coefficients
-    pushed = _push(sample, basis, matrix, far, coefficients)
-    refit = _descend(sample, *sample.basis(~sample.saturated(sample.at(pushed)[1])), pushed)
-    before = replace(fit, sample=refit.sample).loss()
+    # Under a penalty no row is separated.
+    pushed = coefficients if sample.penalty else _push(sample, basis, matrix, far, coefficients)
+    refit = _descend(sample, *sample.basis(~sample.far_out(sample.at(pushed)[1])), pushed)
+    before = replace(fit, sample=refit.sample).penalised_loss()
     slack = 1e-9 * abs(before) + 1e-6 * sample.unit(derivatives)
-    return refit if refit.loss() <= before + slack else fit
+    return refit if refit.penalised_loss() <= before + slack else fit
 
 
 def moving_directions(basis: Basis, matrix: Matrix) -> tuple[Floats, Floats]:

@@ -70,8 +70,13 @@ class Sample:
         return replace(self, family=family)
 
     def saturated(self, derivatives: Derivatives) -> Bools:
-        gone = saturated(self.family, self.observations.response, derivatives.slope)
-        return gone & (not self.penalty)
+        """The rows that are taken to be separated. Under a penalty none is."""
+        return self.far_out(derivatives) & (not self.penalty)
+
+    def far_out(self, derivatives: Derivatives) -> Bools:
+        """The rows with no say in the fit. An outlier among them must not set its coordinates."""
+        far = saturated(self.family, self.observations.response, derivatives.slope)
+        return far & (not self.penalty or far.mean() < 0.5)
 
     def basis(self, counted: Bools | bool = True) -> tuple[Basis, Matrix]:
         """For all the family's predictors, from the `counted` rows."""

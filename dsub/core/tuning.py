@@ -112,3 +112,6 @@ ERROR_MARGIN, ERROR_MARGIN_OF_A_DENSITY = 0.02, 0.1
 # The pass for exact errors is taken again if its Newton step moves a term by so many of them. A
 # shorter one changes the errors of even 30 clusters by under 2%.
 LONGEST_LAST_STEP = 0.1
+# Scan again if a term's information is the small rest of sums so many times as large, which were
+# made in other coordinates.
+MOST_LOST_IN_MAPPING = 1e9

@@ -29,7 +29,7 @@ from dsub.formula.survey import Findings, Survey
 from dsub.linalg.basis import Basis
 from dsub.sampling.reservoir import Reservoir, Subsample
 from dsub.states.files import Stamp, join_smallest
-from dsub.structures.dense.correction import corrected_from, missed_by
+from dsub.structures.dense.correction import corrected_by
 from dsub.structures.dense.new_levels import carried
 from dsub.structures.dense.plan import Outcome
 from dsub.structures.dense.scan import ORDINARY, Scan
@@ -218,11 +218,8 @@ def estimated(
     scanned_eta = np.where(np.isnan(scanned_eta) | ~summed, origin.eta, scanned_eta)
     if len(subsample.rows) < tally.used:
         origin = replace(origin, terms=_expansions(origin, scanned_eta, summed))
-        correction = missed_by(origin, totals.mapped(change))
-        if "scores" in totals.grams:
-            rounding = state.rounding.merge(totals.rounding()).mapped(change).grams["scores"]
-            correction = replace(correction, scores_rounding=rounding)
-        result = corrected_from(origin, correction, subsample, tally.observations)
+        rounding = state.rounding.merge(totals.rounding())
+        result = corrected_by(origin, totals, change, rounding, subsample, tally.observations)
     if result is not None:
         moves = np.sqrt(
             squared_length((origin.eta + result.solution.moves - scanned_eta) / origin.reach)

@@ -63,11 +63,33 @@ def corrected(
         codes = scan.recipe.codes(subsample.rows.where(summed))
         factors = [(codes[text], len(scan.recipe.levels[text])) for text in scoring.summed_factors]
         levels = LevelShifts.of(origin, factors, summed, summary.level_sums)
-    correction = missed_by(origin, totals.mapped(change))
+    rounding, rows = totals.rounding(scoring.geometry.precision), summary.tally.observations
+    return corrected_by(origin, totals, change, rounding, subsample, rows, levels)
+
+
+@np.errstate(over="ignore", invalid="ignore", divide="ignore")
+def corrected_by(
+    origin: Origin,
+    totals: Sums,
+    change: Floats,
+    rounding: Sums,
+    subsample: Subsample,
+    rows: int,
+    levels: LevelShifts | None = None,
+) -> Corrected | None:
+    """From the table's sums and a bound on their rounding, which `change` maps to the origin's.
+
+    It is None too if the sums lose their digits on that way. They do if an outlier in the pilot set
+    the scan's coordinates, and then turns out to have no say in the fit.
+    """
+    correction = _missed_by(origin, totals.mapped(change))
     if "scores" in totals.grams:
-        rounding = totals.rounding(scoring.geometry.precision).mapped(change).grams["scores"]
-        correction = replace(correction, scores_rounding=rounding)
-    return corrected_from(origin, correction, subsample, summary.tally.observations, levels)
+        correction = replace(correction, scores_rounding=rounding.mapped(change).grams["scores"])
+    if (result := corrected_from(origin, correction, subsample, rows, levels)) is None:
+        return None
+    parts = np.abs(np.diag(totals.grams["hessian"])) @ change**2
+    left = np.abs(np.diag(result.solution.grams["hessian"] + result.solution.penalty))
+    return None if (parts > tuning.MOST_LOST_IN_MAPPING * left)[origin.basis.free].any() else result
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
@@ -118,8 +140,7 @@ def corrected_from(
     )
 
 
-@np.errstate(over="ignore", invalid="ignore", divide="ignore")
-def missed_by(origin: Origin, totals: Sums) -> Correction:
+def _missed_by(origin: Origin, totals: Sums) -> Correction:
     """What the subsample misses of the `totals`, which are in its working coordinates."""
     missed = totals.less(Sums.of(origin.matrix, origin.terms, origin.sample.sampling_weights))
     hessian, parts = missed.grams["hessian"], (missed.gradient, missed.grams, missed.scalars)

@@ -86,7 +86,7 @@ def scoring_at(
         return sample.weights * (np.abs(values) + floor), float(floor)
 
     # A saturated row that was sure to be drawn may be an outlier. Left out, it stays outlying.
-    counted = ~saturated | (sample.sampling_weights > 1)
+    counted = ~sample.far_out(derivatives) | (sample.sampling_weights > 1)
     counted |= not counted.any()
     basis, matrix = Basis.of(observed.design, floored(trace(derivatives.curvature))[0] * counted)
     priorities, floor = floored(family.priority(observed.response, eta, derivatives))

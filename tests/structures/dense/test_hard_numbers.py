@@ -128,3 +128,15 @@ def test_events_at_one_in_a_hundred_thousand_are_fitted(tmp_path, order):
     fit = dsub.fit("y ~ a + b", tmp_path, family="binomial").compute()
     assert 8 < frame.y.sum() < 30
     assert_at_minimum(fit, frame, lambda y, mean: mean - y)
+
+
+@pytest.mark.parametrize("penalty", [{}, {"ridge": 5.0}, {"lasso": 5.0}])
+@pytest.mark.parametrize("rows", [3_000, 30_000], ids=["whole", "subsampled"])
+def test_a_huge_value_that_fits_its_response_has_no_say_in_the_fit(rows, penalty):
+    frame = simulate(rows=rows)
+    expected = dsub.fit("y ~ a + b", frame[1:], family="binomial", **penalty).compute()
+    frame.loc[0, ["a", "y"]] = 1e13, 1
+    fit = dsub.fit("y ~ a + b", frame, family="binomial", **penalty).compute()
+    assert fit.converged
+    np.testing.assert_allclose(fit.params, expected.params, atol=2e-3)
+    np.testing.assert_allclose(fit.bse, expected.bse, rtol=0.02)
