@@ -60,8 +60,9 @@ class _ClusterSums:
         counts = np.array([ones, 0 * ones if scores.groups is None else scores.groups], float)
         codes = self.dense.add(keys, counts, columns, np.require(weights, float, ["C", "W"]))
         if (sparse := scores.matrix.sparse) is not None:
-            rows = scipy.sparse.hstack([sparse * slope[:, None] for slope in slopes], "coo")
-            self.sparse.append(self._placed(rows, codes))
+            starts, shape = np.arange(len(codes) + 1), (len(self.dense), len(codes))
+            adders = (scipy.sparse.csc_array((s, codes, starts), shape).tocsr() for s in slopes)
+            self.sparse.append(scipy.sparse.hstack([adder @ sparse for adder in adders], "coo"))
 
     def _placed(self, rows: Any, codes: Ints) -> Any:
         entries = rows.data, (codes[rows.row], rows.col)

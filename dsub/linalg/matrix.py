@@ -36,7 +36,9 @@ class Matrix:
     def of(cls, design: Design, centre: Floats, whitening: Floats) -> Matrix:
         """The design in working coordinates that were made from other rows."""
         sparse = design.sparse_matrix() if design.sparse_width else None
-        return cls((whitening.T @ (design.dense_matrix() - centre).T).T, sparse)
+        dense = design.dense_matrix().astype(float, copy=False)
+        dense -= centre
+        return cls((whitening.T @ dense.T).T, sparse)
 
     @property
     def width(self) -> int:

@@ -35,7 +35,8 @@ def encoded(array: pa.Array) -> tuple[list[Level], Ints]:
     if not pa.types.is_dictionary(array.type):
         array = array.dictionary_encode()
     dictionary, index = array.dictionary, array.indices
-    if dictionary.type == pa.string() and not dictionary.null_count:  # ten times as quick
+    is_plain = dictionary.type in (pa.string(), pa.int64(), pa.float64())
+    if is_plain and not dictionary.null_count:  # ten times as quick
         values = dictionary.to_numpy(zero_copy_only=False).tolist()
     else:
         values = [as_level(value) for value in as_python(dictionary)]

@@ -40,7 +40,8 @@ class Keys(NamedTuple):
 
     def hashes(self) -> Ints:
         """Evenly spread over 0 to 2⁶³."""
-        return combined([self, self]).words & (2**63 - 1)
+        # `ufunc.at` is ten times slower on a copy of numpy's type, such as Arrow's arrays have.
+        return (combined([self, self]).words & (2**63 - 1)).view(np.int64)
 
 
 def labels_of(scope: Scope, factor: Sequence[Expression]) -> list[pa.Array]:

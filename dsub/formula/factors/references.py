@@ -46,12 +46,14 @@ def _with_stated_reference(recipe: Recipe) -> Iterator[tuple[slice, list[str], I
 
     A column's rank counts 2 for each stated reference in it, and 1 for any other factor's.
     """
-    first = 0
-    for product in recipe.products:
+    first, factors = 0, recipe.model.factors
+    references = {
+        text for text, f in factors.items() if f.coding and f.coding.reference is not None
+    }
+    for product in recipe.products if references else ():
         ranks = [np.zeros(len(piece.names), int) for piece in product]
         span = slice(first, first := first + int(np.prod([len(each) for each in ranks])))
-        codings = [recipe.model.factors[piece.text].coding for piece in product]
-        stated = [bool(coding and coding.reference is not None) for coding in codings]
+        stated = [piece.text in references for piece in product]
         if not any(stated):
             continue
         for piece, rank, is_stated in zip(product, ranks, stated, strict=True):

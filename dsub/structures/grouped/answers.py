@@ -16,6 +16,7 @@ from dsub.arrays import Floats, Ints
 from dsub.core import tuning
 from dsub.core.conclude import Answer, Deviances, conclude
 from dsub.core.covariance import Meat, distance_in_errors, from_grams, with_sandwich
+from dsub.core.problem import Problem
 from dsub.engine.steps import Chain
 from dsub.errors import DsubError
 from dsub.families.base import Fitted
@@ -57,19 +58,19 @@ class Answers:
         #: From working coefficients to the terms, in the formula's order.
         self._order = np.argsort(self._problem.places)
         self._to_terms = scan.basis.to_terms(np.eye(len(scan.basis.free)))[self._order]
-        self._recipes: dict[bytes, Recipe | None] = {}
+        self._problems: dict[bytes, Problem | None] = {}
 
     def is_unusual(self, number: int) -> bool:
         """Whether the group needs a warning or an error of its own."""
         tally, loss = self._tally(number), self._sums.totals["loss"][number]
         is_perfect = 2 * loss - self._steps.gains[number] <= 1e-12 * loss + 1e-20 * tally.used
         has_few = tally.used <= max(self._steps.present[number].sum(), tally.dropped)
-        return bool(is_perfect or has_few) or self._recipe(number) is None
+        return bool(is_perfect or has_few) or self._own_problem(number) is None
 
     def of(self, number: int) -> Ended | None:
         """None if the group needs another step."""
         settings, steps, sums = self._problem.settings, self._steps, self._sums
-        family, tally, recipe = settings.family, self._tally(number), self._recipe(number)
+        family, tally, problem = settings.family, self._tally(number), self._own_problem(number)
         totals = {n: float(x[number]) for n, x in sums.totals.items() if isinstance(n, str)}
         to_terms, rows = self._to_terms[self._kept(number)], tally.observations
         deviance = 2 * totals["loss"] - float(steps.gains[number])
@@ -98,7 +99,7 @@ class Answers:
             or 2 * totals["loss"] > tuning.MOST_CANCELLED * deviance
         ):
             return None
-        assert recipe is not None
+        assert problem is not None
         start = self._scan.coefficients[number] * steps.present[number]
         terms = to_terms @ (working := start + steps.steps[number])
         if settings.lasso:  # whose zeros have gained rounding error
@@ -114,7 +115,6 @@ class Answers:
             Deviances(deviance, dispersion, log_likelihood_of(family, fitted), null),
             bound if bound > _EXACT else 0.0,
         )
-        problem = replace(self._problem, recipe=recipe)
         record = conclude(problem, answer, tally, self._passes, warnings=self._warnings)._record
         pull = settings.ridge * terms[1:] @ to_terms[1:]
         return Ended(record, working, to_terms @ steps.inverses[number], pull)
@@ -134,13 +134,13 @@ class Answers:
             read, lost, missing, weightless, +Counter(gaps), self._sums.notes, repeated=repeated
         )
 
-    def _recipe(self, number: int) -> Recipe | None:
+    def _own_problem(self, number: int) -> Problem | None:
         """With the group's own levels; None unless its terms are the pooled terms that it has."""
         pooled, totals = self._problem.recipe, self._sums.totals
         seen = {text: totals["levels", text][number] > 0 for text in pooled.levels}
         key = np.concatenate([self._steps.present[number], *seen.values()]).tobytes()
-        if key not in self._recipes:
-            self._recipes[key] = None
+        if key not in self._problems:
+            self._problems[key] = None
             levels = {text: Levels(compress(pooled.levels[text], seen[text])) for text in seen}
             recipe = replace(pooled, levels=levels)
             # Other contrasts and a response's labels change their meaning with the levels.
@@ -149,8 +149,8 @@ class Answers:
             )
             with suppress(DsubError):
                 if is_plain and recipe.names == [pooled.names[k] for k in self._kept(number)]:
-                    self._recipes[key] = recipe
-        return self._recipes[key]
+                    self._problems[key] = replace(self._problem, recipe=recipe)
+        return self._problems[key]
 
 
 def _has_indicators(recipe: Recipe, text: str) -> bool:
