@@ -17,7 +17,7 @@ from dsub.arrays import Bools, Floats
 from dsub.core.penalty import lasso_minimum
 from dsub.families.base import Derivatives, Family
 from dsub.families.gaussian import LeastSquares
-from dsub.families.kinds import Smooth, Uncurved, VarianceModel
+from dsub.families.kinds import Categorical, Smooth, Uncurved, VarianceModel
 from dsub.families.rowwise import squared_length
 from dsub.linalg.basis import Basis
 from dsub.linalg.matrix import Matrix, damped_solver
@@ -132,7 +132,8 @@ class Objective:
 
 def saturated(family: Family, response: Floats, slope: Floats, within: float = _SATURATED) -> Bools:
     """The rows that are predicted all but perfectly, at an infinite linear predictor."""
-    return family.at_limit(response) & (squared_length(slope) < within**2)
+    can_be = family.at_limit(response) | isinstance(family, Categorical)
+    return can_be & (squared_length(slope) < within**2)
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # such a trial step is refused

@@ -50,7 +50,7 @@ def plain_fit(sample: Sample) -> PlainFit:
     # Rows far out in a tail, outliers among them, can hide what the others determine.
     sample, derivatives = fit.sample, fit.sample.at(fit.coefficients)[1]
     far = saturated(sample.family, rows.response, derivatives.slope, within=1e-6)
-    if not far.any() or (sample.penalty and far.all()):
+    if not far.any() or (sample.is_penalised and far.all()):
         return fit
     basis, matrix = sample.basis(~far)
     coefficients, near = fit.coefficients, np.flatnonzero(~far)
@@ -59,7 +59,9 @@ def plain_fit(sample: Sample) -> PlainFit:
             sample.take(near), basis, matrix.take(near), coefficients
         ).coefficients
     # Under a penalty no row is separated.
-    pushed = coefficients if sample.penalty else _push(sample, basis, matrix, far, coefficients)
+    pushed = (
+        coefficients if sample.is_penalised else _push(sample, basis, matrix, far, coefficients)
+    )
     refit = _descend(sample, *sample.basis(~sample.far_out(sample.at(pushed)[1])), pushed)
     before = replace(fit, sample=refit.sample).penalised_loss()
     slack = 1e-9 * abs(before) + 1e-6 * sample.unit(derivatives)

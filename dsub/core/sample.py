@@ -69,14 +69,19 @@ class Sample:
         family = self.family.tuned(self.observations, eta, self.sampling_weights, missed)
         return replace(self, family=family)
 
+    @property
+    def is_penalised(self) -> bool:
+        """A response with labels always is, by its family's least ridge."""
+        return bool(self.penalty) or isinstance(self.family, Categorical)
+
     def saturated(self, derivatives: Derivatives) -> Bools:
         """The rows that are taken to be separated. Under a penalty none is."""
-        return self.far_out(derivatives) & (not self.penalty)
+        return self.far_out(derivatives) & (not self.is_penalised)
 
     def far_out(self, derivatives: Derivatives) -> Bools:
         """The rows with no say in the fit. An outlier among them must not set its coordinates."""
         far = saturated(self.family, self.observations.response, derivatives.slope)
-        return far & (not self.penalty or far.mean() < 0.5)
+        return far & (not self.is_penalised or far.mean() < 0.5)
 
     def basis(self, counted: Bools | bool = True) -> tuple[Basis, Matrix]:
         """For all the family's predictors, from the `counted` rows."""

@@ -25,8 +25,8 @@ class Multinomial(Categorical):
 
     name = "multinomial"
     link = LOGIT
-    # With several labels no row as a whole is saturated. This ridge moves no estimable term, and
-    # holds a separated one where it can be recognised.
+    # A row can be separated from one label and not from another, so no row is set aside. This
+    # ridge moves no estimable term, and holds a separated one where it can be recognised.
     least_ridge = 1e-7
 
     @property

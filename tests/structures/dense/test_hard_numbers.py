@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 
 import dsub
 from tests.support import FAMILIES, FORMULA, SMALL, assert_close, exact, simulate
@@ -140,3 +141,17 @@ def test_a_huge_value_that_fits_its_response_has_no_say_in_the_fit(rows, penalty
     assert fit.converged
     np.testing.assert_allclose(fit.params, expected.params, atol=2e-3)
     np.testing.assert_allclose(fit.bse, expected.bse, rtol=0.02)
+
+
+@pytest.mark.parametrize("rows", [3_000, 30_000], ids=["whole", "subsampled"])
+@pytest.mark.parametrize(("value", "label"), [(1e13, 2), (-1e14, 0)])
+def test_nor_has_a_huge_value_that_fits_its_label(rows, value, label):
+    random = np.random.default_rng(1)
+    frame = pd.DataFrame({"a": random.normal(size=rows), "b": random.normal(size=rows)})
+    frame["y"] = np.digitize(0.4 * frame.a + random.logistic(size=rows), [0, 1])
+    expected = smf.mnlogit("y ~ a + b", frame[1:]).fit(disp=0)
+    frame.loc[0, ["a", "y"]] = value, label
+    fit = dsub.fit("y ~ a + b", frame, family="multinomial").compute()
+    assert fit.converged
+    np.testing.assert_allclose(fit.params, expected.params.T.to_numpy().ravel(), atol=2e-3)
+    np.testing.assert_allclose(fit.bse, expected.bse.T.to_numpy().ravel(), rtol=0.02)
