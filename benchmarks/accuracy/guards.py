@@ -94,9 +94,9 @@ GUARDS = {
         "structures/absorbed/test_fits.py::test_a_row_that_only_looks_separated_is_kept",
     ),
     "absorbed: the sandwich is not stale": Guard(
-        "structures/absorbed/absorbing.py",
-        "scores is None or newton.is_stale()",
-        "scores is None",
+        "structures/absorbed/newton.py",
+        "np.any(self._judged(taken) > allowed)",
+        "False",
         "structures/absorbed/test_fits.py::test_a_sandwich_from_before_a_large_step_is_not_used",
     ),
     "absorbed: sums that lose digits are made again": Guard(
