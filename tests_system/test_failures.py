@@ -99,9 +99,11 @@ def test_a_driver_killed_at_20_random_moments_leaves_whole_outputs(folder):
     while kills < 20:
         seed += 1
         assert seed < 100
-        driver = started(folder, seed)
+        began, driver = time.monotonic(), started(folder, seed)
         # Weighted towards the end, where the writing is.
         driver.join(duration * random.random() ** 0.4)
+        if driver.exitcode == 0:  # the machine is less busy than when the run was timed
+            duration = time.monotonic() - began
         driver.kill()
         driver.join()
         kills += driver.exitcode == -signal.SIGKILL
