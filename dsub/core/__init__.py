@@ -5,7 +5,6 @@ The losses are in `dsub.families`, and the structures in `dsub.structures`. All 
 problem.py     what a fit is given
 refine.py      the loop: scan the table, take a step, check it
 sums.py        what a scan adds up: the loss, its gradient and its Gram matrices
-keyed.py       sums by level or cluster
 penalty.py     the ridge and the lasso, and the minimum of a penalised quadratic
 minimise.py    Newton's method on rows in memory
 scores.py      the pass that adds up scores, by row or by cluster
@@ -14,4 +13,5 @@ conclude.py    the `Fit`
 
 sample.py, plain_fit.py, estimate.py, aliasing.py, null_model.py and variance.py fit weighted rows
 in memory: a pilot, a subsample or some labels. tuning.py holds the numbers that were tuned.
+Sums by level or cluster are in `dsub.formula.factors.keyed`.
 """
