@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +15,6 @@ from dsub.arrays import Bools, Ints
 from dsub.errors import DsubError, listing, suggest
 
 Kind = Literal["number", "boolean", "text", "time", "duration", "other"]
-Made = TypeVar("Made")
 
 # Large enough to hide Python's cost for each batch, during which other threads may wait.
 BATCH_ROWS = 131_072
@@ -99,18 +97,6 @@ class Schema:
         """The schema in which these columns, as labels, keep their padding."""
         padded = self.padded.intersection(names)
         return replace(self, spelt=self.spelt | padded) if padded else self
-
-    def chosen_for(self, use: Callable[[Schema], Made]) -> Made:
-        """What `use` makes of the schema, or of the one sheet for which it raises no error."""
-        if not self.sheets:
-            return use(self)
-        made = []
-        for sheet in self.sheets:
-            with suppress(DsubError):
-                made.append(use(sheet))
-        if len(made) != 1:
-            raise DsubError(self.undecided)
-        return made[0]
 
     def find(self, name: str) -> str:
         """The table's own spelling of the column that the user calls `name`."""
@@ -199,17 +185,17 @@ class Batch:
         if stop - start == self.size:
             return self
         columns = {name: column[start:stop] for name, column in self.columns.items()}
-        locate = partial(_locate_among, self.locate, range(start, stop))
+        locate = partial(locate_among, self.locate, range(start, stop))
         return Batch(columns, stop - start, self.file, self.first + start, locate, self.notes)
 
     def taken(self, rows: Ints) -> Batch:
         """Some of the rows, for a glimpse. They take over the identities of the first."""
         columns = {name: column.take(rows) for name, column in self.columns.items()}
-        locate = partial(_locate_among, self.locate, rows)
+        locate = partial(locate_among, self.locate, rows)
         return Batch(columns, len(rows), self.file, self.first, locate, self.notes)
 
 
-def _locate_among(locate: Callable[[int], str], rows: Any, row: int) -> str:
+def locate_among(locate: Callable[[int], str], rows: Any, row: int) -> str:
     return locate(int(rows[row]))
 
 

@@ -9,6 +9,7 @@ from functools import cached_property, partial
 from typing import Any, TypeVar
 
 from dsub.data.table import Kind, Request, Schema
+from dsub.engine.steps import attempt
 from dsub.errors import DsubError
 from dsub.formula.expressions import uses
 from dsub.formula.expressions.evaluate import Scope
@@ -23,6 +24,8 @@ from dsub.formula.parsing.terms import Formula, expressions_in, read_formula
 from dsub.model_options import default
 
 Way = TypeVar("Way")
+
+Made = TypeVar("Made")
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,7 @@ class Model:
     @classmethod
     def resolve(cls, specification: Specification, schema: Schema) -> Model:
         if schema.sheets:
-            return schema.chosen_for(partial(cls.resolve, specification))
+            return on_one_sheet(schema, partial(cls.resolve, specification))
         functions = specification.functions
         formula = read_formula(
             specification.formula, list(schema.kinds), functions, specification.max_terms
@@ -103,7 +106,7 @@ class Model:
     def matched(self, schema: Schema) -> Model:
         """The same model on a table with this schema."""
         if schema.sheets:
-            return schema.chosen_for(self.matched)
+            return on_one_sheet(schema, self.matched)
         sources = {name: schema.find(name) for name in columns_of(self.expressions())}
         for name in sources.values():
             if schema.kinds[name] == "other":
@@ -232,6 +235,14 @@ class Model:
         exact = (set(columns_of(grouping)) - timed) | self._used_as(uses.compared)
         exact -= codes  # they are matched as written
         return frozenset(labels - timed), frozenset(exact if self.specification.exact else ())
+
+
+def on_one_sheet(workbook: Schema, use: Callable[[Schema], Made]) -> Made:
+    """What `use` makes of the one sheet for which it raises no error."""
+    made = [x for sheet in workbook.sheets if not isinstance(x := attempt(use, sheet), DsubError)]
+    if len(made) != 1:
+        raise DsubError(workbook.undecided)
+    return made[0]
 
 
 def roles_of(specification: Specification, schema: Schema) -> dict[str, Expression]:

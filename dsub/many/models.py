@@ -14,6 +14,7 @@ from dsub.engine.sharing import read_alike
 from dsub.engine.steps import Chain, Reads, attempt, followed, side_by_side
 from dsub.errors import DsubError
 from dsub.families.gaussian import LeastSquares
+from dsub.formula.factors.levels import Key
 from dsub.formula.model import Model
 from dsub.formula.survey import Survey
 from dsub.many.shared_sums import least_squares
@@ -21,7 +22,6 @@ from dsub.results.fit import Fit
 from dsub.results.fits import Fits
 from dsub.results.members import Member, Members
 from dsub.structures.grouped.by_group import MOST_NUMBERS, ByGroup, GroupFits
-from dsub.structures.grouped.groups import Key
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from dsub.data.table import Schema
 from dsub.engine.sharing import read_alike
 from dsub.engine.steps import Chain, Reads, Step, attempt, followed, side_by_side
 from dsub.errors import DsubError
+from dsub.formula.factors.levels import Key
 from dsub.formula.model import Model
 from dsub.results.store.writing import Options, write_whole
 from dsub.states import state_file
@@ -27,7 +28,7 @@ from dsub.states.resuming import model_as_stored, readings_of, resumed, stored_m
 from dsub.states.state_file import StoredModel
 from dsub.states.update import Afresh, Saved, Update, Updated, transforms
 from dsub.structures.grouped.by_group import ByGroup, GroupFits, group_fits
-from dsub.structures.grouped.groups import Census, GroupCounts, Groups, Key, within
+from dsub.structures.grouped.groups import Census, GroupCounts, Groups, within
 
 
 @dataclass(frozen=True)

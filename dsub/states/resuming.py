@@ -14,6 +14,7 @@ from dsub.data.table import Schema
 from dsub.data.times import zones_of
 from dsub.engine.steps import attempt
 from dsub.errors import DsubError
+from dsub.formula.factors.levels import Key
 from dsub.formula.model import Model, Specification
 from dsub.results.store.writing import Options, read_whole, write_whole
 from dsub.states import state_file
@@ -23,7 +24,7 @@ from dsub.states.files import Stamp
 from dsub.states.fingerprint import fingerprint
 from dsub.states.state_file import StoredModel
 from dsub.states.update import Afresh, Saved
-from dsub.structures.grouped.groups import GroupCounts, Key
+from dsub.structures.grouped.groups import GroupCounts
 
 
 @dataclass(frozen=True)

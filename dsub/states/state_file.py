@@ -25,6 +25,7 @@ from dsub.errors import DsubError
 from dsub.families.gaussian import LeastSquares
 from dsub.families.kinds import extras
 from dsub.formula.expressions.functions import Functions
+from dsub.formula.factors.levels import Key
 from dsub.formula.survey import Findings
 from dsub.results.record import Record
 from dsub.results.store.fit import document, reading, restore
@@ -33,7 +34,7 @@ from dsub.sampling.reservoir import Reservoir
 from dsub.states.dense_state import Bundle, DenseState
 from dsub.states.files import Stamp
 from dsub.states.update import Saved
-from dsub.structures.grouped.groups import GroupCounts, Key
+from dsub.structures.grouped.groups import GroupCounts
 
 FORMAT = "dsub-state"
 VERSION = 2

@@ -18,6 +18,9 @@ from dsub.arrays import Ints
 from dsub.data.times import as_python
 
 Level = str | int | float | bool
+#: A group of `by`: its level in each grouping.
+Key = tuple[Level, ...]
+MOST_GROUPS = 10_000
 
 # No leading zero: "007" is a code, and stays one.
 _NUMBER = re.compile(r"-?(0|[1-9]\d{0,17})(\.\d+)?([eE][-+]?\d{1,2})?")
@@ -55,6 +58,18 @@ def _spanned(array: pa.Array) -> tuple[list[Level], Ints]:
                 numbers, low, dtype=np.int64, casting="unsafe"
             )
     return encoded(array)
+
+
+def combinations_in(arrays: Iterable[pa.Array], rows: int) -> tuple[list[Key], Ints]:
+    """The distinct combinations of the arrays' values, and each row's index among them."""
+    keys: list[Key] = [()]
+    codes: Ints = np.zeros(rows, np.intp)
+    for values, index in map(_spanned, arrays):
+        cells = pa.array(codes * len(values) + index).dictionary_encode()
+        pairs = (divmod(cell, len(values)) for cell in cells.dictionary.to_numpy().tolist())
+        keys = [(*keys[before], values[last]) for before, last in pairs]
+        codes = cells.indices.to_numpy().astype(np.intp)
+    return keys, codes
 
 
 def looked_up(table: Ints, index: Ints) -> Ints:

@@ -19,11 +19,12 @@ from dsub.families.base import Family
 from dsub.families.binomial import Binary
 from dsub.families.kinds import Uncurved, VarianceModel, predicted_labels
 from dsub.formula.applying import asked_roles
+from dsub.formula.factors.levels import Key
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Tally, usable
 from dsub.results.predict import sums
 from dsub.results.predict.predictor import UNSEEN_FIX, LinearPredictors, Predictor
-from dsub.results.predict.sums import Bins, Key
+from dsub.results.predict.sums import Bins
 from dsub.results.record import Record
 from dsub.results.report.cautions import cautioned, unfiltered
 

@@ -26,6 +26,7 @@ from dsub.families.kinds import predicted_labels
 from dsub.families.refusals import check_prediction
 from dsub.formula.applying import asked_roles
 from dsub.formula.expressions.evaluate import as_floats
+from dsub.formula.factors.levels import Key
 from dsub.formula.model import columns_of
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows, Tally, usable
@@ -33,7 +34,6 @@ from dsub.results import inference
 from dsub.results.predict import sums
 from dsub.results.predict.counterfactuals import Averaging, Effect, effects_of, moves_absorbed
 from dsub.results.predict.evaluation import lost_rows
-from dsub.results.predict.sums import Key
 from dsub.results.record import Record
 from dsub.results.report.cautions import cautioned, unfiltered
 from dsub.results.variables import short_names

@@ -26,16 +26,13 @@ from dsub.errors import DsubError
 from dsub.formula import doubts
 from dsub.formula.applying import applied
 from dsub.formula.conditions import Where
-from dsub.formula.factors.levels import Level, Levels, encoded, ordered
+from dsub.formula.factors.levels import MOST_GROUPS, Key, Levels, combinations_in, ordered
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows
 from dsub.results.record import Record
 
-MOST_GROUPS = 10_000
 # Beyond so many cells, bins are widened.
 _MOST_CELLS = 2**17
-
-Key = tuple[Level, ...]
 
 
 def on_table(
@@ -86,15 +83,9 @@ class RecipePass(Pass[Summary]):
 
 def groups_in(recipe: Recipe, rows: Rows) -> tuple[list[Key], Ints]:
     """The rows' distinct values of `by`, and each row's place among them."""
-    keys: list[Key] = [()]
-    codes: Ints = np.zeros(len(rows), np.intp)
-    for way in recipe.model.groupings:
-        values, index = encoded(
-            recipe.model.scope(rows.columns, len(rows), recipe.states).groups(way)
-        )
-        codes, cells = pd.factorize(codes * len(values) + index)
-        _require_few(len(cells))
-        keys = [(*keys[cell // len(values)], values[cell % len(values)]) for cell in cells.tolist()]
+    scope = recipe.model.scope(rows.columns, len(rows), recipe.states)
+    keys, codes = combinations_in(map(scope.groups, recipe.model.groupings), len(rows))
+    _require_few(len(keys))
     return keys, codes
 
 

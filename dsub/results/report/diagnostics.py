@@ -17,6 +17,7 @@ from dsub.families.glm import Glm
 from dsub.families.kinds import predicted_labels
 from dsub.formula.applying import asked_roles
 from dsub.formula.expressions import uses
+from dsub.formula.factors.levels import Key
 from dsub.formula.recipe import Recipe
 from dsub.results.predict import margins, sums
 from dsub.results.predict.counterfactuals import Effect, effects_of
@@ -46,7 +47,7 @@ class _Binning(sums.RecipePass[Bins]):
         exposure = np.ones(len(rows))
         if "exposure" in model.roles:
             exposure = scope.numbers(model.roles["exposure"])[0]
-        keys: list[sums.Key] = [()]
+        keys: list[Key] = [()]
         codes, x = np.zeros(len(rows), np.intp), mean / exposure
         if _is_by_level(self.recipe):
             (keys, codes), x = sums.groups_in(self.recipe, rows), np.zeros(len(rows))

@@ -20,6 +20,7 @@ from dsub.data.table import Batch, Request, Schema, Table
 from dsub.errors import DsubError, listing, plural, suggest
 from dsub.formula.expressions.evaluate import as_floats
 from dsub.formula.factors.levels import as_level
+from dsub.formula.model import on_one_sheet
 from dsub.selection.labels.checks import changes
 from dsub.selection.labels.sheets import unescaped
 from dsub.selection.passes.fetch import joined
@@ -42,7 +43,7 @@ class Source:
         data = data.compute() if is_a(data, "dask.dataframe", "DataFrame") else data
         table = open_table(data, csv, storage_options)
         if (schema := table.describer()()).sheets:
-            schema = schema.chosen_for(lambda sheet: (sheet.find(having), sheet))[1]
+            schema = on_one_sheet(schema, lambda sheet: (sheet.find(having), sheet))[1]
         return cls(data, table, schema)
 
     def find(self, name: str) -> str | None:

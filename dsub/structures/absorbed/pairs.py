@@ -55,8 +55,9 @@ class Pairs:
 
     def carry(self, values: Floats, to_first: bool, onto: Floats, channel: int = 0) -> None:
         """Add the table times one factor's (levels, any) values onto the other's."""
-        multiply = _times if to_first != self.flipped else _transposed_times
-        multiply(self.starts, self.columns, self.values, channel, values, onto)
+        _times(
+            self.starts, self.columns, self.values, channel, to_first != self.flipped, values, onto
+        )
 
     def within(self, values: Floats, inverse_weights: Floats) -> Floats:
         """For each column, the sum of its values less the weighted mean of each of its rows'."""
@@ -185,24 +186,14 @@ def _join(
 
 @compiled
 def _times(
-    starts: Array, columns: Array, values: Array, channel: int, x: Array, out: Array
+    starts: Array, columns: Array, values: Array, channel: int, to_rows: bool, x: Array, out: Array
 ) -> None:
     for row in range(len(starts) - 1):
         for entry in range(starts[row], starts[row + 1]):
-            column, value = columns[entry], values[entry, channel]
+            column, value = np.int64(columns[entry]), values[entry, channel]
+            target, source = (row, column) if to_rows else (column, row)
             for k in range(x.shape[1]):
-                out[row, k] += value * x[column, k]
-
-
-@compiled
-def _transposed_times(
-    starts: Array, columns: Array, values: Array, channel: int, x: Array, out: Array
-) -> None:
-    for row in range(len(starts) - 1):
-        for entry in range(starts[row], starts[row + 1]):
-            column, value = columns[entry], values[entry, channel]
-            for k in range(x.shape[1]):
-                out[column, k] += value * x[row, k]
+                out[target, k] += value * x[source, k]
 
 
 @compiled

@@ -24,6 +24,7 @@ from dsub.engine.sharing import shared
 from dsub.engine.steps import Chain, Reads, Step, at_once, attempt, followed, side_by_side
 from dsub.errors import DsubError, plural
 from dsub.formula import doubts
+from dsub.formula.factors.levels import Key
 from dsub.formula.model import Model
 from dsub.formula.survey import Survey
 from dsub.results.fit import Fit
@@ -35,7 +36,6 @@ from dsub.structures.grouped.groups import (
     GroupCounts,
     Groups,
     InMemory,
-    Key,
     within,
 )
 

@@ -13,21 +13,18 @@ import pyarrow as pa
 
 from dsub.arrays import Bools, Ints
 from dsub.data.columns import concatenated, decoded, normalise
-from dsub.data.table import Batch, Part, Request
+from dsub.data.table import Batch, Part, Request, locate_among
 from dsub.engine.passes import Extent, Pass
 from dsub.engine.sharing import once
 from dsub.engine.steps import Chain, Step
 from dsub.errors import DsubError, listing
-from dsub.formula.factors.levels import Level, Levels, encoded, ordered
+from dsub.formula.factors.levels import MOST_GROUPS, Key, Level, Levels, combinations_in, ordered
 from dsub.formula.model import Model, columns_of
 from dsub.formula.rows import Rows, Tally, filtered
 from dsub.sampling.reservoir import row_of_table
 
-MOST_GROUPS = 10_000
 # A batch costs some Python for each of its groups, so batches are long.
 LONG_BATCH = 2**20
-
-Key = tuple[Level, ...]
 
 
 def _ways(model: Model, rows: Rows) -> tuple[Rows, list[pa.Array]]:
@@ -62,16 +59,9 @@ class Census(Pass[GroupCounts]):
     def add(self, summary: GroupCounts, batch: Batch) -> GroupCounts:
         passed = filtered(batch, self.model)
         rows, ways = _ways(self.model, passed)
-        counts: Counter[Key] = Counter()
-        if len(rows):
-            values, codes = zip(*map(encoded, ways), strict=True)
-            shape = list(map(len, values))
-            cells = pa.array(np.ravel_multi_index(codes, shape)).value_counts()
-            places = np.unravel_index(cells.field("values").to_numpy(), shape)
-            named = ([way[k] for k in at.tolist()] for way, at in zip(values, places, strict=True))
-            for *key, count in zip(*named, cells.field("counts").to_pylist(), strict=True):
-                if all(value == value for value in key):
-                    counts[tuple(key)] += count
+        keys, codes = combinations_in(ways, len(rows))
+        sizes = zip(keys, np.bincount(codes).tolist(), strict=False)
+        counts = Counter({key: n for key, n in sizes if all(value == value for value in key)})
         lost = len(passed) - counts.total()
         missing_in = +Counter({listing(columns_of(self.model.groupings)): lost})
         tally = Tally(batch.size, batch.size - len(passed), lost, 0, missing_in)
@@ -154,7 +144,10 @@ class Groups:
         index = order[starts[number] : starts[number + 1]]
         table = once(batch, "table", lambda: pa.record_batch(dict(batch.columns))).take(index)
         columns = dict(zip(batch.columns, table.columns, strict=True))
-        locate, first = partial(_located, batch.locate, index), batch.first + int(starts[number])
+        locate, first = (
+            partial(locate_among, batch.locate, index),
+            batch.first + int(starts[number]),
+        )
         return Batch(columns, len(index), batch.file, first, locate, batch.notes)
 
     def sorted(self, numbers: Ints) -> tuple[Ints, Ints]:
@@ -172,10 +165,6 @@ def _as_values(levels: Levels, textual: bool) -> Sequence[Level]:
     truths = [{"true": True, "false": False}.get(str(level).lower()) for level in levels]
     is_truth = textual and None not in truths and len(set(truths)) == len(truths)
     return [bool(truth) for truth in truths] if is_truth else levels
-
-
-def _located(locate: Callable[[int], str], index: Ints, row: int) -> str:
-    return locate(int(index[row]))
 
 
 def within(
@@ -273,7 +262,7 @@ class Collected:
                 tables = [t.set_column(k, name, decoded(t[k].chunk(0))) for t in tables]
         table = concatenated(tables)
         columns = {name: normalise(table[name]) for name in table.column_names}
-        locate = partial(_located, row_of_table, np.concatenate(self.places))
+        locate = partial(locate_among, row_of_table, np.concatenate(self.places))
         return Batch(columns, len(table), 0, 0, locate, self.notes)
 
 
