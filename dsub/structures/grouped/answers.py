@@ -8,11 +8,11 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import compress
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from dsub.arrays import Floats, Ints
+from dsub.arrays import Floats
 from dsub.core import tuning
 from dsub.core.conclude import Answer, Deviances, conclude
 from dsub.core.covariance import Meat, distance_in_errors, from_grams, with_sandwich
@@ -31,22 +31,26 @@ from dsub.structures.grouped.steps import Steps
 from dsub.structures.grouped.sums import GroupScan, GroupSums
 
 if TYPE_CHECKING:
-    from dsub.core.scores import ScoreSums
+    from dsub.core.scores import ScorePass, ScoreSums
 
 # A bound below this is rounding error, and the fit is exact.
 _EXACT = 1e-7
 #: The last step may change no curvature by more than this share, so that the standard errors,
 #: which come from before it, are within half of that.
 LAST_MOVE = 0.04
+# Scores from d standard errors away change the errors of G clusters by a share of about d / √G. So
+# those from before a group's last step serve if that share is below this.
+_STALE_SCORES = 0.01
+_ONE = np.ones(1)
 
 
 class Ended(NamedTuple):
     record: Record
-    #: For the pass that clusters need: the working coefficients, the map from a working gradient
-    #: to the change in the group's terms, and the ridge's gradient.
+    #: For clusters: the working coefficients, the map from a gradient in the centred terms to the
+    #: change in the group's terms, and the change that the ridge's gradient adds to that.
     working: Floats
-    influence: Floats
-    pull: Floats
+    influence: Floats | None = None
+    pull: Floats | float = 0.0
 
 
 class Answers:
@@ -58,23 +62,25 @@ class Answers:
         #: From working coefficients to the terms, in the formula's order.
         self._order = np.argsort(self._problem.places)
         self._to_terms = scan.basis.to_terms(np.eye(len(scan.basis.free)))[self._order]
-        self._problems: dict[bytes, Problem | None] = {}
+        self._problems: dict[bytes, tuple[Problem | None, Floats]] = {}
+        self._totals: dict[Any, list[float]] = {
+            name: x.tolist() for name, x in sums.totals.items() if name[0] != "levels"
+        }
+        seen = [sums.totals["levels", text] > 0 for text in self._problem.recipe.levels]
+        #: (groups, any) which terms and levels each group has.
+        self._patterns = np.hstack([steps.present, *seen])
 
-    def is_unusual(self, number: int) -> bool:
-        """Whether the group needs a warning or an error of its own."""
-        tally, loss = self._tally(number), self._sums.totals["loss"][number]
-        is_perfect = 2 * loss - self._steps.gains[number] <= 1e-12 * loss + 1e-20 * tally.used
-        has_few = tally.used <= max(self._steps.present[number].sum(), tally.dropped)
-        return bool(is_perfect or has_few) or self._own_problem(number) is None
-
-    def of(self, number: int) -> Ended | None:
-        """None if the group needs another step."""
+    def of(self, number: int) -> Ended | Literal["moving", "unusual"]:
+        """An "unusual" group needs a warning or an error of its own."""
         settings, steps, sums = self._problem.settings, self._steps, self._sums
-        family, tally, problem = settings.family, self._tally(number), self._own_problem(number)
-        totals = {n: float(x[number]) for n, x in sums.totals.items() if isinstance(n, str)}
-        to_terms, rows = self._to_terms[self._kept(number)], tally.observations
+        totals = {name: column[number] for name, column in self._totals.items()}
+        family, tally = settings.family, _tally(totals, sums.notes)
+        (problem, to_terms), rows = self._own_problem(number), tally.observations
         deviance = 2 * totals["loss"] - float(steps.gains[number])
-        fitted = Fitted(totals, deviance, rows, rows - len(to_terms), np.ones(1), np.ones(1))
+        is_perfect = deviance <= 1e-12 * totals["loss"] + 1e-20 * tally.used
+        if is_perfect or problem is None or tally.used <= max(len(to_terms), tally.dropped):
+            return "unusual"
+        fitted = Fitted(totals, deviance, rows, rows - len(to_terms), _ONE, _ONE)
         dispersion, precision = dispersion_of(family, fitted), steps.precisions[number]
         grams = {name: gram[number] for name, gram in sums.grams.items()}
         covariance, has_lost_digits = from_grams(
@@ -98,8 +104,7 @@ class Answers:
             or (is_stale and length > allowed)
             or 2 * totals["loss"] > tuning.MOST_CANCELLED * deviance
         ):
-            return None
-        assert problem is not None
+            return "moving"
         start = self._scan.coefficients[number] * steps.present[number]
         terms = to_terms @ (working := start + steps.steps[number])
         if settings.lasso:  # whose zeros have gained rounding error
@@ -116,31 +121,21 @@ class Answers:
             bound if bound > _EXACT else 0.0,
         )
         record = conclude(problem, answer, tally, self._passes, warnings=self._warnings)._record
-        pull = settings.ridge * terms[1:] @ to_terms[1:]
-        return Ended(record, working, to_terms @ steps.inverses[number], pull)
+        if not problem.recipe.model.clusters:
+            return Ended(record, working)
+        influence = to_terms @ steps.inverses[number]
+        pull = influence @ (settings.ridge * terms[1:] @ to_terms[1:])
+        return Ended(record, working, influence @ self._scan.whitening, pull)
 
-    def _kept(self, number: int) -> Ints:
-        return np.flatnonzero(self._steps.present[number][self._order])
+    def _own_problem(self, number: int) -> tuple[Problem | None, Floats]:
+        """With the group's own levels, and the map from working coefficients to its terms.
 
-    def _tally(self, number: int) -> Tally:
-        totals = self._sums.totals
-        read, used, lost, missing, repeated = (
-            int(totals[name][number]) if name in totals else 0
-            for name in ("read", "used", "filtered", "missing", "repeated")
-        )
-        gaps = {n[1]: int(x[number]) for n, x in totals.items() if n[0] == "missing"}
-        weightless = read - lost - missing - used
-        return Tally(
-            read, lost, missing, weightless, +Counter(gaps), self._sums.notes, repeated=repeated
-        )
-
-    def _own_problem(self, number: int) -> Problem | None:
-        """With the group's own levels; None unless its terms are the pooled terms that it has."""
-        pooled, totals = self._problem.recipe, self._sums.totals
-        seen = {text: totals["levels", text][number] > 0 for text in pooled.levels}
-        key = np.concatenate([self._steps.present[number], *seen.values()]).tobytes()
-        if key not in self._problems:
-            self._problems[key] = None
+        The problem is None unless the group's terms are those of the pooled terms that it has.
+        """
+        if (key := self._patterns[number].tobytes()) not in self._problems:
+            pooled, totals, problem = self._problem.recipe, self._sums.totals, None
+            kept = np.flatnonzero(self._steps.present[number][self._order])
+            seen = {text: totals["levels", text][number] > 0 for text in pooled.levels}
             levels = {text: Levels(compress(pooled.levels[text], seen[text])) for text in seen}
             recipe = replace(pooled, levels=levels)
             # Other contrasts and a response's labels change their meaning with the levels.
@@ -148,9 +143,18 @@ class Answers:
                 is_seen.all() or _has_indicators(pooled, text) for text, is_seen in seen.items()
             )
             with suppress(DsubError):
-                if is_plain and recipe.names == [pooled.names[k] for k in self._kept(number)]:
-                    self._problems[key] = replace(self._problem, recipe=recipe)
+                if is_plain and recipe.names == [pooled.names[k] for k in kept]:
+                    problem = replace(self._problem, recipe=recipe)
+            self._problems[key] = problem, self._to_terms[kept]
         return self._problems[key]
+
+
+def _tally(totals: Mapping[Any, float], notes: frozenset[str]) -> Tally:
+    read, used, lost, missing, repeated = (
+        int(totals.get(name, 0)) for name in ("read", "used", "filtered", "missing", "repeated")
+    )
+    gaps = Counter({name[1]: int(n) for name, n in totals.items() if name[0] == "missing" and n})
+    return Tally(read, lost, missing, read - lost - missing - used, gaps, notes, repeated=repeated)
 
 
 def _has_indicators(recipe: Recipe, text: str) -> bool:
@@ -160,29 +164,46 @@ def _has_indicators(recipe: Recipe, text: str) -> bool:
     return coding is None or (coding.contrasts == "treatment" and not coding.levels)
 
 
+def score_pass(scan: GroupScan) -> ScorePass:
+    """It adds up the scores by group and cluster."""
+    from dsub.core.scores import ScorePass  # which is slow to load
+
+    terms, rows = len(scan.basis.free), scan.request.most_rows
+    return ScorePass(scan.problem.recipe.model, scan.scores, terms, terms, most_rows=rows)
+
+
 def with_clusters(
     scan: GroupScan, ended: Mapping[int, Ended], passes: int, most_passes: int
 ) -> Chain[dict[int, Fit]]:
-    """One pass adds up the scores by group and cluster."""
-    from dsub.core.scores import ScorePass, all_scores  # which is slow to load
+    """The fits after one more pass, for the scores at their answers."""
+    from dsub.core.scores import all_scores
 
     coefficients = np.zeros_like(scan.coefficients)
     coefficients[list(ended)] = [each.working for each in ended.values()]
     scan = replace(scan, coefficients=coefficients, wanted=scan.groups.marked(list(ended)))
-    shape = len(scan.basis.centre), len(scan.basis.free)
-    scores = ScorePass(scan.problem.recipe.model, scan.scores, *shape)
-    return all_scores(scores, partial(_clustered, ended), passes, most_passes)
+    return all_scores(score_pass(scan), partial(_after_scores, ended), passes, most_passes)
 
 
-def _clustered(
+def _after_scores(
     ended: Mapping[int, Ended], meats: Mapping[int, Meat], sums: ScoreSums, passes: int
 ) -> dict[int, Fit]:
-    """A group is left out if it has one cluster, or is far from its answer in these errors."""
+    return clustered(ended, meats, are_stale=False)
+
+
+def clustered(
+    ended: Mapping[int, Ended], meats: Mapping[int, Meat], are_stale: bool
+) -> dict[int, Fit]:
+    """A group is left out if it has one cluster, or is far from its answer in these errors.
+
+    Scores `are_stale` if they came with the last scan, and not from a pass of their own.
+    """
     fits = {}
     for number, (record, _, influence, pull) in ended.items():
-        meat, record = meats[number], replace(record, passes=record.passes + 1)
-        step = influence @ (meat.gradient + pull)
-        if distance_in_errors(step, record, influence, meat) <= tuning.LONGEST_LAST_STEP:
+        assert influence is not None
+        meat, record = meats[number], replace(record, passes=record.passes + (not are_stale))
+        distance = distance_in_errors(influence @ meat.gradient + pull, record, influence, meat)
+        allowed = _STALE_SCORES * min(meat.clusters.values()) ** 0.5 if are_stale else np.inf
+        if distance <= min(allowed, tuning.LONGEST_LAST_STEP):
             with suppress(DsubError):
                 fits[number] = Fit(with_sandwich(record, influence, meat))
     return fits

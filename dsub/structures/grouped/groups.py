@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -128,19 +128,20 @@ class Groups:
         numbers = np.full(batch.size, len(self), np.int16)
         if len(rows):
             places = [levels.codes(way) for levels, way in zip(self.levels, ways, strict=True)]
-            cells = places[0]
-            is_known = np.minimum.reduce(places) >= 0
+            cells, is_known = places[0], reduce(np.minimum, places) >= 0
             # With one grouping every level is a group.
             if len(places) > 1:
                 wanted = np.ravel_multi_index(places, list(map(len, self.levels)), mode="clip")
                 cells = np.minimum(np.searchsorted(self.cells, wanted), len(self) - 1)
                 is_known &= self.cells[cells] == wanted
+            if len(rows) == batch.size and is_known.all():
+                return cells.astype(np.int16)
             numbers[rows.index] = np.where(is_known, cells, len(self))
         return numbers
 
     def rows_of(self, number: int, batch: Batch) -> Batch:
         """The group's rows. No two groups' rows get the same places, and so the same draws."""
-        order, starts = once(batch, (self, "order"), lambda: self.sorted(self.numbers(batch)))
+        order, starts = once(batch, (self, "order"), lambda: self._sorted(self.numbers(batch)))
         index = order[starts[number] : starts[number + 1]]
         table = once(batch, "table", lambda: pa.record_batch(dict(batch.columns))).take(index)
         columns = dict(zip(batch.columns, table.columns, strict=True))
@@ -150,7 +151,7 @@ class Groups:
         )
         return Batch(columns, len(index), batch.file, first, locate, batch.notes)
 
-    def sorted(self, numbers: Ints) -> tuple[Ints, Ints]:
+    def _sorted(self, numbers: Ints) -> tuple[Ints, Ints]:
         """The rows in the order of their groups, and where each group starts among them."""
         counts = np.bincount(numbers, minlength=len(self))
         return np.argsort(numbers, kind="stable"), np.r_[0, np.cumsum(counts)]

@@ -9,6 +9,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from operator import or_
+from typing import Any
 
 import numpy as np
 
@@ -19,13 +21,21 @@ from dsub.core.plain_fit import plain_fit
 from dsub.core.plausibility import seldom_meant
 from dsub.core.problem import Problem
 from dsub.core.refine import Structure, Verdict, refine
-from dsub.engine.steps import Chain, Step
+from dsub.engine.sharing import Together
+from dsub.engine.steps import Chain, Step, followed
 from dsub.families.gaussian import LeastSquares
 from dsub.families.kinds import Dispersed, extras
 from dsub.formula.rows import Tally
 from dsub.results.fit import Fit
 from dsub.structures.dense.pilot import Pilot, PilotSummary
-from dsub.structures.grouped.answers import LAST_MOVE, Answers, Ended, with_clusters
+from dsub.structures.grouped.answers import (
+    LAST_MOVE,
+    Answers,
+    Ended,
+    clustered,
+    score_pass,
+    with_clusters,
+)
 from dsub.structures.grouped.groups import Groups
 from dsub.structures.grouped.steps import Steps, null_steps
 from dsub.structures.grouped.sums import GroupScan, GroupSums
@@ -34,6 +44,8 @@ from dsub.structures.grouped.sums import GroupScan, GroupSums
 GLIMPSED_STEPS = 2
 # The most terms, and the most numbers in all groups' Gram matrices.
 _MOST_TERMS, _MOST_NUMBERS = 64, 12_000_000
+# After a step that moves no row so far, the next scan is likely to be the last.
+_NEAR_MOVE = 1.0
 
 Fits = dict[int, Fit]
 
@@ -103,6 +115,9 @@ def _shrunk(coefficients: Floats, sums: GroupSums, scan: GroupScan, is_known: Bo
     squares = np.einsum("gi,gij,gj->g", gaps, sums.grams["hessian"][is_known], gaps)
     if isinstance(scan.problem.settings.family, Dispersed):
         squares /= 2 * sums.totals["loss"][is_known] / rows
+    # A group that is not far beyond the others is judged by them all, which is less noisy.
+    usual = np.median(squares)
+    squares = np.where(squares < 3 * usual, np.minimum(squares, usual), squares)
     return np.asarray(fits - np.nan_to_num(np.clip(fits.shape[1] / squares, 0, 1))[:, None] * gaps)
 
 
@@ -115,16 +130,21 @@ class Grouped(Structure[Fits]):
     #: (groups,) the lowest penalised loss so far, and (groups, terms) where it was.
     lowest: Floats | float = np.inf
     best: Floats | float = 0.0
+    #: The groups that are fitted, and those that lack only their clusters' scores.
+    fits: Mapping[int, Fit] = field(default_factory=dict)
     ended: Mapping[int, Ended] = field(default_factory=dict)
+    #: Whether the next scan adds up those scores too.
+    with_scores: bool = False
 
     @property
     def scans_left(self) -> int:
         return self.most_passes - self.passes
 
-    def scan(self) -> GroupScan:
-        return self.point
+    def scan(self) -> Together:
+        return Together([self.point, score_pass(self.point)] if self.with_scores else [self.point])
 
-    def step(self, scan: GroupScan, summary: GroupSums) -> Verdict[Fits]:
+    def step(self, _: Together, summaries: list[Any]) -> Verdict[Fits]:
+        scan, summary = self.point, summaries[0]
         now = replace(self, passes=self.passes + 1)
         if not summary.grams:
             return Verdict(None, lambda: now, now._fits)
@@ -132,12 +152,19 @@ class Grouped(Structure[Fits]):
         # A step that raised the loss was too long, and is halved.
         has_risen = ~(steps.objectives <= self.lowest * (1 + 1e-9)) & bool(self.passes)
         is_going = scan.wanted[:-1] & (has_risen | steps.is_regular)
-        ended, answers = dict(self.ended), Answers(scan, summary, steps, now.passes, self.warnings)
+        ended, answers = {}, Answers(scan, summary, steps, now.passes, self.warnings)
         for number in np.flatnonzero(is_going & ~has_risen & (steps.moves <= LAST_MOVE)).tolist():
-            if answers.is_unusual(number):
-                is_going[number] = False
-            elif (answer := answers.of(number)) is not None:
-                ended[number], is_going[number] = answer, False
+            if isinstance(answer := answers.of(number), Ended):
+                ended[number] = answer
+            is_going[number] = answer == "moving"
+        has_clusters, fits = bool(scan.problem.recipe.model.clusters), {}
+        if not has_clusters:
+            fits = {number: Fit(each.record) for number, each in ended.items()}
+        elif self.with_scores and not (scores := score_pass(scan).after(summaries[1])).waiting:
+            fits = clustered(ended, scores.meats, are_stale=True)
+        ended = {number: each for number, each in ended.items() if number not in fits}
+        # A small group's errors are exact, so its scores must be those at its answer.
+        may_end = (steps.moves < _NEAR_MOVE) & (summary.totals["used"] > tuning.SMALL_TABLE)
         best = np.where(has_risen[:, None], self.best, scan.coefficients)
         changes = np.where(has_risen[:, None], (scan.coefficients - best) / 2, steps.steps)
         point = replace(
@@ -147,12 +174,21 @@ class Grouped(Structure[Fits]):
             intercepts=scan.intercepts + null_steps(scan, summary),
         )
         lowest = np.where(has_risen, self.lowest, steps.objectives)
-        now = replace(now, point=point, lowest=lowest, best=best, ended=ended)
+        now = replace(
+            now,
+            point=point,
+            lowest=lowest,
+            best=best,
+            fits={**self.fits, **fits},
+            ended={**self.ended, **ended},
+            with_scores=has_clusters and bool(may_end[is_going].all()),
+        )
         return Verdict(
             "some groups are still moving" if is_going.any() else None, lambda: now, now._fits
         )
 
     def _fits(self) -> Chain[Fits]:
-        if self.ended and self.point.problem.recipe.model.clusters:
-            return with_clusters(self.point, self.ended, self.passes, self.most_passes + 1)
-        return {number: Fit(each.record) for number, each in self.ended.items()}
+        if not self.ended:
+            return dict(self.fits)
+        others = with_clusters(self.point, self.ended, self.passes, self.most_passes + 1)
+        return followed(others, partial(or_, dict(self.fits)))

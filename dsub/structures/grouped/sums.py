@@ -2,30 +2,50 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsub.arrays import Bools, Floats, Ints, plain
+from dsub.arrays import Bools, Floats, Ints, constant, plain
 from dsub.core.covariance import RowScores
 from dsub.core.preview import glimpse
 from dsub.core.problem import Problem
 from dsub.data.table import Batch, Part, Request
 from dsub.engine.passes import Extent, Pass
+from dsub.engine.sharing import once, shared
+from dsub.families.base import Derivatives
 from dsub.families.terms import terms_of
 from dsub.formula.block import Block
-from dsub.formula.rows import Rows, Tally, filtered, usable
+from dsub.formula.rows import Rows, filtered, usable
 from dsub.linalg.basis import Basis
-from dsub.linalg.design import Design, Observations
+from dsub.linalg.design import Observations
 from dsub.linalg.matrix import Matrix, added
 from dsub.linalg.moments import block_of_zeros, padded
 from dsub.structures.grouped.groups import Groups
 
-# A batch has at most so many numbers. A shorter one stays nearer to the CPU, but each group needs
-# a run of some rows in it.
-_BATCH_NUMBERS, _SHORT_BATCH, _RUN = 6_000_000, 100_000, 100
+# A batch has at most so many numbers. It is sorted by group in pieces, which stay near the CPU if
+# they have the second count of numbers. But each group needs a run of some rows in a piece.
+_BATCH_NUMBERS, _PIECE_NUMBERS, _RUN = 6_000_000, 600_000, 100
+
+
+class _Predicted(NamedTuple):
+    """A batch's usable rows of the wanted groups, at their groups' coefficients."""
+
+    block: Block
+    #: (rows,) each: the group, and the terms with every 0 written out, padded to whole tiles.
+    groups: Any
+    terms: list[Floats]
+    observed: Observations
+    eta: Floats
+    derivatives: Derivatives
+
+
+def _addresses(columns: Sequence[Floats]) -> Ints:
+    """Of `plain` columns, which the caller must keep while the kernel runs."""
+    return np.array([column.ctypes.data for column in columns], np.int64)
 
 
 @dataclass(frozen=True)
@@ -72,8 +92,7 @@ class GroupScan(Pass[GroupSums]):
 
     @cached_property
     def request(self) -> Request:
-        rows = max(_SHORT_BATCH, _RUN * len(self.groups))
-        rows = min(rows, _BATCH_NUMBERS // self.coefficients.shape[1])
+        rows = min(max(250_000, _RUN * len(self.groups)), _BATCH_NUMBERS // len(self.basis.free))
         return replace(self.problem.recipe.model.request(), most_rows=rows)
 
     def start(self) -> GroupSums:
@@ -84,94 +103,105 @@ class GroupScan(Pass[GroupSums]):
             return super().run(part)
         return reduce(self.add, glimpse(part, self.problem.recipe.model)[0], self.start())
 
+    @cached_property
+    def whitening(self) -> Floats:
+        """(terms, terms) from a centred row to its working coordinates, a lower triangle."""
+        whitening, dense = np.eye(len(self.basis.free)), len(self.basis.centre)
+        whitening[:dense, :dense] = self.basis.whitening.T
+        return whitening
+
+    @cached_property
+    def _padded(self) -> tuple[Floats, Floats, Floats]:
+        """For the kernel: the centre, the whitening, and the centred terms' coefficients."""
+        size = padded(terms := len(self.basis.free))
+        slopes = np.pad(self.coefficients @ self.whitening, [(0, 0), (0, size - terms)])
+        centre = np.pad(self.basis.centre, (0, size - len(self.basis.centre)))
+        return plain(centre), plain(np.pad(self.whitening, (0, size - terms))), plain(slopes)
+
     def add(self, summary: GroupSums, batch: Batch) -> GroupSums:
-        recipe, numbers = self.problem.recipe, self.groups.numbers(batch)
-        rows, tally = usable(batch, recipe.model)
-        block = Block(recipe, rows := rows.where(self.wanted[numbers[rows.index]]))
-        codes, groups = block.codes, numbers[rows.index]
-        observed = block.observations(self.problem.settings.family)
-        totals = added(summary.totals, dict(self._counts(batch, rows, tally, codes)))
+        rows = self._predicted(batch := shared(batch))
+        totals = added(summary.totals, dict(self._counts(batch, rows)))
         summary = replace(summary, totals=totals, notes=summary.notes | batch.notes)
-        return self._with_sums(summary, observed, groups) if len(rows) else summary
+        return self._with_sums(summary, rows) if len(rows.block) else summary
+
+    def _predicted(self, batch: Batch) -> _Predicted:
+        return once(batch, id(self), lambda: self._predict(batch))
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # such a group does not converge
-    def _with_sums(self, summary: GroupSums, observed: Observations, numbers: Ints) -> GroupSums:
+    def _predict(self, batch: Batch) -> _Predicted:
         from dsub.linalg import group_kernel
 
-        (order, starts), settings = self.groups.sorted(numbers), self.problem.settings
-        response, eta, weights = (
-            array.take(order) for array in (observed.response, observed.offset, observed.weights)
-        )
-        repeats = None if observed.repeats is None else observed.repeats.take(order)
-        ordered = replace(observed, response=response, weights=weights, repeats=repeats)
+        recipe, family = self.problem.recipe, self.problem.settings.family
+        (rows, tally), groups = usable(batch, recipe.model), self.groups.numbers(batch)
+        groups = groups if len(rows) == batch.size else groups[rows.index]
+        if not self.wanted[:-1].all() or groups.max(initial=0) == len(self.groups):
+            rows, groups = rows.where(is_wanted := self.wanted[groups]), groups[is_wanted]
+        observed = (block := Block(recipe, rows, tally)).observations(family)
+        design, (centre, _, slopes), groups = observed.design, self._padded, groups.view(np.uint16)
+        sparse = design.sparse_matrix().toarray(order="F").T if design.sparse_width else ()
+        padding = [constant(0.0, len(rows))] * (len(centre) - design.width)
+        terms, eta = list(map(plain, [*design.dense, *sparse, *padding])), observed.offset.copy()
+        group_kernel.add_products(_addresses(terms), centre, groups, slopes, eta)
+        derivatives = family.derivatives(observed.response, eta)
+        return _Predicted(block, groups, terms, observed, eta, derivatives)
+
+    @np.errstate(over="ignore", invalid="ignore", divide="ignore")
+    def _with_sums(self, summary: GroupSums, rows: _Predicted) -> GroupSums:
+        from dsub.linalg import group_kernel
+
+        (_, groups, x, observed, eta, derivatives), settings = rows, self.problem.settings
+        terms = terms_of(settings.family, observed, eta, derivatives, settings.robust)
         null = settings.family.derivatives(
-            response, eta + np.repeat(self.intercepts, np.diff(starts[: len(self.groups) + 1]))
+            observed.response, observed.offset + self.intercepts.take(groups)
         )
-        (z, whitening), squares = self._laid_out(observed.design, order), np.empty(len(order))
-        room = block_of_zeros(len(z), float), block_of_zeros(len(z), float)
-        group_kernel.whiten(z, whitening, squares, *room)
-        group_kernel.add_products(z, starts, plain(self.coefficients), eta)
-        derivatives = settings.family.derivatives(response, eta)
-        terms = terms_of(settings.family, ordered, eta, derivatives, settings.robust)
+        scalars = dict(terms.scalars)
+        scalars |= {f"null {name}": observed.weights * of for name, of in null._asdict().items()}
+        if observed.repeats is not None:
+            scalars["repeated"] = observed.repeats - 1
+        scales = settings.family.reach(eta, derivatives) ** -2.0
+        scales = constant(scales, len(eta)) if isinstance(scales, float) else scales
+        columns = [*x, *map(plain, [terms.slope, scales, *terms.grams.values(), *scalars.values()])]
 
-        stacked, shape = dict(summary.stacked), (len(self.groups), len(z) + 1, len(z))
-        for name, gram_weights in terms.grams.items():
-            stacked[name] = stacked[name] if name in stacked else np.zeros(shape)
-            group_kernel.add_sums(
-                z, starts, plain(gram_weights), plain(terms.slope), stacked[name], *room
-            )
-
-        def by_group(reduction: np.ufunc, values: Floats) -> Floats:
-            reduced, has_rows = np.zeros(len(self.groups)), np.diff(starts) > 0
-            reduced[has_rows] = reduction.reduceat(values, starts[:-1][has_rows])
-            return reduced
-
-        longest = by_group(np.maximum, squares / settings.family.reach(eta, derivatives) ** 2)
-        scalars = {name: by_group(np.add, values) for name, values in terms.scalars.items()}
-        scalars |= {f"null {n}": by_group(np.add, weights * x) for n, x in null._asdict().items()}
-        if repeats is not None:
-            scalars["repeated"] = by_group(np.add, repeats - 1)
-        totals = added(summary.totals, scalars)
-        return replace(
-            summary, longest=np.maximum(summary.longest, longest), stacked=stacked, totals=totals
+        count, (centre, whitening, _) = len(self.groups), self._padded
+        stacked = summary.stacked or {n: np.zeros((count, len(x) + 1, len(x))) for n in terms.grams}
+        length = min(max(_PIECE_NUMBERS // len(columns), _RUN * count), len(eta))
+        blocks = (block_of_zeros(len(x), float) for _ in range(3))
+        group_kernel.add_sums(
+            _addresses(columns),
+            centre,
+            groups,
+            whitening,
+            tuple(stacked.values()),
+            summary.longest,
+            totals := np.zeros((len(scalars), count)),
+            (*blocks, np.empty((len(columns), length))),
         )
+        named = dict(zip(scalars, totals, strict=True))
+        return replace(summary, stacked=stacked, totals=added(summary.totals, named))
 
     def scores(self, batch: Batch) -> Iterator[RowScores]:
-        """Those of the wanted groups' rows, each at its group's coefficients."""
-        recipe, family = self.problem.recipe, self.problem.settings.family
-        rows, numbers = usable(batch, recipe.model)[0], self.groups.numbers(batch)
-        rows = rows.where(self.wanted[numbers[rows.index]])
-        observed, groups = Block(recipe, rows).observations(family), numbers[rows.index]
-        matrix = Matrix.of(observed.design, self.basis.centre, self.basis.whitening)
-        eta = observed.offset + matrix.times_each(self.coefficients, groups)
-        slopes = observed.weights * family.derivatives(observed.response, eta).slope
-        yield RowScores(rows, matrix, slopes, slopes, groups=groups)
-
-    def _laid_out(self, design: Design, order: Ints) -> tuple[Floats, Floats]:
-        """The centred rows in this order, and their whitening, as `group_kernel` takes them."""
-        from dsub.linalg import group_kernel
-
-        sparse = design.sparse_matrix().toarray(order="F").T if design.sparse_width else ()
-        columns = [plain(column) for column in (*design.dense, *sparse)]
-        addresses = np.array([column.ctypes.data for column in columns], np.int64)
-        size, dense = padded(design.width), len(design.dense)
-        z, whitening = np.empty((size, design.size)), np.eye(size)
-        z[design.width :], whitening[:dense, :dense] = 0, self.basis.whitening.T
-        centre = np.r_[self.basis.centre, np.zeros(design.sparse_width)]
-        group_kernel.lay_out(addresses, centre, order, z)
-        return z, whitening
+        """Those of the wanted groups' rows at their groups' coefficients, in the centred terms."""
+        block, groups, terms, observed, _, derivatives = self._predicted(batch)
+        centred = np.empty((len(self.basis.free), len(block)))
+        for column, middle, out in zip(terms, self._padded[0], centred, strict=False):
+            np.subtract(column, middle, out=out)
+        slopes = observed.weights * derivatives.slope
+        yield RowScores(block.rows, Matrix(centred.T, None), slopes, slopes, groups=groups)
 
     def _counts(
-        self, batch: Batch, used: Rows, tally: Tally, codes: Mapping[str, Ints]
+        self, batch: Batch, rows: _Predicted
     ) -> Iterator[tuple[str | tuple[str, str], Floats]]:
         """Each group's rows: read, used, lost for each reason, and at each level."""
         recipe, numbers, count = self.problem.recipe, self.groups.numbers(batch), len(self.groups)
+        used, tally, codes = rows.block.rows, rows.block.tally, rows.block.codes
 
         def by_group(rows: Rows) -> Floats:
             return np.bincount(numbers[rows.index], minlength=count + 1)[:count].astype(float)
 
-        yield "read", (read := np.bincount(numbers, minlength=count + 1)[:count].astype(float))
-        yield "used", by_group(used)
+        yield "used", (read := np.bincount(rows.groups, minlength=count).astype(float))
+        if len(used) < batch.size:
+            read = np.bincount(numbers, minlength=count + 1)[:count].astype(float)
+        yield "read", read
         for text, levels in recipe.levels.items():
             cells = numbers[used.index].astype(np.intp) * len(levels) + codes[text]
             counts = np.bincount(cells, minlength=count * len(levels))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dsub
-from dsub.structures.grouped import by_group
+from dsub.structures.grouped import answers, by_group, sums
 from tests.exact import assert_exact, exact_fit
 from tests.support import simulate, write_parts
 
@@ -49,3 +49,22 @@ def test_many_small_groups_have_the_two_way_errors_that_each_has_alone():
         alone = dsub.fit("y ~ a", frame[frame.k == k], cluster="b + day").compute()
         np.testing.assert_allclose(fits[k].bse, alone.bse, rtol=1e-6)
         assert fits[k].warnings == alone.warnings
+
+
+@pytest.mark.parametrize(("share", "passes"), [(answers._STALE_SCORES, 0), (0.0, 1)])
+def test_clusters_take_no_pass_of_their_own_after_a_short_last_step(share, passes, monkeypatch):
+    monkeypatch.setattr(by_group, "_FEW_LARGE", 0)
+    monkeypatch.setattr(by_group.tuning, "SMALL_TABLE", 500)
+    monkeypatch.setattr(answers, "_STALE_SCORES", share)
+    monkeypatch.setattr(sums, "_PIECE_NUMBERS", 0)
+    frame = simulate("binomial", 12_000).assign(
+        k=lambda f: f.index % 3, shop=lambda f: f.index // 99
+    )
+    plain, fits = (
+        dsub.fit_many("y ~ a", frame, by="k", family="binomial", cluster=way).compute()
+        for way in (None, "shop")
+    )
+    for k, rows in frame.groupby("k"):
+        exact = exact_fit("y ~ a", rows, "binomial", cluster="shop")
+        np.testing.assert_allclose(fits[k].bse, exact.bse, rtol=0.01)
+        assert fits[k].passes == plain[k].passes + passes
