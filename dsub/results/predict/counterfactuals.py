@@ -12,12 +12,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from dsub.arrays import Floats, Ints
+from dsub.arrays import Floats, Ints, constant
 from dsub.data.columns import normalise
 from dsub.data.times import in_usual_zone
 from dsub.errors import DsubError, listing
 from dsub.families.base import Family
+from dsub.families.binomial import Binary
 from dsub.families.kinds import predicted_labels
+from dsub.families.poisson import PoissonLoss
 from dsub.formula.expressions.evaluate import as_floats, part_key
 from dsub.formula.expressions.expression import Expression, column_name, function_name, walk
 from dsub.formula.expressions.functions import DATE_PARTS
@@ -26,7 +28,7 @@ from dsub.formula.model import Model, columns_of
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows, repeats_of
 from dsub.linalg.design import Design
-from dsub.results.predict.sums import totals_by
+from dsub.results.predict.sums import predictors, totals_by
 from dsub.results.record import Record
 
 # The steps of numerical derivatives: as a share of a variable's size, and of the link's reach.
@@ -121,6 +123,11 @@ def _means(family: Family, eta: Floats) -> _Means:
         return _Means(chances, first, second)
     if family.link.name == "identity":
         return _Means(eta, np.ones((1, *eta.shape)), lambda _: np.zeros((1, *eta.shape)))
+    if isinstance(family, Binary | PoissonLoss) and family.information(np.ones(1)) is None:
+        # Under a canonical link, the loss's slope at a response of 0 is the mean.
+        at_zero = family.derivatives(zeros := constant(0.0, len(eta[0])), eta[0])
+        bend = family.higher_derivatives(zeros, eta[0], at_zero)[0][None, None]
+        return _Means(at_zero.slope[None], at_zero.curvature[None, None], bend.__mul__)
     step = _LINK_STEP * family.link.reach(eta[0])
     mean, above, below = (family.mean(x)[None] for x in (eta[0], eta[0] + step, eta[0] - step))
     curvature = (above + below - 2 * mean)[None] / step**2
@@ -191,7 +198,7 @@ class Averaging:
         return rows, {**codes, **fixed}
 
     def _means_of(self, design: Design, offset: Floats) -> _Means:
-        return _means(self._family, np.atleast_2d(design.times(self._coefficients) + offset))
+        return _means(self._family, np.atleast_2d(predictors(design, self._coefficients, offset)))
 
     def _mean_at(self, name: str, value: Any) -> Floats:
         rows, codes = self._with(self._rows, self._codes, {name: value})

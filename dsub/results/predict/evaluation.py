@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
-from dsub.arrays import Floats
+from dsub.arrays import Floats, constant
 from dsub.data.table import Batch, Table
 from dsub.engine.steps import Step
 from dsub.errors import DsubError, plural
 from dsub.families.base import Family
 from dsub.families.binomial import Binary
 from dsub.families.kinds import Uncurved, VarianceModel, predicted_labels
+from dsub.families.links import LOGIT
 from dsub.formula.applying import asked_roles
 from dsub.formula.factors.levels import Key
 from dsub.formula.recipe import Recipe
@@ -92,9 +93,11 @@ class _Evaluation(sums.RecipePass[_Scores]):
 def _terms(family: Family, linear: LinearPredictors) -> dict[str, Floats]:
     """(rows,) each, times the weights. "actual" and "expected" stay totals; scores become means."""
     observed, eta = linear.observed, linear.eta
-    y, weights, mean = observed.response, observed.weights, family.mean(eta)
-    loss = family.derivatives(y, eta).loss
-    rows = np.ones(len(y)) if observed.repeats is None else observed.repeats
+    y, weights = observed.response, observed.weights
+    loss, slope, _ = family.derivatives(y, eta)
+    is_logit = isinstance(family, Binary) and family.link is LOGIT
+    mean = y + slope if is_logit else family.mean(eta)
+    rows = constant(1.0, len(y)) if observed.repeats is None else observed.repeats
     if predicted_labels(family):
         each = {"mean_deviance": 2 * loss, "log_loss": loss, "accuracy": mean.argmax(axis=0) == y}
         return {"weight": weights, "rows": rows, **{n: weights * x for n, x in each.items()}}
@@ -105,12 +108,14 @@ def _terms(family: Family, linear: LinearPredictors) -> dict[str, Floats]:
         shares = np.flatnonzero((y > 0) & (y < 1))
         log_loss, p = loss.copy(), y[shares]
         log_loss[shares] -= p * np.log(p) + (1 - p) * np.log1p(-p)
-        each |= {"log_loss": log_loss, "brier": y - 2 * y * mean + mean * mean}
+        each |= {"log_loss": log_loss, "brier": y + mean * (mean - 2 * y)}
     elif not isinstance(family, VarianceModel):
         each["loss"] = loss
     if isinstance(family, Uncurved):
         each["coverage"] = y <= mean
-    return {"weight": weights, "rows": rows, **{name: weights * x for name, x in each.items()}}
+    if (weights != 1).any():
+        each = {name: weights * x for name, x in each.items()}
+    return {"weight": weights, "rows": rows, **each}
 
 
 def _begin(record: Record, cautions: list[str], recipe: Recipe) -> Step[pd.DataFrame]:

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from dask.delayed import Delayed
 
 from dsub.arrays import Floats
@@ -182,11 +183,18 @@ class _Margins(sums.RecipePass[_EffectSums]):
         model = self.recipe.model
         scope = model.scope(rows.columns, len(rows), {})
         return {
-            name: frozenset(as_floats(scope.values(name).unique().drop_null()[:3]).tolist())
+            name: _three_of(scope.values(name))
             for name in {effect.variable for effect in self.effects if not effect.values}
             if name in model.sources and model.kind(name) == "number"
             if len(so_far.values.get(name, ())) < 3
         }
+
+
+def _three_of(column: pa.Array) -> frozenset[float]:
+    """Up to three distinct values. Most columns show as many in their first rows."""
+    if len(distinct := column[:100].unique().drop_null()) < 3:
+        distinct = column.unique().drop_null()
+    return frozenset(as_floats(distinct[:3]).tolist())
 
 
 def averages(

@@ -26,7 +26,7 @@ from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows, filtered, usable
 from dsub.linalg.design import Design, Observations
 from dsub.results.inference import covariance, critical_value
-from dsub.results.predict.sums import restricted
+from dsub.results.predict.sums import predictors, restricted
 from dsub.results.record import Record
 
 UNSEEN_FIX = 'To give them a missing prediction, use unseen="missing" (--unseen missing).'
@@ -136,7 +136,8 @@ class Predictor:
             return None
         observed = _numbers(recipe, rows, self.record.family)
         coefficients = self.record.coefficients[self.record.places]
-        eta = observed.design.times(coefficients) + observed.offset + effects[0]
+        eta = predictors(observed.design, coefficients, observed.offset)
+        eta = eta + effects[0] if self.record.absorbed else eta
         return LinearPredictors(
             rows, observed, eta, self._rests_on_aliased(observed.design, effects[1:])
         )

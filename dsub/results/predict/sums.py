@@ -29,10 +29,13 @@ from dsub.formula.conditions import Where
 from dsub.formula.factors.levels import MOST_GROUPS, Key, Levels, combinations_in, ordered
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows
+from dsub.linalg.design import Design
 from dsub.results.record import Record
 
 # Beyond so many cells, bins are widened.
 _MOST_CELLS = 2**17
+# From so many rows on, a batch goes through compiled loops.
+_LONG_BATCH = 200_000
 
 
 def on_table(
@@ -78,7 +81,7 @@ class RecipePass(Pass[Summary]):
 
     @property
     def request(self) -> Request:
-        return self.recipe.model.request()
+        return replace(self.recipe.model.request(), most_rows=250_000)
 
 
 def groups_in(recipe: Recipe, rows: Rows) -> tuple[list[Key], Ints]:
@@ -94,6 +97,15 @@ def totals_by(codes: Ints, count: int, columns: Iterable[Floats]) -> Floats:
     if count == 1:
         return np.array([[column.sum() for column in columns]])
     return np.array([np.bincount(codes, column, count) for column in columns], float).T
+
+
+def predictors(design: Design, coefficients: Floats, offset: Floats) -> Floats:
+    """The linear predictors. Only a long batch is worth the time to load compiled code."""
+    if design.size < _LONG_BATCH:
+        return design.times(coefficients) + offset
+    from dsub.linalg.moments import linear_predictor
+
+    return linear_predictor(design, coefficients, offset)
 
 
 def merged(first: Mapping[Key, Any], second: Mapping[Key, Any]) -> dict[Key, Any]:
@@ -174,11 +186,25 @@ class Bins:
 def _added_up(table: pa.Table, width: float) -> pa.Table:
     """Not by Arrow's own grouping, whose hash crowds the multiples of a power of 2 together."""
     groups, values, *sums = (column.to_numpy() for column in table.columns)
-    cells, values = pd.factorize(
-        np.floor(values / width) * width if width else values, False, False
-    )
-    places = np.arange(len(values))
+    cells, values = _binned(values, width)
     if count := groups.max(initial=0):
-        cells, places = pd.factorize(groups * len(values) + cells)
-    keys = places // len(values) if count else 0 * places, values[places % len(values)]
-    return pa.table([*keys, *(np.bincount(cells, column) for column in sums)], table.column_names)
+        cells = groups * len(values) + cells
+    places: Any
+    if (count + 1) * len(values) > len(cells):
+        (cells, places), filled = pd.factorize(cells), np.s_[:]
+    else:
+        places = filled = np.flatnonzero(np.bincount(cells))  # type: ignore[assignment]
+    totals = (np.bincount(cells, column)[filled] for column in sums)
+    keys = places // len(values), values[places % len(values)]
+    return pa.table([*keys, *totals], table.column_names)
+
+
+@np.errstate(invalid="ignore")
+def _binned(values: Floats, width: float) -> tuple[Ints, Floats]:
+    """Each value's bin, and the bins' values. Bins that lie close together need no hashing."""
+    if width:
+        steps = np.floor(values * (1 / width))
+        if (count := steps.max() - (low := steps.min())) < len(values):
+            return (steps - low).astype(np.intp), (low + np.arange(count + 1)) * width
+        values = steps * width
+    return pd.factorize(values, False, False)  # type: ignore[no-any-return]

@@ -94,3 +94,9 @@ def test_a_label_that_the_fit_has_not_seen_has_no_residual():
         fit.residuals(new)
     with pytest.raises(dsub.DsubError, match="no one link scale"):
         fit.predict(new, scale="link")
+
+
+def test_accuracy_is_the_share_of_rows_whose_likeliest_label_is_right():
+    fit = fitted("y ~ a + w", frame := with_labels(3))
+    right = fit.predict(frame).to_numpy().argmax(axis=1) == frame.y
+    assert fit.evaluate(frame).compute().accuracy[0] == pytest.approx(right.mean())
