@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from dsub.api.selecting import efficiency, select
     from dsub.api.sizing import sample_size
     from dsub.data.options import Csv
+    from dsub.data.sql.source import Sql
     from dsub.families.custom import Loss, MEstimator
     from dsub.results.fit import Fit
     from dsub.results.fits import Fits
@@ -29,6 +30,7 @@ __all__ = [
     "Loss",
     "MEstimator",
     "Selection",
+    "Sql",
     "__version__",
     "compare",
     "efficiency",
@@ -50,6 +52,7 @@ if sys.platform == "linux":
 # Loaded at first use: NumPy, pandas and Dask take a second that `dsub --help` must not pay.
 _HOMES = {
     "Csv": "dsub.data.options",
+    "Sql": "dsub.data.sql.source",
     "Fit": "dsub.results.fit",
     "Fits": "dsub.results.fits",
     "Loss": "dsub.families.custom",

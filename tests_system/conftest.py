@@ -1,5 +1,6 @@
-"""These tests need root and what .ci/system installs."""
+"""These tests need what .ci/system installs, and some need root. One that cannot run is skipped."""
 
+import os
 import runpy
 import shutil
 import uuid
@@ -8,6 +9,28 @@ import pytest
 
 import dsub
 from tests_system.support import FORMULA, ROOT, Host, ip, kill
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--require", action="append", default=[], help="Fail unless all tests of this path ran."
+    )
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_sessionfinish(session):
+    if (reporter := session.config.pluginmanager.get_plugin("terminalreporter")) is not None:
+        for path in session.config.getoption("require"):
+            ran, skipped = (
+                any(report.nodeid.startswith(path) for report in reporter.stats.get(outcome, ()))
+                for outcome in ("passed", "skipped")
+            )
+            if (skipped or not ran) and not hasattr(session.config, "workerinput"):
+                reporter.write_line(
+                    f"\nFAILED: the tests of {path} must run, and did not.", red=True
+                )
+                session.exitstatus = pytest.ExitCode.TESTS_FAILED
+    return (yield)
 
 
 @pytest.fixture(scope="module")
@@ -28,6 +51,8 @@ def local_fit(project):
 @pytest.fixture(scope="module")
 def new_host(tmp_path_factory):
     """Makes hosts on one bridge, which has a namespace of its own and no way out."""
+    if os.geteuid() != 0 or not shutil.which("ip"):
+        pytest.skip("network namespaces need root and iproute2")
     hub, hosts, logs = f"dsub-{uuid.uuid4().hex[:6]}", [], tmp_path_factory.mktemp("logs")
     ip("netns", "add", hub)
     ip("-n", hub, "link", "add", "hub", "up", "type", "bridge")

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 import psutil
 
 ROOT = Path(__file__).parents[1]
@@ -110,3 +111,13 @@ def spark_session(master, settings):
         SparkSession.builder.master(master).config(map=settings).getOrCreate() as session,
     ):
         yield session
+
+
+def jobs_run(spark):
+    return max(spark.sparkContext.statusTracker().getJobIdsForGroup(), default=-1)
+
+
+def assert_same(fit, other):
+    np.testing.assert_allclose(fit.params, other.params, rtol=1e-8)
+    np.testing.assert_allclose(fit.bse, other.bse, rtol=1e-6)
+    assert fit.rows == other.rows

@@ -46,6 +46,7 @@ def compare(
     csv: Csv | None = None,
     storage_options: Mapping[str, Any] | None = None,
     spark: Any = None,
+    snapshot: int | str | Mapping[str, str] | None = None,
 ) -> Delayed:
     """Plan a trial of several methods against the full-data fit. It computes to a `Comparison`.
 
@@ -80,7 +81,7 @@ def compare(
     texts = dict.fromkeys(text for method in chosen.values() for text in method.roles().values())
     roles = {f"auxiliary {number + 1}": text for number, text in enumerate(texts)}
     specification = specify("compare", formula, options, settings.family, roles)
-    table = open_table(data, csv, storage_options, spark)
+    table = open_table(data, csv, storage_options, spark, snapshot)
     comparing = Comparing(chosen, options["n"], options["repeats"], settings)
     return pipeline("compare", specification, table, comparing.begin, comparing.reads())
 

@@ -54,6 +54,7 @@ def fit(
     csv: Csv | None = None,
     storage_options: Mapping[str, Any] | None = None,
     spark: Any = None,
+    snapshot: int | str | Mapping[str, str] | None = None,
     **others: Never,
 ) -> Delayed:
     """Plan a regression. No row is read until `.compute()`, which returns a `Fit`.
@@ -66,7 +67,7 @@ def fit(
     data
         A path, folder, glob or URL, or a list of them (Parquet, CSV, Feather, JSON Lines, Stata,
         SAS, SPSS, Excel); a Delta or Iceberg table; a Dask, pandas or Polars frame; a DuckDB
-        relation; an Arrow table, dataset or stream.
+        relation; an Arrow table, dataset or stream; a database, as a `dsub.Sql`.
     family
         Such as "gaussian", "binomial", "poisson", "tweedie:1.5" or "quantile:0.75"; or a
         `dsub.Loss` or `dsub.MEstimator`.
@@ -130,6 +131,8 @@ def fit(
         Passed to fsspec, for URLs.
     spark
         A Spark session, whose executors then read the files. A Spark DataFrame brings its own.
+    snapshot
+        The version of a Delta table, or the id of an Iceberg snapshot; by default the latest.
     **others
         None is taken. For another library's keyword, the error says what to write.
 
@@ -148,11 +151,11 @@ def fit(
     {'Intercept': 1.0, 'x': 2.0}
     """
     arguments = fit_arguments(formula, among("fit", locals()) | others)
-    plan, table = plan_of(arguments), open_table(data, csv, storage_options, spark)
+    plan, table = plan_of(arguments), open_table(data, csv, storage_options, spark, snapshot)
     if state is not None:
         from dsub.api.stateful import fit_with_state
 
-        return fit_with_state(arguments, plan, table, os.fspath(state), storage_options)
+        return fit_with_state(arguments, plan, table, state, storage_options)
     return pipeline("fit", plan.specification, table, plan.begin, plan.reads)
 
 

@@ -32,6 +32,7 @@ def fit_many(
     csv: Csv | None = None,
     storage_options: Mapping[str, Any] | None = None,
     spark: Any = None,
+    snapshot: int | str | Mapping[str, str] | None = None,
     **options: Any,
 ) -> Delayed:
     """Plan several regressions that share each read, or one for each group.
@@ -40,7 +41,7 @@ def fit_many(
     ----------
     models
         A formula, a list of them, or a dict from a name to a formula or to `dsub.fit`'s arguments.
-    data, csv, storage_options, spark
+    data, csv, storage_options, spark, snapshot
         As for `dsub.fit`.
     by
         A column or expression, or a list of them. Each model is fitted within each of up to 10,000
@@ -73,11 +74,12 @@ def fit_many(
     plain = {name: model.settings for name, model in arguments.items() if _is_plain(model)}
 
     many = ManyModels(plans, plain, ways, isinstance(models, str))
-    table = open_table(data, csv, storage_options, spark)
-    if (state := options_of("fit")["state"].checked(state)) is not None:
+    table = open_table(data, csv, storage_options, spark, snapshot)
+    if state is not None:
+        options_of("fit")["state"].checked(state)
         from dsub.api.stateful import fits_with_state
 
-        refit = fits_with_state(many, arguments, table, os.fspath(state), storage_options)
+        refit = fits_with_state(many, arguments, table, state, storage_options)
         if not isinstance(refit, str):
             return refit
         many = replace(many, warnings=(refit,))

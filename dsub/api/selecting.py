@@ -69,6 +69,7 @@ def select(
     csv: Csv | None = None,
     storage_options: Mapping[str, Any] | None = None,
     spark: Any = None,
+    snapshot: int | str | Mapping[str, str] | None = None,
 ) -> Delayed:
     """Plan a choice of rows to measure. `.compute()` reads the table and returns a `Selection`.
 
@@ -150,7 +151,7 @@ def select(
         elif method != "leverage":
             guess = GivenGuess((), ())
             warnings += [_NO_GUESS_WARNING.format(settings.family.name)] * (not selector.is_guided)
-    table = open_table(data, csv, storage_options, spark)
+    table = open_table(data, csv, storage_options, spark, snapshot)
     if id is not None and (schema := table.peek()) is not None:
         schema.find(id)
     is_named = isinstance(data, pd.DataFrame) and not data.index.equals(pd.RangeIndex(len(data)))
@@ -246,6 +247,7 @@ def efficiency(
     csv: Csv | None = None,
     storage_options: Mapping[str, Any] | None = None,
     spark: Any = None,
+    snapshot: int | str | Mapping[str, str] | None = None,
 ) -> Delayed:
     """Plan to measure how informative a row of `rows`, or of the whole table, is on average.
 
@@ -272,7 +274,7 @@ def efficiency(
     elif rows is not None:
         open_table(rows, csv)
     begin = partial(_assess, settings, guess, partial(_efficiency, criterion, rows, csv))
-    table = open_table(data, csv, storage_options, spark)
+    table = open_table(data, csv, storage_options, spark, snapshot)
     return pipeline("efficiency", specification, table, begin, Reads(scans=OVERVIEW_SCANS))
 
 

@@ -49,6 +49,7 @@ def sample_size(
     csv: Csv | None = None,
     storage_options: Mapping[str, Any] | None = None,
     spark: Any = None,
+    snapshot: int | str | Mapping[str, str] | None = None,
 ) -> Delayed:
     """Plan one pass that finds the smallest `n` for a precision. It computes to a `SampleSize`.
 
@@ -96,6 +97,6 @@ def sample_size(
         )
     settings = settings_of("sample_size", options)
     specification = specify("sample_size", formula, options, settings.family, chosen.roles())
-    table = open_table(data, csv, storage_options, spark)
+    table = open_table(data, csv, storage_options, spark, snapshot)
     begin = partial(begin_sizing, chosen, goal, settings)
     return pipeline("sample-size", specification, table, begin, Reads(scans=1))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -25,31 +26,42 @@ from dsub.formula.parsing.bar import has_bar
 from dsub.many.models import ManyModels
 from dsub.results.fit import Fit
 from dsub.results.record import Reuse
-from dsub.results.store.writing import Options, local_path
+from dsub.results.store.writing import Options, Place, local_path
 from dsub.states.refit import ModelRefit, Refit
 from dsub.states.state_file import ALONE
 
 
+@dataclass(frozen=True)
+class Watched:
+    """As `state=`, from a job: the state is read, and comes back `Unwritten` with the result."""
+
+    path: str
+    measures_drift: bool
+
+    def __fspath__(self) -> str:
+        return self.path
+
+
 def fit_with_state(
-    arguments: FitArguments, plan: Plan, table: Table, path: str, storage_options: Options
+    arguments: FitArguments, plan: Plan, table: Table, state: Place, storage_options: Options
 ) -> Delayed:
-    path = _checked_path(path, table)
+    _checked_path(state, table)
     if (warning := _unserved(arguments, table)) is not None:
         begin = partial(_in_full, plan.begin, warning)
         return pipeline("fit", plan.specification, table, begin, plan.reads)
     model = ModelRefit(plan, arguments.settings, _signature(arguments, table))
-    return _refit("fit", {ALONE: model}, table, path, storage_options, _only_fit)
+    return _refit("fit", {ALONE: model}, table, state, storage_options, _only_fit)
 
 
 def fits_with_state(
     many: ManyModels,
     arguments: Mapping[str, FitArguments],
     table: Table,
-    path: str,
+    state: Place,
     storage_options: Options,
 ) -> Delayed | str:
     """The lazy fits, or the warning for a set that has a model which a state does not serve."""
-    path = _checked_path(path, table)
+    _checked_path(state, table)
     for model in arguments.values():
         if (warning := _unserved(model, table)) is not None:
             return warning
@@ -62,20 +74,23 @@ def fits_with_state(
         )
         for name, model in arguments.items()
     }
-    return _refit("fit-many", models, table, path, storage_options, many.gathered)
+    return _refit("fit-many", models, table, state, storage_options, many.gathered)
 
 
 def _refit(
     name: str,
     models: Mapping[str, ModelRefit],
     table: Table,
-    path: str,
+    state: Place,
     options: Options,
     finish: Any,
 ) -> Delayed:
     assert isinstance(table, FileTable)
     files = replace(table, may_ask=False, spark=None)  # a session cannot go to its executors
-    refit = Refit(models, files, path, options, finish)
+    if isinstance(state, Watched) and state.measures_drift:
+        models = {key: replace(model, drifts={}) for key, model in models.items()}
+    path = _checked_path(state, table)
+    refit = Refit(models, files, path, options, finish, holds_back=isinstance(state, Watched))
     return lazily(Program(name, _Unopened(files, table.spark), refit.begin, refit.reads))
 
 
@@ -85,8 +100,8 @@ def _only_fit(outcomes: Mapping[str, Any], warnings: Sequence[str]) -> Fit:
     return Fit(replace(fit._record, warnings=(*warnings, *fit.warnings)), fit._subsample)
 
 
-def _checked_path(path: str, table: Table) -> str:
-    shown = without_secrets(path)
+def _checked_path(state: Place, table: Table) -> str:
+    shown = without_secrets(path := os.fspath(state))
     if (local := local_path(path)) is not None:
         path = str(local.absolute())  # a worker may have another working folder
     is_data = isinstance(table, FileTable) and any(file.path == path for file in table.files)

@@ -16,6 +16,7 @@ from dsub.cli.reading_commands import (
     evaluate_command,
     margins_command,
     predict_command,
+    residuals_command,
     show_command,
 )
 from dsub.cli.selection_commands import label_command, select_command
@@ -63,6 +64,7 @@ for _command in (
     demo_command,
     fit_command,
     predict_command,
+    residuals_command,
     show_command,
     evaluate_command,
     margins_command,

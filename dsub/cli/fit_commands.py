@@ -15,6 +15,7 @@ from dsub.cli.output import (
     tell,
     warn,
 )
+from dsub.data.sql.source import Data
 from dsub.errors import DsubError
 
 
@@ -36,9 +37,9 @@ from dsub.errors import DsubError
 @flags.json_option
 @flags.out_option
 @click.option("--subsample", type=flags.FILE, help="Save the rows kept as Parquet.")
-@flags.reading_options
+@flags.table_options
 def fit_command(
-    data: tuple[str, ...],
+    data: Data,
     formulas: tuple[str, ...],
     by: tuple[str, ...],
     scheduler: str,
@@ -47,7 +48,7 @@ def fit_command(
     subsample: str | None,
     **arguments: Any,
 ) -> None:
-    """Fit a regression to files, folders, globs or URLs, or to a lake table."""
+    """Fit a regression to files, folders, globs or URLs, to a lake table, or to a database."""
     from dsub.api.fitting import fit
     from dsub.cli.progress import compute
     from dsub.formula.parsing.bar import has_bar
@@ -83,8 +84,8 @@ def fit_command(
 @flags.sampler_options
 @flags.scheduler_option
 @flags.json_option
-@flags.reading_options
-def size_command(data: tuple[str, ...], scheduler: str, as_json: bool, **arguments: Any) -> None:
+@flags.table_options
+def size_command(data: Data, scheduler: str, as_json: bool, **arguments: Any) -> None:
     """Find the smallest subsample for a precision."""
     from dataclasses import asdict
 

@@ -11,6 +11,7 @@ import click
 
 from dsub.api.methods import configured, method_options, methods_of
 from dsub.data.options import Csv
+from dsub.data.sql.source import source_of
 from dsub.errors import DsubError
 from dsub.model_options import REQUIRED, Option, options_of
 
@@ -174,3 +175,36 @@ def reading_options(command: Command) -> Command:
         return command(*args, csv=Csv(**options) if options else None, **arguments)
 
     return _CSV_FLAGS(with_csv)
+
+
+SPARK_HELP = "Read files on Spark's executors: a master such as local[4] or yarn, or sc://HOST."
+sql_option = click.option(
+    "--sql", metavar="TABLE", help="With a database's URL as the data: a table's name or a SELECT."
+)
+_TABLE_FLAGS = together(
+    sql_option,
+    click.option(
+        "--snapshot", metavar="N", help="A Delta table's version, or an Iceberg snapshot's id."
+    ),
+    click.option("--spark", metavar="URL", help=SPARK_HELP),
+)
+
+
+def table_options(command: Command) -> Command:
+    """Add all the flags that say how `data` are read. The command gets what `dsub.fit` takes."""
+
+    @functools.wraps(command)
+    def with_table(
+        *args: Any, data: Sequence[str], sql: str | None, spark: str | None, **arguments: Any
+    ) -> Any:
+        source = source_of(data, sql)
+        if spark is None:
+            return command(*args, data=source, spark=None, **arguments)
+        if sql is not None or "scheduler" in given(arguments):
+            raise DsubError("--spark reads files on Spark. It goes with no --sql or --scheduler.")
+        from dsub.jobs.schedulers import spark_session
+
+        with spark_session(spark) as session:
+            return command(*args, data=source, spark=session, **arguments)
+
+    return _TABLE_FLAGS(reading_options(with_table))

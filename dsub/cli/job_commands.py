@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from dsub.cli.flags import together
+from dsub.cli.flags import SPARK_HELP, together
 from dsub.cli.output import FAILED_CHECKS, explained, tell
 from dsub.errors import DsubError
 
@@ -28,6 +28,10 @@ job_options = together(
         callback=_pairs,
         help="The value of ${NAME} in the job file; repeat it for more.",
     ),
+    click.option(
+        "--only", metavar="STAGE", multiple=True, help="Run this stage alone; repeat it for more."
+    ),
+    click.option("--spark", metavar="URL", help=SPARK_HELP),
     click.option("--force", is_flag=True, help="Run stages that are up to date too."),
     click.option("--dry-run", is_flag=True, help="Check the job, print the plan, and stop."),
     click.option(
@@ -52,12 +56,14 @@ def run_command(
     context: click.Context,
     job: Path,
     parameters: dict[str, str],
+    only: tuple[str, ...],
+    spark: str | None,
     force: bool,
     dry_run: bool,
     form: str,
     scheduler: str | None,
 ) -> None:
-    """Run the fits, subsamples, selections and predictions of a TOML job file."""
+    """Run the stages of a TOML job file: fits, selections, predictions and their checks."""
     from dsub.jobs.jobfile import read_job
     from dsub.jobs.logs import log, logging_as
     from dsub.jobs.running import check, run
@@ -65,7 +71,7 @@ def run_command(
 
     with logging_as(form) as lines:
         try:
-            read = read_job(job, parameters, scheduler)
+            read = read_job(job, parameters, scheduler, spark, only)
             lines.secrets = read.secrets
             if dry_run:
                 click.echo(check(read, force))
@@ -83,7 +89,13 @@ def run_command(
 @click.command("submit")
 @job_options
 def submit_command(
-    job: Path, parameters: dict[str, str], force: bool, dry_run: bool, form: str
+    job: Path,
+    parameters: dict[str, str],
+    only: tuple[str, ...],
+    spark: str | None,
+    force: bool,
+    dry_run: bool,
+    form: str,
 ) -> None:
     """Queue `dsub run JOB` as a batch job, and print its id. You can then log out."""
     from dsub.jobs import batch
@@ -91,7 +103,7 @@ def submit_command(
     from dsub.jobs.jobfile import read_job
     from dsub.jobs.running import check
 
-    read = read_job(job, parameters)
+    read = read_job(job, parameters, None, spark, only)
     if read.cluster.scheduler not in BATCH:
         raise DsubError(
             f"{job} names no batch system.\n"
@@ -100,6 +112,7 @@ def submit_command(
     plan = check(read, force)
     arguments = [str(job.absolute()), "--log", form, *["--force"] * force]
     arguments += [f"--set={name}={value}" for name, value in parameters.items()]
+    arguments += [f"--only={name}" for name in only] + [f"--spark={spark}"] * bool(spark)
     script = batch.driver_script(read.cluster, arguments)
     if dry_run:
         click.echo(f"{plan}\n\nThe batch script of the driver:\n{script}", nl=False)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from dsub.data.sql.source import Data, Sql, file_of
 from dsub.errors import DsubError, DsubWarning, escaped, escaped_lines, listing
 
 if TYPE_CHECKING:
@@ -64,7 +65,7 @@ def require_writable(*paths: str | None) -> None:
             raise DsubError(f'cannot write "{path}": {reason}. Choose another path.') from None
 
 
-def refuse_to_replace_data(data: Sequence[str], *paths: str | None) -> None:
+def refuse_to_replace_data(data: Data, *paths: str | None) -> None:
     """Refuse an output that is one of the files to be read, or is another output."""
     from dsub.data.files.manifest import data_files
     from dsub.data.files.paths import exists, without_secrets
@@ -73,6 +74,9 @@ def refuse_to_replace_data(data: Sequence[str], *paths: str | None) -> None:
     places = [real_place(path) for path in paths if path]
     if twice := [place for place in places if places.count(place) > 1]:
         raise DsubError(f'two outputs would be written to "{twice[0]}". Give each its own path.')
+
+    if isinstance(data, Sql):
+        data = [file] if (file := file_of(data)) else []
 
     def listed(paths: Sequence[str]) -> set[str]:
         files, _ = data_files(paths, None)

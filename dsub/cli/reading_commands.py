@@ -1,4 +1,4 @@
-"""The commands that take a saved fit: show, predict, evaluate and margins."""
+"""The commands that take a saved fit: show, predict, residuals, evaluate and margins."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import click
 
 from dsub.cli import flags
 from dsub.cli.output import json_report, noted_only, refuse_to_replace_data, require_writable, warn
+from dsub.data.sql.source import Data
 from dsub.errors import DsubError, plural
 
 _TABLES = {
@@ -39,7 +40,7 @@ _rows = flags.together(
     click.option("--by", metavar="EXPR", multiple=True, help="Within each group; repeat for more."),
     click.option("--where", metavar="EXPR", help="Use only the rows for which this is true."),
     flags.scheduler_option,
-    flags.reading_options,
+    flags.table_options,
 )
 
 # Between values, and not inside a band such as "(25, 40]".
@@ -90,59 +91,85 @@ def show_command(saved: str, table: str | None, form: str | None, out: str | Non
         )
 
 
+_row_by_row = flags.together(
+    _saved,
+    flags.data_argument,
+    click.option("--out", required=True, metavar="FILE", help="Ends in .parquet or .csv."),
+    click.option(
+        "--keep",
+        metavar="A,B,...",
+        multiple=True,
+        help="Columns to copy beside the results, such as an id.",
+    ),
+    click.option(
+        "--unseen",
+        type=click.Choice(["error", "missing"]),
+        help="What a level that the fit has not seen gives. [default: error]",
+    ),
+    click.option("--where", metavar="EXPR", help="Leave out the rows for which this is not true."),
+    click.option(
+        "--guard-cells",
+        is_flag=True,
+        help="In CSV, put ' before text that a spreadsheet would run as a formula.",
+    ),
+)
+
+
 @click.command("predict")
-@_saved
-@flags.data_argument
-@click.option("--out", required=True, metavar="FILE", help="Ends in .parquet or .csv.")
-@click.option(
-    "--keep",
-    metavar="A,B,...",
-    multiple=True,
-    help="Columns to copy beside the predictions, such as an id.",
-)
-@click.option(
-    "--unseen",
-    type=click.Choice(["error", "missing"]),
-    help="What a level that the fit has not seen gives. [default: error]",
-)
+@_row_by_row
 @click.option(
     "--interval",
     type=click.Choice(["confidence", "prediction"]),
     help="Add an interval for the mean, or for a new response.",
 )
 @click.option("--alpha", type=float, metavar="A", help="One less its level. [default: 0.05]")
-@click.option("--where", metavar="EXPR", help="Leave out the rows for which this is not true.")
 @click.option(
     "--scale", type=click.Choice(["response", "link"]), help="link gives the linear predictor."
 )
+@flags.scheduler_option
+@flags.table_options
+def predict_command(**arguments: Any) -> None:
+    """Write a saved fit's prediction for every row of the data, in the rows' order."""
+    _write_rows("predict", "prediction", **arguments)
+
+
+@click.command("residuals")
+@_row_by_row
 @click.option(
-    "--guard-cells",
-    is_flag=True,
-    help="In CSV, put ' before text that a spreadsheet would run as a formula.",
+    "--kind", type=click.Choice(["response", "pearson", "deviance"]), help="[default: response]"
 )
 @flags.scheduler_option
-@flags.reading_options
-def predict_command(
+@flags.table_options
+def residuals_command(**arguments: Any) -> None:
+    """Write a saved fit's residual for every row of the data, in the rows' order."""
+    _write_rows("residuals", "residual", **arguments)
+
+
+def _write_rows(
+    method: str,
+    noun: str,
+    *,
     saved: str,
-    data: tuple[str, ...],
+    data: Data,
     out: str,
     keep: tuple[str, ...],
     guard_cells: bool,
     scheduler: str,
+    spark: Any,
     **arguments: Any,
 ) -> None:
-    """Write a saved fit's prediction for every row of the data, in the rows' order."""
     from dsub.cli.progress import compute
     from dsub.data.files.paths import without_secrets
     from dsub.results.predict.file import write_predictions
 
     fit = _loaded(saved, data, out)
     names = [name.strip() for names in keep for name in names.split(",")]
-    frame = fit.predict(data, keep=names, **flags.given(arguments))
+    frame = getattr(fit, method)(data, keep=names, **flags.given(arguments))
     with noted_only():
-        written = compute(write_predictions(frame, out, guard_cells=guard_cells), scheduler)
+        lazy = write_predictions(frame, out, guard_cells=guard_cells, spark=spark)
+        written = compute(lazy, scheduler)
     click.echo(f'Wrote {plural(written.rows, "row")} to "{without_secrets(out)}".')
-    warn([*written.gaps(fit._record, arguments["unseen"]), *written.warnings[:10]])
+    warn([*written.gaps(fit._record, arguments["unseen"], noun), *written.warnings[:10]])
 
 
 @click.command("evaluate")
@@ -150,7 +177,7 @@ def predict_command(
 @flags.data_argument
 @_rows
 @_output
-def evaluate_command(saved: str, data: tuple[str, ...], **arguments: Any) -> None:
+def evaluate_command(saved: str, data: Data, **arguments: Any) -> None:
     """Hold a saved fit's predictions against the responses of the data."""
     _on_data("evaluate", saved, data, **arguments)
 
@@ -171,7 +198,7 @@ def evaluate_command(saved: str, data: tuple[str, ...], **arguments: Any) -> Non
 @_rows
 @_output
 def margins_command(
-    saved: str, data: tuple[str, ...], variables: tuple[str, ...], at: dict[str, str], **others: Any
+    saved: str, data: Data, variables: tuple[str, ...], at: dict[str, str], **others: Any
 ) -> None:
     """Average a saved fit's marginal effects over the data."""
     points = {name: list(map(_value, _COMMA.split(text))) for name, text in at.items()}
@@ -184,7 +211,7 @@ def _value(text: str) -> Any:
     return text.strip()
 
 
-def _loaded(saved: str, data: tuple[str, ...], out: str | None) -> Any:
+def _loaded(saved: str, data: Data, out: str | None) -> Any:
     """The fit, once it is clear that `out` can be written and replaces no input."""
     from dsub.api.loading import load_fit
 
@@ -200,7 +227,7 @@ def _loaded(saved: str, data: tuple[str, ...], out: str | None) -> Any:
 def _on_data(
     method: str,
     saved: str,
-    data: tuple[str, ...],
+    data: Data,
     *,
     by: tuple[str, ...],
     scheduler: str,

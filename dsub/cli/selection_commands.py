@@ -11,6 +11,7 @@ import click
 
 from dsub.cli import flags
 from dsub.cli.output import refuse_to_replace_data, require_writable, show_fit, tell, warn
+from dsub.data.sql.source import Data, Sql, shown, source_of
 from dsub.errors import DsubError
 
 
@@ -27,9 +28,9 @@ from dsub.errors import DsubError
 @click.option("--overwrite", is_flag=True, help="Replace a sheet or a selection that is there.")
 @flags.scheduler_option
 @flags.json_option
-@flags.reading_options
+@flags.table_options
 def select_command(
-    data: tuple[str, ...],
+    data: Data,
     labels: tuple[str, ...],
     sheet: str | None,
     show: str | None,
@@ -85,7 +86,8 @@ def select_command(
     warn(picked.warnings)
     if sheet is not None:
         formula = "" if record.response else f' --formula "label {record.formula}"'
-        formula += f" --data {shlex.join(map(without_secrets, data))}" * bool(record.assist)
+        words = [shown(data), "--sql", data.query] if isinstance(data, Sql) else data
+        formula += f" --data {shlex.join(map(without_secrets, words))}" * bool(record.assist)
         tell("next", f'fill in "{sheet}", and then run: dsub label {out} {sheet}{formula}')
     elif out is None and not as_json:
         tell("next", "nothing was written. Add --sheet FILE for the rows.")
@@ -122,6 +124,7 @@ def _guess(text: str) -> Any:
     multiple=True,
     help="The table, which is checked and may assist. The reading flags then apply to it alone.",
 )
+@flags.sql_option
 @flags.scheduler_option
 @flags.json_option
 @flags.out_option
@@ -130,6 +133,7 @@ def label_command(
     selection: str,
     sheets: tuple[str, ...],
     data: tuple[str, ...],
+    sql: str | None,
     scheduler: str,
     as_json: bool,
     out: str | None,
@@ -140,7 +144,8 @@ def label_command(
     from dsub.cli.progress import compute
 
     require_writable(out)
-    refuse_to_replace_data([selection, *sheets, *data], out)
+    refuse_to_replace_data([selection, *sheets], out)
+    refuse_to_replace_data(table := source_of(data, sql), out)
     picked = load_selection(selection)
-    fit = picked.fit(labelled=list(sheets), data=data or None, **flags.given(arguments))
+    fit = picked.fit(labelled=list(sheets), data=table or None, **flags.given(arguments))
     show_fit(compute(fit, scheduler) if data else fit, as_json=as_json, out=out)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar, Literal, NamedTuple
@@ -309,6 +310,15 @@ class Table(ABC):
     @abstractmethod
     def parts(self) -> Sequence[Part]:
         """At least one part, in the table's order. The cut depends on the data alone."""
+
+    @property
+    def is_live(self) -> bool:
+        """Whether its rows may change, so that passes must read it as `opened` gives it."""
+        return False
+
+    def opened(self) -> AbstractContextManager[Table]:
+        """The rows of one moment, for as long as the context lasts."""
+        return nullcontext(self)
 
     def types(self) -> pa.Schema:
         """The types in which it stores its columns, as far as it declares them."""

@@ -8,12 +8,15 @@ from dask.delayed import Delayed
 
 from dsub.data.table import Table
 from dsub.engine.dask import map_on_dask, on_dask
+from dsub.engine.live import while_open
 from dsub.engine.mapping import RowFunction
 from dsub.engine.steps import Program
 
 
 def lazily(program: Program) -> Delayed:
     """The program's result. Nothing is read until that is computed."""
+    if program.table.is_live:
+        return while_open(program)
     if program.table.spark is None:
         return on_dask(program)
     from dsub.engine.spark import on_spark

@@ -6,8 +6,9 @@ It calls only what a DataFrame offers, and no RDD or context, so Spark Connect s
 from __future__ import annotations
 
 import math
+import operator
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
 from functools import cache, cached_property, partial
@@ -17,20 +18,24 @@ from typing import Any
 
 import cloudpickle
 import pyarrow as pa
+from dask.core import get
 from dask.delayed import Delayed
 from dask.task_spec import Task
 from pyspark.errors import PySparkException
+from pyspark.sql.pandas.types import from_arrow_schema
 from pyspark.sql.types import DoubleType, StructField, StructType
 
+from dsub.data.frames.dask_frames import DaskTable
 from dsub.data.frames.in_memory import FramePart
 from dsub.data.holding import Held, Holder
+from dsub.data.kept import kept_types
 from dsub.data.spark.checksum import Checksum
 from dsub.data.spark.frames import SparkTable
 from dsub.data.spark.parts import SparkPartition, Thinned, gathered, packed, partition_number
-from dsub.data.table import GLIMPSE_ROWS, Part, Schema, Skipped, Table
+from dsub.data.table import BATCH_ROWS, GLIMPSE_ROWS, Part, Schema, Skipped, Table
 from dsub.engine.mapping import NONE_KEPT, RowFunction, over_part
 from dsub.engine.passes import GLIMPSED_PARTS, Extent, Pass, glimpsed_parts
-from dsub.engine.spark_jobs import MOST_COLLECTED, ROWS, as_rows, mapped, merged, total
+from dsub.engine.spark_jobs import MOST_COLLECTED, ROWS, Merge, as_rows, mapped, merged, total
 from dsub.engine.steps import Program, Step
 from dsub.engine.threads import single_threaded
 from dsub.errors import DsubError
@@ -48,7 +53,8 @@ def on_spark(program: Program) -> Delayed:
 
 
 def map_on_spark(table: Table, function: RowFunction, keep: list[str]) -> Any:
-    assert isinstance(table, SparkTable)
+    if not isinstance(table, SparkTable):
+        return _map_files(table, function, keep)
     schema = table.peek()
     request, keep = function.on(schema)[0], list(map(schema.find, keep))
     # A function of no column reads the table's first, for the number of rows.
@@ -59,6 +65,60 @@ def map_on_spark(table: Table, function: RowFunction, keep: list[str]) -> Any:
     fields = StructType([StructField(f"c{k}", datatype) for k, datatype in enumerate(types)])
     task = partial(_map_partition, function, schema, columns, keep, request.batch_rows)
     return mapped(frame, task, fields).toDF(*keep, *function.names)
+
+
+def _map_files(table: Table, function: RowFunction, keep: list[str]) -> Any:
+    """A Spark frame must declare its types, so a text file's first rows are read at once."""
+    schema, kept = table.describer()(), kept_types(table, keep)
+    function.on(schema)
+    plain = [field.with_type(_as_in_spark(field.type)) for field in kept]
+    types = pa.schema([*plain, *((name, pa.float64()) for name in function.names)])
+    numbered = pa.schema(field.with_name(f"c{k}") for k, field in enumerate(types))
+    numbers, bundles = _numbered(table.spark, table.parts())
+    make = partial(over_part, schema=schema, function=function, kept=kept)
+    fields = from_arrow_schema(numbered, prefer_timestamp_ntz=True)
+    return mapped(numbers, partial(_map_parts, make, numbered, bundles), fields).toDF(*types.names)
+
+
+def _as_in_spark(datatype: pa.DataType) -> pa.DataType:
+    """It has no unsigned integers, and its times are in microseconds."""
+    if pa.types.is_unsigned_integer(datatype):
+        return pa.decimal128(20, 0) if datatype == pa.uint64() else pa.int64()
+    if pa.types.is_timestamp(datatype):
+        return pa.timestamp("us", datatype.tz and "UTC")
+    return pa.duration("us") if pa.types.is_duration(datatype) else datatype
+
+
+def _map_parts(
+    make: Callable[[Part], Any], types: pa.Schema, bundles: list[bytes], batches: Iterable[Any]
+) -> Iterator[pa.RecordBatch]:
+    for _, part in _unbundled(bundles, batches):
+        arrays = [pa.array(column) for _, column in make(part).items()]
+        yield from pa.table(arrays, types.names).cast(types).to_batches(BATCH_ROWS)
+
+
+def over_partitions_on_spark(
+    spark: Any,
+    frame: Any,
+    first: Callable[[], Any],
+    each: Callable[[Any, Any], Any],
+    last: Callable[..., Any],
+) -> Delayed:
+    """As `dsub.engine.dask.over_partitions`, but Spark's executors make the partitions."""
+
+    def run() -> Any:
+        table = DaskTable(frame)
+        nodes = {k: part.node(k) for k, part in enumerate(table.parts(most_in_one=1))}  # type: ignore[attr-defined]
+        numbers, bundles = _numbered(spark, get(table.shared | nodes, list(nodes)))
+        task = partial(_of_parts, partial(_listed, each, first()), operator.add, bundles)
+        return last(*total(mapped(numbers, task, ROWS), operator.add, len(nodes), in_tree=False))
+
+    key = f"dsub-finish-{uuid.uuid4().hex}"
+    return _OnDriver(key, {key: Task(key, run)})  # type: ignore[no-untyped-call]
+
+
+def _listed(each: Callable[[Any, Any], Any], begun: Any, part: Part) -> list[Any]:
+    return [each(part, begun)]
 
 
 def _map_partition(
@@ -136,12 +196,9 @@ class _Files:
             parts = around or [parts[number] for number in numbers]
         elif extent == "survey" and self._surveyed is not None:
             parts = self._surveyed.parts()
-        count = len(parts)
-        bundles = [cloudpickle.dumps(parts[k : k + _BUNDLE]) for k in range(0, count, _BUNDLE)]
-        tasks = None if count <= _MOST_GROUPED else min(count, _MOST_TASKS)
-        numbered = self._table.spark.range(0, count, 1, tasks)
-        summaries = mapped(numbered, partial(_of_parts, scan, bundles), ROWS)
-        is_many = tasks is not None or (count > MOST_COLLECTED and self._cores > MOST_COLLECTED)
+        count, (numbers, bundles) = len(parts), _numbered(self._table.spark, parts)
+        summaries = mapped(numbers, partial(_of_parts, scan.run, scan.merge, bundles), ROWS)
+        is_many = count > _MOST_GROUPED or (count > MOST_COLLECTED and self._cores > MOST_COLLECTED)
         return total(summaries, scan.merge, count, in_tree=is_many)
 
     @cached_property
@@ -154,16 +211,26 @@ class _Files:
         pass
 
 
-def _of_parts(scan: Pass[Any], bundles: list[bytes], batches: Iterable[Any]) -> Iterator[Any]:
+def _numbered(spark: Any, parts: Sequence[Part]) -> tuple[Any, list[bytes]]:
+    """A frame of the parts' numbers, and the parts in bundles."""
+    count = len(parts)
+    bundles = [cloudpickle.dumps(parts[k : k + _BUNDLE]) for k in range(0, count, _BUNDLE)]
+    tasks = None if count <= _MOST_GROUPED else min(count, _MOST_TASKS)
+    return spark.range(0, count, 1, tasks), bundles
+
+
+def _unbundled(bundles: list[bytes], batches: Iterable[Any]) -> Iterator[tuple[int, Part]]:
     numbers = [number for batch in batches for number in batch.column(0).to_pylist()]
+    for bundle, run in groupby(numbers, lambda number: number // _BUNDLE):
+        parts = cloudpickle.loads(bundles[bundle])
+        yield from ((number, parts[number % _BUNDLE]) for number in run)
 
-    def summaries() -> Iterator[Any]:
-        for bundle, run in groupby(numbers, lambda number: number // _BUNDLE):
-            parts = cloudpickle.loads(bundles[bundle])
-            yield from (scan.run(parts[number % _BUNDLE]) for number in run)
 
-    if numbers:
-        yield from as_rows(numbers[0], merged(scan.merge, summaries()))
+def _of_parts(
+    run: Callable[[Part], Any], merge: Merge, bundles: list[bytes], batches: Iterable[Any]
+) -> Iterator[Any]:
+    if parts := list(_unbundled(bundles, batches)):
+        yield from as_rows(parts[0][0], merged(merge, (run(part) for _, part in parts)))
 
 
 class _Frame:

@@ -14,12 +14,13 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, chdir, contextmanager
+from contextlib import ExitStack, chdir, closing, contextmanager
 from dataclasses import replace
 from typing import Any
 
 import dask
 
+from dsub.data.scratch import Scratch
 from dsub.errors import DsubError, plural
 from dsub.jobs import dialects
 from dsub.jobs.cluster import Cluster
@@ -52,7 +53,7 @@ def started(cluster: Cluster) -> Iterator[Any]:
                 await ProcessInterface.start(self)
 
     with ExitStack() as stack:
-        keys = stack.enter_context(tempfile.TemporaryDirectory(prefix=".tls-", dir=_logs_folder()))
+        keys = stack.enter_context(closing(Scratch(".tls-", _logs_folder()))).path
         try:
             running = kind(
                 job_cls=Job,

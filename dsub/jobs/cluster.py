@@ -55,6 +55,8 @@ class Cluster:
     python: str | None = None
     directives: Sequence[str] = ()
     prologue: Sequence[str] = ()
+    #: A master or a Connect address, for the stages that name none.
+    spark: str | None = field(default=None, repr=False)
     driver: Driver = field(default_factory=Driver)
 
     def __post_init__(self) -> None:

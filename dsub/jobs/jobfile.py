@@ -5,12 +5,13 @@ from __future__ import annotations
 import re
 import tomllib
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from dsub._version import __version__
+from dsub.data.sql.source import Sql, file_of, passwords, shown, source_of
 from dsub.errors import DsubError, listing, suggest
 from dsub.jobs.acceptance import Checks
 from dsub.jobs.cluster import Cluster, Tls
@@ -33,11 +34,24 @@ class Job:
     secrets: frozenset[str]
 
 
-def read_job(path: Path, given: Mapping[str, str], scheduler: str | None = None) -> Job:
-    """The job, with the `given` parameters filled in and every key and type checked."""
+def read_job(
+    path: Path,
+    given: Mapping[str, str],
+    scheduler: str | None = None,
+    spark: str | None = None,
+    only: Sequence[str] = (),
+) -> Job:
+    """The job, with the `given` parameters filled in and every key and type checked.
+
+    The other arguments are the command's flags, which win over the file.
+    """
     try:
         text = path.read_text("utf-8-sig")
         job = _job(tomllib.loads(text), _HEADER.findall(text), path.absolute().parent, given)
+        stages = [_placed(stage, spark, job.cluster) for stage in _chosen(job.stages, only)]
+        if len({stage.spark for stage in stages} - {None}) > 1:
+            raise DsubError("a process has one Spark session. Give all stages the same spark.")
+        job = replace(job, stages=tuple(stages))
     except OSError as error:
         raise DsubError(f'cannot read "{path}": {error.strerror}. Check the path.') from None
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
@@ -50,6 +64,43 @@ def read_job(path: Path, given: Mapping[str, str], scheduler: str | None = None)
     same = scheduler == job.cluster.scheduler
     tls = job.cluster.tls if scheduler.startswith("tls://") else None
     return job if same else replace(job, cluster=Cluster(scheduler, wait=job.cluster.wait, tls=tls))
+
+
+def _chosen(stages: Sequence[Stage], only: Sequence[str]) -> Sequence[Stage]:
+    """Those that are named, as "fit 2", or whose kind is."""
+    names = {stage: {stage.name, stage.name.split()[0]} for stage in stages}
+    for name in set(only).difference(*names.values()):
+        known = [stage.name for stage in stages]
+        raise DsubError(
+            f'--only names "{name}", which is no stage of the job.{suggest(name, known)}\n'
+            f"Its stages are {listing(known)}."
+        )
+    return [stage for stage in stages if not only or names[stage].intersection(only)]
+
+
+def _placed(stage: Stage, flag: str | None, cluster: Cluster) -> Stage:
+    """With the Spark on which it runs, if any."""
+    spark = (flag or stage.spark or cluster.spark) if "spark" in stage.keys().hints else None
+    if spark and stage.database is not None:
+        raise DsubError(
+            f"[{stage.name}] reads a database, and spark serves files and lake tables. Drop it."
+        )
+    return replace(stage, spark=spark)
+
+
+def _stage(kind: str, name: str, settings: dict[str, Any], folder: Path, options: Any) -> Stage:
+    """Where it runs is no setting, since the result does not depend on it."""
+    spark, database = settings.pop("spark", None), None
+    if settings.get("snapshot") == "":  # a parameter's default, for the latest
+        del settings["snapshot"]
+    try:
+        data = settings.get("data", [])
+        source = source_of(data if isinstance(data, list) else [data], settings.get("sql"), folder)
+    except DsubError as error:
+        raise DsubError(f"[{name}] {error}") from None
+    if isinstance(source, Sql):
+        database, settings["data"] = source, data if file_of(source) else shown(source)
+    return KINDS[kind].kind_for(name, settings)(name, settings, folder, options, database, spark)
 
 
 def _job(
@@ -85,7 +136,7 @@ def _job(
             settings["checks"] = Checks(
                 **checks | {k: v for k, v in limits.items() if v is not None}
             )
-        stages.append(KINDS[kind].kind_for(name, settings)(name, settings, folder, _plain(options)))
+        stages.append(_stage(kind, name, settings, folder, _plain(options)))
     if not stages:
         raise DsubError(f"there is nothing to do. Add one of {listing(f'[{k}]' for k in KINDS)}.")
     _check_order(stages)
@@ -102,6 +153,7 @@ def _job(
             f"Write ${{{name}}} where its value belongs, or leave it out."
         )
     stored = {secret for stage in stages for secret in _secrets(stage.storage_options)}
+    stored = stored.union(*(passwords(stage.database) for stage in stages if stage.database))
     # To blank out a very short text would garble the messages, and so give it away.
     secrets = frozenset(secret for secret in stored | parameters.secrets if len(secret) > 3)
     return Job(tuple(stages), cluster, secrets)
@@ -138,8 +190,11 @@ def _check_paths(stages: list[Stage]) -> None:
     """No two outputs have one path, and a state is no stage's input."""
     writers: dict[str, Stage] = {}
     inputs = {real_place(p) for s in stages for key in (*s.reads, "start") for p in s.paths(key)}
+    databases = {real_place(file) for s in stages if s.database and (file := file_of(s.database))}
     for stage in stages:
         for place in map(real_place, [*stage.outputs, *stage.paths("state")]):
+            if place in databases:
+                raise DsubError(f"[{stage.name}] would replace a database. Write elsewhere.")
             if (first := writers.get(place)) is stage:
                 raise DsubError(f"[{stage.name}] writes two files to one path. Give each its own.")
             if first is not None:
@@ -168,7 +223,7 @@ def _check_order(stages: list[Stage]) -> None:
 
 def _require_use_of_checks(stages: list[Stage], is_given: bool) -> None:
     """A check that can never fail would give false comfort."""
-    checked = [stage for stage in stages if "checks" in stage.settings]
+    checked = [stage for stage in stages if isinstance(stage.settings.get("checks"), Checks)]
     if is_given and not checked:
         raise DsubError(
             "[checks] holds for [fit] and [subsample], and the job has neither. Drop it."
@@ -178,6 +233,12 @@ def _require_use_of_checks(stages: list[Stage], is_given: bool) -> None:
         raise DsubError(
             f"max_moved is measured from start, which [{moving[0].name}] lacks. "
             "Set start to the last result."
+        )
+    drifting = [stage for stage in checked if stage.settings["checks"].max_drift is not None]
+    if drifting and not any(stage.settings.keys() & {"state", "start"} for stage in drifting):
+        raise DsubError(
+            f"max_drift is measured from the last fit, of which [{drifting[0].name}] has none. "
+            "Give it a state, or set start to the last result."
         )
 
 

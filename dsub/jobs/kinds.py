@@ -1,4 +1,4 @@
-"""The kinds of stage: fit, subsample, select, label, predict and evaluate.
+"""The kinds of stage that fit a model or choose rows, and the list of all kinds.
 
 Each takes the keywords of the public function that it calls.
 """
@@ -7,12 +7,12 @@ from __future__ import annotations
 
 import json
 import math
+from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 from dask.delayed import Delayed, delayed
 
 from dsub.api.fitting import fit
@@ -20,19 +20,19 @@ from dsub.api.fitting_many import fit_many
 from dsub.api.loading import load_fit, load_selection
 from dsub.api.methods import configured, method_options
 from dsub.api.selecting import labelled_pilot, select
-from dsub.data.files.manifest import open_files
+from dsub.api.stateful import Watched
+from dsub.data.files.manifest import FileTable
 from dsub.data.files.paths import without_secrets
-from dsub.data.options import Csv
 from dsub.errors import DsubError, listing, plural, suggest
-from dsub.jobs.acceptance import Checks, changes, moved_beyond, moves
+from dsub.formula.conditions import Where
+from dsub.formula.model import Specification
+from dsub.jobs.acceptance import Checks, changes, drift_of, moved_beyond, moves
+from dsub.jobs.saved_fit import EvaluateStage, MarginsStage, PredictStage, ResidualsStage
 from dsub.jobs.settings import TomlKeys
-from dsub.jobs.stages import FailedChecks, Stage, Stamp, stored
+from dsub.jobs.stages import TABLE_KEYS, FailedChecks, Stage, Stamp, amount, reject, stored
 from dsub.model_options import REQUIRED, options_of
 from dsub.results.fit import Fit
 from dsub.results.fits import Fits
-from dsub.results.predict.file import Written, write_predictions
-from dsub.results.record import Record
-from dsub.results.report import tables
 from dsub.results.report.summary import summarise
 from dsub.results.store import fits
 from dsub.results.store.fit import document
@@ -42,13 +42,67 @@ from dsub.selection import summary
 from dsub.selection.labels.sheets import require_format
 from dsub.selection.result import Selection
 from dsub.selection.storage import encode
+from dsub.states.refit import Unwritten
 
 _PATHS = str | Sequence[str]
 # A move of no more standard errors is in the result, but is not named in the log.
 _NOTABLE_MOVE = 2
 
 
-class FitStage(Stage):
+class _Fitting(Stage):
+    """A stage that may have a state, which is replaced only after the result has been."""
+
+    @property
+    def checks(self) -> Checks:
+        checks: Checks = self.settings.get("checks", Checks())
+        return checks
+
+    def arguments(self, *others: str) -> dict[str, Any]:
+        given = _with_method(super().arguments(*others))
+        for path in self.paths("state"):
+            given["state"] = Watched(path, measures_drift=self.checks.max_drift is not None)
+        return given
+
+    def reading(self, stamp: Stamp) -> str:
+        if "state" in self.settings and self.database is None:
+            return "what the state lacks"
+        if "where" in self.settings and "models" not in self.settings:
+            named, roles = self.settings.get("columns", {}), {"where": self.settings["where"]}
+            table = self.table().restricted(Where(Specification("~ 1", roles, columns=named)))
+            if isinstance(table, FileTable) and table.left:
+                files, size = {p.file for p in table.left}, sum(p.size for p in table.left)
+                return amount({"files": len(files), "bytes": size})
+        return super().reading(stamp)
+
+    def finish(self, result: Any, stamp: Stamp) -> str:
+        result, state = result if isinstance(result, Unwritten) else (result, None)
+        summary = self.write(result, stamp)
+        try:
+            if state is not None:
+                write_whole(self.paths("state")[0], state, self.storage_options)
+        except DsubError as error:
+            self.warn([f"the state was not kept: {error}"])
+        return summary
+
+    @abstractmethod
+    def write(self, result: Any, stamp: Stamp) -> str:
+        """As `finish`, but for the state."""
+
+    def log_drift(self, fits: Iterable[Fit], last: Fit | None) -> None:
+        if self.checks.max_drift is None:
+            return
+        drifts = [drift for fit in fits if (drift := drift_of(fit, last))]
+        scores = [
+            pair for drift in drifts for pair in drift.terms.items() if math.isfinite(pair[1])
+        ]
+        if not drifts:
+            self.log("no drift", "had no earlier fit, so max_drift was not checked")
+        elif scores:
+            term, z = max(scores, key=lambda pair: abs(pair[1]))
+            self.log("drift", f"the largest drift is {z:+.1f}, in {term}", term=term, drift=z)
+
+
+class FitStage(_Fitting):
     @classmethod
     def keys(cls) -> TomlKeys:
         models = Sequence[str] | Mapping[str, Any]
@@ -67,10 +121,9 @@ class FitStage(Stage):
             raise DsubError(
                 f"start is a saved fit, which a {ending} file is not. Use .json for it."
             )
-        arguments = _with_method(self.arguments("start", "checks"))
-        return fit(**arguments, start=self._last())
+        return fit(**self.arguments("start"), start=self._last())
 
-    def finish(self, result: Fit, stamp: Stamp) -> str:
+    def write(self, result: Fit, stamp: Stamp) -> str:
         self.accept(result, last := self._last(), stamp)
         saved = document(result._record) | {"run": stamp}
         if last is not None:
@@ -100,11 +153,8 @@ class FitStage(Stage):
                 "Correct the data. To accept the change, run once without start, or move "
                 f'"{without_secrets(self.paths("start")[0])}" away.'
             )
-        if failed := list(self.settings.get("checks", Checks()).failures(result, last)):
-            raise FailedChecks(
-                f"the fit failed its checks, {kept}: {'; '.join(failed)}.\n"
-                "Correct the data. To accept such a fit, change the limit in [checks]."
-            )
+        self.log_drift([result], last)
+        reject(self.checks.failures(result, last), "the fit", self.out)
         if not result.converged:
             raise FailedChecks(f"the fit failed its checks, {kept}.")
 
@@ -130,7 +180,7 @@ class FitStage(Stage):
         return report
 
 
-class FitManyStage(Stage):
+class FitManyStage(_Fitting):
     """A [fit] with `models` or `by`."""
 
     @classmethod
@@ -140,7 +190,7 @@ class FitManyStage(Stage):
     def plan(self, stamp: Stamp) -> Delayed:
         if "start" in self.settings:
             raise DsubError("start serves one fit, and not models or by. Leave it out.")
-        arguments = _with_method(self.arguments("checks"))
+        arguments = self.arguments()
         models = arguments.pop("models" if "models" in arguments else "formula")
         if isinstance(models, dict):
             options = {name: each.type for name, each in options_of("fit").items() if each.type}
@@ -157,9 +207,10 @@ class FitManyStage(Stage):
     def writes_table(self) -> bool:
         return is_table(self.out) or has_ending(self.out, *fits.TABLE_ENDINGS)
 
-    def finish(self, result: Fits, stamp: Stamp) -> str:
-        members, checks = result._members, self.settings.get("checks", Checks())
+    def write(self, result: Fits, stamp: Stamp) -> str:
+        members, checks = result._members, self.checks
         _log_reuse(self, result.values())
+        self.log_drift(result.values(), None)
         self.warn(members.remarks())
         self.watch(stamp)()
         failed = [f"{name!r} could not be fitted" for name in members.lost_models()]
@@ -191,7 +242,7 @@ class SubsampleStage(FitStage):
             raise DsubError("a subsample is written as Parquet. Let out end in .parquet.")
         return super().plan(stamp)
 
-    def finish(self, result: Fit, stamp: Stamp) -> str:
+    def write(self, result: Fit, stamp: Stamp) -> str:
         self.accept(result, self._last(), stamp)
         rows = result.subsample
         write_whole(self.out, rows.to_parquet(index=False), self.storage_options)
@@ -227,7 +278,7 @@ class SelectStage(Stage):
                 raise DsubError("labels are those of a pilot. Give its saved selection as pilot.")
             arguments["pilot"] = labelled_pilot(pilot, labels, arguments["formula"])
         if "show" in self.settings:
-            _require_columns(self, self.settings["show"])
+            self.require_columns(self.settings["show"])
         return select(**arguments)
 
     def recorded(self) -> Any:
@@ -259,9 +310,16 @@ class LabelStage(FitStage):
 
     @classmethod
     def keys(cls) -> TomlKeys:
-        further = {"selection": str, "labels": _PATHS, "out": str, "formula": str, "family": str}
+        further: dict[str, Any] = {
+            "selection": str,
+            "labels": _PATHS,
+            "out": str,
+            "formula": str,
+            "family": str,
+        }
         options = {name: option.type for name, option in options_of("label").items()}
-        table = {"data": _PATHS, "csv": Csv, "storage_options": Mapping, "checks": Checks}
+        table = {key: TABLE_KEYS[key] for key in ("data", "sql", "csv", "storage_options")}
+        further["checks"] = Checks
         return TomlKeys(further | options | table, frozenset(["selection", "labels", "out"]))
 
     @classmethod
@@ -270,68 +328,10 @@ class LabelStage(FitStage):
 
     def plan(self, stamp: Stamp) -> Delayed:
         picked = load_selection(self.paths("selection")[0], self.storage_options)
-        arguments = self.arguments("selection", "labels", "checks")
+        arguments = self.arguments("selection", "labels")
         arguments["data"] = arguments["data"] or None
         result = picked.fit(labelled=self.paths("labels"), **arguments)
         return result if isinstance(result, Delayed) else delayed(result, traverse=False)
-
-
-class PredictStage(Stage):
-    reads = ("data", "fit")
-    writes_table = True
-    #: The fit that `plan` loaded.
-    _model: Record
-
-    @classmethod
-    def keys(cls) -> TomlKeys:
-        further = {"fit": str, "out": str, "guard_cells": bool}
-        return TomlKeys.of(Fit.predict).plus(["fit", "out"], data=_PATHS, **further)
-
-    def check_early(self) -> None:
-        if not has_ending(self.out, ".parquet", ".csv"):
-            raise DsubError("predictions are one file. Let out end in .parquet or .csv.")
-        _require_columns(self, self.settings.get("keep", ()))
-
-    def plan(self, stamp: Stamp) -> Delayed:
-        model = load_fit(self.paths("fit")[0], self.storage_options)
-        self._model = model._record
-        arguments = self.arguments("fit", "guard_cells")
-        frame = model.predict(keep=arguments.pop("keep", []), **arguments)
-        guard = self.settings.get("guard_cells", False)
-        return write_predictions(frame, self.out, self.storage_options, self.watch(stamp), guard)
-
-    def finish(self, result: Written, stamp: Stamp) -> str:
-        self.record(stamp)
-        self.warn([*result.gaps(self._model, self.settings.get("unseen")), *result.warnings])
-        return f"Predictions for {plural(result.rows, 'row')}; {result.missing:,} are missing."
-
-
-class EvaluateStage(Stage):
-    reads = ("data", "fit")
-    writes_table = True
-
-    @classmethod
-    def keys(cls) -> TomlKeys:
-        return TomlKeys.of(Fit.evaluate).plus(["fit", "out"], data=_PATHS, fit=str, out=str)
-
-    def check_early(self) -> None:
-        if tables.format_of(self.out) == "text":
-            raise DsubError(
-                "an evaluation is a small table. Let out end in .csv or .json, or in .tsv, .xlsx "
-                "or .parquet."
-            )
-
-    def plan(self, stamp: Stamp) -> Delayed:
-        model = load_fit(self.paths("fit")[0], self.storage_options)
-        return model.evaluate(**self.arguments("fit"))
-
-    def finish(self, result: pd.DataFrame, stamp: Stamp) -> str:
-        self.warn(result.attrs["notes"])
-        self.watch(stamp)()
-        content = tables.encoded(result, tables.format_of(self.out), self.out)
-        write_whole(self.out, content, self.storage_options)
-        self.record(stamp)
-        return tables.encoded(result, "text").decode()
 
 
 KINDS: dict[str, type[Stage]] = {
@@ -340,7 +340,9 @@ KINDS: dict[str, type[Stage]] = {
     "select": SelectStage,
     "label": LabelStage,
     "predict": PredictStage,
+    "residuals": ResidualsStage,
     "evaluate": EvaluateStage,
+    "margins": MarginsStage,
 }
 
 
@@ -348,16 +350,9 @@ def _model_keys(function: str) -> TomlKeys:
     """The public function's arguments that a job file can spell, and `out`."""
     options = [option for option in options_of(function).values() if option.type]
     required = [option.name for option in options if option.default is REQUIRED]
-    further = {"formula": str, "data": _PATHS, "csv": Csv, "storage_options": Mapping, "out": str}
+    further = {"formula": str, "out": str, **TABLE_KEYS}
     hints = {option.name: option.type for option in options} | further
     return TomlKeys(hints, frozenset(["formula", "data", "out", *required]))
-
-
-def _require_columns(stage: Stage, names: Sequence[str]) -> None:
-    table = open_files(stage.paths("data"), storage_options=stage.storage_options)
-    if (schema := table.peek()) is not None:
-        for name in [names] if isinstance(names, str) else names:
-            schema.find(name)
 
 
 def _log_reuse(stage: Stage, fits: Iterable[Fit]) -> None:

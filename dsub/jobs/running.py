@@ -2,16 +2,11 @@
 
 from __future__ import annotations
 
-import logging
-import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
-
-import locket
-from dask.utils import format_bytes
 
 from dsub.data.files.manifest import data_files
 from dsub.data.files.paths import without_secrets
@@ -19,11 +14,10 @@ from dsub.errors import DsubError, escaped, plural
 from dsub.jobs import batch, workers
 from dsub.jobs.cluster import BATCH
 from dsub.jobs.jobfile import Job
-from dsub.jobs.kinds import PredictStage
-from dsub.jobs.logs import log
-from dsub.jobs.schedulers import scheduled, stopping_on_signals
-from dsub.jobs.stages import Stage, Stamp, fingerprint
-from dsub.results.store.writing import local_path
+from dsub.jobs.locks import lock_of, locked
+from dsub.jobs.saved_fit import PredictStage
+from dsub.jobs.schedulers import scheduled, spark_session, stopping_on_signals
+from dsub.jobs.stages import Stage, Stamp, amount
 
 
 def check(job: Job, force: bool) -> str:
@@ -46,8 +40,9 @@ def check(job: Job, force: bool) -> str:
             due.append(stage)
         lines.append(f"[{stage.name}] {state}")
         for key, paths in stage.inputs.items():
-            size = f"  ({_amount(sizes[key])})" if key in sizes else ""
+            size = f"  ({amount(sizes[key])})" if "files" in sizes.get(key, ()) else ""
             lines.append(f"  reads   {', '.join(map(without_secrets, paths))}{size}")
+        lines += ["  runs on Spark"] * (stage.spark is not None)
         lines += [f"  writes  {without_secrets(path)}" for path in stage.outputs]
     lines = list(map(escaped, lines))
     lines.append(f"scheduler: {job.cluster.scheduler}")
@@ -61,9 +56,9 @@ def check(job: Job, force: bool) -> str:
 def _check_waiting(stage: Stage, waits: list[Stage]) -> dict[str, Any]:
     """For a stage whose inputs are not all there yet. Returns the sizes of those that are."""
     sizes = {}
-    for key, paths in stage.inputs.items():
+    for key in stage.inputs:
         if not any(stage.reads_from(earlier, key) for earlier in waits):
-            sizes[key] = fingerprint(paths, stage.storage_options)
+            sizes[key] = stage.fingerprint(key)
     if "data" in sizes:
         stage.check_early()
     return sizes
@@ -74,9 +69,9 @@ def run(job: Job, force: bool, show: Callable[[str], None]) -> None:
     with ExitStack() as stack:
         stack.enter_context(stopping_on_signals())
         # In one order, so that two jobs that share outputs cannot wait for each other.
-        for path in sorted(filter(None, (_lock_of(o) for s in job.stages for o in s.outputs))):
-            stack.enter_context(_locked(path))
-        client, is_started = None, False
+        for path in sorted(filter(None, (lock_of(o) for s in job.stages for o in s.outputs))):
+            stack.enter_context(locked(path))
+        client, session, is_started = None, None, False
         done: dict[Stage, Stamp] = {}
         for stage in job.stages:
             with _naming(stage):
@@ -86,10 +81,14 @@ def run(job: Job, force: bool, show: Callable[[str], None]) -> None:
                 stage.log("skipped", "is up to date")
                 done[stage] = stamp
                 continue
-            if not is_started:
+            if stage.spark is None and not is_started:
                 client, is_started = stack.enter_context(scheduled(job.cluster)), True
             with _naming(stage):
-                done[stage] = _run_stage(stage, client, done, show)
+                if stage.spark is None:
+                    done[stage] = _run_stage(stage, client, done, show)
+                    continue
+                session = session or stack.enter_context(spark_session(stage.spark))
+                done[stage] = _run_stage(replace(stage, session=session), None, done, show)
 
 
 def _run_stage(
@@ -106,18 +105,15 @@ def _run_stage(
             )
     plan, data = stage.plan(stamp), stamp["inputs"]["data"]
     if client is not None:
-        lock = _lock_of(stage.out) if isinstance(stage, PredictStage) else None
-        files, _ = data_files(stage.paths("data"), stage.storage_options)
+        lock = lock_of(stage.out) if isinstance(stage, PredictStage) else None
+        paths, options = stage.paths("data"), stage.storage_options
+        files = () if stage.database else data_files(paths, options, stage.version)[0]
         workers.require_sight(client, files, [lock] if lock else [])
-    stage.log("started", f"reading {_amount(data)}", **data)
+    stage.log("started", f"reading {stage.reading(stamp)}", **data)
     show(stage.finish(plan.compute(), stamp))
     seconds, out = round(time.monotonic() - began, 2), without_secrets(stage.out)
     stage.log("finished", f"wrote {out} in {seconds:.1f} s", out=out, seconds=seconds)
     return stamp
-
-
-def _amount(files: dict[str, Any]) -> str:
-    return f"{format_bytes(files['bytes'])} in {plural(files['files'], 'file')}"
 
 
 @contextmanager
@@ -127,31 +123,3 @@ def _naming(stage: Stage) -> Iterator[None]:
     except DsubError as error:
         error.args = (f"[{stage.name}] {error}",)
         raise
-
-
-def _lock_of(out: str) -> Path | None:
-    local = local_path(out)
-    return local and local.with_name(f".{local.name}.lock")
-
-
-@contextmanager
-def _locked(path: Path) -> Iterator[None]:
-    """The system frees the lock when its process ends, so a killed run leaves none that holds."""
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.touch()
-    except OSError as error:
-        raise DsubError(
-            f'cannot write in "{path.parent}": {error.strerror}. Choose another out.'
-        ) from None
-    with ExitStack() as stack:
-        try:
-            try:
-                stack.enter_context(locket.lock_file(os.fspath(path), timeout=0))
-            except locket.LockError:
-                log("waiting", f"waiting for another run that writes in {path.parent}")
-                stack.enter_context(locket.lock_file(os.fspath(path)))
-        except OSError as error:
-            message = f"{path.parent} has no locks ({error.strerror}). Start no second run at once."
-            log("no lock", message, logging.WARNING)
-        yield

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import os
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -13,6 +14,8 @@ from typing import TYPE_CHECKING, Any
 import dask
 from dask.base import named_schedulers
 
+from dsub.data.extras import library
+from dsub.data.files.paths import reported
 from dsub.errors import DsubError
 from dsub.jobs.cluster import BATCH, IN_PROCESS, Cluster
 
@@ -58,6 +61,34 @@ def scheduled(cluster: Cluster | str) -> Iterator[Client | None]:
         workers.await_arrival(client, cluster)
         workers.require_same_dsub(client)
         yield client
+
+
+@contextmanager
+def spark_session(address: str) -> Iterator[Any]:
+    """A session at a master or a Connect address. One that this process has is used, and stays."""
+    sessions = library("pyspark.sql", "spark", "--spark").SparkSession
+    if (active := sessions.getActiveSession()) is not None:
+        yield active
+        return
+    builder = sessions.builder.appName("dsub")
+    if address.startswith("local"):
+        # Its executors are on this machine, and need no port that others can reach.
+        os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+        hosts = dict.fromkeys(["spark.driver.host", "spark.driver.bindAddress"], "127.0.0.1")
+        builder = builder.config(map=hosts | {"spark.ui.enabled": "false"})
+    builder = builder.remote(address) if address.startswith("sc://") else builder.master(address)
+    # What follows a semicolon may be a token.
+    failure = f"cannot start Spark at {address.partition(';')[0]}"
+    fix = "\nGive a master such as local[4], yarn or spark://HOST:7077, or sc://HOST:15002."
+    interrupt = signal.getsignal(signal.SIGINT)
+    with reported(failure, fix):
+        session = builder.getOrCreate()
+    try:
+        yield session
+    finally:
+        session.stop()
+        if signal.getsignal(signal.SIGINT) is not interrupt:  # Spark's handler needs its session
+            signal.signal(signal.SIGINT, interrupt)
 
 
 @contextmanager

@@ -13,6 +13,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, Literal
 
+from dsub.data.sql.source import is_database
 from dsub.errors import DsubError, listing, suggest
 
 _PLACEHOLDER = re.compile(r"\$(\$?)\{([^{}]*)\}")
@@ -55,10 +56,13 @@ class JobParameters:
         if escaped:
             return match[0][1:]
         if name.startswith("env:"):
-            if "storage_options" not in place.split("."):
+            # The variable may be a database's whole URL, or a part of one.
+            whole = os.environ.get(name[4:], "postgres://") if match.start() == 0 else match.string
+            is_url = place.endswith(".data") and is_database(whole)
+            if "storage_options" not in place.split(".") and not is_url:
                 raise DsubError(
-                    f"{place} reads the environment, which only storage_options may do, since "
-                    "results record the other settings. Use a parameter and --set."
+                    f"{place} reads the environment, which only storage_options may do, and a "
+                    "database's URL. Results record the other settings: use a parameter and --set."
                 )
             if name[4:] not in os.environ:
                 raise DsubError(f"{place} needs the environment variable {name[4:]}. Set it.")

@@ -18,11 +18,17 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from dask.delayed import Delayed
+from dask.utils import format_bytes
 
 from dsub._version import __version__
 from dsub.data.files.manifest import data_files
 from dsub.data.files.paths import exists, hashed, without_secrets
-from dsub.errors import DsubError
+from dsub.data.lakes.snapshot import version_named
+from dsub.data.options import Csv
+from dsub.data.sources import open_table
+from dsub.data.sql.source import Sql, is_database, shown
+from dsub.data.table import Table
+from dsub.errors import DsubError, plural
 from dsub.jobs.logs import log
 from dsub.jobs.settings import TomlKeys
 from dsub.results.store.fit import to_json
@@ -32,10 +38,24 @@ VERSION = 1
 
 Stamp = dict[str, Any]
 
+#: The keys that say how a stage's `data` are read.
+TABLE_KEYS: dict[str, Any] = {
+    "data": str | Sequence[str],
+    "sql": str,
+    "snapshot": int | str,
+    "spark": str,
+    "csv": Csv,
+    "storage_options": Mapping,
+}
 
-def fingerprint(paths: Sequence[str], storage_options: Options) -> dict[str, Any]:
+
+def fingerprint(
+    paths: Sequence[str], storage_options: Options, version: int | None = None
+) -> dict[str, Any]:
     """From the listing alone. It is the same for a copy that keeps the files' times."""
-    files, snapshot = data_files(paths, storage_options)
+    if is_database(paths[0]):  # nothing tells whether its rows have changed
+        return {"database": without_secrets(paths[0]), "fingerprint": None}
+    files, snapshot = data_files(paths, storage_options, version)
     listed = [(file.name, file.size, file.etag or file.mtime) for file in files]
     return {
         "files": len(files),
@@ -72,7 +92,23 @@ def stored(path: str, storage_options: Options) -> dict[str, Any]:
 
 
 class FailedChecks(DsubError):
-    """A fit was made, but cannot be trusted."""
+    """A result was made, but cannot be trusted."""
+
+
+def reject(failures: Iterable[str], what: str, out: str) -> None:
+    """Raise if the result has any."""
+    if failed := list(failures):
+        raise FailedChecks(
+            f'{what} failed its checks, so "{without_secrets(out)}" was not written: '
+            f"{'; '.join(failed)}.\nCorrect the data. To accept such a result, change the limit."
+        )
+
+
+def amount(data: Mapping[str, Any]) -> str:
+    """A fingerprint in words."""
+    if "database" in data:
+        return "the database"
+    return f"{format_bytes(data['bytes'])} in {plural(data['files'], 'file')}"
 
 
 def resolved(folder: Path, path: str) -> str:
@@ -88,6 +124,10 @@ class Stage(ABC):
     #: The job file's, to which paths are relative.
     folder: Path
     storage_options: dict[str, Any] = field(repr=False)
+    #: Its database, the address of its Spark, and while it runs there the session.
+    database: Sql | None = None
+    spark: str | None = field(default=None, repr=False)
+    session: Any = None
 
     #: The keys that may name files.
     reads: ClassVar[tuple[str, ...]] = ("data",)
@@ -135,6 +175,8 @@ class Stage(ABC):
         return beside.get("run") if is_whole else None
 
     def paths(self, key: str) -> list[str]:
+        if key == "data" and self.database is not None:
+            return [shown(self.database)]
         value = self.settings.get(key)
         texts = value if isinstance(value, list) else [value]
         return [resolved(self.folder, text) for text in texts if isinstance(text, str)]
@@ -156,11 +198,31 @@ class Stage(ABC):
         reads = [path for each in ([key] if key else self.reads) for path in self.paths(each)]
         return any(self._overlap(read, written) for read in reads for written in other.outputs)
 
+    @property
+    def version(self) -> int | None:
+        """Of a lake table, if it is not to be the latest."""
+        return version_named(self.settings["snapshot"]) if "snapshot" in self.settings else None
+
+    def fingerprint(self, key: str) -> dict[str, Any]:
+        version = self.version if key == "data" else None
+        return fingerprint(self.paths(key), self.storage_options, version)
+
+    def table(self) -> Table:
+        given = self.arguments()
+        return open_table(given["data"], given.get("csv"), self.storage_options, None, self.version)
+
+    def require_columns(self, names: str | Sequence[str]) -> None:
+        if (schema := self.table().peek()) is not None:
+            for name in [names] if isinstance(names, str) else names:
+                schema.find(name)
+
+    def reading(self, stamp: Stamp) -> str:
+        """What it is about to read, for the log."""
+        return amount(stamp["inputs"]["data"])
+
     def stamp(self) -> Stamp:
         settings = {key: _shown(value) for key, value in sorted(self.settings.items())}
-        inputs = {
-            key: fingerprint(paths, self.storage_options) for key, paths in self.inputs.items()
-        }
+        inputs = {key: self.fingerprint(key) for key in self.inputs}
         stamp = {"version": VERSION, "dsub": __version__, "settings": settings}
         # Through JSON, so that it equals a stored one.
         return dict(json.loads(to_json(stamp | {"inputs": inputs})))
@@ -175,10 +237,11 @@ class Stage(ABC):
 
     def arguments(self, *others: str) -> dict[str, Any]:
         """The keywords for the public function: all but the outputs and these others."""
-        given = {k: v for k, v in self.settings.items() if k not in (*self.writes, *others)}
-        if "state" in given:
-            (given["state"],) = self.paths("state")
-        return given | {"data": self.paths("data"), "storage_options": self.storage_options or None}
+        left_out = (*self.writes, "sql", "checks", *others)
+        given = {k: v for k, v in self.settings.items() if k not in left_out}
+        given |= {"spark": self.session} if self.session else {}
+        data = self.database or self.paths("data")
+        return given | {"data": data, "storage_options": self.storage_options or None}
 
     def log(self, event: str, message: str, level: int = logging.INFO, **fields: Any) -> None:
         log(event, f"[{self.name}] {message}", level, stage=self.name, **fields)

@@ -76,7 +76,7 @@ def require_same_dsub(client: Client) -> None:
 
 def require_sight(client: Client, files: Sequence[File], shared: Sequence[Path]) -> None:
     """Every worker can open some of the files, spread over the table, and sees `shared`."""
-    tried = [*files[:: len(files) // _FILES_TRIED + 1], files[-1]]
+    tried = [*files[:: len(files) // _FILES_TRIED + 1], *files[-1:]]
     for address, error in client.run(_look, tried, shared, on_error="return").items():
         if error is not None:
             reason = str(error).splitlines()[0].rstrip(".")

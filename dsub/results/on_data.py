@@ -28,6 +28,8 @@ class OnData:
         scale: Literal["response", "link"] = "response",
         csv: Csv | None = None,
         storage_options: Mapping[str, Any] | None = None,
+        spark: Any = None,
+        snapshot: int | str | Mapping[str, str] | None = None,
     ) -> Any:
         """The fitted mean of each row, in order; NaN for a row that lacks a value.
 
@@ -51,10 +53,8 @@ class OnData:
             Rows for which this is not true are left out of the result.
         scale
             "link" gives the linear predictor, with the offset.
-        csv
-            What CSV files do not say for themselves.
-        storage_options
-            Passed to fsspec, for URLs.
+        csv, storage_options, spark, snapshot
+            As for `dsub.fit`. With `spark` the result is a lazy Spark DataFrame.
 
         Examples
         --------
@@ -68,7 +68,7 @@ class OnData:
 
         one_of("scale", scale, ("response", "link"))
         predictor = Predictor(self._record, unseen, interval, alpha, where, scale)
-        return predictor.predict(open_table(data, csv, storage_options), keep)
+        return predictor.predict(open_table(data, csv, storage_options, spark, snapshot), keep)
 
     def residuals(
         self,
@@ -80,6 +80,8 @@ class OnData:
         where: str | None = None,
         csv: Csv | None = None,
         storage_options: Mapping[str, Any] | None = None,
+        spark: Any = None,
+        snapshot: int | str | Mapping[str, str] | None = None,
     ) -> Any:
         """Each row's residual, as statsmodels defines it. The arguments are those of `predict`.
 
@@ -93,7 +95,7 @@ class OnData:
         one_of("kind", kind, ("response", "pearson", "deviance"))
         scale = "residual" if kind == "response" else kind
         predictor = Predictor(self._record, unseen, where=where, scale=scale)
-        return predictor.predict(open_table(data, csv, storage_options), keep)
+        return predictor.predict(open_table(data, csv, storage_options, spark, snapshot), keep)
 
     def margins(
         self,
@@ -105,6 +107,8 @@ class OnData:
         where: str | None = None,
         csv: Csv | None = None,
         storage_options: Mapping[str, Any] | None = None,
+        spark: Any = None,
+        snapshot: int | str | Mapping[str, str] | None = None,
     ) -> Delayed:
         """Average marginal effects on the response's scale, lazily, as a DataFrame.
 
@@ -131,7 +135,12 @@ class OnData:
         from dsub.results.predict.margins import margins
 
         return margins(
-            self._record, open_table(data, csv, storage_options), variables, by, at, where
+            self._record,
+            open_table(data, csv, storage_options, spark, snapshot),
+            variables,
+            by,
+            at,
+            where,
         )
 
     def evaluate(
@@ -142,6 +151,8 @@ class OnData:
         where: str | None = None,
         csv: Csv | None = None,
         storage_options: Mapping[str, Any] | None = None,
+        spark: Any = None,
+        snapshot: int | str | Mapping[str, str] | None = None,
     ) -> Delayed:
         """How well the fit predicts these rows, lazily, as a DataFrame of one row, or one a group.
 
@@ -156,4 +167,6 @@ class OnData:
         """
         from dsub.results.predict.evaluation import evaluate
 
-        return evaluate(self._record, open_table(data, csv, storage_options), by, where)
+        return evaluate(
+            self._record, open_table(data, csv, storage_options, spark, snapshot), by, where
+        )

@@ -6,7 +6,7 @@ is the public face over them all.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -36,12 +36,26 @@ class Goodness(NamedTuple):
     rsquared_adj: float = np.nan
 
 
+class Drift(NamedTuple):
+    """The new rows' gradient at the last fit, in standard errors. See `dsub.states.drift`."""
+
+    terms: Mapping[str, float]
+    #: That of the furthest term, in each new file by itself.
+    files: Mapping[str, float]
+    #: Why it could not be measured.
+    fault: str = ""
+
+
 class Reuse(NamedTuple):
     """What a state spared a fit."""
 
     rows: int = 0
     files: int = 0
     files_read: int = 0
+    #: For a job's checks, and not saved: the account of the rows that the state held, whether or
+    #: not they were read again, and the drift of the others if it was asked for.
+    held: Tally | None = None
+    drift: Drift | None = None
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ In the second, every fit that is left reads all its files. The fits of a round s
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, dataclass, field, replace
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 from dsub.core.pipeline import Plan
 from dsub.core.problem import Settings
@@ -20,15 +20,34 @@ from dsub.engine.steps import Chain, Reads, Step, attempt, followed, side_by_sid
 from dsub.errors import DsubError
 from dsub.formula.factors.levels import Key
 from dsub.formula.model import Model
+from dsub.formula.rows import Tally
+from dsub.results.fit import Fit
+from dsub.results.record import Drift, Record, Reuse
 from dsub.results.store.writing import Options, write_whole
 from dsub.states import state_file
 from dsub.states.dense import TRIES, DenseUpdate
+from dsub.states.drift import drift
 from dsub.states.files import Bundled, ByBundle, Stamp, stamps_of
 from dsub.states.resuming import model_as_stored, readings_of, resumed, stored_models
 from dsub.states.state_file import StoredModel
 from dsub.states.update import Afresh, Saved, Update, Updated, transforms
 from dsub.structures.grouped.by_group import ByGroup, GroupFits, group_fits
 from dsub.structures.grouped.groups import Census, GroupCounts, Groups, within
+
+
+class Last(NamedTuple):
+    """What the state held of one fit before any file was read."""
+
+    record: Record
+    tally: Tally
+    files: frozenset[Stamp]
+
+
+class Unwritten(NamedTuple):
+    """A result, and the state that goes with it, for a caller who may yet reject both."""
+
+    result: Any
+    state: bytes | None
 
 
 @dataclass(frozen=True)
@@ -50,6 +69,9 @@ class ModelRefit:
     afresh: Afresh = Afresh(None)  # noqa: RUF009
     #: Once all its fits have ended: a `Fit`, `GroupFits` or an error.
     outcome: Any = None
+    last: Mapping[Key, Last] = field(default_factory=dict)
+    #: None unless they are asked for.
+    drifts: Mapping[Key, Drift] | None = None
 
     def round(self, model: Model | Afresh, new: Collection[int] | None) -> Chain[ModelRefit]:
         """It may read the `new` files, or in the second round all."""
@@ -67,9 +89,13 @@ class ModelRefit:
         files, fits = range(len(self.stamps)), self.fits or {}
         make = _update_for(model)
         update = make(self.plan, self.settings, model, self.parts, self.stamps, files, signature)
+        drifts: dict[Key, Chain[Drift | DsubError]] = {}
         if self.by is None:
             chain = attempt(_continued, update, fits.get((), self.afresh), new)
-            return followed(side_by_side([chain], apart=True), partial(self._with_fits, None))
+            if self._lacks_drift(()):
+                drifts[()] = self._drift((), model, files)
+            then = partial(self._with_fits, None, list(drifts))
+            return followed(side_by_side([chain, *drifts.values()], apart=True), then)
 
         census = dict(self.census or {})
         census |= {stamp: counts for (stamp,), counts in scan.each(counted, self.stamps)}
@@ -89,16 +115,42 @@ class ModelRefit:
                 numbers[number] |= {file for file in files if self.stamps[file] in held}
             chain = attempt(_continued, replace(update, files=sorted(numbers[number])), fit, new)
             chains.append(within(groups, number, chain, frozenset(numbers[number])))
-        then = partial(replace(self, census=census)._with_fits, (groups, total))
-        return followed(side_by_side(chains, apart=True), then)
+            if self._lacks_drift(key):
+                chain = self._drift(key, model, numbers[number])
+                drifts[key] = within(groups, number, chain, frozenset(numbers[number]))
+        then = partial(replace(self, census=census)._with_fits, (groups, total), list(drifts))
+        return followed(side_by_side([*chains, *drifts.values()], apart=True), then)
 
-    def _with_fits(self, grouped: tuple[Groups, GroupCounts] | None, fits: list[Any]) -> ModelRefit:
+    def _lacks_drift(self, key: Key) -> bool:
+        return self.drifts is not None and key in self.last and key not in self.drifts
+
+    def _drift(self, key: Key, model: Model, files: Collection[int]) -> Chain[Drift | DsubError]:
+        last = self.last[key]
+        new = [file for file in files if self.stamps[file] not in last.files]
+        return attempt(drift, last.record, model.schema, new, self.stamps) if new else Drift({}, {})
+
+    def _with_fits(
+        self, grouped: tuple[Groups, GroupCounts] | None, drifting: list[Key], results: list[Any]
+    ) -> ModelRefit:
+        """The `results` are the fits, and then the drifts of these keys."""
         keys = [()] if grouped is None else grouped[0].keys()
-        refit = replace(self, fits=dict(zip(keys, fits, strict=True)))
+        fits, drifts = results[: len(keys)], self.drifts
+        for key, found in zip(drifting, results[len(keys) :], strict=True):
+            found = Drift({}, {}, str(found)) if isinstance(found, DsubError) else found
+            drifts = {**(drifts or {}), key: found}
+        refit = replace(self, fits=dict(zip(keys, fits, strict=True)), drifts=drifts)
         if any(isinstance(fit, Afresh) for fit in fits):
             return refit
-        ended = dict(enumerate(fit.fit if isinstance(fit, Updated) else fit for fit in fits))
+        ended = dict(enumerate(map(refit._outcome, keys, fits)))
         return replace(refit, outcome=ended[0] if grouped is None else group_fits(*grouped, ended))
+
+    def _outcome(self, key: Key, ended: Updated | DsubError) -> Fit | DsubError:
+        if isinstance(ended, DsubError):
+            return ended
+        record, last = ended.fit._record, self.last.get(key)
+        held, found = last and last.tally, (self.drifts or {}).get(key)
+        reuse = (record.reuse or Reuse())._replace(held=held, drift=found)
+        return Fit(replace(record, reuse=reuse), ended.fit._subsample)
 
     def _without_state(self, fits: GroupFits) -> ModelRefit:
         warning = "the table was fitted in full: its groups would keep too many rows for a state."
@@ -148,6 +200,8 @@ class Refit:
     storage_options: Options
     #: From each model's outcome, and any warnings about the state, to the result.
     finish: Callable[[Mapping[str, Any], Sequence[str]], Any]
+    #: Whether the result comes as `Unwritten`.
+    holds_back: bool = False
 
     @property
     def reads(self) -> Reads:
@@ -171,7 +225,12 @@ class Refit:
         for refit, state in zip(self.models.values(), states, strict=True):
             model = model_as_stored(state, refit.plan.specification, schema, snapshot)
             refit = replace(refit, signature=state.signature, census=state.census, fits=state.fits)
-            chains.append(attempt(replace(refit, stamps=stamps, parts=parts).round, model, new))
+            last = {
+                key: Last(saved.record, saved.state.tally, frozenset(saved.state.files))
+                for key, saved in state.fits.items()
+            }
+            refit = replace(refit, stamps=stamps, parts=parts, last=last)
+            chains.append(attempt(refit.round, model, new))
         return followed(side_by_side(chains), partial(self._second_round, stored))
 
     def _schema(self, table: FileTable) -> Schema:
@@ -191,14 +250,17 @@ class Refit:
         return followed(side_by_side(chains), partial(self._ended, stored))
 
     def _ended(self, stored: Mapping[str, StoredModel], ended: list[ModelRefit | DsubError]) -> Any:
-        outcomes, kept, warnings = {}, {}, []
+        outcomes, kept, warnings = {}, {}, list[str]()
         for name, refit in zip(self.models, ended, strict=True):
             outcomes[name] = refit if isinstance(refit, DsubError) else refit.outcome
             if isinstance(refit, ModelRefit) and (state := refit.stored()):
                 kept[name] = state
+        # A model that failed today keeps what it had.
+        content = state_file.closed({**stored, **kept}, list(self.models)) if kept else None
+        if self.holds_back:
+            return Unwritten(self.finish(outcomes, warnings), content)
         try:
-            if kept:  # a model that failed today keeps what it had
-                content = state_file.closed({**stored, **kept}, list(self.models))
+            if content:
                 write_whole(self.path, content, self.storage_options)
         except DsubError as error:
             warnings.append(f"the state was not kept: {error}")

@@ -16,7 +16,7 @@ from dsub.jobs.kinds import KINDS
 from dsub.model_options import REQUIRED, default, options_of
 from dsub.samplers.program import Sampler
 
-ABOUT_THE_TABLE = {"formula", "data", "rows", "csv", "storage_options", "spark"}
+ABOUT_THE_TABLE = {"formula", "data", "rows", "csv", "storage_options", "spark", "snapshot"}
 
 
 def defaults_of(function):
@@ -53,8 +53,7 @@ def test_the_estimators_pass_on_the_declared_options(monkeypatch):
 @pytest.mark.parametrize("name", ["fit", "select"])
 def test_a_job_file_takes_every_argument_that_text_can_hold(name):
     assert defaults_of(getattr(dsub, name)).keys() - KINDS[name].keys().hints.keys() == {
-        "functions",
-        "spark",
+        "functions"
     }
 
 

@@ -15,11 +15,12 @@ from dsub.data import holding
 from dsub.data.files.formats import format_of
 from dsub.data.files.hive import key_column
 from dsub.data.files.names import PACKED_NAME
-from dsub.data.files.paths import File, LoggedTable, exists, hashed, list_files
+from dsub.data.files.paths import File, LoggedTable, exists, hashed, list_files, without_secrets
 from dsub.data.files.pieces import Format, Piece, RowGroups, in_one_zone, joined
 from dsub.data.files.places import MOST_FILES, Stretch
 from dsub.data.files.skipping import by_footers, by_keys
 from dsub.data.lakes import delta, iceberg
+from dsub.data.lakes.snapshot import no_snapshots
 from dsub.data.options import Csv
 from dsub.data.parquet.reader import Parquet
 from dsub.data.table import (
@@ -51,6 +52,7 @@ def open_files(
     *,
     csv: Csv | None = None,
     storage_options: Mapping[str, Any] | None = None,
+    version: int | None = None,
 ) -> FileTable:
     """The table held by these files, folders, globs and URLs. Nothing is read but their listing."""
     if csv is not None and not isinstance(csv, Csv):
@@ -64,12 +66,14 @@ def open_files(
         if len(paths) > 1:
             raise
         if iceberg.METADATA_NAME.fullmatch(root) and is_there(root):
-            return lake_table(*iceberg.at_path(root, storage_options), csv)
+            return lake_table(*iceberg.at_path(root, storage_options, version), csv)
         if is_there(f"{root}/_delta_log"):
-            return lake_table(*delta.at_path(root, storage_options), csv)
+            return lake_table(*delta.at_path(root, storage_options, version), csv)
         if is_there(f"{root}/metadata/version-hint.text"):
-            return lake_table(*iceberg.at_path(root, storage_options), csv)
+            return lake_table(*iceberg.at_path(root, storage_options, version), csv)
         raise
+    if version is not None:
+        raise no_snapshots(without_secrets(paths[0]))
     form = format_of(files, csv)
     empty = [file.name for file in files if file.size == 0]
     if len(empty) == len(files):
@@ -88,13 +92,13 @@ def lake_table(files: Sequence[File], form: Format, csv: Csv | None) -> FileTabl
 
 
 def data_files(
-    paths: Sequence[str], storage_options: Mapping[str, Any] | None
+    paths: Sequence[str], storage_options: Mapping[str, Any] | None, version: int | None = None
 ) -> tuple[Sequence[File], Snapshot | None]:
     """The files that `open_files` would read. Only a lake table's log is opened."""
     try:
         return list_files(paths, storage_options)[0], None
     except LoggedTable:
-        table = open_files(paths, storage_options=storage_options)
+        table = open_files(paths, storage_options=storage_options, version=version)
         return table.files, table.format.snapshot
 
 

@@ -81,21 +81,22 @@ class Relation(Query):
 
 
 def _as_meant(rows: pa.Table) -> pa.Table:
-    """DuckDB's enums with their order, and its intervals with 30 days for a month, as it does."""
-    for place, field in enumerate(rows.schema):
-        if pa.types.is_dictionary(field.type):
-            ordered = pa.dictionary(pa.int32(), field.type.value_type, ordered=True)
-            rows = rows.set_column(place, field.name, rows.column(place).cast(ordered))
-        if field.type == pa.month_day_nano_interval():
-            column = rows.column(place).combine_chunks()
-            raw = pa.Array.from_buffers(
-                pa.int32(), 4 * len(column), [None, column.buffers()[1]], offset=4 * column.offset
-            ).to_numpy()
-            days = 30 * raw[0::4].astype("int64") + raw[1::4]
-            micros = days * 86_400 * 10**6 + raw.view("int64")[1::2] // 1000
-            spans = pc.if_else(column.is_valid(), pa.array(micros), None).cast(pa.duration("us"))
-            rows = rows.set_column(place, field.name, spans)
-    return rows
+    return pa.table(list(map(column_as_meant, rows.columns)), rows.column_names)
+
+
+def column_as_meant(column: Any) -> Any:
+    """A database's enum with its order, and its interval with 30 days for a month, as it does."""
+    if pa.types.is_dictionary(column.type):
+        return column.cast(pa.dictionary(pa.int32(), column.type.value_type, ordered=True))
+    if column.type != pa.month_day_nano_interval():
+        return column
+    column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    raw = pa.Array.from_buffers(
+        pa.int32(), 4 * len(column), [None, column.buffers()[1]], offset=4 * column.offset
+    ).to_numpy()
+    days = 30 * raw[0::4].astype("int64") + raw[1::4]
+    micros = days * 86_400 * 10**6 + raw.view("int64")[1::2] // 1000
+    return pc.if_else(column.is_valid(), pa.array(micros), None).cast(pa.duration("us"))
 
 
 class Lazy(Query):

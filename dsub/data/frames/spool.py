@@ -5,19 +5,19 @@ from __future__ import annotations
 import os
 import tempfile
 import threading
-import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import pandas as pd
 import pyarrow as pa
 
-from dsub.data.columns import with_wide_codes
+from dsub.data.columns import concatenated, with_wide_codes
 from dsub.data.files.paths import reason_of, reported
 from dsub.data.frames.in_memory import FramePart
+from dsub.data.scratch import Scratch
 from dsub.data.table import Batch, Part, Request, Snapshot
 from dsub.errors import DsubError
 
@@ -110,6 +110,12 @@ class Spool:
         self._lock = threading.RLock()
         self._spooled: _Spooled | None = None
         self._failure: str | None = None
+        self._folder: Scratch | None = None
+
+    def close(self) -> None:
+        _SENT.discard(self)
+        if self._folder is not None:
+            self._folder.close()
 
     def written(self) -> _Spooled:
         with self._lock:
@@ -129,9 +135,8 @@ class Spool:
         places = [k for k, name in enumerate(self.types.names) if name in self.wanted]
         names, chunks, count = [self.types.names[k] for k in places], [], 0
         try:
-            # In a folder that only this user may enter.
-            path = os.path.join(tempfile.mkdtemp(prefix="dsub-spool-"), "rows.arrows")
-            removal = weakref.finalize(self, _remove, path, os.getpid())
+            self._folder = Scratch("dsub-spool-")
+            path = os.path.join(self._folder.path, "rows.arrows")
             try:
                 with pa.OSFile(path, "wb") as sink:
                     for rows in _chunks(self.query, places, names):
@@ -140,7 +145,7 @@ class Spool:
                             writer.write_table(rows)
                         count += len(rows)
             except BaseException:
-                removal()
+                self.close()
                 raise
         except OSError as error:
             raise DsubError(
@@ -166,14 +171,6 @@ class Spool:
 _SENT: set[Spool] = set()
 
 
-def _remove(path: str, owner: int) -> None:
-    if os.getpid() == owner:  # and not a process that was forked from it
-        with suppress(OSError):
-            os.remove(path)
-        with suppress(OSError):
-            os.rmdir(os.path.dirname(path))
-
-
 def _chunks(query: Query, places: Sequence[int], names: Sequence[str]) -> Iterator[pa.Table]:
     """Of one length, so that no fit depends on how the library has cut its batches."""
     length = max(min(CHUNK_ROWS, _CHUNK_CELLS // max(len(places), 1)), 1)
@@ -183,11 +180,11 @@ def _chunks(query: Query, places: Sequence[int], names: Sequence[str]) -> Iterat
             held.append(rows.rename_columns(list(names)))
             count += len(rows)
             while count >= length:
-                rows = pa.concat_tables(held)
+                rows = concatenated(held)
                 yield _compact(rows[:length])
                 held, count = [rows[length:]], count - length
         if count:
-            yield _compact(pa.concat_tables(held))
+            yield _compact(concatenated(held))
 
 
 def _compact(rows: pa.Table) -> pa.Table:

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from dsub.data.extras import library
-from dsub.data.files.paths import File, Options, without_secrets
+from dsub.data.files.paths import File, Options, reported, without_secrets
 from dsub.data.lakes.snapshot import S3, Column, Lake, Live, packed, reading_log, s3_options
 from dsub.data.table import Snapshot
 from dsub.errors import DsubError, listing
@@ -38,17 +38,27 @@ _S3_OPTIONS = {
 }
 
 
-def at_path(path: str, storage_options: Options) -> tuple[list[File], Lake]:
-    """The latest version."""
+def at_path(path: str, storage_options: Options, version: int | None) -> tuple[list[File], Lake]:
+    """By default the latest version."""
     deltalake = library("deltalake", "delta", f"the Delta table {without_secrets(path)}")
     with reading_log("Delta", path):
         table = deltalake.DeltaTable(path, storage_options=_for_log(path, storage_options or {}))
-    return of_table(table, storage_options)
+    return of_table(table, storage_options, version)
 
 
-def of_table(table: Any, storage_options: Options) -> tuple[list[File], Lake]:
-    """The version at which a `DeltaTable` stands."""
-    root = table.table_uri
+def of_table(
+    table: Any, storage_options: Options, version: int | None = None
+) -> tuple[list[File], Lake]:
+    """By default the version at which the `DeltaTable` stands. It is left there."""
+    # The options that the table was opened with are private. Without them, the user gives fsspec's.
+    root, own = table.table_uri, getattr(table, "_storage_options", None) or {}
+    if version not in (None, table.version()):
+        fix = "\nName a version that its history lists."
+        with reported(
+            f"the Delta table {without_secrets(root)} has no version {version}", fix, root
+        ):
+            given = own or _for_log(root, storage_options or {})
+            table = type(table)(root, version=version, storage_options=given)
     with reading_log("Delta", root):
         if unknown := set(table.protocol().reader_features or ()) - _FEATURES:
             raise DsubError(
@@ -59,8 +69,7 @@ def of_table(table: Any, storage_options: Options) -> tuple[list[File], Lake]:
         columns = _columns(table, metadata.configuration.get("delta.columnMapping.mode", "none"))
         lake = Lake(Snapshot("Delta", str(metadata.id), str(table.version())), columns)
         live = list(_live(table, columns, metadata.partition_columns))
-    # The options that the table was opened with are private. Without them, the user gives fsspec's.
-    options = storage_options or _for_files(root, getattr(table, "_storage_options", None) or {})
+    options = storage_options or _for_files(root, own)
     return lake.files(unquote(root), live, options), lake
 
 

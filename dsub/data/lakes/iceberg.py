@@ -16,7 +16,7 @@ from dsub.data.files.paths import File, Options, without_secrets
 from dsub.data.frames.spool import Query
 from dsub.data.lakes.snapshot import Column, Lake, Live, packed, reading_log, s3_options
 from dsub.data.table import Snapshot
-from dsub.errors import DsubError
+from dsub.errors import DsubError, listing
 
 METADATA_NAME = re.compile(r".*\.metadata\.json")
 # The log is read by pyiceberg and the files through fsspec, which name S3's options differently.
@@ -30,7 +30,7 @@ _S3_OPTIONS = {
 }
 
 
-def at_path(path: str, storage_options: Options) -> tuple[list[File], Lake]:
+def at_path(path: str, storage_options: Options, version: int | None) -> tuple[list[File], Lake]:
     """The table of this metadata file, or of the folder whose version hint names one."""
     shown, options = without_secrets(path), storage_options or {}
     tables = library("pyiceberg.table", "iceberg", f"the Iceberg table {shown}")
@@ -38,7 +38,19 @@ def at_path(path: str, storage_options: Options) -> tuple[list[File], Lake]:
     properties = {new: str(given[old]) for old, new in _S3_OPTIONS.items() if given.get(old)}
     with reading_log("Iceberg", path):
         table = tables.StaticTable.from_metadata(path, properties)
-    return of_scan(table.scan(), storage_options)
+    return of_scan(
+        table.scan() if version is None else at_snapshot(table.scan(), version), storage_options
+    )
+
+
+def at_snapshot(scan: Any, version: int) -> Any:
+    if scan.table_metadata.snapshot_by_id(version) is None:
+        latest = listing((each.snapshot_id for each in scan.table_metadata.snapshots[::-1]), 3)
+        raise DsubError(
+            f"the Iceberg table {without_secrets(scan.table_metadata.location)} has no snapshot "
+            f"{version}, which may have expired.\nIts latest are {latest or 'none'}."
+        )
+    return scan.update(snapshot_id=version)
 
 
 def is_plain(scan: Any) -> bool:

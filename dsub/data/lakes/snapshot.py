@@ -6,6 +6,7 @@ which rows are deleted. All of that is noted beside each file, so a worker needs
 
 from __future__ import annotations
 
+import re
 import zlib
 from collections.abc import Generator, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
@@ -21,7 +22,7 @@ from dsub.data.files.paths import File, Options, Stores, hashed, reported, witho
 from dsub.data.files.pieces import Piece, RowGroups
 from dsub.data.frames.in_memory import arrow_schema
 from dsub.data.parquet.reader import Parquet
-from dsub.data.table import Batch, Range, Request, Schema, Snapshot
+from dsub.data.table import Batch, Range, Request, Schema, Snapshot, Table
 from dsub.errors import DsubError
 
 S3 = ("s3://", "s3a://")
@@ -207,6 +208,30 @@ class Lake(Parquet):
 
 def _is_mapped(name: str, column: Column) -> bool:
     return column.number is not None or column.names != (name,)
+
+
+def version_named(snapshot: Any) -> int:
+    """From `snapshot=`: a number, its digits, or the whole field of a saved fit."""
+    version = snapshot.get("version") if isinstance(snapshot, Mapping) else snapshot
+    if not re.fullmatch(r"-?[0-9]{1,19}", str(version)):
+        raise DsubError(
+            "snapshot must be a Delta table's version or an Iceberg snapshot's id, "
+            f"not {snapshot!r}. A fit's summary names the one that it read."
+        )
+    return int(str(version))
+
+
+def require_same_table(snapshot: Any, table: Table) -> None:
+    """A saved fit also names the table. Another one may have a version of the same number."""
+    found = (table.peek() or Schema({})).snapshot if isinstance(snapshot, Mapping) else None
+    if found and snapshot.get("table", found.table) != found.table:
+        raise DsubError("snapshot is that of another table. Give that table, or a version.")
+
+
+def no_snapshots(data: str) -> DsubError:
+    return DsubError(
+        f"snapshot= (--snapshot) serves Delta and Iceberg tables, and {data} is neither. Drop it."
+    )
 
 
 def s3_options(url: str, given: Mapping[str, str | None]) -> dict[str, Any] | None:

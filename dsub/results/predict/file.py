@@ -50,12 +50,14 @@ def write_predictions(
     frame: Any,
     path: Place,
     storage_options: Options = None,
-    check: Callable[[], None] | None = None,
+    check: Callable[[Written], None] | None = None,
     guard_cells: bool = False,
+    spark: Any = None,
 ) -> Delayed:
     """Plan to write a Dask frame, without its index. Computing the result gives a `Written`.
 
     `check` is called just before the file is moved into place. If it raises, the old file stays.
+    With a `spark` session, its executors make the frame's partitions and write them.
     """
     text, local = os.fspath(path), local_path(path)
     if not has_ending(text, ".parquet", ".csv"):
@@ -70,6 +72,10 @@ def write_predictions(
     place = text if local is None else str(local.absolute())
     output = Output(place, storage_options, check, guard_cells)
     frame = frame.to_frame() if frame.ndim == 1 else frame
+    if spark is not None:
+        from dsub.engine.spark import over_partitions_on_spark
+
+        return over_partitions_on_spark(spark, frame, output.open, output.add, output.finish)
     return over_partitions("predict", frame, output.open, output.add, output.finish)
 
 
@@ -84,14 +90,14 @@ class Written:
     unguarded: frozenset[str] = frozenset()
     schema: pa.Schema | None = field(default=None, repr=False)
 
-    def gaps(self, record: Record, unseen: str | None) -> list[str]:
+    def gaps(self, record: Record, unseen: str | None, noun: str = "prediction") -> list[str]:
         """The warning for rows without a prediction, with the causes that this fit allows."""
         if not self.rows:
             return ["there was no row to predict. Check the data and the filter."]
         causes = " or an unseen level" * (unseen == "missing")
         causes += " or a term that is not estimable" * (not record.estimable.all())
         whole = " That is every row: look for a column that is empty." * (self.missing == self.rows)
-        warning = f"no prediction for {plural(self.missing, 'row')} with a missing value{causes}."
+        warning = f"no {noun} for {plural(self.missing, 'row')} with a missing value{causes}."
         return [warning + whole] if self.missing else []
 
     @property
@@ -109,7 +115,7 @@ class Written:
 class Output:
     path: str = field(repr=False)
     storage_options: Options = field(repr=False)
-    check: Callable[[], None] | None
+    check: Callable[[Written], None] | None
     guard_cells: bool
     token: str = field(default_factory=lambda: uuid.uuid4().hex[:8])
     #: The machine and the process that planned the writing.
@@ -142,6 +148,12 @@ class Output:
 
     def finish(self, *pieces: Written) -> Written:
         store, target = self._place()
+        written = Written(
+            sum(piece.rows for piece in pieces),
+            sum(piece.missing for piece in pieces),
+            frozenset().union(*(piece.notes for piece in pieces)),
+            frozenset().union(*(piece.unguarded for piece in pieces)),
+        )
         with self._cleared_on_failure():
             if not self._is_open():
                 raise DsubError(
@@ -151,19 +163,14 @@ class Output:
             schema = None if self._is_csv else _common_schema(pieces)
             self._write("whole", partial(self._join, len(pieces), schema))
             if self.check is not None:
-                self.check()
+                self.check(written)
             with explained("write", self.path):
                 if local_path(self.path) is None:
                     move(store, self._inside("whole"), target)
                 else:
                     os.replace(self._inside("whole"), target)
         self._clear(others=True)
-        return Written(
-            sum(piece.rows for piece in pieces),
-            sum(piece.missing for piece in pieces),
-            frozenset().union(*(piece.notes for piece in pieces)),
-            frozenset().union(*(piece.unguarded for piece in pieces)),
-        )
+        return written
 
     def _write(self, name: object, fill: Callable[[IO[bytes]], object]) -> None:
         is_local = local_path(self.path) is not None

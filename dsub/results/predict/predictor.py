@@ -94,9 +94,11 @@ class Predictor:
                 f'cannot keep "{name}", since the result has a column of that name. '
                 "Rename it, or leave it out."
             )
-        if table.spark is not None:  # whose frames have no index, and no series
-            return map_rows(restricted(table, self.record.recipe, self.where), self, kept)
+        if table.spark is not None or table.is_live:  # their rows have no places to keep
+            table = restricted(table, self.record.recipe, self.where)
         frame = map_rows(table, self, kept)
+        if table.spark is not None:  # which has no series
+            return frame
         return frame[self.names[0]] if keep is None and len(self.names) == 1 else frame
 
     def on(self, schema: Schema) -> tuple[Request, Callable[[Batch], Mapped]]:
@@ -119,8 +121,6 @@ class Predictor:
         passing = None if self.where is None else filtered(batch, recipe.model).index
         rows, _ = usable(batch, recipe.model)
         values = np.full((len(self.names), batch.size), np.nan)
-        if len(rows) and self.unseen == "missing":
-            rows = _with_known_levels(recipe, rows)
         if (linear := self.linear(recipe, rows)) is not None:
             with np.errstate(all="ignore"):
                 values[:, linear.rows.index] = self._on_scale(linear)
@@ -131,6 +131,8 @@ class Predictor:
 
     def linear(self, recipe: Recipe, rows: Rows) -> LinearPredictors | None:
         """The linear predictors of these usable rows; None if none has one."""
+        if len(rows) and self.unseen == "missing":
+            rows = _with_known_levels(recipe, rows)
         rows, effects = self._effects(recipe, rows)
         if not len(rows):
             return None

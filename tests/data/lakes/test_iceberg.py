@@ -36,6 +36,10 @@ def test_a_table_a_scan_and_a_path_give_their_snapshots(tmp_path):
     assert f"snapshot {table.current_snapshot().snapshot_id}" in check(table, left).summary()
     for data in (table.scan(snapshot_id=first), old):
         assert f"Iceberg snapshot {first}" in check(data, FRAME).summary()
+    for data in (table, table.metadata_location):
+        check(data, FRAME, snapshot=str(first))
+    with pytest.raises(dsub.DsubError, match=f"has no snapshot 5.*\n.*{first}"):
+        dsub.fit("y ~ x", table, snapshot=5)
     scan = table.scan("id >= 100", selected_fields=("x", "y", "k"))
     assert "filter" in check(scan, left[left.id >= 100]).summary()
     check(table.scan(limit=50), left[:50])

@@ -243,7 +243,7 @@ def test_predictions_are_written_to_a_url(fit, expected, parts):
     np.testing.assert_allclose(found.prediction, expected, rtol=1e-6)
 
 
-def refuse():
+def refuse(written):
     raise dsub.DsubError("refused")
 
 

@@ -5,11 +5,14 @@ import subprocess
 from pathlib import Path
 
 import numpy as np
-import pyspark
+import pandas as pd
+import pytest
 
 import dsub
 from tests.support import exact, simulate, write_parts
-from tests_system.support import SPARK_SETTINGS, SPARK_VARIABLES
+from tests_system.support import DSUB, FORMULA, SPARK_SETTINGS, SPARK_VARIABLES
+
+pyspark = pytest.importorskip("pyspark")
 
 # The function changes nothing, but the first scan of the table's last file ends its own executor.
 KILLING = """
@@ -57,3 +60,20 @@ def test_an_executor_that_dies_during_a_pass_changes_nothing(tmp_path):
 def test_the_example_for_spark_submit(project, local_fit, tmp_path):
     submit("local[1]", project / "deploy/spark/fit.py", project / "jobs/data", tmp_path / "f.json")
     np.testing.assert_allclose(dsub.load(tmp_path / "f.json").params, local_fit.params, rtol=1e-9)
+
+
+def test_a_job_file_under_spark_submit(project):
+    submit("local[1]", project / "deploy/spark/job.py", project / "jobs/daily.toml")
+    assert dsub.load(project / "jobs/out/latest.json").nobs == 200_000
+    assert len(pd.read_parquet(project / "jobs/out/scores/2026-01-30.parquet")) == 100_000
+
+
+def test_the_command_starts_a_session_of_its_own(project, local_fit, tmp_path):
+    command = [*DSUB, "fit", project / "jobs/data", "--formula", FORMULA, "--family", "binomial"]
+    options = {"env": os.environ | SPARK_VARIABLES, "capture_output": True, "timeout": 200}
+    subprocess.run(
+        [*command, "--spark=local[1]", "--out", tmp_path / "f.json"], check=True, **options
+    )
+    np.testing.assert_allclose(dsub.load(tmp_path / "f.json").params, local_fit.params, rtol=1e-9)
+    done = subprocess.run([*command, "--spark=locale"], **options)
+    assert (done.returncode, b"cannot start Spark at locale" in done.stderr) == (2, True)

@@ -1,154 +1,23 @@
-"""Real Spark in local mode, and through Spark Connect. One session serves the whole file."""
+"""Spark DataFrames, which Spark reads and cuts."""
 
 import datetime
-import os
-import pickle
-import subprocess
-import sys
 from decimal import Decimal
 
-import dask
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
-from dask.distributed import Client
-from pyspark.sql import functions as sql
-from pyspark.sql.pandas.types import from_arrow_schema
 
 import dsub
 from dsub.data.sources import open_table
-from dsub.data.spark.filters import as_column
-from dsub.data.spark.parts import SparkPartition
 from dsub.data.table import Request
-from dsub.engine import spark_jobs
 from dsub.formula.conditions import Where
 from dsub.formula.model import Specification
-from tests.support import FORMULA, SMALL, assert_close, exact, simulate, write_parts
-from tests_system.support import ROOT, free_port, run_here, spark_session
+from tests.support import FORMULA, SMALL, assert_close, exact
+from tests_system.support import assert_same, jobs_run
 
+sql = pytest.importorskip("pyspark.sql.functions")
 LOGIT = {"family": "binomial"}
-JOB = """
-[fit]
-data = "table"
-formula = "y ~ a + amount + C(region) + C(b)"
-family = "binomial"
-where = "seen >= '2025-01-05'"
-out = "fit.json"
-[predict]
-fit = "fit.json"
-data = "table"
-keep = ["id", "amount", "seen", "region"]
-out = "predictions.parquet"
-"""
-
-
-@pytest.fixture(scope="module")
-def spark():
-    settings = {
-        "spark.sql.parquet.outputTimestampType": "INT96",
-        "spark.plugins": "org.apache.spark.sql.connect.SparkConnectPlugin",
-        "spark.connect.grpc.binding.address": "127.0.0.1",
-        "spark.connect.grpc.binding.port": free_port(),
-    }
-    with spark_session("local[2]", settings) as session:
-        yield session
-
-
-@pytest.fixture(scope="module")
-def rows():
-    frame = simulate(rows=80_000).rename_axis("id").reset_index()
-    return frame.assign(firm=frame.id % 500, z=frame.a + frame.id % 7 + frame.w)
-
-
-@pytest.fixture(scope="module")
-def path(rows, tmp_path_factory):
-    return str(write_parts(rows, tmp_path_factory.mktemp("spark") / "table", 4))
-
-
-@pytest.fixture(scope="module")
-def frame(spark, path):
-    return spark.read.parquet(path)
-
-
-def jobs_run(spark):
-    return max(spark.sparkContext.statusTracker().getJobIdsForGroup(), default=-1)
-
-
-def assert_same(fit, other):
-    np.testing.assert_allclose(fit.params, other.params, rtol=1e-8)
-    np.testing.assert_allclose(fit.bse, other.bse, rtol=1e-6)
-    assert fit.rows == other.rows
-
-
-def test_what_spark_writes_is_fitted_and_spark_reads_the_predictions(spark, tmp_path):
-    frame = simulate(rows=60_000).rename_axis("id").reset_index()
-    frame["amount"] = frame.c.round(2)
-    frame["region"] = frame.g.map({"p": "north", "q": "south east", "r": "a/b=c"})  # s is null
-    frame["seconds"] = 1_735_689_600 + 60 * frame.id
-    frame.to_parquet(tmp_path / "plain.parquet")
-    table = spark.read.parquet(f"{tmp_path}/plain.parquet").withColumns(
-        {
-            "amount": sql.col("amount").cast("decimal(20,2)"),
-            "seen": sql.timestamp_seconds("seconds"),
-        }
-    )
-    table.repartition(2).write.partitionBy("region").parquet(f"{tmp_path}/table")
-    names = {path.name for path in tmp_path.glob("table/**/*")}
-    assert {"_SUCCESS", "._SUCCESS.crc", "region=__HIVE_DEFAULT_PARTITION__"} <= names
-    stored = pq.ParquetFile(next(tmp_path.glob("table/*/part-*"))).schema
-    assert {"INT96", "FIXED_LEN_BYTE_ARRAY"} <= {column.physical_type for column in stored}
-
-    (tmp_path / "job.toml").write_text(JOB)
-    run_here("run", os.fspath(tmp_path / "job.toml"))
-    fit, used = dsub.load(tmp_path / "fit.json"), frame[frame.id >= 4 * 24 * 60]
-    assert_close(fit, exact("y ~ a + amount + C(region) + C(b)", used.dropna()))
-    assert fit.rows["dropped"] == used.region.isna().sum()
-
-    back = spark.read.parquet(f"{tmp_path}/predictions.parquet")
-    same = [back[name].eqNullSafe(table[name]) for name in ("id", "amount", "seen", "region")]
-    assert back.join(table, same).count() == back.count() == len(frame)
-    read = pd.Series(dict(back.select("id", "prediction").collect()), dtype=float).sort_index()
-    np.testing.assert_allclose(read, fit.predict(frame), rtol=1e-12)
-
-
-@pytest.mark.parametrize("options", [{"where": "id >= 20000"}, {"method": "elw"}])
-def test_files_give_the_fit_that_dask_gives(spark, path, options):
-    before = jobs_run(spark)
-    lazy = dsub.fit(FORMULA, path, spark=spark, **LOGIT, **SMALL, **options)
-    assert jobs_run(spark) == before
-    assert_same(lazy.compute(), dsub.fit(FORMULA, path, **LOGIT, **SMALL, **options).compute())
-    assert jobs_run(spark) > before
-
-
-def test_many_parts_are_merged_in_order_and_in_a_tree(spark, path, monkeypatch):
-    monkeypatch.setattr("dsub.data.holding.HELD_BYTES", 0)
-    monkeypatch.setattr("dsub.data.files.manifest.SMALLEST_PART", 1)
-    monkeypatch.setattr("dsub.engine.spark._MOST_GROUPED", 2)
-    monkeypatch.setattr(spark_jobs, "_FAN_IN", 2)
-    sizes, collected = [], spark_jobs._collected
-    monkeypatch.setattr(spark_jobs, "_collected", lambda f: sizes.append(collected(f)) or sizes[-1])
-    options = {"method": "uniform", "n": 500}
-    fit = dsub.fit("z ~ a", path, spark=spark, **options).compute()
-    assert_same(fit, other := dsub.fit("z ~ a", path, **options).compute())
-    pd.testing.assert_frame_equal(fit.subsample, other.subsample)
-    assert max(map(len, sizes)) == 2
-
-
-def test_the_driver_of_many_cores_collects_few_summaries(spark, path, monkeypatch):
-    monkeypatch.setattr("dsub.data.holding.HELD_BYTES", 0)
-    monkeypatch.setattr("dsub.data.files.manifest.SMALLEST_PART", 1)
-    sizes, collected = [], spark_jobs._collected
-    monkeypatch.setattr(spark_jobs, "_collected", lambda f: sizes.append(collected(f)) or sizes[-1])
-    options = {"method": "uniform", "n": 500}
-    spark.conf.set("spark.sql.leafNodeDefaultParallelism", 32)
-    try:
-        fit = dsub.fit("z ~ a", path, spark=spark, **options).compute()
-    finally:
-        spark.conf.unset("spark.sql.leafNodeDefaultParallelism")
-    assert_same(fit, dsub.fit("z ~ a", path, **options).compute())
-    assert max(map(len, sizes)) <= 8
 
 
 @pytest.mark.parametrize(("zone", "hour"), [("Z", 12), ("+08", 20), ("GMT+8", 20), ("PST", 4)])
@@ -165,17 +34,6 @@ def test_sparks_names_for_zones_give_sparks_clock(spark, zone, hour):
         spark.conf.set("spark.sql.session.timeZone", before)
     assert fit.nobs == 40
     assert fit.params.index[1].startswith(f"C(at)[T.2024-01-01 {hour + 1:02}:00")
-
-
-def test_a_state_spares_the_executors_the_old_files(spark, rows, tmp_path):
-    folder, options = write_parts(rows[:60_000], tmp_path / "t", 2), {"state": tmp_path / "m.state"}
-    dsub.fit("z ~ a", folder, **options).compute()
-    rows[60_000:].to_parquet(folder / "part-999.parquet", index=False)
-    before = jobs_run(spark)
-    fit = dsub.fit("z ~ a", folder, spark=spark, **options).compute()
-    assert fit.rows["reused"] == 60_000
-    assert jobs_run(spark) > before
-    assert_close(fit, exact("z ~ a", rows, "gaussian"))
 
 
 def test_a_shuffled_frame_is_fitted_lazily_from_the_models_columns(spark, frame, rows):
@@ -265,6 +123,8 @@ def test_a_fit_needs_no_order(frame, rows):
 @pytest.fixture(scope="module")
 def typed(spark):
     """A table in Arrow and in Spark, whose zone is New York's."""
+    from pyspark.sql.pandas.types import from_arrow_schema
+
     random, size = np.random.default_rng(1), 300
     k = np.arange(size)
     times = (np.datetime64("2025-03-01", "us") + k * np.timedelta64(1, "h")).tolist()
@@ -305,6 +165,8 @@ def test_sparks_types_mean_what_arrows_do(typed):
 
 
 def test_spark_filters_out_no_row_that_dsub_would_keep(typed):
+    from dsub.data.spark.filters import as_column
+
     pushed = [
         "`x.1` > 0",
         "not `x.1` > 0",
@@ -360,6 +222,8 @@ def test_a_fit_is_evaluated_on_a_frame(frame, rows):
 
 
 def test_a_partition_that_is_read_twice_is_summed_once(monkeypatch, tmp_path):
+    from dsub.data.spark.parts import SparkPartition
+
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     table = pa.table({"x": range(50)})
     request = Request(open_table(table).peek(), ("x",), most_rows=10)
@@ -390,47 +254,3 @@ def test_bad_input_gets_dsubs_own_error(spark, frame, path, rows):
         dsub.fit("y ~ a", rows, spark=spark)
     with pytest.raises(dsub.DsubError, match="toPandas"):
         dsub.efficiency("~ a", rows, frame).compute()
-
-
-def test_a_dask_cluster_leaves_the_work_to_the_driver(spark, path, rows):
-    lazy = dsub.fit("z ~ a", path, spark=spark)
-    with Client(processes=False, dashboard_address="127.0.0.1:0", n_workers=1):
-        assert_close(lazy.compute(), exact("z ~ a", rows, "gaussian"))
-        with pytest.raises(dsub.DsubError, match="cannot be sent to a Dask worker"):
-            dask.compute(lazy)
-
-
-CLIENT = """
-import pickle, sys, dsub
-from pyspark.sql import SparkSession
-address, path, formula, out = sys.argv[1:]
-spark = SparkSession.builder.remote(address).getOrCreate()
-frame = spark.read.parquet(path)
-assert "connect" in type(frame).__module__
-options = {"family": "binomial", "where": "b > 0", "n": 3000, "pilot": 3000}
-fits = [dsub.fit(formula, data, spark=spark, **options).compute() for data in (path, frame)]
-assert fits[0].predict(frame).count() == 80_000
-with open(out, "wb") as file:
-    pickle.dump(fits, file)
-spark.stop()
-"""
-
-
-def test_spark_connect(spark, path, rows, tmp_path):
-    address = f"sc://127.0.0.1:{spark.conf.get('spark.connect.grpc.binding.port')}"
-    command = [sys.executable, "-c", CLIENT, address, path, FORMULA, tmp_path / "out"]
-    subprocess.run(command, check=True, timeout=200, cwd=ROOT)
-    by_path, by_frame = pickle.loads((tmp_path / "out").read_bytes())
-    assert_same(by_path, dsub.fit(FORMULA, path, where="b > 0", **LOGIT, **SMALL).compute())
-    assert_close(by_frame, exact(FORMULA, rows[rows.b > 0]))
-
-
-def test_an_executor_without_dsub_says_what_to_install(spark, path, tmp_path, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(spark_jobs, "__version__", "0.0")
-        with pytest.raises(dsub.DsubError, match=r"has dsub .*, and the driver has 0\.0\. Install"):
-            dsub.fit("z ~ a", path, spark=spark).compute()
-    (tmp_path / "sitecustomize.py").write_text("import sys; sys.modules['dsub'] = None")
-    monkeypatch.setitem(spark.sparkContext.environment, "PYTHONPATH", str(tmp_path))
-    with pytest.raises(dsub.DsubError, match=r'cannot import dsub.*install "dask-dsub\[spark\]=='):
-        dsub.fit("z ~ a", path, spark=spark).compute()

@@ -1,0 +1,130 @@
+"""A PostgreSQL server, through ADBC: connections, and its types as Parquet would give them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dsub.data.columns import in_order
+from dsub.data.extras import library
+from dsub.data.frames.queries import column_as_meant
+from dsub.data.numbers import from_digits
+from dsub.data.sql.database import Column, Database, quoted, text
+from dsub.errors import DsubError
+
+# They last for one transaction, so a pool of connections hands none of them on.
+_SETTINGS = {
+    "client_encoding": "UTF8",
+    "standard_conforming_strings": "on",
+    "synchronize_seqscans": "off",
+    "idle_in_transaction_session_timeout": "0",
+}
+_PLAIN = {"int2", "int4", "int8", "float4", "float8", "bool", "text", "varchar", "time"}
+_TIMES = {"date", "timestamp", "timestamptz"}
+# Arrays, composites, geometry and ranges, by `pg_type.typcategory`; and three types by name.
+_NO_LABELS = {"A", "C", "G", "R", "bytea", "json", "jsonb"}
+# It stands for an infinite date on its way here.
+_INFINITE = "4700-01-01 BC"
+
+
+class Postgres(Database):
+    @contextmanager
+    def connect(self) -> Iterator[Any]:
+        driver = library("adbc_driver_postgresql.dbapi", "sql", "a PostgreSQL database")
+        with driver.connect(self.sql.url, autocommit=True) as server, server.cursor() as cursor:
+            self.run(cursor, "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY", **_SETTINGS)
+            yield cursor
+
+    def run(self, cursor: Any, *statements: str, **settings: str) -> None:
+        for each in (*statements, *(f"SET LOCAL {k} = '{v}'" for k, v in settings.items())):
+            cursor.execute(each)
+
+    def has(self, cursor: Any, name: str) -> bool:
+        """A statement that fails would end the transaction."""
+        return bool(self.values(cursor, f"SELECT to_regclass({text(name)}) IS NOT NULL")[0][0])
+
+    def is_stored(self, cursor: Any) -> bool:
+        kind = (
+            f"SELECT relkind IN ('r', 'm') FROM pg_class WHERE oid = {text(self.source)}::regclass"
+        )
+        return bool(self.values(cursor, kind)[0][0])
+
+    def described(self, cursor: Any) -> list[Column]:
+        fields = self.table(cursor, f"SELECT * FROM {self.source} LIMIT 0").schema
+        names = [f"c{k}" for k in range(len(fields))]
+        # One row of nulls has the columns' types. COALESCE takes a domain to its base type.
+        types = ", ".join(f"pg_typeof(COALESCE({name}, NULL))::oid" for name in names)
+        found = self.values(
+            cursor,
+            f"""SELECT typname::text, typcategory::text, ARRAY(
+                    SELECT enumlabel::text FROM pg_enum WHERE enumtypid = id ORDER BY enumsortorder)
+                FROM (SELECT * FROM {self.source} LIMIT 0) AS source ({", ".join(names)})
+                RIGHT JOIN (SELECT) AS one ON true,
+                unnest(ARRAY[{types}]) WITH ORDINALITY AS types (id, place)
+                JOIN pg_type ON pg_type.oid = id ORDER BY place""",
+        )
+        return [_column(field, *facts) for field, facts in zip(fields, found, strict=True)]
+
+
+def _column(field: pa.Field, typename: str, category: str, levels: list[str]) -> Column:
+    name, sql = field.name, quoted(field.name)
+    spelt = f"CAST({sql} AS text)"
+    if levels:
+        convert, datatype = (
+            partial(in_order, order=levels),
+            pa.dictionary(pa.int32(), pa.string(), True),
+        )
+        return Column(name, datatype, spelt, spelt, pa.string(), convert, levels)
+    if typename in _PLAIN:
+        return Column(name, field.type, sql, sql, field.type)
+    if typename in _TIMES:
+        fetched = f"CASE WHEN NOT isfinite({sql}) THEN '{_INFINITE}' ELSE {sql} END"
+        return Column(name, field.type, fetched, sql, field.type, partial(_finite, name))
+    if typename == "interval":
+        return Column(name, pa.duration("us"), sql, convert=column_as_meant)
+    if typename in ("numeric", "money"):
+        return _numeric(name, int((field.metadata or {}).get(b"POSTGRESQL:typmod", -1)))
+    if {typename, category} & _NO_LABELS:
+        return Column(name, pa.binary(), spelt, convert=partial(pc.cast, target_type=pa.binary()))
+    return Column(name, pa.string(), spelt, spelt, pa.string())
+
+
+def _numeric(name: str, modifier: int) -> Column:
+    """The driver gives its digits. A filter compares the nearest float, there as here."""
+    sql = f"CAST({quoted(name)} AS numeric)"
+    precision, scale = divmod(modifier - 4, 2**16)
+    datatype, convert = pa.float64(), partial(_as_numbers, name)
+    if 0 <= scale <= precision <= 76:
+        datatype = (pa.decimal128 if precision <= 38 else pa.decimal256)(precision, scale)
+        convert = partial(_as_decimals, datatype)
+    compared = f"CAST({sql} AS double precision)"
+    return Column(name, datatype, f"NULLIF({sql}, 'NaN')", compared, pa.float64(), convert)
+
+
+def _as_decimals(datatype: pa.DataType, digits: pa.Array) -> pa.Array:
+    return digits.storage.cast(datatype)
+
+
+def _as_numbers(name: str, digits: pa.Array) -> pa.Array:
+    numbers = from_digits(digits.storage)
+    is_long = pa.types.is_floating(numbers.type) and (pc.max(pc.abs(numbers)).as_py() or 0) >= 2**53
+    if is_long and pc.match_substring_regex(digits.storage, r"^-?\d{17,}$").true_count:
+        raise DsubError(
+            f'column "{name}" holds whole numbers that are too long for a float, which would join '
+            "different ids.\nGive a SELECT that casts it to text, or to double precision."
+        )
+    return numbers
+
+
+def _finite(name: str, times: pa.Array) -> pa.Array:
+    if pc.less(pc.year(times), -4000).true_count:
+        raise DsubError(
+            f'column "{name}" holds an infinite date.\n'
+            "Give a SELECT that makes it NULL, or a date far enough away."
+        )
+    return times
