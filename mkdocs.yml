@@ -54,6 +54,7 @@ nav:
       - how-to/draw-a-subsample.md
       - how-to/choose-rows.md
       - how-to/schedule-a-job.md
+      - how-to/fit-from-postgresql.md
       - how-to/use-a-cluster.md
       - how-to/use-spark.md
       - how-to/scikit-learn.md
@@ -76,6 +77,7 @@ nav:
       - reference/data.md
       - reference/files.md
       - reference/sources.md
+      - reference/databases.md
       - reference/job-files.md
       - reference/formats.md
   - Measurements:

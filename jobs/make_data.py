@@ -23,9 +23,8 @@ for number in range(written, max(written + 1, 2)):
             "purpose": random.choice(["car", "house", "travel"], ROWS, p=[0.5, 0.4, 0.1]),
         }
     )
-    # From the second day on, loans for travel are riskier.
     log_odds = 9 - 0.01 * loans.score - 0.35 * np.log(loans.income)
-    log_odds += (loans.purpose == "travel") * (0.3 + 0.3 * min(number, 1))
+    log_odds += (loans.purpose == "travel") * 0.5
     loans["default"] = random.random(ROWS) < 1 / (1 + np.exp(-log_odds))
     folder = DATA / f"day={day}"
     folder.mkdir(parents=True, exist_ok=True)

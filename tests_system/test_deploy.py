@@ -93,6 +93,7 @@ print(template.render(macros=macros, dag_run=by_hand))
 """
 
 
+@pytest.mark.skipif("DSUB_TEST_AIRFLOW" not in os.environ, reason=".ci/system installs Airflow")
 def test_airflow_fits_all_days_and_scores_the_one_that_has_ended(new_host, project, tmp_path):
     host, airflow = new_host(), os.environ["DSUB_TEST_AIRFLOW"]
     (dags := tmp_path / "dags").mkdir()

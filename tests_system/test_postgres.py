@@ -244,6 +244,15 @@ def test_types_arrive_as_from_parquet(server, typed, query):
             dsub.fit(f"y ~ {name}", source).compute()
 
 
+@pytest.mark.parametrize("kind", ["date", "timestamp", "timestamptz"])
+def test_infinite_times_compare_as_such(server, kind):
+    ends = f"CAST(ARRAY['infinity', '-infinity', '2025-01-01', NULL] AS {kind}[])"
+    source = dsub.Sql(server.url, f"SELECT unnest({ends}) AS at, unnest(ARRAY[1, 2, 4, 8]) AS y")
+    fit = dsub.fit("y ~ 1", source).compute()
+    for where, total in ("at == 'infinity'", 1), ("at == '-infinity'", 2), ("at > '2020-01-01'", 5):
+        assert fit.evaluate(source, where=where).compute().actual.item() == total
+
+
 def test_a_filter_keeps_the_rows_that_it_keeps_of_parquet(server, typed):
     pushed = ["price == 0.3", "ratio > 20.1", "size != 'small'", "s == 'it\\'s \\\\'"]
     pushed += ["clock <= '2025-03-04 02:00'", "instant >= '2025-03-08T23:00+09:00'"]

@@ -23,7 +23,7 @@ EPOCH = "1970-01-01"
 _IN_A_DAY = {"s": 86_400, "ms": 86_400 * 10**3, "us": 86_400 * 10**6, "ns": 86_400 * 10**9}
 _OFFSET = r":\d\d(?:[.,]\d+)? ?(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?$"
 _OFFSET_LENGTH = len("+09:00")
-_INFINITE_DAYS, INFINITE_TICKS = 2**31 - 1, 2**63 - 1
+INFINITE_DAYS, INFINITE_TICKS = 2**31 - 1, 2**63 - 1
 # Spark names a zone as Java does: by an offset, which is east of UTC even after "GMT", or by one
 # of these abbreviations (`java.time.ZoneId.SHORT_IDS`).
 _JAVA_OFFSET = re.compile(r"(?:UTC|GMT|UT)?([-+])(\d\d?)(?::?(\d\d?)(?::?00)?)?")
@@ -90,7 +90,7 @@ def is_infinite(array: pa.Array) -> Bools | None:
     """(rows,) which times are infinite, or None if none is."""
     is_days = array.type == pa.date32()
     counts = array.view(pa.int32() if is_days else pa.int64())
-    end = _INFINITE_DAYS if is_days else INFINITE_TICKS
+    end = INFINITE_DAYS if is_days else INFINITE_TICKS
     if not {-end, end}.intersection(pc.min_max(counts).as_py().values()):
         return None
     return np.asarray(pc.equal(pc.abs(counts), end).fill_null(False))

@@ -15,6 +15,7 @@ from dsub.data.extras import library
 from dsub.data.frames.queries import column_as_meant
 from dsub.data.numbers import from_digits
 from dsub.data.sql.database import Column, Database, quoted, text
+from dsub.data.times import INFINITE_DAYS, INFINITE_TICKS
 from dsub.errors import DsubError
 
 # They last for one transaction, so a pool of connections hands none of them on.
@@ -28,8 +29,9 @@ _PLAIN = {"int2", "int4", "int8", "float4", "float8", "bool", "text", "varchar",
 _TIMES = {"date", "timestamp", "timestamptz"}
 # Arrays, composites, geometry and ranges, by `pg_type.typcategory`; and three types by name.
 _NO_LABELS = {"A", "C", "G", "R", "bytea", "json", "jsonb"}
-# It stands for an infinite date on its way here.
-_INFINITE = "4700-01-01 BC"
+# The driver cannot convert infinite times. On their way here they are the first two days that
+# PostgreSQL has, which are so many days before 1970.
+_FIRST_DAY, _DAYS_BEFORE_1970 = "DATE '4714-11-24 BC'", 2_440_588
 
 
 class Postgres(Database):
@@ -83,8 +85,10 @@ def _column(field: pa.Field, typename: str, category: str, levels: list[str]) ->
     if typename in _PLAIN:
         return Column(name, field.type, sql, sql, field.type)
     if typename in _TIMES:
-        fetched = f"CASE WHEN NOT isfinite({sql}) THEN '{_INFINITE}' ELSE {sql} END"
-        return Column(name, field.type, fetched, sql, field.type, partial(_finite, name))
+        day = f"{_FIRST_DAY} + CAST({sql} > 'epoch' AS int)"
+        day = f"timezone('UTC', CAST({day} AS timestamp))" if typename == "timestamptz" else day
+        fetched = f"CASE WHEN NOT isfinite({sql}) THEN {day} ELSE {sql} END"
+        return Column(name, field.type, fetched, sql, field.type, _with_infinities)
     if typename == "interval":
         return Column(name, pa.duration("us"), sql, convert=column_as_meant)
     if typename in ("numeric", "money"):
@@ -121,10 +125,10 @@ def _as_numbers(name: str, digits: pa.Array) -> pa.Array:
     return numbers
 
 
-def _finite(name: str, times: pa.Array) -> pa.Array:
-    if pc.less(pc.year(times), -4000).true_count:
-        raise DsubError(
-            f'column "{name}" holds an infinite date.\n'
-            "Give a SELECT that makes it NULL, or a date far enough away."
-        )
-    return times
+def _with_infinities(times: pa.Array) -> pa.Array:
+    is_date = times.type == pa.date32()
+    counts = times.view(pa.int32() if is_date else pa.int64())
+    day, end = (1, INFINITE_DAYS) if is_date else (86_400 * 10**6, INFINITE_TICKS)
+    for days, value in (-_DAYS_BEFORE_1970, -end), (1 - _DAYS_BEFORE_1970, end):
+        counts = pc.if_else(pc.equal(counts, days * day), pa.scalar(value, counts.type), counts)
+    return counts.view(times.type)
