@@ -148,7 +148,8 @@ def _variances(last: Record, grams: Mapping[str, Floats], ways: Floats, growth: 
     own = expected = along(grams["scores"])
     if isinstance(last.family, VarianceModel):
         expected = last.dispersion * along(grams.get("information", grams["hessian"]))
-        own = np.maximum(own, expected)
+        # A small level cannot show its overdispersion, so it takes that of the intercept.
+        own = np.maximum(own, expected * np.fmax(own[0] / expected[0], 1))
     if last.absorbed or last.lasso:  # V leaves the effects out, and a lasso has none
         return np.asarray(own * (1 + growth))
     covariance = np.nan_to_num(last.covariance[np.ix_(last.places, last.places)])
