@@ -27,19 +27,24 @@ def wide_table(folder: Path = FOLDER, rows: int = 2_000_000) -> Path:
     return _written(folder / f"wide-{rows}", rows, 100_000, lambda r, n: _numeric(r, n, 200))
 
 
-def factor_table(folder: Path = FOLDER, rows: int = 10_000_000) -> Path:
-    """x0 to x9, and factors `shop` and `region` whose 500 and 50 levels differ widely in size."""
+def factor_table(folder: Path = FOLDER, rows: int = 10_000_000, *, zipf: bool = False) -> Path:
+    """x0 to x9, and factors `shop` and `region` whose 500 and 50 levels differ widely in size.
+
+    With `zipf` there are only x0 to x3, the kth level has 1 / k of the first one's rows, and the
+    factors are stored as dictionaries.
+    """
 
     def make(random: np.random.Generator, size: int) -> pd.DataFrame:
         factors, effect = {}, np.zeros(size)
         for name, levels in (("shop", 500), ("region", 50)):
-            shares = 1 / np.arange(5, levels + 5)
+            shares = 1 / (np.arange(levels) + (1 if zipf else 5))
             codes = random.choice(levels, size, p=shares / shares.sum())
             effect += np.random.default_rng(levels).normal(0, 0.3, levels)[codes]
-            factors[name] = np.array([f"{name}-{k:03}" for k in range(levels)])[codes]
-        return _numeric(random, size, 10, effect).assign(**factors)
+            names = np.array([f"{name}-{k:03}" for k in range(levels)])
+            factors[name] = pd.Categorical.from_codes(codes, names) if zipf else names[codes]
+        return _numeric(random, size, 4 if zipf else 10, effect).assign(**factors)
 
-    return _written(folder / f"factors-{rows}", rows, FILE_ROWS, make)
+    return _written(folder / f"{'zipf' if zipf else 'factors'}-{rows}", rows, FILE_ROWS, make)
 
 
 def classes_table(folder: Path = FOLDER, rows: int = 5_000_000) -> Path:

@@ -19,7 +19,7 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import cgutils, event
+from numba.core import event
 
 try:
     from numba.core.caching import FunctionCache, IndexDataCacheFile
@@ -28,8 +28,6 @@ except ImportError:
 
 Array = Any
 
-#: For intrinsics: a loop over a range, a variable with its first value, and a tuple's items.
-loop_over, variable, unpacked = cgutils.for_range, cgutils.alloca_once_value, cgutils.unpack_tuple
 _REORDERING = {"reassoc", "contract", "nsz"}
 
 
@@ -47,6 +45,10 @@ def inner(function: Callable[..., Any], freedoms: set[str] = _REORDERING) -> Any
     """For a function that only compiled code calls. It needs no cache and no way in from Python."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     return numba.njit(error_model="numpy", fastmath=freedoms, **options)(function)
+
+
+def inner_in_order(function: Callable[..., Any]) -> Any:
+    return inner(function, {"contract"})
 
 
 def array_fields(target: Any, builder: Any, kind: Any, array: Any) -> Any:

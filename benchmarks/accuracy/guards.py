@@ -46,9 +46,9 @@ GUARDS = {
         "structures/dense/test_hard_numbers.py::test_an_outlier_that_the_pilot_misses_costs_no_pass",
     ),
     "any row may refute a separation": Guard(
-        "structures/dense/scan.py",
-        "if scoring.separated:",
-        "if False:",
+        "structures/dense/terms.py",
+        "tuning.REFUTING_SLOPE if scoring.separated else np.inf",
+        "np.inf",
         "structures/dense/test_hard_tables.py::test_two_events_that_the_pilot_misses_are_no_separation",
     ),
     "float32 only where it serves": Guard(
@@ -65,8 +65,8 @@ GUARDS = {
     ),
     "rows of new levels stay out of the sums": Guard(
         "structures/dense/scan.py",
-        "factors[block.new] = np.inf",
-        "pass",
+        "forced=block.new",
+        "forced=block.new[:0]",
         "structures/dense/test_levels.py::test_a_level_that_only_the_scan_meets_costs_no_pass",
     ),
     "absorbed: a step that raises the deviance is halved": Guard(

@@ -27,6 +27,12 @@ def _numeric(table: Callable, family: str, response: str, count: int, *factors: 
     return lambda: Task(table(), family, response, tuple(f"x{j}" for j in range(count)), factors)
 
 
+def _zipf(rows: int) -> Shape:
+    table = partial(tables.factor_table, rows=rows, zipf=True)
+    title = f"{rows // 10**6}M × 4, 550 Zipf levels"
+    return Shape(title, _numeric(table, "binomial", "y", 4, "shop", "region"))
+
+
 def _claims() -> Task:
     numeric = "VehPower", "VehAge", "DrivAge", "BonusMalus"
     factors = "VehBrand", "VehGas", "Region"
@@ -44,6 +50,8 @@ SHAPES = {
     "factors": Shape(
         "10M × 10, 550 levels", _numeric(tables.factor_table, "binomial", "y", 10, "shop", "region")
     ),
+    "zipf": _zipf(10_000_000),
+    "zipf-50M": _zipf(50_000_000),
     "wide": Shape("2M × 200", _numeric(tables.wide_table, "binomial", "y", 200)),
     "csv": Shape("5M × 20, one CSV file", _numeric(tables.csv_table, "binomial", "y", 20)),
     "sorted": Shape("20M × 20, sorted by y", _numeric(tables.sorted_table, "binomial", "y", 20)),

@@ -10,8 +10,9 @@ import numpy as np
 from dsub.arrays import Bools, Floats, constant
 from dsub.errors import DsubError, listing, plural
 from dsub.families.base import Derivatives, Family
-from dsub.families.glm import DispersedGlm, Glm
+from dsub.families.glm import DispersedGlm, Glm, compiled_derivatives
 from dsub.families.links import LOGIT, PROBABILITY_LINKS, ProbabilityLink
+from dsub.linalg import kernel_types
 
 
 class Binary(Glm):
@@ -25,11 +26,19 @@ class Binary(Glm):
     )
 
     def derivatives(self, y: Floats, eta: Floats) -> Derivatives:
-        derivatives = _logit(y, eta) if self.link is LOGIT else self._by_hazards(y, eta)
+        derivatives = (
+            compiled_derivatives(kernel_types.LOGIT, y, eta)
+            if self.link is LOGIT
+            else self._by_hazards(y, eta)
+        )
         # A perfect fit has the loss 0, also where the response is a share.
         if (between := (y != 0) & (y != 1)).any():
             derivatives.loss[between] += _negative_entropy(y[between])
         return derivatives
+
+    def compiled(self, y: Floats) -> int:
+        is_plain = self.link is LOGIT and (y.dtype.kind == "i" or not ((y != 0) & (y != 1)).any())
+        return kernel_types.LOGIT if is_plain else kernel_types.GIVEN
 
     def _by_hazards(self, y: Floats, eta: Floats) -> Derivatives:
         # With F the probability, ℓ = −y log F − (1 − y) log(1 − F). The hazards r = F′ / F and
@@ -92,12 +101,6 @@ class Binomial(Binary):
             ways = -np.log1p(trials) - betaln(share * trials + 1, (1 - share) * trials + 1)
             saturated[between] = ways + trials * _negative_entropy(share)
         return {"saturated": saturated}
-
-
-def _logit(y: Floats, eta: Floats) -> Derivatives:
-    from dsub.families import compiled_losses
-
-    return compiled_losses.derivatives(compiled_losses.logit, y, eta)
 
 
 def _negative_entropy(share: Floats) -> Floats:

@@ -7,7 +7,8 @@ import numpy as np
 from dsub.arrays import Bools, Floats
 from dsub.families.base import Derivatives, Fitted
 from dsub.families.glm import DispersedGlm, PositiveGlm, normal_likelihood
-from dsub.families.links import LEAST_ETA, LOG
+from dsub.families.links import LOG
+from dsub.linalg.kernel_types import LEAST_ETA
 
 
 class Gamma(PositiveGlm, DispersedGlm):

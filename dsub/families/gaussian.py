@@ -8,6 +8,7 @@ from dsub.arrays import Bools, Floats, constant
 from dsub.families.base import Derivatives, Family, Fitted
 from dsub.families.glm import DispersedGlm, Glm, PositiveGlm, normal_likelihood
 from dsub.families.links import IDENTITY, INVERSE, LOG
+from dsub.linalg.kernel_types import SQUARES
 
 
 class Gaussian(PositiveGlm, DispersedGlm):
@@ -43,6 +44,9 @@ class LeastSquares(Gaussian):
     def derivatives(self, y: Floats, eta: Floats) -> Derivatives:
         residual = eta - y
         return Derivatives(0.5 * np.square(residual), residual, constant(1.0, len(y)))
+
+    def compiled(self, y: Floats) -> int:
+        return SQUARES
 
     def start(self, y: Floats, offset: Floats, weights: Floats) -> Floats:
         return y - offset

@@ -9,11 +9,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from dsub.arrays import Bools, Floats, Ints
+from dsub.arrays import Bools, Floats, Ints, plain
 from dsub.errors import DsubError, listing
 from dsub.families.base import Derivatives, Family, Fitted, RowTerms
 from dsub.families.kinds import Dispersed, Likelihood
 from dsub.families.links import MEAN_LINKS, Link, MeanLink
+from dsub.linalg.kernel_types import GIVEN
 
 # The step of a numerical derivative, as a share of the link's reach.
 _STEP = 0.01
@@ -48,6 +49,10 @@ class Glm(Likelihood):
     def settings(self) -> list[float]:
         """The numbers in its name."""
         return []
+
+    def compiled(self, y: Floats) -> int:
+        """Which of the kernel's losses it is, for these responses. They may be integers."""
+        return GIVEN
 
     def at_limit(self, y: Floats) -> Bools:
         is_at_limit = np.zeros(len(y), bool)
@@ -171,12 +176,35 @@ def needs_coefficients(family: Family) -> bool:
     return bool(np.ptp(as_glm(family).fisher(np.array([0.25, 0.5, 2.0]))) > 1e-12)
 
 
+def compiled_derivatives(kind: int, y: Floats, eta: Floats) -> Derivatives:
+    from dsub.linalg import losses
+
+    if y.shape != eta.shape:
+        raise TypeError("each row needs one response and one linear predictor")
+    losses.differentiate(kind, plain(y), plain(eta), out := np.empty((3, len(y))))
+    return Derivatives(*out)
+
+
 def small_counts(y: Floats) -> Ints | None:
     """`y` as integers, if it holds only counts that are small beside their number."""
     if not len(y) or y[0] % 1 or not 0 <= y.min() <= y.max() < len(y) / 4:
         return None
+    if y.dtype.kind == "i":
+        return y.astype(np.intp, copy=False)
     counts = y.astype(np.int32)
     return counts.astype(np.intp) if (counts == y).all() else None
+
+
+def tabulated(y: Floats) -> tuple[Floats, Floats] | None:
+    """The distinct responses and the number of rows with each, if they are small counts."""
+    if y.dtype.kind == "i" and len(y) and 0 <= y.min() <= y.max() <= 1:
+        events = np.count_nonzero(y)
+        rows = np.array([len(y) - events, events])
+    elif (counts := small_counts(y)) is not None:
+        rows = np.bincount(counts)
+    else:
+        return None
+    return np.flatnonzero(rows).astype(float), rows[rows > 0].astype(float)
 
 
 def by_count(function: Callable[[Floats], Floats], y: Floats) -> Floats:

@@ -12,9 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsub.arrays import Floats
-
-# Keeps exp() and its powers away from underflow, far beyond where a row is saturated.
-LEAST_ETA = -300.0
+from dsub.linalg.kernel_types import LEAST_ETA
 
 
 @dataclass(frozen=True)

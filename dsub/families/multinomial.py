@@ -12,7 +12,8 @@ from dsub.arrays import Floats
 from dsub.errors import DsubError, plural
 from dsub.families.base import Derivatives, Family, Fitted
 from dsub.families.kinds import Categorical
-from dsub.families.links import LEAST_ETA, LOGIT
+from dsub.families.links import LOGIT
+from dsub.linalg.kernel_types import LEAST_ETA
 
 MAX_LABELS = 100
 

@@ -4,8 +4,15 @@ from __future__ import annotations
 
 from dsub.arrays import Floats
 from dsub.families.base import Derivatives
-from dsub.families.glm import DispersedGlm, PositiveGlm, by_count, log_of_count
+from dsub.families.glm import (
+    DispersedGlm,
+    PositiveGlm,
+    by_count,
+    compiled_derivatives,
+    log_of_count,
+)
 from dsub.families.links import LOG
+from dsub.linalg.kernel_types import GIVEN, POISSON
 
 
 class PoissonLoss(PositiveGlm):
@@ -22,11 +29,10 @@ class PoissonLoss(PositiveGlm):
     def derivatives(self, y: Floats, eta: Floats) -> Derivatives:
         if self.link is not LOG:
             return super().derivatives(y, eta)
-        from dsub.families import compiled_losses
+        return compiled_derivatives(POISSON, y, eta)
 
-        return compiled_losses.derivatives(
-            compiled_losses.poisson, y, eta, by_count(log_of_count, y)
-        )
+    def compiled(self, y: Floats) -> int:
+        return POISSON if self.link is LOG else GIVEN
 
     def higher_derivatives(
         self, y: Floats, eta: Floats, derivatives: Derivatives

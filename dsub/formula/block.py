@@ -12,6 +12,7 @@ from dsub.arrays import Ints
 from dsub.data.table import Batch
 from dsub.engine.sharing import once
 from dsub.families.base import Family
+from dsub.formula.factors.levels import Coded
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows, Tally, usable
 from dsub.linalg.design import Design, Observations
@@ -39,32 +40,36 @@ class Block:
 
     # Not `cached_property`: in Python 3.11 it takes one lock for all blocks, in all threads.
     @property
+    def coded(self) -> dict[str, Coded]:
+        return self.once("coded", None, self._coded)[0]
+
+    @property
     def codes(self) -> dict[str, Ints]:
-        return self.once("codes", None, self._coded)[0]
+        return {text: np.asarray(each) for text, each in self.coded.items()}
 
     @property
     def new(self) -> Ints:
         """The rows that have a level which the recipe lacks."""
-        return self.once("codes", None, self._coded)[1]
+        return self.once("coded", None, self._coded)[1]
 
-    def _coded(self) -> tuple[dict[str, Ints], Ints]:
-        codes = self.recipe.codes(self.rows, allow_new=self.allow_new)
-        new = [each < 0 for each in codes.values() if self.allow_new and each.min(initial=0) < 0]
-        if not new:
-            return codes, np.empty(0, int)
-        known = {text: np.maximum(each, 0) for text, each in codes.items()}
-        return known, np.flatnonzero(np.logical_or.reduce(new))
+    def _coded(self) -> tuple[dict[str, Coded], Ints]:
+        coded, new = self.recipe.coded(self.rows, allow_new=self.allow_new), np.empty(0, int)
+        for text, each in coded.items():
+            if len(unknown := each.unknown()):
+                coded[text] = Coded(each.values, each.index, np.maximum(each.places, 0))
+                new = np.union1d(new, unknown)
+        return coded, new
 
     @property
     def design(self) -> Design:
-        return self.once("design", None, lambda: self.recipe.design(self.rows, self.codes))
+        return self.once("design", None, lambda: self.recipe.design(self.rows, self.coded))
 
     def observations(self, family: Family) -> Observations:
         # They are the same whatever the family has learnt since.
         return self.once(
             "observations",
             type(family),
-            lambda: self.recipe.observations(self.rows, family, self.codes),
+            lambda: self.recipe.observations(self.rows, family, self.coded),
         )
 
     def once(self, name: str, owner: object, make: Callable[[], Value]) -> Value:

@@ -10,12 +10,14 @@ from functools import cached_property, reduce
 from itertools import product as cartesian
 
 import numpy as np
+import pyarrow as pa
 
 from dsub.arrays import Floats, Ints, constant
 from dsub.data.columns import decoded
 from dsub.data.times import EPOCH, as_python
 from dsub.errors import DsubError, escaped, listing
 from dsub.families.base import Family
+from dsub.families.glm import Glm
 from dsub.families.kinds import Nonlinear
 from dsub.formula import doubts
 from dsub.formula.expressions import uses
@@ -23,17 +25,20 @@ from dsub.formula.expressions.evaluate import Scope
 from dsub.formula.expressions.expression import Expression, TransformCall
 from dsub.formula.expressions.transforms import State
 from dsub.formula.factors.contrasts import Coding
-from dsub.formula.factors.levels import Levels, looked_up
+from dsub.formula.factors.levels import Coded, Levels, looked_up
 from dsub.formula.model import Model, columns_of
 from dsub.formula.parsing.terms import products_of, too_many_terms
 from dsub.formula.rows import WEIGHTING, Rows
-from dsub.linalg.design import Design, Observations
+from dsub.linalg.design import Design, Lookup, Observations, Stored
 
 # Only dense columns are centred and whitened, which a timestamp times a factor needs. So a model
 # with a number times a factor is dense throughout, while that is cheap.
 _DENSE_TERMS = 48
 #: The roles that are part of the linear predictor.
 PREDICTING = ("offset", "exposure")
+_STORED_INTEGERS = pa.int8(), pa.int32(), pa.int64()
+#: By each categorical expression's text.
+Codes = Mapping[str, Ints | Coded]
 
 
 @dataclass(frozen=True)
@@ -153,9 +158,10 @@ class Recipe:
 
     @cached_property
     def plain_columns(self) -> frozenset[str]:
-        """The table's columns that stand in the design as they are."""
-        alone = (self.model.factors[p[0].text] for p in self.products if len(p) == 1)
-        return frozenset(f.column for f in alone if f.column and f.text not in self.levels)
+        """The table's columns that stand in the design as they are, and in no sparse column."""
+        sparse = {piece.text for p in self.products if _is_sparse(p) for piece in p}
+        alone = {p[0].text for p in self.products if len(p) == 1} - sparse - self.levels.keys()
+        return frozenset(filter(None, (self.model.factors[text].column for text in alone)))
 
     def warnings(self) -> list[str]:
         """What in the formula or its levels is legal, but seldom meant."""
@@ -184,33 +190,36 @@ class Recipe:
                 yield product[0].text, coding, first
             first += _width(product)
 
-    def codes(self, rows: Rows, *, allow_new: bool = False) -> dict[str, Ints]:
-        """For each categorical expression, each row's place among its levels.
+    def codes(self, rows: Rows) -> dict[str, Ints]:
+        """For each categorical expression, each row's place among its levels."""
+        return {text: np.asarray(each) for text, each in self.coded(rows).items()}
 
-        With `allow_new` another level is -1, unless the formula lists the levels itself.
-        """
-        scope, codes = self._scope(rows), {}
+    def coded(self, rows: Rows, *, allow_new: bool = False) -> dict[str, Coded]:
+        """With `allow_new` another level is -1, unless the formula lists the levels itself."""
+        scope, coded = self._scope(rows), {}
         for expression in self.model.modelled():
             if levels := self.levels.get(expression.text):
                 array = scope.array(expression)
-                codes[expression.text] = levels.codes(array)
+                coded[expression.text] = each = levels.coded(array)
                 may_be_new = allow_new and not (expression.coding and expression.coding.levels)
-                if len(rows) and not may_be_new and codes[expression.text].min() < 0:
-                    row = int(np.argmin(codes[expression.text]))
+                for row in [] if may_be_new else each.unknown()[:1].tolist():
                     (level,) = as_python(decoded(array[row : row + 1]))
                     raise DsubError(
                         f'"{expression.text}" has the level "{escaped(str(level))}" '
                         f"({rows.locate(int(rows.index[row]))}), which the model does not know.\n"
                         f"Its levels are {listing(levels)}. Correct such rows, or leave them out."
                     )
-        return codes
+        return coded
 
-    def design(self, rows: Rows, codes: Mapping[str, Ints]) -> Design:
-        scope, factors = self._scope(rows), self.model.factors.items()
-        numbers = {t: finite_numbers(scope, rows, f) for t, f in factors if t not in self.levels}
+    def stored(self, rows: Rows, codes: Codes) -> Stored:
+        scope, factors, numbers = self._scope(rows), self.model.factors.items(), {}
+        multiplied = {piece.text for p in self.products if len(p) > 1 for piece in p}
+        for text, factor in factors:
+            if text not in self.levels:
+                numbers[text] = finite_numbers(scope, rows, factor, text not in multiplied)
         sparse_width = sum(_width(product) for product in self.products if _is_sparse(product))
         dense: list[Floats] = []
-        slots: list[Ints] = []
+        slots: list[Lookup] = []
         values: list[Floats] = []
         start = 0
         for product in self.products:
@@ -221,8 +230,14 @@ class Recipe:
             slots += [_slots(product, codes, start + place, sparse_width) for place in entries]
             values += entries.values()
             start += _width(product)
-        stacked = np.array(slots, np.int32).reshape(len(slots), len(rows))
-        return Design(len(rows), dense, stacked, values, sparse_width, self.products[:1] == [[]])
+        return Stored(len(rows), dense, slots, values, sparse_width, self.products[:1] == [[]])
+
+    def design(self, rows: Rows, codes: Codes) -> Design:
+        stored = self.stored(rows, codes)
+        slots = np.array([looked_up(*each) for each in stored.slots], np.int32)
+        dense = [np.asarray(column, float) for column in stored.dense]
+        slots = slots.reshape(len(slots), len(rows))
+        return Design(len(rows), dense, slots, stored.values, stored.sparse_width, stored.intercept)
 
     def offset(self, rows: Rows) -> Floats:
         """The offset plus the logarithm of the exposure."""
@@ -244,25 +259,26 @@ class Recipe:
         product = reduce(np.multiply, given.values()) if given else constant(1.0, len(rows))
         return product, given.get("freq_weights")
 
-    def observations(self, rows: Rows, family: Family, codes: Mapping[str, Ints]) -> Observations:
+    def response(self, rows: Rows, family: Family, codes: Codes) -> Floats:
+        """Integers stay as they are stored."""
         expression, roles = self.model.formula.response, self.model.roles
         assert expression is not None
         if expression.text in codes:
-            response = codes[expression.text].astype(float)
+            return np.asarray(codes[expression.text])
+        counts, *others = finite_numbers(self._scope(rows), rows, expression, as_stored=True)
+        if others:
+            raise DsubError(f'the response "{expression.text}" must be a single column.')
+        if "trials" in roles:
+            response = counts / self._positive(rows, "trials", "cannot be negative")
+            need = "but it must lie from 0 to the trials"
         else:
-            response, *others = self._finite(rows, expression)
-            if others:
-                raise DsubError(f'the response "{expression.text}" must be a single column.')
-            if "trials" in roles:
-                response = response / self._positive(rows, "trials", "cannot be negative")
-                if (bad := family.outside(response)).any():
-                    counts = self._finite(rows, expression)[0]
-                    raise rows.refuse(
-                        bad, expression, counts, "but it must lie from 0 to the trials"
-                    )
-            if (bad := family.outside(response)).any():
-                need = f'but family "{family.name}" needs {family.support}'
-                raise rows.refuse(bad, expression, response, need)
+            response, need = counts, f'but family "{family.name}" needs {family.support}'
+        if (bad := family.outside(response if isinstance(family, Glm) else 1.0 * response)).any():
+            raise rows.refuse(bad, expression, counts, need)
+        return response
+
+    def observations(self, rows: Rows, family: Family, codes: Codes) -> Observations:
+        response = np.asarray(self.response(rows, family, codes), float)
         weights, repeats = self.weights(rows)
         design = self.design(rows, codes)
         if isinstance(family, Nonlinear):
@@ -292,7 +308,13 @@ class Recipe:
         return values
 
 
-def finite_numbers(scope: Scope, rows: Rows, expression: Expression) -> list[Floats]:
+def finite_numbers(
+    scope: Scope, rows: Rows, expression: Expression, as_stored: bool = False
+) -> list[Floats]:
+    """With `as_stored`, a column of the integers that the kernel reads is not converted."""
+    column = rows.columns.get(expression.column or "") if as_stored else None
+    if column is not None and column.type in _STORED_INTEGERS and not column.null_count:
+        return [column.to_numpy()]
     # Models share what they compute, but not a transform, whose constants may differ.
     computed = {} if rows.computed is None or expression.depth else rows.computed
     if expression.text in computed:
@@ -308,7 +330,7 @@ def finite_numbers(scope: Scope, rows: Rows, expression: Expression) -> list[Flo
 
 
 def _entries(
-    product: list[_Piece], numbers: Mapping[str, list[Floats]], codes: Mapping[str, Ints], size: int
+    product: list[_Piece], numbers: Mapping[str, list[Floats]], codes: Codes, size: int
 ) -> dict[int, Floats]:
     """A product's columns of numbers, by their place in it when every indicator is the first."""
     entries: list[tuple[int, list[Floats]]] = [(0, [])]
@@ -318,7 +340,7 @@ def _entries(
             columns = (
                 numbers[piece.text][-len(piece.names) :]
                 if piece.matrix is None
-                else [column.take(codes[piece.text]) for column in piece.matrix.T]
+                else [column.take(np.asarray(codes[piece.text])) for column in piece.matrix.T]
             )
             entries = [
                 (place + k * stride, [*arrays, column])
@@ -332,17 +354,23 @@ def _entries(
     }
 
 
-def _slots(product: list[_Piece], codes: Mapping[str, Ints], first: int, none: int) -> Ints:
+def _slots(product: list[_Piece], codes: Codes, first: int, none: int) -> Lookup:
     """(rows,) the sparse column that a product's indicators choose, counted from `first`."""
     shifts, stride = [], 1
     for piece in product:
         if piece.slots is not None:
             # A reference level shifts to `none` or past it, whatever the other factors add.
-            table = np.where(piece.slots < 0, none, piece.slots * stride + first)
-            shifts.append(looked_up(table.astype(np.int32), codes[piece.text]))
+            table = np.where(piece.slots < 0, none, piece.slots * stride + first).astype(np.int32)
+            index = codes[piece.text]
+            if isinstance(index, Coded):
+                table, index = table[index.places], index.index
+            shifts.append(Lookup(table, index))
             first = 0
         stride *= len(piece.names)
-    return shifts[0] if len(shifts) == 1 else np.minimum(reduce(np.add, shifts), none)
+    if len(shifts) == 1:
+        return shifts[0]
+    total = reduce(np.add, (looked_up(*shift) for shift in shifts))
+    return Lookup(np.minimum(np.arange(len(shifts) * none + 1, dtype=np.int32), none), total)
 
 
 def _width(product: list[_Piece]) -> int:

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dsub.arrays import Bools, Floats, Ints
+from dsub.arrays import Bools, Floats, Ints, counting
 from dsub.data.table import Batch, Skipped
 from dsub.data.times import as_python
 from dsub.engine.sharing import SharedBatch, once
@@ -169,7 +169,7 @@ class Rows:
 def filtered(batch: Batch, model: Model) -> Rows:
     """The rows for which the model's filter is true."""
     columns = {name: batch.columns[s] for name, s in model.sources.items() if s in batch.columns}
-    rows, where = Rows(columns, np.arange(batch.size), batch.locate), model.roles.get("where")
+    rows, where = Rows(columns, counting(batch.size), batch.locate), model.roles.get("where")
     # Models that share a batch share the work, if they mean the same by the same text.
     functions = model.specification.functions
     named = model.specification.columns.items()

@@ -18,7 +18,7 @@ from dsub.formula import doubts
 from dsub.formula.expressions.evaluate import Scope, order_key, undefined
 from dsub.formula.expressions.expression import Expression
 from dsub.formula.expressions.transforms import State, Transform
-from dsub.formula.factors.levels import Level, Levels, as_level, count_levels, ordered
+from dsub.formula.factors.levels import Level, Levels, count_levels, encoded, ordered
 from dsub.formula.model import Model, columns_of
 from dsub.formula.parsing.terms import too_many_terms
 from dsub.formula.recipe import Recipe, finite_numbers
@@ -147,8 +147,10 @@ class Survey(Pass[Findings]):
         tally = Tally(batch.size, *lost, 0, missing_in)
         return self.merge(summary, replace(self.levels_in(rows), tally=tally, sketches=sketches))
 
-    def levels_in(self, rows: Rows) -> Findings:
-        """What these rows, which lack no value, show of the factors."""
+    def levels_in(
+        self, rows: Rows, counted: Mapping[str, Counter[Level]] | None = None
+    ) -> Findings:
+        """What these rows, which lack no value, show of the factors, unless they are `counted`."""
         counts, declared, numeric = {}, set(), set()
         for text, factor in self._factors.items() if len(rows) else ():
             array = self._scope(rows).array(factor)
@@ -156,13 +158,12 @@ class Survey(Pass[Findings]):
             if not is_coded and not self.model.is_categorical(factor):
                 numeric.add(text)
                 continue
-            counts[text] = count_levels(array)
+            counts[text] = count_levels(array) if counted is None else counted[text]
             if any(level != level for level in counts[text]):
                 raise undefined(text)
             is_listed = self.model.sources.get(factor.column or "") in self.model.schema.listed
             if is_coded and (array.type.ordered or is_listed):
-                categories = map(as_level, array.dictionary.to_pylist())
-                declared.add((text, array.type.ordered, tuple(categories)))
+                declared.add((text, array.type.ordered, tuple(encoded(array)[0])))
         return Findings(counts=counts, declared=frozenset(declared), numeric=frozenset(numeric))
 
     def merge(self, first: Findings, second: Findings) -> Findings:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -95,6 +95,34 @@ class Design:
             self.sparse_width,
             self.intercept,
         )
+
+
+class Lookup(NamedTuple):
+    """`table[codes]`, for a reader that would rather look each row up itself."""
+
+    table: Ints
+    #: (rows,)
+    codes: Ints
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A `Design` as its batch holds it, which is how the kernel reads it.
+
+    A dense column may be of integers, and a block's slots are yet to be looked up.
+    """
+
+    size: int
+    dense: list[Floats]
+    slots: list[Lookup]
+    values: list[Floats]
+    sparse_width: int
+    intercept: bool
+
+    @classmethod
+    def of(cls, design: Design) -> Stored:
+        same = np.arange(design.sparse_width + 1, dtype=np.int32)
+        return cls(**{**vars(design), "slots": [Lookup(same, each) for each in design.slots]})
 
 
 @dataclass(frozen=True)

@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsub.arrays import Floats, Ints, plain
-from dsub.linalg.design import Design
+from dsub.arrays import Floats, Ints, constant, counting, is_constant, plain
+from dsub.linalg.design import Design, Stored
 from dsub.linalg.kernel_types import (
     BLOCK,
+    GRAMS,
     LANES,
     TILE,
+    Columns,
     Drawing,
     KernelSums,
     Layout,
+    Loss,
     Sparse,
-    Weights,
     Work,
 )
+
+_COLUMN_TYPES = np.float64, np.int8, np.int32, np.int64
 
 
 @dataclass(frozen=True)
@@ -37,18 +43,43 @@ class Geometry:
     def zero_sums(self, grams: int) -> KernelSums:
         d = len(self.centre)
         q = len(self.metric) - d + 1
-        shapes = [
-            (d + q,),
-            (grams, padded(d), padded(d)),
-            (grams, q, padded(d, LANES)),
-            (grams, q, q),
-        ]
-        return KernelSums(*map(np.zeros, shapes))
+        groups = padded(d + 2, LANES) // LANES
+        return KernelSums(
+            np.zeros(d),
+            np.zeros((grams, padded(d), padded(d))),
+            _aligned((grams, groups, q, LANES)),
+            np.zeros((grams, q, q)),
+        )
 
     def gradient(self, sums: KernelSums) -> Floats:
         """(terms,) Σ slope·u."""
-        d, centred = len(self.centre), sums.centred_gradient
-        return np.concatenate([centred[:d] @ self.whitening, centred[d:-1]])
+        return np.concatenate([sums.centred_gradient @ self.whitening, sums.by_level(0)[:, 0]])
+
+
+class Factor(NamedTuple):
+    """A factor whose rows the kernel counts, by their (rows,) codes."""
+
+    codes: Ints
+    size: int
+    #: Whether it adds up their rates too.
+    is_summed: bool = False
+
+
+class Swept(NamedTuple):
+    """What a sweep gives, beside its sums."""
+
+    #: The rows drawn, and their scores.
+    drawn: Ints
+    scores: Floats
+    #: For each factor, by its codes: (codes,) the rows, and (codes, rates) any sums.
+    counts: list[Ints]
+    rates: list[Floats]
+    #: From a compiled loss: its total and Pearson's, and the null model's three.
+    loss: float
+    pearson: float
+    null: Floats
+    #: Whether an outlying row's linear predictor is NaN or infinite.
+    has_overflowed: bool
 
 
 def padded(columns: int, unit: int = TILE) -> int:
@@ -56,66 +87,113 @@ def padded(columns: int, unit: int = TILE) -> int:
 
 
 class Sweeper:
-    """A geometry, laid out for the kernel. One task makes one, and uses it for every batch."""
+    """A geometry and a point, laid out for the kernel. It serves every batch, on any thread."""
 
-    def __init__(self, geometry: Geometry) -> None:
+    def __init__(self, geometry: Geometry, coefficients: Floats | None = None) -> None:
         d = len(geometry.centre)
         metric = np.pad(geometry.metric, (0, 1))
         is_identity = np.allclose(metric[:d, :d], np.eye(d), atol=1e-6)
+        coefficients = np.zeros(len(geometry.metric)) if coefficients is None else coefficients
 
-        def tiled(matrix: Floats) -> Any:
-            whole = np.pad(matrix, (0, padded(len(matrix)) - len(matrix)))
-            return np.ascontiguousarray(whole, geometry.precision)
+        def tiled(values: Floats, precision: Any = np.float64) -> Any:
+            return np.ascontiguousarray(np.pad(values, (0, -len(values) % TILE)), precision)
 
         scales, whitening = np.ones(d), geometry.whitening.T
         if np.count_nonzero(whitening) == np.count_nonzero(np.diag(whitening)):
             scales, whitening = np.diag(whitening), whitening[:0, :0]
         self._layout = Layout(
-            geometry.centre,
-            np.pad(scales, (0, padded(d) - d)),
-            tiled(whitening),
+            np.array(geometry.centre),
+            tiled(scales),
+            tiled(whitening, geometry.precision),
             not np.tril(geometry.whitening, -1).any(),
-            tiled(metric[:0, :0] if is_identity else metric[:d, :d]),
-            np.ascontiguousarray(np.pad(metric[d:, :d], [(0, 0), (0, -d % LANES)])),
-            np.ascontiguousarray(metric[d:, d:]),
+            tiled(metric[:0, :0] if is_identity else metric[:d, :d], geometry.precision),
+            tiled(coefficients[:d]),
+            np.append(coefficients[d:], 0.0),
         )
+        self._metrics = metric[d:, :d].copy(), metric[d:, d:].copy(), np.diag(metric)[d:] ** 0.5
 
     def sweep(
-        self, design: Design, drawing: Drawing, slope: Floats, curvatures: Floats, sums: KernelSums
-    ) -> tuple[Floats, Ints]:
-        """Add the rows to `sums`. It returns every row's score, and the rows drawn."""
+        self,
+        design: Stored,
+        loss: Loss,
+        columns: Sequence[Floats],
+        drawing: Drawing,
+        sums: KernelSums,
+        factors: Sequence[Factor] = (),
+        rates: int = 0,
+    ) -> Swept:
+        """Add the rows to `sums`. The `columns` are the loss's: see `Columns`."""
         from dsub.linalg import kernel
 
-        d, precision = len(design.dense), self._layout.whitening.dtype
-        work = Work(
-            np.empty(design.size),
-            np.empty(design.size, np.int64),
-            block_of_zeros(padded(d), precision),
-            block_of_zeros(padded(d) + TILE, precision),
-            np.zeros((BLOCK, padded(d, LANES))),
-            np.empty(BLOCK),
-            np.empty(BLOCK, precision),
-            np.empty(d),
+        size, d, precision = design.size, len(design.dense), self._layout.whitening.dtype
+        given = [*design.dense, *design.values, *map(np.ascontiguousarray, columns)]
+        steps = [0 if is_constant(column) else column.itemsize for column in given]
+        are_integers = [column.dtype.kind == "i" for column in given]
+        addressed = Columns(
+            _addresses(given, size, _COLUMN_TYPES), *np.array([steps, are_integers])
         )
-        # The slope is writable, as the kernel's own weights are, so that one compilation serves.
-        weights = Weights(np.require(slope, float, ["C", "W"]), plain(curvatures))
-        count = kernel.sweep(*_addressed(design), self._layout, drawing, weights, sums, work)
-        return work.scores, work.drawn[:count]
+        work = Work(
+            np.empty(size, np.int64),
+            np.empty(size),
+            np.zeros(6),
+            np.empty(len(given), np.int64),
+            np.empty((len(given), BLOCK)),
+            block_of_zeros(padded(d + 1), precision)[: padded(d)],
+            block_of_zeros(padded(d) + TILE, precision),
+            block_of_zeros(GRAMS + max(len(sums.dense), 1) + rates, np.float64),
+            _aligned((BLOCK,)),
+            _aligned((BLOCK,)),
+            _aligned((BLOCK,)),
+            _aligned((BLOCK,), precision),
+            np.zeros(BLOCK, np.int8),
+            np.empty(BLOCK + 1, np.int64),
+        )
+        counts = [np.zeros(factor.size, np.int64) for factor in factors]
+        by_code = [np.zeros((factor.size, rates * factor.is_summed)) for factor in factors]
+        # These lists keep alive the arrays whose addresses are taken.
+        codes = [np.ascontiguousarray(factor.codes, np.int32) for factor in factors]
+        slots = [np.ascontiguousarray(x, np.int32) for lookup in design.slots for x in lookup[::-1]]
+        sparse = None
+        if codes or slots:
+            summed = [x.ctypes.data * bool(x.size) for x in by_code]
+            sparse = Sparse(
+                np.c_[_addresses(slots[::2], size), _addresses(slots[1::2])],
+                np.c_[_addresses(codes, size), _addresses(counts), np.array(summed, np.int64)],
+                *self._metrics,
+                np.empty((len(design.slots), BLOCK), np.int32),
+                _aligned((BLOCK, LANES)),
+            )
+        drawing = drawing._replace(places=plain(drawing.places, np.int64))
+        count = kernel.sweep(addressed, sparse, self._layout, loss, drawing, sums, work)
+        drawn, scores, (total, pearson, *null, gaps) = work.drawn, work.scores, work.totals.tolist()
+        totals = total, pearson, np.array(null), math.isnan(gaps)
+        return Swept(drawn[:count], scores[:count], counts, by_code, *totals)
+
+    def add(
+        self, design: Design, columns: Sequence[Floats], sums: KernelSums, limit: float
+    ) -> Swept:
+        """For terms that are given, and no draw: the limit is 0 or infinite."""
+        drawing = Drawing(0.0, limit, np.uint64(0), counting(design.size), np.empty(0, np.int64))
+        return self.sweep(Stored.of(design), Loss(), columns, drawing, sums)
+
+
+def _aligned(shape: tuple[int, ...], precision: Any = np.float64) -> Any:
+    """Zeros that start on a line of the cache."""
+    memory = np.zeros((size := math.prod(shape)) + 16, precision)
+    skip = -memory.ctypes.data % 64 // memory.itemsize
+    return memory[skip : skip + size].reshape(shape)
 
 
 def block_of_zeros(rows: int, precision: Any) -> Any:
     """Zeros for a block. Each row starts on a line of the cache, and no two on the same one."""
-    memory = np.zeros(rows * (BLOCK + 16) + 16, precision)
-    skip = -memory.ctypes.data % 64 // memory.itemsize
-    return memory[skip : skip + rows * (BLOCK + 16)].reshape(rows, BLOCK + 16)
+    return _aligned((rows, BLOCK + 16), precision)
 
 
 def weighted_sums(design: Design, centre: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Σ weight·u and Σ weight·uuᵀ, where u is a row with its dense columns centred."""
     geometry = Geometry(centre, np.eye(len(centre)), np.eye(design.width), np.float64)
-    sums = geometry.zero_sums(1)
-    nothing = Drawing.none(np.zeros(design.size))
-    _, overflowed = Sweeper(geometry).sweep(design, nothing, weights, weights[None], sums)
+    sums, terms = geometry.zero_sums(1), [constant(0.0, design.size), weights, weights]
+    overflowed = Sweeper(geometry).add(design, terms, sums, limit=0.0).drawn
     return geometry.gradient(sums), sums.gram(0) + (np.inf if len(overflowed) else 0.0)
 
 
@@ -123,21 +201,22 @@ def linear_predictor(design: Design, coefficients: Floats, offset: Floats) -> Fl
     """As `design.times(coefficients) + offset`, compiled."""
     from dsub.linalg import kernel
 
-    blocks = coefficients.reshape(-1, design.width)
+    dense, values = (
+        _addresses(x, design.size, [np.float64]) for x in (design.dense, design.values)
+    )
+    blocks, slots = coefficients.reshape(-1, design.width), plain(design.slots, np.int32)
     eta = np.empty((len(blocks), len(offset)))
     for block, out in zip(blocks, eta, strict=True):
-        kernel.product(*_addressed(design), np.append(block, 0.0), plain(offset), out)
+        kernel.product(dense, slots, values, np.append(block, 0.0), plain(offset), out)
     return eta if len(blocks) > 1 else eta[0]
 
 
-def _addressed(design: Design) -> tuple[Ints, Sparse | None]:
-    def addresses(columns: list[Floats]) -> Ints:
-        for column in columns:  # the kernel trusts what it is given
-            if column.dtype != np.float64 or column.shape != (design.size,):
-                raise TypeError("a design's columns must be float64, with one entry a row")
-            if not column.flags.c_contiguous:
-                raise TypeError("a design's columns must be contiguous")
-        return np.array([column.ctypes.data for column in columns], np.int64)
-
-    sparse = Sparse(design.slots, addresses(design.values)) if design.values else None
-    return addresses(design.dense), sparse
+def _addresses(columns: Iterable[Any], size: int | None = None, types: Any = None) -> Ints:
+    addresses = []
+    for column in columns:  # the kernel trusts what it is given
+        if size is not None and column.shape != (size,):
+            raise TypeError("a column must have one entry a row")
+        if not column.flags.c_contiguous or (types and column.dtype not in types):
+            raise TypeError("a column must be contiguous, and of a type that the kernel reads")
+        addresses.append(column.ctypes.data)
+    return np.array(addresses, np.int64)

@@ -18,7 +18,6 @@ from dsub.families.rowwise import squared_length
 from dsub.formula.block import Block
 from dsub.linalg.basis import Basis
 from dsub.linalg.design import Design
-from dsub.linalg.kernel_types import Drawing
 from dsub.linalg.matrix import Matrix, cholesky
 from dsub.linalg.moments import Geometry, Sweeper, linear_predictor
 
@@ -46,9 +45,8 @@ class Metric:
     def squares(self, design: Design, factors: Floats) -> Floats:
         """(rows,) each row's squared length times its factor."""
         # Scaled down, so that the sweep takes no row for an outlying one, which costs time.
-        nothing, no_grams = Drawing.none(factors * 2.0**-100), np.empty((0, design.size))
-        sums = self._geometry.zero_sums(0)
-        squares, _ = self._sweeper.sweep(design, nothing, factors, no_grams, sums)
+        terms, sums = [factors * 2.0**-100, factors], self._geometry.zero_sums(0)
+        squares = self._sweeper.add(design, terms, sums, limit=np.inf).scores
         squares *= 2.0**100
         return squares
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from dsub.linalg import kernel
-from dsub.linalg.design import Design
-from dsub.linalg.kernel_types import OUTLYING_SCORE, Drawing
+from dsub.linalg.design import Design, Stored
+from dsub.linalg.kernel_types import OUTLYING_SCORE, Drawing, Loss
 from dsub.linalg.moments import Geometry, Sweeper, linear_predictor, weighted_sums
 
 
@@ -33,8 +33,8 @@ def random_design(random, rows, dense, blocks):
 
 
 @given(
-    rows=st.sampled_from([0, 1, 511, 513, 1300]),
-    dense=st.integers(0, 8),
+    rows=st.sampled_from([0, 1, 511, 1024, 2300]),
+    dense=st.sampled_from([0, 1, 2, 3, 6, 7, 15]),
     blocks=st.integers(0, 3),
     precision=st.sampled_from([np.float32, np.float64]),
     identity=st.booleans(),
@@ -56,17 +56,21 @@ def test_the_kernel_agrees_with_plain_numpy(rows, dense, blocks, precision, iden
     curvatures, index = random.random((2, rows)), 3 * np.arange(rows)
 
     sums, stream = geometry.zero_sums(2), np.uint64(2**64 - 5)
-    drawing = Drawing(priority, 0.01, stream, index, limit=0.5)
-    scores, drawn = Sweeper(geometry).sweep(design, drawing, slope, curvatures, sums)
+    drawing = Drawing(0.01, 0.5, stream, index, forced := np.arange(5, rows, 301))
+    terms_given = [priority.copy(), slope, *curvatures]
+    drawn, scores, *_ = Sweeper(geometry).sweep(
+        Stored.of(design), Loss(), terms_given, drawing, sums
+    )
+    priority[forced] = np.inf
 
     u = np.hstack([(x[:, :dense] - centre) @ whitening, x[:, dense:]])
     with np.errstate(invalid="ignore"):
         expected = priority * ((u @ root) ** 2).sum(axis=1) + 0.01
     summed = expected < OUTLYING_SCORE
     close = 1e-4 if precision is np.float32 else 1e-10
-    np.testing.assert_allclose(scores[summed], expected[summed], rtol=10 * close)
-    chosen = ~summed | (uniforms(stream, index) < 0.5 * scores)
+    chosen = ~summed | (uniforms(stream, index) < 0.5 * expected)
     np.testing.assert_array_equal(drawn, np.flatnonzero(chosen))
+    np.testing.assert_allclose(scores[summed[drawn]], expected[chosen & summed], rtol=10 * close)
     np.testing.assert_allclose(geometry.gradient(sums), slope[summed] @ u[summed], atol=1e-8)
     for number, weights in enumerate(curvatures):
         gram = u[summed].T @ (weights[summed, None] * u[summed])

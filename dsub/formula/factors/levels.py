@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -54,9 +55,9 @@ def _spanned(array: pa.Array) -> tuple[list[Level], Ints]:
         numbers = array.to_numpy()
         low, high = int(numbers.min()), int(numbers.max())
         if high - low < len(array) // _ROWS_FOR_A_VALUE and high < 2**63:
-            return list(range(low, high + 1)), np.subtract(
-                numbers, low, dtype=np.int64, casting="unsafe"
-            )
+            # Both are cut to 32 bits, in which their difference is still right.
+            index = np.subtract(numbers, np.int64(low), dtype=np.int32, casting="unsafe")
+            return list(range(low, high + 1)), index
     return encoded(array)
 
 
@@ -88,11 +89,17 @@ def as_level(value: Any, textual: bool = False) -> Level:
 
 def count_levels(array: pa.Array) -> Counter[Level]:
     values, index = _spanned(array)
-    counts = np.bincount(index, minlength=len(values)).tolist()
-    rows: Counter[Level] = Counter()
-    for value, count in zip(values, counts, strict=True):
-        if count:
-            rows[value] = rows.get(value, 0) + count
+    return by_value(values, np.bincount(index, minlength=len(values)))
+
+
+def by_value(values: list[Level], counts: Ints) -> Counter[Level]:
+    """Without the values that no row has. A dictionary may hold a value twice."""
+    seen, numbers = list(compress(values, counts.tolist())), counts[counts > 0].tolist()
+    rows = Counter(dict(zip(seen, numbers, strict=True)))
+    if len(rows) < len(seen):
+        rows.clear()
+        for value, count in zip(seen, numbers, strict=True):
+            rows[value] += count
     return rows
 
 
@@ -144,6 +151,26 @@ def _meaning(text: str) -> Hashable:
     return as_level(text, textual=True)
 
 
+class Coded:
+    """A factor in one batch. As an array it is each row's place among the levels."""
+
+    def __init__(self, values: list[Level], index: Ints, places: Ints) -> None:
+        #: The batch's own values, each row's index among them, and each value's place or -1.
+        self.values, self.index, self.places = values, index, places
+        self._codes: Ints | None = None
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Ints:
+        if self._codes is None:
+            self._codes = looked_up(self.places, self.index)
+        return self._codes
+
+    def unknown(self) -> Ints:
+        """The rows whose value is no level."""
+        if self.places.min(initial=0) >= 0:
+            return np.empty(0, int)
+        return np.flatnonzero(np.asarray(self) < 0)
+
+
 class Levels(tuple[Level, ...]):
     """The levels of a factor, in order."""
 
@@ -178,7 +205,10 @@ class Levels(tuple[Level, ...]):
 
     def codes(self, array: pa.Array) -> Ints:
         """Each row's place among the levels, or -1."""
+        return np.asarray(self.coded(array))
+
+    def coded(self, array: pa.Array) -> Coded:
         values, index = _spanned(array)
         known = self._places
         places = [known[value] if value in known else self.place(value) for value in values]
-        return looked_up(np.array(places, np.int32), index)
+        return Coded(values, index, np.array(places, np.int32))

@@ -7,6 +7,7 @@ pilot.py       a first estimate, from a few places in the table
 rehearsal.py   for a large table, a better one, and a forecast of the size that will do
 scores.py      from an estimate to each row's chance of being kept
 scan.py        the pass that adds up the sums and draws the subsample
+terms.py       its work on one batch, for a compiled loss and for any other
 correction.py  the difference estimator, and its variance
 level_sums.py  its further terms for factors with many levels
 new_levels.py  its sums, carried over to levels that only the scan found

@@ -1,43 +1,38 @@
 """The scan: batches come in, and the table's sums at one point go out, with a subsample.
 
-A batch goes through the filter, the design matrix, the family's derivatives and the kernel. A row
-whose score is very high or overflows is *outlying*: an outlier, say, or a row of a level that the
-pilot never saw. The expansion cannot be trusted for it, so it stays out of the sums, and is kept in
-a stratum of its own.
+A row whose score is very high or overflows is *outlying*: an outlier, say, or a row of a level that
+the pilot never saw. The expansion cannot be trusted for it, so it stays out of the sums, and is
+kept in a stratum of its own.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
 
-from dsub.arrays import Floats, Ints, plain
+from dsub.arrays import Floats
 from dsub.core import tuning
 from dsub.core.null_model import NullSums
-from dsub.core.predicted import predicted
 from dsub.core.sums import Sums
 from dsub.data.table import Batch, Request
 from dsub.engine.passes import Pass
 from dsub.errors import DsubError
-from dsub.families.base import Derivatives, RowTerms
-from dsub.families.glm import as_glm
-from dsub.families.rowwise import squared_length
-from dsub.families.terms import terms_of
 from dsub.formula.block import Block
+from dsub.formula.factors.levels import by_value
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Tally
 from dsub.formula.survey import Findings, Survey
-from dsub.linalg.design import Observations
-from dsub.linalg.kernel_types import OUTLYING_SCORE, Drawing, KernelSums
-from dsub.linalg.matrix import added, in_blocks, pairs
-from dsub.linalg.moments import Sweeper
+from dsub.linalg.design import Stored
+from dsub.linalg.kernel_types import OUTLYING_SCORE, Drawing, KernelSums, Loss
+from dsub.linalg.matrix import added, in_blocks
+from dsub.linalg.moments import Factor, Sweeper, Swept
 from dsub.sampling.keys import stream, uniforms
 from dsub.sampling.reservoir import Reservoir, Subsample
 from dsub.structures.dense.scores import Scoring
+from dsub.structures.dense.terms import by_compiled_loss, by_given_terms
 
 #: The stratum of the rows that are in the sums. The outlying rows are in stratum 1.
 ORDINARY = 0
@@ -90,7 +85,9 @@ class Scan(Pass[ScanSummary]):
 
     @cached_property
     def _sweeper(self) -> Sweeper:
-        return Sweeper(self.scoring.geometry)
+        scoring = self.scoring
+        is_single = scoring.family.predictors == 1
+        return Sweeper(scoring.geometry, scoring.coefficients if is_single else None)
 
     @cached_property
     def _survey(self) -> Survey:
@@ -114,107 +111,68 @@ class Scan(Pass[ScanSummary]):
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # such rows are outlying
     def _add(self, summary: ScanSummary, batch: Batch) -> ScanSummary:
-        scoring, family = self.scoring, self.scoring.family
-        block, eta = predicted(
-            batch, self.recipe, family, scoring.coefficients, summary.tally, allow_new=True
-        )
-        rows, observed = block.rows, block.observations(family)
-        derivatives = family.derivatives(observed.response, eta)
-        terms = terms_of(family, observed, eta, derivatives, scoring.robust)
-
-        curvatures = [pair for weights in terms.grams.values() for pair in pairs(weights)]
-        drawing = Drawing(
-            self._priorities(block, eta, derivatives),
-            scoring.base,
-            stream(self.seed, self.stage, batch),
-            rows.index,
-            float(summary.reservoir.limits[ORDINARY]),
-        )
-        scores, drawn = self._sweeper.sweep(
-            observed.design,
-            drawing,
-            terms.slope if eta.ndim == 1 else np.zeros(len(rows)),
-            np.array(curvatures) if len(curvatures) > 1 else curvatures[0][None],
-            summary.sums,
-        )
-        outlying = ~(scores[drawn] < OUTLYING_SCORE)
-        if outlying.any():
-            terms = terms.only(scores < OUTLYING_SCORE)
-
-        gradients = summary.gradients
-        if eta.ndim > 1:
-            gradients = gradients + observed.design.total(terms.slope, scoring.geometry.centre)
+        sweep = partial(self._sweep, batch, float(summary.reservoir.limits[ORDINARY]))
+        arguments = batch, self.recipe, self.scoring, sweep, summary.sums, summary.tally
+        new = by_compiled_loss(*arguments) or by_given_terms(*arguments)
+        block, rows, swept = new.block, new.block.rows, new.swept
+        outlying = ~(swept.scores < OUTLYING_SCORE)
         reservoir = summary.reservoir.offer(
             rows,
-            drawn,
+            swept.drawn,
             batch.size,
-            uniform=uniforms(self.seed, self.stage, batch, rows.index[drawn]),
-            score=np.where(outlying, 1.0, scores[drawn]),
+            uniform=uniforms(self.seed, self.stage, batch, rows.index[swept.drawn]),
+            score=np.where(outlying, 1.0, swept.scores),
             stratum=outlying.astype(np.int32),
         )
+        counts = zip(block.coded.items(), swept.counts, strict=True)
+        counted = {text: by_value(coded.values, each) for (text, coded), each in counts}
         return ScanSummary(
             reservoir,
             summary.sums,
-            gradients,
+            summary.gradients + new.gradients,
             summary.tally.merge(block.tally),
-            added(summary.scalars, {name: x.sum() for name, x in terms.scalars.items()}),
-            self._survey.merge(summary.levels, self._survey.levels_in(rows)),
-            added(
-                summary.level_sums,
-                self._level_sums(block, eta, derivatives, terms, drawn[outlying]),
-            ),
-            summary.null + self._null_totals(observed),
+            added(summary.scalars, new.scalars),
+            self._survey.merge(summary.levels, self._survey.levels_in(rows, counted)),
+            added(summary.level_sums, self._level_sums(block, swept)),
+            summary.null + new.null,
         )
 
-    def _null_totals(self, observed: Observations) -> Floats | float:
-        if (intercept := self.scoring.null_intercept) is None:
-            return 0.0
-        has_offset = bool(self.recipe.model.roles.keys() & {"offset", "exposure"})
-        family = self.scoring.family
-        return NullSums.of(family, observed, intercept, observed.weights, has_offset).totals
+    def _sweep(
+        self,
+        batch: Batch,
+        limit: float,
+        block: Block,
+        design: Stored,
+        loss: Loss,
+        columns: Sequence[Floats],
+        sums: KernelSums,
+    ) -> Swept:
+        scoring, numbers = self.scoring, stream(self.seed, self.stage, batch)
+        drawing = Drawing(scoring.base, limit, numbers, block.rows.index, forced=block.new)
+        factors = [
+            Factor(coded.index, len(coded.values), text in scoring.summed_factors)
+            for text, coded in block.coded.items()
+        ]
+        return self._sweeper.sweep(
+            design, loss, columns, drawing, sums, factors, len(scoring.rates)
+        )
+
+    def _level_sums(self, block: Block, swept: Swept) -> dict[str, Floats]:
+        """From sums by the batch's own codes to sums by level."""
+        by_code, levels = dict(zip(block.coded, swept.rates, strict=True)), self.recipe.levels
+
+        def total(text: str, rate: int) -> Floats:
+            places = np.maximum(block.coded[text].places, 0)  # other values' sums are 0
+            return np.asarray(np.bincount(places, by_code[text][:, rate], len(levels[text])), float)
+
+        return {
+            name: np.concatenate([total(text, rate) for text in self.scoring.summed_factors])
+            for rate, name in enumerate(self.scoring.rates)
+        }
 
     def null_sums(self, totals: Floats | float) -> NullSums | None:
         intercept, family = self.scoring.null_intercept, self.scoring.family
         return None if intercept is None else NullSums(intercept, np.asarray(totals), family)
-
-    def _level_sums(
-        self, block: Block, eta: Floats, derivatives: Derivatives, terms: RowTerms, outlying: Ints
-    ) -> dict[str, Floats]:
-        scoring, observed = self.scoring, block.observations(self.scoring.family)
-        sums: dict[str, Any] = {}
-        if not scoring.summed_factors:
-            return {}
-        factors = [
-            (block.codes[text].astype(np.intp), len(self.recipe.levels[text]))
-            for text in scoring.summed_factors
-        ]
-        family = as_glm(scoring.family)
-        rates = family.rates(observed.response, eta, derivatives, observed.weights, terms)
-        for name, rate in rates.items():
-            rate[outlying] = 0.0
-            sums[name] = np.concatenate(
-                [np.bincount(codes, rate, count) for codes, count in factors]
-            )
-        return sums
-
-    def _priorities(self, block: Block, eta: Floats, derivatives: Derivatives) -> Floats:
-        """(rows,) what each row's leverage is multiplied by in its score."""
-        from dsub.linalg.kernel import priorities
-
-        scoring, observed, slope = (
-            self.scoring,
-            block.observations(self.scoring.family),
-            derivatives.slope,
-        )
-        slope = slope if slope.ndim == 1 else np.sqrt(squared_length(slope))
-        wanted = scoring.family.priority(observed.response, eta, derivatives)
-        arrays = map(plain, (wanted, slope, observed.weights))
-        factors = np.empty(len(slope))
-        priorities(*arrays, (scoring.misfit, scoring.floor, scoring.gain), factors)
-        if scoring.separated:
-            factors[slope * slope > tuning.REFUTING_SLOPE * derivatives.curvature] = np.inf
-        factors[block.new] = np.inf
-        return factors
 
     def merge(self, first: ScanSummary, second: ScanSummary) -> ScanSummary:
         return ScanSummary(

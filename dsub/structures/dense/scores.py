@@ -57,6 +57,11 @@ class Scoring:
     #: Where the null model's sums are taken; None if the family has no such model.
     null_intercept: Floats | None
 
+    @property
+    def rates(self) -> tuple[str, ...]:
+        """The names of the sums by level, among those of `Glm.rates`."""
+        return ("hessian", "fourth", *self.grams[1:]) if self.summed_factors else ()
+
 
 def scoring_at(
     recipe: Recipe,
