@@ -18,6 +18,7 @@ from dsub.data.sources import open_table
 from dsub.engine.steps import Chain, Reads
 from dsub.families.base import Family
 from dsub.formula.expressions.functions import Functions
+from dsub.formula.parsing.bar import has_bar
 from dsub.formula.survey import Survey
 from dsub.model_options import among
 from dsub.results.fit import Fit
@@ -156,6 +157,10 @@ def fit(
         from dsub.api.stateful import fit_with_state
 
         return fit_with_state(arguments, plan, table, state, storage_options)
+    if has_bar(formula) and (joinable := table.direct().joinable()) is not None:
+        from dsub.structures.absorbed.absorbing import Absorbing
+
+        plan, table = plan_of(arguments._replace(method=Absorbing(may_join=True))), joinable
     return pipeline("fit", plan.specification, table, plan.begin, plan.reads)
 
 

@@ -138,6 +138,8 @@ class Request:
     is_glimpse: bool = False
     #: The numbers of the only files that are wanted, if not all are. Others may still come.
     files: frozenset[int] | None = None
+    #: Of a `joinable` table, one part may read up to so many, and the others then read nothing.
+    parts_together: int = 1
 
     @property
     def batch_rows(self) -> int:
@@ -331,6 +333,10 @@ class Table(ABC):
     def direct(self) -> Table:
         """The same rows from the files behind a frame, for work that need not keep its parts."""
         return self
+
+    def joinable(self) -> Table | None:
+        """The same rows in parts that heed `Request.parts_together`, if this kind of table can."""
+        return None
 
     def restricted(self, where: Filter) -> Table:
         """A table that need not read rows which fail the filter. Its schema says which it skips."""

@@ -15,6 +15,7 @@ from dsub.data import holding
 from dsub.data.files.formats import format_of
 from dsub.data.files.hive import key_column
 from dsub.data.files.names import PACKED_NAME
+from dsub.data.files.neighbours import as_neighbours
 from dsub.data.files.paths import File, LoggedTable, exists, hashed, list_files, without_secrets
 from dsub.data.files.pieces import Format, Piece, RowGroups, in_one_zone, joined
 from dsub.data.files.places import MOST_FILES, Stretch
@@ -131,6 +132,7 @@ class FileTable(Table):
     skipped: Skipped = field(default_factory=Skipped)
     #: Whether the cut may open a file, to ask where it can be parted.
     may_ask: bool = True
+    may_join: bool = False
     #: The only columns that it has, in their order. Empty stands for all.
     shown: tuple[str, ...] = ()
     spark: Any = field(default=None, repr=False)
@@ -149,7 +151,11 @@ class FileTable(Table):
 
     def parts(self) -> Sequence[Part]:
         # With so few parts, cores would be idle.
-        return [self._part(pieces, threads=len(self._cut) <= 2) for pieces in self._cut]
+        parts = [self._part(pieces, threads=len(self._cut) <= 2) for pieces in self._cut]
+        return as_neighbours(parts) if self.may_join else parts
+
+    def joinable(self) -> FileTable:
+        return replace(self, may_join=True)
 
     def to_hold(self, glimpses: int) -> Sequence[Holding]:
         total, usual = sum(piece.size for piece in self._pieces), len(self._cut)

@@ -15,6 +15,8 @@ from dsub.formula.factors.numbering import Keys, Numbering
 from dsub.linalg.cache_hints import AHEAD, prefetch
 
 _NO_SHIFT = np.zeros(0)
+# The rows that are turned at once, and the numbers in a line of the CPU's cache.
+_TURNED_ROWS, _LINE = 128, 8
 
 
 @dataclass
@@ -24,7 +26,7 @@ class Keyed:
     #: (at least keys, columns), with room to grow.
     _held: Floats
     numbering: Numbering = field(default_factory=Numbering)
-    #: Pieces of the keys' labels, in the order of their codes, if `add` is given them.
+    #: Pieces of the keys' labels, in the order of their codes, if `codes` is given them.
     _labels: list[pa.Table] = field(default_factory=list)
 
     @classmethod
@@ -50,22 +52,27 @@ class Keyed:
             texts = pa.schema(dict.fromkeys(self._labels[0].column_names, pa.string()))
             return pa.concat_tables([piece.cast(texts) for piece in self._labels])
 
-    def add(
-        self,
-        keys: Keys,
-        plain: Floats,
-        weighted: Floats,
-        weights: Floats,
-        labels: Sequence[pa.Array] = (),
-    ) -> Ints:
-        """Add (columns, rows) `plain`, then `weighted` times the weights. Returns the codes."""
+    def zeros_for(self, numbering: Numbering) -> Keyed:
+        """With as many columns. It shares the numbering, so it must be given no new key."""
+        return Keyed(np.zeros((numbering.count, self._held.shape[1])), numbering)
+
+    def add(self, keys: Keys, plain: Floats, weighted: Floats, weights: Floats) -> Ints:
+        """`add_at` the keys' `codes`, which it returns."""
+        self.add_at(codes := self.codes(keys), plain, weighted, weights)
+        return codes
+
+    def add_at(self, codes: Ints, plain: Floats, weighted: Floats, weights: Floats) -> None:
+        """Add (columns, rows) `plain`, then `weighted` times the weights."""
+        _add_columns(self._held, codes, plain, weighted, weights)
+
+    def codes(self, keys: Keys, labels: Sequence[pa.Array] = ()) -> Ints:
+        """Each row's code. A new key gets a row of zeros, and keeps its labels if it has any."""
         known, codes = len(self), self.numbering.add(keys)
         if len(self) > len(self._held):
             # Pages that are never written take no memory.
             larger = np.zeros((2 * len(self), self._held.shape[1]))
             larger[: len(self._held)] = self._held
             self._held = larger
-        _add_columns(self._held, codes, plain, weighted, weights)
         if labels and len(self) > known:
             rows, examples = np.flatnonzero(codes >= known), np.empty(len(self) - known, np.int64)
             examples[codes[rows] - known] = rows
@@ -78,6 +85,9 @@ class Keyed:
 
         The other's last columns first gain `shift`, times the column before them.
         """
+        if self.numbering is other.numbering and not shift.any():
+            both = Keyed(self.values + other.values, self.numbering, self._labels)
+            return both, self.numbering.codes_of(self.numbering)
         numbering = self.numbering.copy()
         codes = numbering.add(other.numbering.keys())
         held = np.zeros((numbering.count, self._held.shape[1]))
@@ -93,13 +103,26 @@ class Keyed:
 
 @compiled
 def _add_columns(held: Array, codes: Array, plain: Array, weighted: Array, weights: Array) -> None:
-    for i in range(len(codes)):
-        prefetch(held, codes[min(i + AHEAD, len(codes) - 1)])
-        code = codes[i]
+    """A few rows at a time are turned, so that each is added to its sums as one vector."""
+    width, cells = held.shape[1], held.reshape(-1)
+    turned = np.empty((_TURNED_ROWS, width))
+    for first in range(0, len(codes), _TURNED_ROWS):
+        some, factors = codes[first : first + _TURNED_ROWS], weights[first:]
         for j in range(len(plain)):
-            held[code, j] += plain[j, i]
+            column = plain[j, first:]
+            for i in range(len(some)):
+                turned[i, j] = column[i]
         for j in range(len(weighted)):
-            held[code, len(plain) + j] += weights[i] * weighted[j, i]
+            column, place = weighted[j, first:], np.uint64(len(plain) + j)
+            for i in range(len(some)):
+                turned[i, place] = factors[i] * column[i]
+        for i in range(len(some)):
+            soon = np.int64(codes[min(first + i + 2 * AHEAD, len(codes) - 1)]) * width
+            for j in range(0, width + _LINE - 1, _LINE):
+                prefetch(cells, soon + min(j, width - 1))
+            sums, row = held[np.uint32(some[i])], turned[i]
+            for j in range(width):
+                sums[j] += row[j]
 
 
 @compiled

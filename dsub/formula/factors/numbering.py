@@ -26,6 +26,9 @@ from dsub.linalg.cache_hints import AHEAD, prefetch
 
 # The share of a hash table's slots that may be taken before it is enlarged.
 _LOAD = 0.6
+# A plain array may have so many places for each key that it holds. The first rows of a large table
+# show few of its keys, so it may also have the second number for each row, up to the third.
+_FEW_PLACES, _PLACES, _MOST_PLACES = 8, 64, 2**23
 _MICROSECONDS = {"s": 10**6, "ms": 10**3, "us": 1}
 
 
@@ -99,13 +102,18 @@ def _keys_of_fractions(values: Any) -> Keys:
 
 
 class Numbering:
-    """Codes from 0 up, in the order in which the keys came."""
+    """Codes from 0 up, in the order in which the keys came.
+
+    While the keys are whole numbers that lie close together, as most ids are, each has a place in a
+    plain array. That is a tenth of the size of a hash table, which takes over when they are not.
+    """
 
     def __init__(self, keys: Keys | None = None) -> None:
         self.count = 0
-        self._slots = np.zeros((64, 2), np.int64)
+        #: The hash table, if there is one. Else 1 + the code of each number from `_low` on, or 0.
+        self._slots: Ints | None = None
+        self._low, self._places = 0, np.zeros(0, np.int32)
         if keys is not None:
-            self._enlarge(len(keys.words))
             self.add(keys)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -113,32 +121,67 @@ class Numbering:
 
     def copy(self) -> Numbering:
         other = Numbering()
-        other.count, other._slots = self.count, self._slots.copy()
+        other.count, other._low, other._places = self.count, self._low, self._places.copy()
+        other._slots = None if self._slots is None else self._slots.copy()
         return other
 
     def keys(self) -> Keys:
-        return Keys(*_listed(self._slots, self.count))
+        if self._slots is not None:
+            return Keys(*_listed(self._slots, self.count))
+        words, places = np.empty(self.count, np.int64), np.flatnonzero(self._places)
+        words[self._places[places] - 1] = self._low + places
+        return Keys(words, np.zeros(self.count, np.int32))
 
     def find(self, keys: Keys) -> Ints:
         """Each key's code, or -1."""
         codes = np.empty(len(keys.words), np.int32)
-        _look_up(self._slots, self.count, -1, *keys, 0, codes)
+        if self._slots is None:
+            _look_at(self._places, self._low, -1, *keys, codes)
+        else:
+            _look_up(self._slots, self.count, -1, *keys, 0, codes)
         return codes
+
+    def codes_of(self, other: Numbering) -> Ints:
+        """`find` for all the other's keys."""
+        return np.arange(self.count, dtype=np.int32) if other is self else self.find(other.keys())
 
     def add(self, keys: Keys) -> Ints:
         """Each key's code. A key that is new gets the next."""
         codes, done = np.empty(len(keys.words), np.int32), 0
+        if self._slots is None and len(codes):
+            self._make_room(keys)
+        if self._slots is None:
+            self.count = _look_at(self._places, self._low, self.count, *keys, codes)
+            return codes
         while True:
             most = int(_LOAD * len(self._slots))
             done, self.count = _look_up(self._slots, self.count, most, *keys, done, codes)
             if done == len(codes):
                 return codes
-            self._enlarge(self.count + min(len(codes) - done, 8 * self.count))
+            self._slots = _enlarged(
+                self._slots, self.count + min(len(codes) - done, 8 * self.count)
+            )
 
-    def _enlarge(self, count: int) -> None:
-        slots = np.zeros((2 ** int(count / _LOAD + 64).bit_length(), 2), np.int64)
-        _move(self._slots, slots)
-        self._slots = slots
+    def _make_room(self, keys: Keys) -> None:
+        """Widen the array to hold these keys, or else move to a hash table."""
+        low, high = int(keys.words.min()), int(keys.words.max()) + 1
+        start, stop = (self._low, self._low + len(self._places)) if self.count else (low, low)
+        below, above = max(start - low, 0), max(high - stop, 0)
+        size = stop - start + below + above
+        most = max(_FEW_PLACES * self.count, min(_PLACES * len(keys.words), _MOST_PLACES))
+        if keys.checks.any() or max(-low, high) > 2**62 or (below + above and size > most):
+            known, self._places = self.keys(), self._places[:0].copy()
+            self._slots, self.count = _enlarged(np.zeros((0, 2), np.int64), self.count), 0
+            self.add(known)
+        elif below + above:
+            below, above = (extra + size // 8 * bool(extra) for extra in (below, above))
+            self._low, self._places = start - below, np.pad(self._places, (below, above))
+
+
+def _enlarged(slots: Ints, count: int) -> Ints:
+    larger = np.zeros((2 ** int(count / _LOAD + 64).bit_length(), 2), np.int64)
+    _move(slots, larger)
+    return larger
 
 
 @compiled
@@ -181,6 +224,24 @@ def _hash_texts(ends: Array, content: Array) -> Array:
         words[i] = (-number if first > start else number) if is_whole else word
         checks[i] = 0 if is_whole else check >> 32
     return words, checks
+
+
+@compiled
+def _look_at(places: Array, low: int, count: int, words: Array, checks: Array, codes: Array) -> int:
+    """It adds no key if `count` is -1. Returns the new count."""
+    for i in range(len(words)):
+        prefetch(places, words[min(i + 2 * AHEAD, len(words) - 1)] - low)
+        place = np.uint64(words[i] - low)
+        if checks[i] or place >= np.uint64(len(places)):
+            codes[i] = -1
+        elif count < 0:
+            codes[i] = places[place] - 1
+        else:
+            is_new = places[place] == 0
+            count += is_new
+            places[place] += is_new * count
+            codes[i] = places[place] - 1
+    return count
 
 
 # A slot holds a key's word, and then its check above its code plus 1. An empty slot holds 0.

@@ -29,7 +29,7 @@ from dsub.families.kinds import Stepped, expected_curvature, extras
 from dsub.results.fit import Fit
 from dsub.structures.absorbed import limits, separation
 from dsub.structures.absorbed.connected import Forests, Joining
-from dsub.structures.absorbed.counting import LevelLimit
+from dsub.structures.absorbed.counting import LevelGlimpse, LevelLimit, Sightings, parts_together
 from dsub.structures.absorbed.dropping import Dropped, dropped
 from dsub.structures.absorbed.finishing import Ending, ending_of, score_pass
 from dsub.structures.absorbed.newton import Newton, bent
@@ -42,6 +42,8 @@ class Absorbing(Method):
     """What "auto" does for a formula with a bar."""
 
     name = "auto"
+    #: Whether the table is `joinable`. A glimpse then shows how many parts a task should read.
+    may_join: bool = False
 
     @staticmethod
     def settings(given: Settings, max_passes: int | None) -> Settings:
@@ -55,10 +57,17 @@ class Absorbing(Method):
         return replace(given, n=None, pilot=None, max_passes=passes, warnings=warnings)
 
     def reads(self, settings: Settings) -> Reads:
-        return Reads(scans=1 + settings.max_passes + settings.robust)
+        return Reads(glimpses=self.may_join, scans=1 + settings.max_passes + settings.robust)
 
     def begin(self, problem: Problem) -> Chain[Fit]:
-        return after_count(problem, partial(refine, Absorbed(problem)))
+        if not self.may_join or problem.parts <= 2 * limits.FEWEST_TASKS:
+            return _after_glimpse(problem, [])
+        return Step(LevelGlimpse(problem.recipe.model), partial(_after_glimpse, problem))
+
+
+def _after_glimpse(problem: Problem, sightings: Sightings) -> Chain[Fit]:
+    start = Absorbed(problem, parts_together(sightings, problem.parts))
+    return after_count(problem, partial(refine, start))
 
 
 def after_count(problem: Problem, begin: Callable[[], Chain[Result]]) -> Chain[Result]:
@@ -97,6 +106,8 @@ def _require_effects(family: Family) -> None:
 @dataclass(frozen=True)
 class Absorbed(Structure[Fit]):
     problem: Problem
+    #: How many parts one task of a scan reads.
+    parts_together: int = 1
     passes: int = 0
     #: None before the first pass.
     point: Point | None = None
@@ -107,6 +118,8 @@ class Absorbed(Structure[Fit]):
     labels: Sequence[pa.Table] = ()
     spreads: Floats = field(default_factory=lambda: np.empty(0))
     warnings: tuple[str, ...] = ()
+    #: For each factor, whether a task is likely to meet most of its levels.
+    complete: tuple[bool, ...] = ()
     #: Twice the penalised loss before the latest step, and the family that it was of.
     objective: float = np.inf
     earlier: Family | None = None
@@ -123,7 +136,9 @@ class Absorbed(Structure[Fit]):
 
     def scan(self) -> Together:
         recipe, family, point = self.problem.recipe, self._family, self.point
-        scans: list[Pass[Any]] = [LevelScan(recipe, family, point, self.kinds)]
+        scans: list[Pass[Any]] = [
+            LevelScan(recipe, family, point, self.kinds, self.parts_together, self.complete)
+        ]
         if point is not None and not self.kinds:
             scans.append(Joining(recipe, family, point))
         if point is not None and self.with_scores:
@@ -174,8 +189,14 @@ class Absorbed(Structure[Fit]):
             spread=float(spreads[terms]),
         )
         labels = labels_in(sums, self.problem.recipe.model)
+        task_rows = sums.tally.used * self.parts_together / self.problem.parts
         return replace(
-            self, point=point, labels=labels, spreads=spreads[:terms], warnings=sums.warnings
+            self,
+            point=point,
+            labels=labels,
+            spreads=spreads[:terms],
+            warnings=sums.warnings,
+            complete=tuple(len(keyed) <= task_rows / 2 for keyed in sums.levels),
         )
 
     def _shortened(self, share: float) -> Absorbed:

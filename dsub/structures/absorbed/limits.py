@@ -10,6 +10,10 @@ LOOSE_BYTES = 32_000_000
 MOST_SUMS = 500_000_000
 #: From so many terms on the levels are counted first, which then costs little beside the sums.
 MANY_TERMS = 32
+#: Where parts share their levels, a task reads enough of them to have so many rows a level. Else
+#: summaries are as large as their rows, and merging them costs more than reading. But there stay
+#: so many tasks, and a table of no more than twice as many parts is read as it is cut.
+ROWS_A_LEVEL, FEWEST_TASKS = 5, 4
 #: The numbers in a batch's dense design, and in a block of pairs while they are being sorted.
 BLOCK_CELLS = 4_000_000
 

@@ -91,10 +91,14 @@ class LevelScan(Pass[LevelSums]):
     point: Point | None = None
     #: The kinds of pair table to add up.
     kinds: tuple[str, ...] = ("counts", "weights")
+    parts_together: int = 1
+    #: For each factor, whether every summary has all its levels, under the first pass's codes.
+    #: Such summaries need no hash table of their own, and just add up.
+    complete: tuple[bool, ...] = ()
 
     @property
     def request(self) -> Request:
-        return self.recipe.model.request()
+        return replace(self.recipe.model.request(), parts_together=self.parts_together)
 
     @property
     def heads(self) -> int:
@@ -142,8 +146,14 @@ class LevelScan(Pass[LevelSums]):
 
         heads, codes = self._heads(work), []
         for k, totals in enumerate(summary.levels):
-            labels = work.labels[k] if self.point is None else ()
-            codes.append(totals.add(work.keys[k], heads, columns, work.weights, labels))
+            if self.point is None or not self.complete[k]:
+                labels = work.labels[k] if self.point is None else ()
+                codes.append(totals.codes(work.keys[k], labels))
+            else:
+                if not len(totals):
+                    totals = summary.levels[k] = totals.zeros_for(self.point.numberings[k])
+                codes.append(work.places[k] - np.int32(self.point.spans[k].start))
+            totals.add_at(codes[k], heads, columns, work.weights)
         for (kind, first, second), pieces in (summary.pairs or {}).items():
             counts = heads[: 1 if isinstance(self.family, LeastSquares) else 3].T
             values = counts.astype(np.uint8, "C") if kind == "counts" else work.weights[:, None]
@@ -232,7 +242,7 @@ class LevelScan(Pass[LevelSums]):
         else:
             spans = self.point.spans
             known = zip(self.point.numberings, sums.levels, strict=True)
-            codes = [numbering.find(totals.numbering.keys()) for numbering, totals in known]
+            codes = [numbering.codes_of(totals.numbering) for numbering, totals in known]
         values = np.zeros((spans[-1].stop, self.heads + len(sums.gram)))
         for span, places, totals in zip(spans, codes, sums.levels, strict=True):
             values[span][places] = totals.values

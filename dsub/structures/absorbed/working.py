@@ -12,13 +12,14 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
 
-from dsub.arrays import Bools, Floats, Ints
+from dsub.arrays import Floats, Ints
 from dsub.compiling import Array, compiled
 from dsub.core.plausibility import require_squarable
 from dsub.data.table import Batch
@@ -118,6 +119,21 @@ class Point:
     def spans(self) -> list[slice]:
         return spans_of([numbering.count for numbering in self.numberings])
 
+    @property
+    def measured(self) -> Parameters | None:
+        """The change whose moves a pass measures: the one on trial, or else the last step."""
+        return self.separating[-1].change if self.trial else self.step
+
+    @cached_property
+    def by_level(self) -> Floats:
+        """(levels, 3 + terms) side by side, so that a row finds all its level's numbers at once.
+
+        They are the effect, its `measured` change, whether it is dropped, and − `term_effects`.
+        """
+        effects, change = self.estimate.effects, self.measured
+        changes = change.effects if change else np.zeros(len(effects))
+        return np.column_stack([effects, changes, self.removals != KEPT, -self.term_effects])
+
 
 @dataclass(frozen=True)
 class Working:
@@ -148,7 +164,7 @@ def is_canonical(family: Family) -> bool:
 
 def outwards(family: Family, y: Floats) -> Floats:
     """-1 or 1 for a response that is fitted best by that infinite predictor; else 0."""
-    return np.where(family.at_limit(y), np.where(y > 0, 1.0, -1.0), 0.0)
+    return np.asarray(family.at_limit(y) * (2.0 * (y > 0) - 1))
 
 
 def working(batch: Batch, recipe: Recipe, family: Family, point: Point | None) -> Iterator[Working]:
@@ -167,31 +183,34 @@ def _working(batch: Batch, recipe: Recipe, family: Family, point: Point | None) 
     keys = list(map(keys_of, labels))
     observed = recipe.observations(rows, family, recipe.codes(rows))
     terms = observed.design.width
-    columns = np.zeros((terms + 1 + (point.extra_columns if point else 0), len(rows)))
-    _fill(columns, observed, recipe.places)
+    # Above the columns stand the first three numbers of `Point.by_level`.
+    stack = np.zeros((3 + terms + 1 + (point.extra_columns if point else 0), len(rows)))
+    _fill(columns := stack[3:], observed, recipe.places)
     places, moves = [], None
-
     if point is None:
         eta = _rough(family, observed.response)
         columns[terms] = eta - observed.offset
     else:
         places = _places(recipe, rows, keys, point)
-        kept, lost = _kept(point, family, columns, observed.response, places)
-        copies = 0 if observed.repeats is None else int(np.sum(observed.repeats[~kept] - 1))
-        tally = replace(tally, uninformative=lost, repeated=tally.repeated - copies)
-        if not kept.all():
+        separated = _separated(point, family, columns, observed.response, places)
+        change = point.measured or point.estimate
+        stack[:2] = np.array([point.estimate.coefficients, change.coefficients]) @ columns[:terms]
+        for levels in places:
+            _add_effects(stack, point.by_level, levels)
+            if point.probes is not None:
+                _add_effects(columns[terms + 1 + point.suspects :], point.probes, levels)
+        if len(gone := np.flatnonzero(~(kept := (stack[2] == 0) & (separated == KEPT)))):
+            removals = [point.removals[levels[gone]] for levels in places]
+            counts = np.bincount(np.minimum.reduce([separated[gone], *removals]) % len(REASONS))
+            lost = +Counter(dict(zip(REASONS, counts.tolist(), strict=False)))
+            copies = 0 if observed.repeats is None else int(np.sum(observed.repeats[gone] - 1))
+            tally = replace(tally, uninformative=lost, repeated=tally.repeated - copies)
             index = np.flatnonzero(kept)
             rows, observed = rows.where(kept), observed.take(index)
-            columns, places = columns.take(index, axis=1), [levels[index] for levels in places]
+            stack, places = stack.take(index, axis=1), [levels[index] for levels in places]
             keys, labels = [factor.take(index) for factor in keys], []
-        eta = point.estimate.at(columns[:terms], places) + observed.offset
-        measured = point.separating[-1].change if point.trial else point.step
-        moves = measured.at(columns[:terms], places) if measured else None
-        for levels in places:
-            _add_effects(columns, point.term_effects, levels, -1.0)
-            if point.probes is not None:
-                _add_effects(columns[terms + 1 + point.suspects :], point.probes, levels, 1.0)
-
+        columns, eta = stack[3:], stack[0] + observed.offset
+        moves = stack[1] if point.measured else None
     with np.errstate(all="ignore"):  # a step that overflows is halved
         derivatives = family.derivatives(observed.response, eta)
         curvature = derivatives.curvature
@@ -243,12 +262,11 @@ def _places(recipe: Recipe, rows: Rows, keys: Sequence[Keys], point: Point) -> l
     return places
 
 
-def _kept(
+def _separated(
     point: Point, family: Family, columns: Floats, y: Floats, places: Sequence[Ints]
-) -> tuple[Bools, Counter[str]]:
-    """Which rows stay, and how many go for each reason. It writes the suspected change's column."""
-    removals = np.minimum.reduce([point.removals.take(levels) for levels in places])
-    terms = len(point.estimate.coefficients)
+) -> Ints:
+    """(rows,) the removal of each separated row. It writes the suspected change's column."""
+    removals, terms = np.full(len(y), KEPT, np.int32), len(point.estimate.coefficients)
     for separating in point.separating:
         moves = separating.change.at(columns[:terms], places)
         side = outwards(family, y)
@@ -256,9 +274,7 @@ def _kept(
         removals[separated] = np.minimum(removals[separated], separating.removal)
         if point.suspects:
             columns[terms + 1] = moves
-    kept = removals == KEPT
-    lost = np.bincount(removals[~kept] % len(REASONS)).tolist()
-    return kept, +Counter(dict(zip(REASONS, lost, strict=False)))
+    return removals
 
 
 def gram_of(work: Working, columns: Floats, recipe: Recipe, is_weighted: bool) -> Any:
@@ -271,8 +287,8 @@ def gram_of(work: Working, columns: Floats, recipe: Recipe, is_weighted: bool) -
 
 
 @compiled
-def _add_effects(columns: Array, effects: Array, places: Array, sign: float) -> None:
+def _add_effects(columns: Array, effects: Array, places: Array) -> None:
     for i in range(len(places)):
-        prefetch(effects, places[min(i + AHEAD, len(places) - 1)])
+        prefetch(effects, places[min(i + 2 * AHEAD, len(places) - 1)])
         for j in range(effects.shape[1]):
-            columns[j, i] += sign * effects[places[i], j]
+            columns[j, i] += effects[places[i], j]

@@ -1,6 +1,7 @@
 """What keeps a fit with absorbed factors small and convergent on large and awkward panels."""
 
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -12,11 +13,18 @@ from hypothesis import strategies as st
 
 import dsub
 from dsub.core import scores
+from dsub.data import holding
+from dsub.data.files import manifest
+from dsub.data.files.neighbours import as_neighbours
+from dsub.data.table import Request
 from dsub.formula.factors.keyed import Keyed
+from dsub.formula.factors.numbering import Keys, Numbering
 from dsub.structures.absorbed import limits
 from dsub.structures.absorbed.pairs import Pairs, summed
+from dsub.structures.absorbed.summing import LevelScan
 from tests.structures.absorbed.panels import assert_agrees, dummies_of, explicit, panel
 from tests.structures.absorbed.test_fits import FAMILIES, TWO, fitted
+from tests.support import write_parts
 
 
 @given(
@@ -66,8 +74,6 @@ def test_without_pair_tables_it_still_counts_the_connected_sets(monkeypatch):
 
 
 def test_the_summary_does_not_grow_with_the_rows(monkeypatch):
-    from dsub.structures.absorbed.summing import LevelScan
-
     sizes, table = [], LevelScan.table
     measured = lambda scan, sums: sizes.append(len(pickle.dumps(sums))) or table(scan, sums)  # noqa: E731
     monkeypatch.setattr(LevelScan, "table", measured)
@@ -139,3 +145,56 @@ def test_three_large_factors_lose_no_degree_of_freedom_to_nesting(monkeypatch):
     frame, factors = panel(workers=50), ["year", "worker", "firm^year"]
     rank = np.linalg.matrix_rank(dummies_of(frame, factors))
     assert fitted(frame, factors).df_resid == len(frame) - 2 - rank
+
+
+WORDS = st.one_of(st.integers(-40, 40), st.integers(-300, 3_000), st.integers(-(2**63), 2**63 - 1))
+
+
+@given(
+    st.lists(st.lists(st.tuples(WORDS, st.sampled_from([0] * 15 + [7])), max_size=9), max_size=6)
+)
+def test_keys_are_numbered_as_they_come_however_far_apart(batches):
+    def keys(pairs):
+        return Keys(
+            np.array([w for w, _ in pairs], np.int64), np.array([c for _, c in pairs], "i4")
+        )
+
+    numbering, known, every = Numbering(), {}, [key for batch in batches for key in batch]
+    for batch in batches:
+        before, count = numbering.copy(), len(known)
+        expected = [known.setdefault(key, len(known)) for key in batch]
+        assert numbering.add(keys(batch)).tolist() == expected
+        assert numbering.find(keys(every)).tolist() == [known.get(key, -1) for key in every]
+        assert (before.find(keys(list(known))) >= 0).sum() == count
+        assert list(zip(*numbering.keys(), strict=True)) == list(known)
+
+
+@given(st.integers(1, 100), st.integers(1, 40))
+def test_neighbours_read_every_part_once_and_in_order(count, together):
+    parts = [SimpleNamespace(read=lambda _, k=k: [k]) for k in range(count)]
+    read = [list(p.read(Request(None, (), parts_together=together))) for p in as_neighbours(parts)]
+    assert [k for run in read for k in run] == list(range(count))
+    assert max(map(len, read)) <= together
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize(("order", "summaries"), [("x", 4), ("worker", 12)])
+def test_parts_that_share_their_levels_are_read_together(
+    family, order, summaries, monkeypatch, tmp_path
+):
+    frame = panel(family, rows=3_000, workers=250).sort_values(order)
+    monkeypatch.setattr(manifest, "SMALLEST_PART", 1_000)
+    monkeypatch.setattr(manifest, "USUAL_PARTS", 12)
+    monkeypatch.setattr(holding, "HELD_BYTES", 0)
+    made, run = [], LevelScan.run
+
+    def noted(scan, part):
+        sums = run(scan, part)
+        made.extend([sums] * (scan.point is None and sums.tally.read > 0))
+        return sums
+
+    monkeypatch.setattr(LevelScan, "run", noted)
+    folder = write_parts(frame, tmp_path / "parts", 12)
+    fit = dsub.fit(f"y ~ x + z | {' + '.join(TWO)}", folder, family=family, cluster="worker")
+    assert_agrees(fit.compute(), explicit(frame, TWO, family), cluster=["worker"])
+    assert len(made) == summaries
