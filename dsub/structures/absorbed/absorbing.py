@@ -176,15 +176,15 @@ class Absorbed(Structure[Fit]):
     def _started(self, sums: LevelSums, table: LevelTable) -> Absorbed:
         terms = len(self.problem.names)
         # The columns were centred, which is as if the first factor's effects had been taken out.
-        effects = np.zeros((len(table.weights), terms + 1))
-        effects[table.spans[0]] = sums.centre
+        effects, term_effects = np.zeros(len(table.weights)), np.zeros((len(table.weights), terms))
+        effects[table.spans[0]], term_effects[table.spans[0]] = sums.centre[-1], sums.centre[:-1]
         # Centring a constant leaves rounding, which must not pass for a spread.
         spreads = np.diag(sums.gram) / table.weight + (1e-8 * sums.centre) ** 2
         point = Point(
             numberings=[keyed.numbering for keyed in sums.levels],
             removals=np.full(len(effects), KEPT, np.int32),
-            estimate=Parameters(np.zeros(terms), effects[:, terms].copy()),
-            term_effects=effects[:, :terms].copy(),
+            estimate=Parameters(np.zeros(terms), effects),
+            term_effects=term_effects,
             centre=float(sums.centre[terms]),
             spread=float(spreads[terms]),
         )

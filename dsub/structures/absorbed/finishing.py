@@ -218,8 +218,11 @@ def _rsquared(newton: Newton, point: Point, gone: Dropped, residual: float) -> t
 
 
 def _sorted_levels(labels: pa.Table, kept: Bools) -> Ints:
-    order = pc.sort_indices(labels, [(name, "ascending") for name in labels.column_names])
-    codes: Ints = order.to_numpy().astype(np.int64)
+    if labels.num_columns == 1 and pa.types.is_integer(labels.schema[0].type):
+        codes: Ints = np.argsort(labels.column(0).to_numpy())  # several times as quick
+    else:
+        order = pc.sort_indices(labels, [(name, "ascending") for name in labels.column_names])
+        codes = order.to_numpy().astype(np.int64)
     return codes[kept[codes]]
 
 

@@ -15,8 +15,9 @@ import numpy as np
 import scipy.sparse
 
 from dsub.arrays import Floats, Ints
-from dsub.compiling import Array, compiled
+from dsub.compiling import Array, compiled, inner
 from dsub.linalg.cache_hints import AHEAD, prefetch
+from dsub.linalg.intrinsics import row as start_of
 from dsub.structures.absorbed import limits
 
 
@@ -55,13 +56,14 @@ class Pairs:
 
     def carry(self, values: Floats, to_first: bool, onto: Floats, channel: int = 0) -> None:
         """Add the table times one factor's (levels, any) values onto the other's."""
-        _times(
-            self.starts, self.columns, self.values, channel, to_first != self.flipped, values, onto
-        )
+        if not onto.flags.c_contiguous:
+            raise TypeError("the sums of a level must lie side by side")
+        to_rows, values = to_first != self.flipped, np.ascontiguousarray(values)
+        _times(self.starts, self.columns, self.values, channel, to_rows, values, onto)
 
     def within(self, values: Floats, inverse_weights: Floats) -> Floats:
         """For each column, the sum of its values less the weighted mean of each of its rows'."""
-        sums = np.zeros_like(values)
+        sums, values = np.zeros(values.shape), np.ascontiguousarray(values)
         _within(self.starts, self.columns, self.values, inverse_weights, values, sums)
         return sums
 
@@ -77,7 +79,9 @@ def gathered(pieces: Sequence[Pairs], shape: tuple[int, int]) -> list[Pairs]:
     """The pieces, summed once the later ones outgrow the first. So each is summed few times."""
     first, *later = pieces
     size = sum(piece.bytes + piece.starts.nbytes for piece in later)
-    if 0 < sum(map(len, later)) < 3 * len(first) and size < max(first.bytes, limits.LOOSE_BYTES):
+    # Four numbers for each level are little beside the level's own sums.
+    room = max(first.bytes + 4 * first.starts.nbytes, limits.LOOSE_BYTES)
+    if 0 < sum(map(len, later)) < 3 * len(first) and size < room:
         return list(pieces)
     return [summed(pieces, shape)]
 
@@ -93,8 +97,10 @@ def summed(pieces: Sequence[Pairs], shape: tuple[int, int]) -> Pairs:
         _count(*source, starts[1:])
     np.cumsum(starts, out=starts)
 
-    # Entries are sorted in full width, so only a block of rows is done at a time.
-    size = max(limits.BLOCK_CELLS, starts[-1] // 8)
+    # Entries are sorted in full width, so only a block of rows is done at a time. It may be about
+    # as large as the pieces are.
+    held = sum(piece.bytes + piece.starts.nbytes for piece in pieces)
+    size = max(limits.BLOCK_CELLS, starts[-1] // 8, held // (4 + 8 * pieces[0].values.shape[1]))
     cuts = np.unique([0, *np.searchsorted(starts, range(size, starts[-1], size)), height])
     lengths, all_columns, all_values = np.zeros(height + 1, np.int64), [], []
     for low, high in pairwise(cuts):
@@ -189,11 +195,13 @@ def _times(
     starts: Array, columns: Array, values: Array, channel: int, to_rows: bool, x: Array, out: Array
 ) -> None:
     for row in range(len(starts) - 1):
-        for entry in range(starts[row], starts[row + 1]):
+        for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            prefetch(x if to_rows else out, _soon(columns, entry))
             column, value = np.int64(columns[entry]), values[entry, channel]
             target, source = (row, column) if to_rows else (column, row)
+            sums, given = start_of(out, target), start_of(x, source)
             for k in range(x.shape[1]):
-                out[target, k] += value * x[source, k]
+                sums[k] += value * given[k]
 
 
 @compiled
@@ -204,13 +212,24 @@ def _within(
     for row in range(len(starts) - 1):
         if starts[row + 1] - starts[row] < 2:
             continue
+        entries = range(np.uint64(starts[row]), np.uint64(starts[row + 1]))
         for k in range(len(means)):
             means[k] = 0.0
-        for entry in range(starts[row], starts[row + 1]):
-            column, share = columns[entry], values[entry, 0] * inverse_weights[row]
+        for entry in entries:
+            prefetch(x, _soon(columns, entry))
+            prefetch(out, _soon(columns, entry))
+            given = start_of(x, np.int64(columns[entry]))
+            share = values[entry, 0] * inverse_weights[row]
             for k in range(len(means)):
-                means[k] += share * x[column, k]
-        for entry in range(starts[row], starts[row + 1]):
-            column, value = columns[entry], values[entry, 0]
+                means[k] += share * given[k]
+        for entry in entries:
+            column, value = np.int64(columns[entry]), values[entry, 0]
+            sums, given = start_of(out, column), start_of(x, column)
             for k in range(len(means)):
-                out[column, k] += value * (x[column, k] - means[k])
+                sums[k] += value * (given[k] - means[k])
+
+
+@inner
+def _soon(columns: Array, entry: Array) -> Array:
+    """The column of an entry that is about to come."""
+    return columns[min(entry + np.uint64(2 * AHEAD), np.uint64(len(columns) - 1))]
