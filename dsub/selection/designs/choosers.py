@@ -26,6 +26,9 @@ _EXCHANGE_SCANS = 6
 _GAP = 2e-3
 _CANDIDATES = 2000
 _SIGNS = 8
+# The first scan of a large table keeps so many times n of its most sensitive rows, up to so many
+# numbers. They often hold all the rows that a second scan could propose, which is then spared.
+_RESERVE, _RESERVE_NUMBERS = 40, 1_500_000
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,8 @@ def _propose(choice: Choice, search: _Search, merit: Merit) -> Chain[Picked]:
     depths[0] = choice.n + len(choice.taken) + _CANDIDATES
     share = depths.sum() / choice.overview.rows
     screen = Screen.of(search.points.times(merit.gradient), choice.overview.sample(), share)
+    if screen is not None and not search.scans:
+        depths[0] = max(depths[0], min(_RESERVE * choice.n, _RESERVE_NUMBERS // len(search.ridge)))
     ranking = _ranking(choice, search.points, judge, depths, 2)
     ranking = replace(ranking, keeps_points=True, screen=screen)
     return Step(ranking, partial(_after_proposals, choice, search, merit, screen))
@@ -86,10 +91,37 @@ def _sensitivity(matrix: Floats, chunk: Floats, ties: Floats) -> tuple[Floats, I
 def _after_proposals(
     choice: Choice, search: _Search, merit: Merit, screen: Screen | None, leaders: Leaders
 ) -> Chain[Picked]:
-    entries = leaders.entries[~np.isin(leaders.entries["row"], choice.taken)]
-    unranked = np.full(choice.n, screen.threshold if screen else 0.0)
-    highest = np.r_[entries["score"][entries["list"] == 0], unranked]
-    ceiling = min(search.ceiling, merit.ceiling(highest, choice.n))
+    entries, n = leaders.entries[~np.isin(leaders.entries["row"], choice.taken)], choice.n
+    ranked, usual = entries[entries["list"] == 0], n + len(choice.taken) + _CANDIDATES
+    # No row but those ranked is more sensitive than this.
+    floor = max(screen.threshold if screen else 0.0, leaders.floors[0])
+    ceiling = merit.ceiling(np.r_[ranked["score"], np.full(n, floor)], n)
+    proposed = entries[(entries["list"] > 0) | (np.arange(len(entries)) < usual)]
+    search, best = _improved(choice, search, proposed, ceiling)
+    # A reserve stands in for the table, with a bound on the other rows, while it has better ones.
+    for _ in range(_EXCHANGE_SCANS if len(ranked) > usual else 0):
+        slopes = best.sensitivity(ranked["point"])
+        others = np.full(n, most_sensitive(search.points, merit, floor, best))
+        ceiling = min(search.ceiling, best.ceiling(np.r_[slopes, others], n))
+        search = replace(search, ceiling=ceiling)
+        if min(ceiling, best.ceiling(slopes, n)) <= best.value * (1 + _GAP):
+            break
+        search, best = _improved(choice, search, ranked[np.argsort(-slopes)[:usual]], ceiling)
+    if search.ceiling > best.value * (1 + _GAP) and search.scans + 1 < _EXCHANGE_SCANS:
+        return _propose(choice, replace(search, scans=search.scans + 1), best)
+    places, candidates, weights = search.places, search.candidates, search.weights
+    assert weights is not None
+    ridge = 1e-6 * information_of(candidates, weights) + search.ridge / 100
+    chosen = exact.exchange(candidates, weights, choice.n, choice.criterion, ridge)
+    value = Merit.of(information_of(candidates[chosen]), choice.criterion).value
+    certificate = {"efficiency_bound": min(value / search.ceiling, 1.0)}
+    return Picked(np.sort(places[chosen]), certificate=certificate)
+
+
+def _improved(
+    choice: Choice, search: _Search, entries: np.ndarray, ceiling: float
+) -> tuple[_Search, Merit]:
+    """With the best weights on the candidates and these further rows."""
     entries = entries[np.unique(entries["row"], return_index=True)[1]]
     entries = entries[~np.isin(entries["row"], search.places)]
     places = np.concatenate([search.places, entries["row"]])
@@ -100,15 +132,29 @@ def _after_proposals(
     )
     useful = np.lexsort((-merit.sensitivity(candidates), weights == 0))
     useful = useful[: np.count_nonzero(weights) + 2 * _CANDIDATES]
-    places, candidates, weights = places[useful], candidates[useful], weights[useful]
-    if ceiling > merit.value * (1 + _GAP) and search.scans + 1 < _EXCHANGE_SCANS:
-        so_far = places, candidates, weights, ceiling, search.scans + 1
-        return _propose(choice, _Search(search.points, search.ridge, *so_far), merit)
-    ridge = 1e-6 * information_of(candidates, weights) + search.ridge / 100
-    chosen = exact.exchange(candidates, weights, choice.n, choice.criterion, ridge)
-    value = Merit.of(information_of(candidates[chosen]), choice.criterion).value
-    certificate = {"efficiency_bound": min(value / ceiling, 1.0)}
-    return Picked(np.sort(places[chosen]), certificate=certificate)
+    so_far = places[useful], candidates[useful], weights[useful], min(search.ceiling, ceiling)
+    return _Search(search.points, search.ridge, *so_far, search.scans), merit
+
+
+def most_sensitive(points: Points, before: Merit, floor: float, now: Merit) -> float:
+    """A bound on the sensitivity `now` of any row whose sensitivity `before` is at most `floor`.
+
+    Let A and B be their matrices. If vᵀf = 1 for every point f, then fᵀAf = fᵀ(A − μvvᵀ)f + μ for
+    any μ, and the first part is at most `floor` times the largest eigenvalue against B. An
+    intercept gives such a v, unless rows have weights. Then μ is 0.
+    """
+    back, model = np.linalg.inv(before.gradient), points.local.recipe.model
+    root, v = back @ now.gradient, back @ np.linalg.inv(points.matrix)[:, 0]
+
+    def bound(shift: float) -> float:
+        largest = np.linalg.eigvalsh(root @ root.T - shift * np.outer(v, v))[-1]
+        return float(max(largest, 0.0) * floor + shift)
+
+    is_weighted = points.local.coefficients is not None or "weights" in model.roles
+    if is_weighted or () not in model.formula.terms:
+        return bound(0.0)
+    # The best μ is about the sensitivity of the mean point, which is 1 or less.
+    return min(map(bound, np.r_[0.0, np.geomspace(1e-3, 1, 24)]))
 
 
 def odb(choice: Choice) -> Chain[Picked]:

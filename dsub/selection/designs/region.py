@@ -16,6 +16,7 @@ from dsub.formula.block import Block
 from dsub.formula.expressions.evaluate import as_floats
 from dsub.formula.expressions.expression import function_name
 from dsub.formula.rows import Rows
+from dsub.linalg.design import Design
 from dsub.selection.designs.criteria import Criterion
 from dsub.selection.designs.grid import Optimum, optimum
 from dsub.selection.passes.overview import Overview
@@ -130,8 +131,8 @@ class _Placed(Block):
     given: dict[str, Ints]
 
     @property
-    def codes(self) -> dict[str, Ints]:
-        return self.given
+    def design(self) -> Design:
+        return self.recipe.design(self.rows, self.given)
 
 
 def _axis(ends_or_labels: frozenset[object], sample: pa.Array, count: int) -> pa.Array:

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from dsub.arrays import plain
 from dsub.data.table import Batch, Request, Schema
 from dsub.engine.passes import Pass
 from dsub.engine.steps import Step
@@ -27,6 +28,10 @@ PartName = tuple[int, int]
 
 _BASE = 0x9E3779B97F4A7C15
 _MODULUS = 2**64
+#: The rows of a batch in a selection's scans. Each column costs several calls in every batch.
+SCAN_ROWS = 250_000
+# Only a table with batches so long is worth the time to load compiled code.
+_COMPILED_ROWS = 200_000
 
 
 @dataclass(frozen=True)
@@ -88,7 +93,7 @@ class LayoutScan(Pass[TableLayout]):
             return summary
         name, rows = summary.parts[0] if summary.parts else ((batch.file, batch.first), 0)
         powers = _powers(1 << batch.size.bit_length())[: batch.size]
-        sums = {n: int(_hashes(batch.columns[n]) @ powers) for n in self.reading.columns}
+        sums = {n: _total(batch.columns[n], powers) for n in self.reading.columns}
         fingerprint = summary.fingerprint.followed_by(Fingerprint(batch.size, sums))
         return TableLayout(((name, rows + batch.size),), fingerprint)
 
@@ -103,6 +108,14 @@ def _powers(count: int) -> Any:
     powers = np.full(count, _BASE, np.uint64)
     powers[0] = 1
     return np.cumprod(powers)
+
+
+def _total(column: pa.Array, powers: Any) -> int:
+    if len(column) < _COMPILED_ROWS or column.type != pa.float64():
+        return int(_hashes(column) @ powers)
+    from dsub.selection.passes.hash_kernel import weighted_hashes
+
+    return int(weighted_hashes(plain(as_floats(column)).view(np.uint64), powers))
 
 
 def _hashes(column: pa.Array) -> Any:

@@ -7,8 +7,8 @@ matrix, the ranges of its columns, and a uniform sample.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ from dsub.linalg.matrix import independent_columns, null_space
 from dsub.linalg.moments import weighted_sums
 from dsub.sampling.draw import Draw, DrawSummary
 from dsub.selection.designs.criteria import Merit
-from dsub.selection.passes.layout import LayoutScan, TableLayout
+from dsub.selection.passes.layout import SCAN_ROWS, LayoutScan, TableLayout
 from dsub.selection.passes.points import LocalModel, Points
 
 #: The scan is taken again if a level turns out to have no usable row.
@@ -97,7 +97,9 @@ class SpreadScan(Pass[Spread]):
         weights = constant(1.0, len(block)) if weights is None else weights
         # Sums are taken about a typical row, or a timestamp would lose its digits.
         origin = np.zeros(design.width)
-        origin[: len(design.dense)] = [np.median(column[:99]) for column in design.dense]
+        origin[: len(design.dense)] = (
+            np.median([column[:99] for column in design.dense], axis=1) if design.dense else ()
+        )
         total, gram = weighted_sums(design, origin[: len(design.dense)], weights)
         weight, (low, high) = float(weights.sum()), design.ranges()
         shift = total / (weight or 1.0)
@@ -171,6 +173,12 @@ class Overview:
         return points.matrix.T @ total @ points.matrix / self.rows
 
 
+class _InLongBatches(Together):
+    @cached_property
+    def request(self) -> Request:
+        return replace(super().request, most_rows=SCAN_ROWS)
+
+
 def scan_overview(
     problem: Problem, guess: Callable[[Recipe], Floats] | None, size: int, scans: int = 1
 ) -> Chain[Overview]:
@@ -182,7 +190,7 @@ def scan_overview(
     require_covariates(recipe)
     local = LocalModel(recipe, problem.settings.family, None if guess is None else guess(recipe))
     draw = Draw(recipe, max(size, SAMPLE_ROWS), problem.settings.seed, "overview")
-    scan = Together([LayoutScan(draw.request), SpreadScan(local), draw])
+    scan = _InLongBatches([LayoutScan(draw.request), SpreadScan(local), draw])
     return Step(scan, partial(_after, problem, guess, local, size, scans))
 
 
