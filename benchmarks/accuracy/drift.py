@@ -1,6 +1,6 @@
 """How often `max_drift = 5` stops a night that is like the others, and what a bad night shows.
 
-    python -m benchmarks.accuracy.drift [--nights 4000]
+    python -m benchmarks.accuracy.drift [--nights 10000]
 
 For each case a model is fitted to some days, anew after every 50 nights. Each night is a fresh day
 from the same law, and goes through the pass that a refit runs.
@@ -73,6 +73,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("--nights", type=int, default=4_000)
+    parser.add_argument("--nights", type=int, default=10_000)
     nights = parser.parse_args().nights
     print(markdown(pd.DataFrame({"": k, **studied(*case, nights)} for k, case in CASES.items())))
