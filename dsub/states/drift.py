@@ -176,4 +176,11 @@ def drift_between(last: Record, new: Record) -> Drift:
     hessian = np.linalg.pinv(now / scales, hermitian=True) / scales
     ways = _ways(names, hessian) @ hessian
     totals = ways @ (new.coefficients[after] - last.coefficients[before])
-    return Drift(_by_term(names, _scores(totals, np.sum(ways @ (old + now) * ways, axis=1))), {})
+    scores = _by_term(names, _scores(totals, np.sum(ways @ (old + now) * ways, axis=1)))
+    # A level that has lost all its events has no estimate. Its score is about the root of the
+    # events that were due, and the inverse of its last variance is about those that it had.
+    for k in np.flatnonzero(~new.estimable & (new.coefficients != 0)):
+        if (place := known[0].get(new.names[k])) is not None:
+            variance = last.covariance[place, place] * (1 + last.tally.used / new.tally.used)
+            scores[new.names[k]] = float(np.sign(new.coefficients[k]) / np.sqrt(variance))
+    return Drift(scores, {})

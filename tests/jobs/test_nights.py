@@ -104,6 +104,15 @@ def test_drift_beside_other_features(run, days, job):
     assert "drift from the last fit" in said
 
 
+@pytest.mark.parametrize(("level", "status"), [("q", 3), ("s", 0)])
+def test_without_a_state_a_level_may_lose_its_events_only_if_it_had_few(run, level, status):
+    job = "[checks]\nmax_drift = 5\n" + FIT.replace("days", "t.parquet") + 'start = "out/fit.json"'
+    simulate(rows=2_000).to_parquet("t.parquet")
+    run(job)
+    NIGHT.assign(y=NIGHT.y * (NIGHT.g != level)).to_parquet("t.parquet")
+    assert ("errors: g[T.q] -" in run(job, status=status).stderr) == bool(status)
+
+
 @pytest.fixture
 def saved(folder):
     (fit := dsub.fit("y ~ a + g", "data", family="binomial").compute()).save("fit.json")

@@ -1,5 +1,7 @@
 import json
 import shutil
+import subprocess
+import sys
 import threading
 from pathlib import Path
 
@@ -151,3 +153,21 @@ def test_a_store_is_read_and_written_and_no_secret_is_recorded(run, folder, monk
     said += run(text, "--force", status=1).output
     assert "bad token ..." in said
     assert b"correct-horse" not in b"".join(store.cat(store.find(root)).values()) + said.encode()
+
+
+def test_runs_that_remove_their_lock_files_still_take_turns(tmp_path):
+    program = (
+        "import os, pathlib, sys, time\n"
+        "from dsub.jobs.locks import locked\n"
+        "sys.stdout.write('.'); sys.stdout.flush(); sys.stdin.read()\n"
+        "for _ in range(50):\n"
+        "    with locked(pathlib.Path('.lock')):\n"
+        "        os.mkdir('inside'); time.sleep(0.002); os.rmdir('inside')"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "cwd": tmp_path}
+    runs = [subprocess.Popen([sys.executable, "-c", program], **pipes) for _ in range(2)]
+    assert [each.stdout.read(1) for each in runs] == [b"."] * 2
+    for each in runs:
+        each.stdin.close()
+    assert [each.wait() for each in runs] == [0, 0]
+    assert not list(tmp_path.iterdir())

@@ -119,8 +119,17 @@ class Database(ABC):
     def values(self, cursor: Any, statement: str) -> list[tuple[Any, ...]]:
         return list(zip(*(c.to_pylist() for c in self.table(cursor, statement)), strict=True))
 
-    def count(self, cursor: Any, where: str) -> int:
-        return int(self.values(cursor, f"SELECT count(*) FROM {self.source} WHERE {where}")[0][0])
+    def counts(self, cursor: Any, where: str) -> tuple[int, int]:
+        """The rows that the filter keeps, and the others."""
+        statement = f"SELECT count(*) FILTER (WHERE {where}), count(*) FROM {self.source}"
+        ((kept, rows),) = self.values(cursor, statement)
+        return kept, rows - kept
+
+    def none_left(self) -> DsubError:
+        return DsubError(
+            f"no rows are left: none in {self.title} passes the filter.\n"
+            "Change the filter, or check that its rows have arrived."
+        )
 
     def rows(self, cursor: Any, columns: Sequence[Column], where: str) -> Iterator[pa.Table]:
         return self.converted(cursor, columns, self.select(columns, where))

@@ -74,7 +74,9 @@ def _holding(database: Postgres, where: str, survey: str, can_lock: bool) -> Any
         database.run(cursor, *[f"LOCK TABLE {database.source} IN ACCESS SHARE MODE"] * can_lock)
         ((snapshot,),) = database.values(cursor, "SELECT pg_export_snapshot()")
         numbers, _, sizes, _ = zip(*database.values(cursor, survey), strict=True)
-        skipped = 0 if where == "true" else database.count(cursor, f"({where}) IS NOT TRUE")
+        kept, skipped = (None, 0) if where == "true" else database.counts(cursor, where)
+        if kept == 0:
+            raise database.none_left()
         # A partition that is attached meanwhile must not join a later pass.
         where += f" AND tableoid IN ({', '.join(map(str, numbers))})" * (len(numbers) > 1)
         count = min(

@@ -90,7 +90,8 @@ class SqlTable(Table):
                 query = _Select(self)
                 spool = stack.enter_context(closing(Spool(query, query.empty())))
                 parts = self._spooled(spool)
-                spool.written()
+                if not spool.written().rows and self.where != "true":
+                    raise database.none_left()
                 found = list(parts), query.skipped
             yield replace(self, read=found[0], skipped=found[1], token=uuid.uuid4().hex)
 
@@ -114,5 +115,5 @@ class _Select(Query):
         database, where = self.source.database, self.source.where
         with database.connected() as cursor:
             if where != "true" and database.is_named and database.is_stored(cursor):
-                self.skipped = database.count(cursor, f"({where}) IS NOT TRUE")
+                self.skipped = database.counts(cursor, where)[1]
             yield from database.rows(cursor, [database.columns[k] for k in places], where)

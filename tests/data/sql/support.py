@@ -1,5 +1,7 @@
 """What every database must do with a filter."""
 
+import pytest
+
 import dsub
 from dsub.data.sources import open_table
 from dsub.formula.conditions import Where
@@ -31,3 +33,5 @@ def assert_filters_keep_their_rows(source, same, pushed=(), kept=()):
         fit, other = (dsub.fit("y ~ 1", data, where=text).compute() for data in (source, same))
         assert fit.rows == other.rows, text
         assert abs(fit.params - other.params).max() < 1e-12, text
+    with pytest.raises(dsub.DsubError, match=r"none in .* passes the filter"):
+        dsub.fit("y ~ 1", source, where="n > 99").compute()
