@@ -76,7 +76,7 @@ def test_a_filter_keeps_the_rows_that_it_keeps_of_a_frame(url):
     [
         "typed; DROP TABLE typed",
         "DELETE FROM typed",
-        "SELECT 1) AS q; DROP TABLE typed; --",
+        "SELECT 1) AS q; COPY typed TO 'x.csv'; SELECT * FROM (SELECT * FROM typed",
         "typd",
     ],
 )
