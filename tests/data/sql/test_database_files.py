@@ -84,6 +84,7 @@ def test_what_is_no_table_and_no_select_is_refused(url, query):
     with pytest.raises(dsub.DsubError):
         dsub.fit("y ~ n", dsub.Sql(url, query)).compute()
     assert dsub.fit("y ~ n", dsub.Sql(url, "typed")).compute().nobs == 300
+    assert not Path("x.csv").exists()
 
 
 def test_sqlites_values_may_change_type_from_row_to_row():
