@@ -277,7 +277,8 @@ class Averaging:
         factors = factors if self._weights is None else self._weights * factors
         factors = factors.reshape(-1, design.size)
         if self._count == 1:
-            return design.total(factors, np.zeros(len(design.dense))).reshape(shape)
+            by_level = replace(design, dense=[]).total(factors, np.empty(0))
+            return np.column_stack([*(factors @ x for x in design.dense), by_level]).reshape(shape)
         dense = [totals_by(self._groups, self._count, factors * x) for x in design.dense]
         width = design.sparse_width + 1
         sparse = np.zeros((self._count * width, len(factors)))

@@ -161,7 +161,12 @@ class Bins:
     def with_rows(
         self, keys: Sequence[Key], codes: Ints, values: Floats, sums: Mapping[str, Floats]
     ) -> Bins:
-        return self.merge(Bins(keys, pa.table({"group": codes, "value": values, **sums})))
+        width, most = self.width, _most_cells(len(keys))
+        # To sort the values is much quicker than to find by hashing that they are too many.
+        if not width and len(values) > most and len(distinct := np.unique(values)) > most:
+            width = _fine_width(distinct)
+        table = _added_up(pa.table({"group": codes, "value": values, **sums}), width)
+        return self.merge(Bins(keys, table, width))
 
     def merge(self, other: Bins) -> Bins:
         places = {key: place for place, key in enumerate(dict.fromkeys([*self.keys, *other.keys]))}
@@ -172,15 +177,23 @@ class Bins:
         table = other.table.set_column(0, "group", pa.array(groups))
         table = table if self.table is None else pa.concat_tables([self.table, table])
         width = max(self.width, other.width)
-        while len(table := _added_up(table, width)) > max(_MOST_CELLS, 256 * len(places)):
-            # By the quartiles, since a few far values need no fine bins.
-            low, high = np.quantile(table["value"].to_numpy(), [0.25, 0.75])
-            width = max(2 * width, 2.0 ** math.floor(math.log2((high - low) / 2**12 + 1e-300)))
+        while len(table := _added_up(table, width)) > _most_cells(len(places)):
+            width = max(2 * width, _fine_width(table["value"].to_numpy()))
         return Bins(list(places), table, width)
 
     def frame(self) -> pd.DataFrame:
         assert self.table is not None
         return self.table.to_pandas().sort_values(["group", "value"], ignore_index=True)
+
+
+def _most_cells(groups: int) -> int:
+    return max(_MOST_CELLS, 256 * groups)
+
+
+def _fine_width(values: Floats) -> float:
+    """By the quartiles, since a few far values need no fine bins."""
+    low, high = np.quantile(values, [0.25, 0.75])
+    return 2.0 ** math.floor(math.log2((high - low) / 2**12 + 1e-300))
 
 
 def _added_up(table: pa.Table, width: float) -> pa.Table:

@@ -28,8 +28,6 @@ PartName = tuple[int, int]
 
 _BASE = 0x9E3779B97F4A7C15
 _MODULUS = 2**64
-#: The rows of a batch in a selection's scans. Each column costs several calls in every batch.
-SCAN_ROWS = 250_000
 # Only a table with batches so long is worth the time to load compiled code.
 _COMPILED_ROWS = 200_000
 

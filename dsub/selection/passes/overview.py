@@ -30,7 +30,7 @@ from dsub.linalg.matrix import independent_columns, null_space
 from dsub.linalg.moments import weighted_sums
 from dsub.sampling.draw import Draw, DrawSummary
 from dsub.selection.designs.criteria import Merit
-from dsub.selection.passes.layout import SCAN_ROWS, LayoutScan, TableLayout
+from dsub.selection.passes.layout import LayoutScan, TableLayout
 from dsub.selection.passes.points import LocalModel, Points
 
 #: The scan is taken again if a level turns out to have no usable row.
@@ -174,9 +174,11 @@ class Overview:
 
 
 class _InLongBatches(Together):
+    """Each column costs several calls in every batch, during which other threads may wait."""
+
     @cached_property
     def request(self) -> Request:
-        return replace(super().request, most_rows=SCAN_ROWS)
+        return replace(super().request, most_rows=250_000)
 
 
 def scan_overview(

@@ -12,7 +12,7 @@ from dsub.data.table import Batch, Request
 from dsub.engine.passes import Pass
 from dsub.formula.block import Block
 from dsub.sampling.keys import uniforms
-from dsub.selection.passes.layout import SCAN_ROWS, PartName
+from dsub.selection.passes.layout import PartName
 from dsub.selection.passes.points import Points
 from dsub.selection.passes.screening import Screen
 
@@ -47,7 +47,7 @@ class Ranking(Pass[Leaders]):
 
     @property
     def request(self) -> Request:
-        return replace(self.points.local.recipe.model.request(), most_rows=SCAN_ROWS)
+        return self.points.local.recipe.model.request()
 
     def start(self) -> Leaders:
         point = ("point", "f8", (len(self.points.centre) * self.keeps_points,))
