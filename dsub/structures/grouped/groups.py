@@ -13,8 +13,8 @@ import pyarrow as pa
 
 from dsub.arrays import Bools, Ints
 from dsub.data.columns import concatenated, decoded, normalise
-from dsub.data.table import Batch, Part, Request, locate_among
-from dsub.engine.passes import Extent, Pass
+from dsub.data.table import GLIMPSE_ROWS, Batch, Part, Request, locate_among
+from dsub.engine.passes import GLIMPSED_PARTS, Extent, Pass
 from dsub.engine.sharing import once
 from dsub.engine.steps import Chain, Step
 from dsub.errors import DsubError, listing
@@ -244,7 +244,8 @@ class InMemory(Part):
         return self.batch.pieces(request.batch_rows)
 
     def glimpse(self, request: Request) -> tuple[list[Batch], float]:
-        return [self.batch], self.batch.size
+        size, step = self.batch.size, self.batch.size // (GLIMPSED_PARTS * GLIMPSE_ROWS)
+        return [self.batch.taken(np.arange(0, size, step)) if step > 1 else self.batch], size
 
 
 @dataclass(frozen=True)
