@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dsub
-from dsub.structures.grouped import answers, by_group, sums
+from dsub.structures.grouped import answers, by_group, groups, sums
 from tests.exact import assert_exact, exact_fit
 from tests.support import simulate, write_parts
 
@@ -68,3 +68,13 @@ def test_clusters_take_no_pass_of_their_own_after_a_short_last_step(share, passe
         exact = exact_fit("y ~ a", rows, "binomial", cluster="shop")
         np.testing.assert_allclose(fits[k].bse, exact.bse, rtol=0.01)
         assert fits[k].passes == plain[k].passes + passes
+
+
+def test_small_groups_are_exact_from_a_thin_glimpse_of_their_rows(monkeypatch):
+    monkeypatch.setattr(groups, "GLIMPSE_ROWS", 100)
+    frame = simulate("poisson", 12_000).assign(k=lambda f: f.index % 60)
+    fits = dsub.fit_many("y ~ a", frame, by="k", family="poisson").compute()
+    for k in (0, 31):
+        assert fits[k]._subsample is None, "it was fitted with the others"
+        exact = exact_fit("y ~ a", frame[frame.k == k], "poisson")
+        np.testing.assert_allclose(fits[k].params, exact.params, atol=1e-7)
