@@ -20,6 +20,7 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.compiler import Compiler
 
 try:
     from numba.core.caching import FunctionCache, IndexDataCacheFile
@@ -36,18 +37,22 @@ def compiled(function: Callable[..., Any]) -> Any:
     return _compiled(function, _REORDERING)
 
 
-def compiled_in_order(function: Callable[..., Any]) -> Any:
-    """For formulas whose digits depend on the order of their steps."""
-    return _compiled(function, {"contract"})
+def outer(function: Callable[..., Any]) -> Any:
+    """For a function that leaves all loops over rows to `inner` ones, and allocates nothing.
+
+    numba would optimise them all again as parts of it, which doubles the time to compile.
+    """
+    return _compiled(function, set(), _nrt=False, pipeline_class=_Outer)
 
 
 def inner(function: Callable[..., Any], freedoms: set[str] = _REORDERING) -> Any:
     """For a function that only compiled code calls. It needs no cache and no way in from Python."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return numba.njit(error_model="numpy", fastmath=freedoms, **options)(function)
+    return numba.njit(error_model="numpy", fastmath=freedoms, no_rewrites=True, **options)(function)
 
 
 def inner_in_order(function: Callable[..., Any]) -> Any:
+    """For formulas whose digits depend on the order of their steps."""
     return inner(function, {"contract"})
 
 
@@ -56,13 +61,21 @@ def array_fields(target: Any, builder: Any, kind: Any, array: Any) -> Any:
     return target.make_array(kind)(target, builder, array)
 
 
-def _compiled(function: Callable[..., Any], freedoms: set[str]) -> Any:
-    options = {"nogil": True, "no_cfunc_wrapper": True}
+def _compiled(function: Callable[..., Any], freedoms: set[str], **more: Any) -> Any:
+    options = {"nogil": True, "no_cfunc_wrapper": True, **more}
     dispatcher = numba.njit(error_model="numpy", fastmath=freedoms, **options)(function)
     # No cache folder may be writable, or numba's classes may have changed.
     with suppress(RuntimeError, OSError, AttributeError, TypeError):
         dispatcher._cache = _Cache(dispatcher)  # as cache=True does, with numba's class
     return dispatcher
+
+
+class _Outer(Compiler):  # type: ignore[misc]
+    def compile_extra(self, function: Any) -> Any:
+        library = self.state.targetctx.codegen().create_library(function.__qualname__)
+        library.enable_object_caching()
+        self.state.library, library._optimize_final_module = library, lambda: None
+        return super().compile_extra(function)
 
 
 def _ingredients(value: Any, seen: set[int]) -> Iterator[str]:

@@ -241,8 +241,11 @@ class _FisherScoring(Objective):
 
     bread: Floats
 
+    def hessian(self, derivatives: Derivatives) -> Floats:
+        return self.quadratic  # which no step asks for
+
     def newton_step(
-        self, position: Floats, derivatives: Derivatives, directions: Any
+        self, position: Floats, derivatives: Derivatives, directions: Any, hessian: Floats
     ) -> tuple[Floats, float]:
         step = -self.bread @ (gradient := self.gradient(position, derivatives))
         return step, float(-gradient @ step)

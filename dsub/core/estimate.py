@@ -19,7 +19,7 @@ from dsub.families.base import Family, Fitted, RowTerms
 from dsub.families.kinds import VarianceModel, dispersion_of, log_likelihood_of
 from dsub.families.terms import terms_of
 from dsub.linalg.basis import Basis
-from dsub.linalg.matrix import Matrix, inverse
+from dsub.linalg.matrix import Inverse, Matrix
 from dsub.linalg.roots import root_in_turn, sandwich
 from dsub.results.record import CONFIDENCE
 
@@ -47,11 +47,18 @@ class Origin:
 
     @classmethod
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")
-    def of(cls, sample: Sample, coefficients: Floats, robust: bool, summed: Bools) -> Origin:
+    def of(
+        cls,
+        sample: Sample,
+        coefficients: Floats,
+        robust: bool,
+        summed: Bools,
+        working: tuple[Basis, Matrix] | None = None,
+    ) -> Origin:
         observed, (eta, derivatives) = sample.observations, sample.at(coefficients)
         saturated, reach = sample.saturated(derivatives), sample.family.reach(eta, derivatives)
         terms = terms_of(sample.family, observed, eta, derivatives, robust)
-        basis, matrix = sample.basis(~sample.far_out(derivatives))
+        basis, matrix = working or sample.basis(~sample.far_out(derivatives))
         return cls(
             sample, coefficients, robust, eta, reach, saturated, basis, matrix, terms.only(summed)
         )
@@ -131,17 +138,21 @@ class Estimate:
     matrix: Matrix
     #: In working coordinates: the inverses of the Hessian and of the information, and the ridge's
     #: part of both.
-    bread: Floats
-    precision: Floats
+    inverse_hessian: Inverse
+    inverse_information: Inverse
     penalty: Floats
     #: The change in the gradient from one standard deviation in the family's own parameter.
     pull: Floats
     #: Whether rounding may have spoilt a sandwich. `covariance` is then only an upper bound.
     has_lost_digits: bool = False
 
+    @property
+    def bread(self) -> Floats:
+        return self.inverse_hessian.matrix
+
     def with_noise(self, noise: Floats) -> Estimate:
         """With the subsampling covariance that this variance of the estimated gradient gives."""
-        working = self.bread @ (noise + np.outer(self.pull, self.pull)) @ self.bread
+        working = self.inverse_hessian.around(noise + np.outer(self.pull, self.pull))
         return replace(self, subsampling_covariance=self.basis.covariance_of_terms(working))
 
     def bound(self) -> float:
@@ -158,27 +169,32 @@ class Estimate:
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
 def solve(origin: Origin, correction: Correction, guess: Floats | None = None) -> Solution:
     """The solver sets out from the working step `guess`, if there is one."""
-    sample, basis, matrix = origin.sample, origin.basis, origin.matrix
-    weights = sample.sampling_weights
-    step, converged, tuned = replace(
-        sample, sampling_weights=weights * correction.calibration
-    ).minimum(
-        basis,
-        matrix,
+    weights = origin.sample.sampling_weights * correction.calibration
+    step, converged, tuned = replace(origin.sample, sampling_weights=weights).minimum(
+        origin.basis,
+        origin.matrix,
         origin.coefficients,
         correction.gradient,
         correction.hessian,
         correction.scalars.get("equation"),
         guess,
     )
-    moves = matrix.times(step)
-    terms = origin.terms_at(tuned.family, moves)
+    return solution_at(origin, correction, tuned.family, step, converged)
+
+
+@np.errstate(over="ignore", invalid="ignore", divide="ignore")
+def solution_at(
+    origin: Origin, correction: Correction, family: Family, step: Floats, converged: bool
+) -> Solution:
+    sample, basis, matrix = origin.sample, origin.basis, origin.matrix
+    moves, weights = matrix.times(step), sample.sampling_weights
+    terms = origin.terms_at(family, moves)
     grams = {
         name: matrix.gram(weights * values) + correction.grams[name]
         for name, values in terms.grams.items()
     }
     penalty = sample.stiffness(basis, grams["hessian"])
-    sample = replace(sample, family=tuned.family)
+    sample = replace(sample, family=family)
     return Solution(origin, correction, sample, step, converged, moves, terms, grams, penalty)
 
 
@@ -189,12 +205,12 @@ def estimate(solution: Solution, rows: int) -> Estimate | None:
     It is None if the solution is no minimum.
     """
     origin, grams, family = solution.origin, solution.grams, solution.sample.family
-    bread = precision = inverse(grams["hessian"] + solution.penalty, origin.basis.free)
+    bread = information = Inverse.of(grams["hessian"] + solution.penalty, origin.basis.free)
     if solution.information != "hessian":
-        precision = inverse(grams["information"] + solution.penalty, origin.basis.free)
-    if bread is None or precision is None:
+        information = Inverse.of(grams["information"] + solution.penalty, origin.basis.free)
+    if bread is None or information is None:
         return None
-    fitted = _fitted(solution, rows)
+    fitted, precision = _fitted(solution, rows), information.matrix
     dispersion = dispersion_of(family, fitted)
     sample, correction, to_terms = solution.sample, solution.correction, origin.basis.to_terms
     covariance, has_lost_digits = from_grams(
@@ -218,8 +234,8 @@ def estimate(solution: Solution, rows: int) -> Estimate | None:
         saturated=origin.saturated,
         basis=origin.basis,
         matrix=origin.matrix,
-        bread=bread,
-        precision=precision,
+        inverse_hessian=bread,
+        inverse_information=information,
         penalty=solution.penalty,
         pull=_pull(solution),
         has_lost_digits=has_lost_digits,

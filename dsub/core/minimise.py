@@ -112,10 +112,10 @@ class Objective:
         return self.family.minimum(matrix, residual, weights, free, self.linear, self.quadratic)
 
     def newton_step(
-        self, position: Floats, derivatives: Derivatives, directions: Any
+        self, position: Floats, derivatives: Derivatives, directions: Any, hessian: Floats
     ) -> tuple[Floats, float]:
         """The step, and about twice what it takes off f. That is NaN if there is no step."""
-        gradient, hessian = self.gradient(position, derivatives), self.hessian(derivatives)
+        gradient = self.gradient(position, derivatives)
         if not np.isfinite(gradient.sum()):
             return gradient, np.nan
         if self.lasso is not None:
@@ -150,8 +150,11 @@ def minimise(
     if not directions.shape[1]:
         return position, True
     value, derivatives = objective.at(position, eta)
+    # How far, in their reach, the predictors have moved since the Hessian was made.
+    hessian, stale = objective.quadratic, 0.0
     for iteration in range(steps):
-        step, decrement = objective.newton_step(position, derivatives, directions)
+        hessian = hessian if stale else objective.hessian(derivatives)
+        step, decrement = objective.newton_step(position, derivatives, directions, hessian)
         if not np.isfinite(value) or np.isnan(decrement):
             return position, False
         move, reach = objective.matrix.times(step), family.reach(eta, derivatives)
@@ -163,7 +166,10 @@ def minimise(
         if isinstance(family, LeastSquares):
             if iteration == 1:  # the second step mends the rounding of the first
                 return position + step, True
-        elif is_short and decrement * (longest**2 if is_smooth else 1e-2) < 1e-14 * unit:
+        elif (
+            is_short
+            and decrement * (max(longest, stale) ** 2 if is_smooth else 1e-2) < 1e-14 * unit
+        ):
             return position + step, True
         elif not (is_short and live.all() and is_smooth):
             if not is_short and decrement < 1e-8 * unit:
@@ -175,6 +181,9 @@ def minimise(
             length = _search(objective, position, eta, *trial, value, longest > 0.9) / excess
             if not length:
                 return position, bool(decrement < 1e-6 * unit + 1e-12 * abs(value))
+        # After a short step, the same Hessian usually serves for the last.
+        is_near = is_smooth and live.all() and decrement * longest**4 < 1e-14 * unit
+        stale = longest if is_short and is_near and not stale else 0.0
         position, eta = position + length * step, eta + length * move
         value, derivatives = objective.at(position, eta)
     return position, False

@@ -5,10 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse
 
 from dsub.arrays import Bools, Floats
+from dsub.core import tuning
 from dsub.core.minimise import Objective, minimise, saturated
 from dsub.core.sample import Sample
+from dsub.families.gaussian import LeastSquares
+from dsub.families.glm import Glm
+from dsub.families.kinds import Tuned
 from dsub.linalg.basis import Basis
 from dsub.linalg.matrix import Matrix, independent_columns, inverse, null_space
 
@@ -21,6 +26,8 @@ class PlainFit:
     rank: int
     #: With its family's own parameters estimated.
     sample: Sample
+    #: The working coordinates of all the rows, if none is far out.
+    working: tuple[Basis, Matrix] | None = None
 
     def loss(self) -> float:
         return float(self.sample.weights @ self.sample.at(self.coefficients)[1].loss)
@@ -45,12 +52,19 @@ def plain_fit(sample: Sample) -> PlainFit:
     projection = inverse(basis.gram, basis.free & spanning)
     assert projection is not None
     rough = basis.to_terms(projection @ matrix.total(weights * target) / weights.sum())
-    fit = _descend(sample.tuned(sample.eta(rough)), basis, matrix, rough)
+    fit = _descend(
+        sample.tuned(sample.eta(rough)) if isinstance(sample.family, Tuned) else sample,
+        basis,
+        matrix,
+        _nearer(sample, basis, matrix, rough),
+    )
 
     # Rows far out in a tail, outliers among them, can hide what the others determine.
     sample, derivatives = fit.sample, fit.sample.at(fit.coefficients)[1]
     far = saturated(sample.family, rows.response, derivatives.slope, within=1e-6)
-    if not far.any() or (sample.is_penalised and far.all()):
+    if not far.any():
+        return replace(fit, working=(basis, matrix))
+    if sample.is_penalised and far.all():
         return fit
     basis, matrix = sample.basis(~far)
     coefficients, near = fit.coefficients, np.flatnonzero(~far)
@@ -80,6 +94,24 @@ def moving_directions(basis: Basis, matrix: Matrix) -> tuple[Floats, Floats]:
     movement = null.T @ gram @ null
     moves = independent_columns(movement, sizes)
     return null[:, moves], null @ null_space(movement, moves)
+
+
+def _nearer(sample: Sample, basis: Basis, matrix: Matrix, start: Floats) -> Floats:
+    """A better start for many rows, from a few steps on some of them."""
+    rows, family = len(matrix.dense), sample.family
+    is_plain = isinstance(family, Glm) and not isinstance(family, LeastSquares | Tuned)
+    every = rows // max(tuning.ROWS_OF_A_START, tuning.ROWS_A_TERM_OF_A_START * matrix.width)
+    if not is_plain or sample.penalty or every < 4 or not basis.free.all():
+        return start
+    some, nothing = np.arange(0, rows, every), np.zeros((len(start), len(start)))
+    few = sample.take(some)
+    terms = few.observations.response, few.eta(start), few.weights
+    objective = Objective(matrix.take(some), family, *terms, nothing[0], nothing)
+    step = minimise(objective, scipy.sparse.eye_array(len(start), format="csc"), 1e8, steps=4)[0]
+    # It must be better for all the rows, too.
+    before = sample.weights @ sample.at(start)[1].loss
+    end = start + basis.to_terms(step)
+    return end if sample.weights @ sample.at(end)[1].loss < before else start
 
 
 def _descend(sample: Sample, basis: Basis, matrix: Matrix, start: Floats) -> PlainFit:

@@ -35,6 +35,7 @@ class Sample:
     #: (rows,) how many of the table's rows each stands for: one over its inclusion probability.
     sampling_weights: Floats
     penalty: Penalty = field(default_factory=Penalty)
+    _latest: dict[bytes, tuple[Floats, Derivatives]] = field(init=False, default_factory=dict)
 
     @property
     def counts(self) -> Floats:
@@ -59,8 +60,13 @@ class Sample:
         over="ignore", invalid="ignore", divide="ignore"
     )  # callers look for rows that overflow
     def at(self, coefficients: Floats) -> tuple[Floats, Derivatives]:
-        eta = self.eta(coefficients)
-        return eta, self.family.derivatives(self.observations.response, eta)
+        """The linear predictor and the derivatives, which must not be changed."""
+        if (found := self._latest.get(key := coefficients.tobytes())) is None:
+            eta = self.eta(coefficients)
+            found = eta, self.family.derivatives(self.observations.response, eta)
+            self._latest.clear()
+            self._latest[key] = found
+        return found
 
     def tuned(self, eta: Floats, missed: float = 0.0) -> Sample:
         """The sample, with its family's own parameters estimated at `eta`."""

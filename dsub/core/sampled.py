@@ -10,7 +10,7 @@ import pandas as pd
 
 from dsub.core.aliasing import Identified, identify
 from dsub.core.conclude import Answer, Deviances, conclude
-from dsub.core.estimate import Correction, Estimate, Origin, estimate, solve
+from dsub.core.estimate import Correction, Estimate, Origin, estimate, solution_at, solve
 from dsub.core.null_model import NullSums, null_deviances
 from dsub.core.plain_fit import plain_fit
 from dsub.core.plausibility import seldom_meant
@@ -18,6 +18,7 @@ from dsub.core.problem import Problem
 from dsub.core.sample import Sample
 from dsub.errors import DsubError, listing
 from dsub.families.binomial import Binary
+from dsub.families.kinds import Smooth
 from dsub.formula.rows import Tally
 from dsub.results.fit import Fit
 from dsub.sampling.reservoir import Subsample
@@ -26,9 +27,14 @@ from dsub.sampling.reservoir import Subsample
 def plain_estimate(sample: Sample, rows: int, robust: bool) -> Estimate:
     """The weighted fit of the sample alone, as yet with no subsampling covariance."""
     fit = plain_fit(sample)
-    origin = Origin.of(fit.sample, fit.coefficients, robust, np.zeros(len(sample.weights), bool))
-    plain = estimate(solve(origin, Correction.none(origin)), rows)
-    if plain is None:
+    unsummed = np.zeros(len(sample.weights), bool)
+    origin = Origin.of(fit.sample, fit.coefficients, robust, unsummed, fit.working)
+    nothing = Correction.none(origin)
+    if fit.converged and fit.working and isinstance(sample.family, Smooth):  # it is at the minimum
+        solution = solution_at(origin, nothing, fit.sample.family, nothing.gradient, True)
+    else:
+        solution = solve(origin, nothing)
+    if (plain := estimate(solution, rows)) is None:
         raise DsubError(
             "the loss has no minimum that floating-point numbers can find.\n"
             "Look for extreme values in the response and the covariates, and transform or "

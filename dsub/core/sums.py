@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from dsub.arrays import Floats
 from dsub.families.base import RowTerms
@@ -50,9 +49,20 @@ class Sums:
 
     def mapped(self, change: Floats) -> Sums:
         """In the coordinates whose rows are the present ones times `change`."""
-        # With many levels, the change is mostly the identity.
-        mapping = scipy.sparse.csr_array(change) if np.mean(change != 0) < 0.1 else change
-        grams = {name: mapping.T @ gram @ mapping for name, gram in self.grams.items()}
+        # With many levels, the change is the identity but for its first rows and columns.
+        is_changed = change != np.eye(*change.shape)
+        first = np.flatnonzero(is_changed.any(axis=0)).max(initial=0) + 1
+        is_corner = len(change) == change.shape[1] and not is_changed[first:].any()
+
+        def mapped(gram: Floats) -> Floats:
+            if not is_corner:
+                return change.T @ gram @ change
+            gram, corner = gram.copy(), change[:first, :first]
+            gram[:first] = corner.T @ gram[:first]
+            gram[:, :first] = gram[:, :first] @ corner
+            return gram
+
+        grams = {name: mapped(gram) for name, gram in self.grams.items()}
         return Sums(self.gradient @ change, grams, self.scalars)
 
     def shifted(self, step: Floats) -> Sums:

@@ -6,7 +6,9 @@ value costs scans, and the checks still hold the fit to its tolerance.
 
 # Sizes ------------------------------------------------------------------------------------------
 
-# A table of up to so many rows is kept whole, and so fitted exactly.
+# A generalised linear model on up to so many rows and numbers is fitted in memory at once.
+WHOLE_ROWS, WHOLE_NUMBERS = 125_000, 4_000_000
+# Of any other table, a scan keeps all rows if they are no more than these.
 SMALL_TABLE = 20_000
 # This subsample meets the default tolerance in one scan of so many rows and terms. The size for
 # other tables is scaled from it.
@@ -27,6 +29,8 @@ AIM = 0.5
 # From an estimate with a bound below this, the next scan has next to nothing left to estimate,
 # and the least size serves.
 NEAR_BOUND = 5.0
+# A fit of many rows in memory first takes a few steps on so many, or so many for each term.
+ROWS_OF_A_START, ROWS_A_TERM_OF_A_START = 8_000, 200
 # A fit with a state keeps at least so many rows, which leaves later fits room to drift.
 STATE_ROWS = 20_000
 

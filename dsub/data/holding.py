@@ -47,6 +47,9 @@ class Remembered(Part):
             return batches, rows
         return last[1]
 
+    def length(self, request: Request) -> int | None:
+        return self._part.length(request)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Remembered, (self._part, self._whole)
 
@@ -124,6 +127,12 @@ class Held(Part):
             for batch in self._batches(request)
         ]
         return batches, np.diff(holding.edges)[self.number] if holding.edges else rows
+
+    def length(self, request: Request) -> int | None:
+        if edges := self.holder.holding.edges:
+            return edges[self.number + 1] - edges[self.number]
+        held = self.holder.held(request)
+        return None if held is None else sum(batch.size for batch in held)
 
     def _batches(self, request: Request) -> Iterable[Batch]:
         held, edges = self.holder.held(request), self.holder.holding.edges

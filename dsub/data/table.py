@@ -276,6 +276,10 @@ class Part(ABC):
         The size equals the number of rows returned only if they are the whole part.
         """
 
+    def length(self, request: Request) -> int | None:
+        """Its number of rows, if that is known for less than a glimpse."""
+        return None
+
 
 @dataclass(frozen=True)
 class Holding:

@@ -30,7 +30,7 @@ from dsub.engine.mapping import RowFunction, as_frame, over_frame, over_part
 from dsub.engine.passes import GLIMPSED_PARTS, Extent, Pass, glimpsed_parts
 from dsub.engine.picture import Rounds
 from dsub.engine.steps import Program, Step
-from dsub.engine.threads import single_threaded
+from dsub.engine.threads import between_passes, single_threaded
 
 # So many summaries are merged by one task.
 _FAN_IN = 8
@@ -206,7 +206,10 @@ def _merge(scan: Pass[Any] | None, *summaries: Any) -> Any:
 
 def _advance(extent: Extent, step: Any, *summaries: Any) -> Any:
     scan = _pass_for(extent, step)
-    return step if scan is None else _call(step.then, _merge(scan, *summaries))
+    if scan is None:
+        return step
+    with between_passes():
+        return step.then(_merge(scan, *summaries))
 
 
 def _result(step: Any) -> Any:

@@ -107,6 +107,9 @@ class _Widened(Part):
     def read(self, request: Request) -> Iterator[Batch]:
         return self._part.read(request)
 
+    def length(self, request: Request) -> int | None:
+        return self._part.length(self._request)
+
     def glimpse(self, request: Request) -> tuple[list[Batch], float]:
         if (share := request.glimpse_share) not in self._glimpses:
             batches, rows = self._part.glimpse(replace(self._request, glimpse_share=share))

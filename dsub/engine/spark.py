@@ -37,7 +37,7 @@ from dsub.engine.mapping import NONE_KEPT, RowFunction, over_part
 from dsub.engine.passes import GLIMPSED_PARTS, Extent, Pass, glimpsed_parts
 from dsub.engine.spark_jobs import MOST_COLLECTED, ROWS, Merge, as_rows, mapped, merged, total
 from dsub.engine.steps import Program, Step
-from dsub.engine.threads import single_threaded
+from dsub.engine.threads import between_passes
 from dsub.errors import DsubError
 
 # Parts travel in bundles of this size, and a task unpacks only its own.
@@ -162,7 +162,7 @@ class _Run:
                 "Call .compute() on the lazy result itself, and work with what that returns."
             )
         source = _Frame if isinstance(program.table, SparkTable) else _Files
-        with single_threaded(), closing(source(program)) as rows:
+        with between_passes(), closing(source(program)) as rows:
             step = program.begin(rows.schema, rows.parts)
             for extent in program.reads.rounds():
                 if isinstance(step, Step) and extent in (step.scan.extent, "scan"):

@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+from dsub.linalg.cores import with_cores
+
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 _lock = threading.Lock()
@@ -54,6 +56,15 @@ def single_threaded() -> Iterator[None]:
             if not _running:
                 _limiter.restore_original_limits()
                 _hand_over()
+
+
+@contextmanager
+def between_passes() -> Iterator[None]:
+    """A task that has the process to itself may use as many cores as the user allows BLAS."""
+    with single_threaded():
+        allowed = _limiter.get_original_num_threads().get("blas") or 1
+        with with_cores(allowed if _running == 1 else 1):
+            yield
 
 
 def _hand_over() -> None:

@@ -14,6 +14,7 @@ from dsub.errors import DsubError, listing
 from dsub.families.base import Derivatives, Family, Fitted, RowTerms
 from dsub.families.kinds import Dispersed, Likelihood
 from dsub.families.links import MEAN_LINKS, Link, MeanLink
+from dsub.linalg import uncompiled
 from dsub.linalg.kernel_types import GIVEN
 
 # The step of a numerical derivative, as a share of the link's reach.
@@ -177,10 +178,12 @@ def needs_coefficients(family: Family) -> bool:
 
 
 def compiled_derivatives(kind: int, y: Floats, eta: Floats) -> Derivatives:
-    from dsub.linalg import losses
-
     if y.shape != eta.shape:
         raise TypeError("each row needs one response and one linear predictor")
+    if uncompiled.is_preferred.get():
+        return Derivatives(*uncompiled.differentiate(kind, y, eta))
+    from dsub.linalg import losses
+
     losses.differentiate(kind, plain(y), plain(eta), out := np.empty((3, len(y))))
     return Derivatives(*out)
 

@@ -11,12 +11,15 @@ import numpy as np
 import scipy.linalg
 
 from dsub.arrays import Bools, Floats
+from dsub.linalg import cores
 from dsub.linalg.design import Design
 from dsub.linalg.matrix import Matrix, cholesky, independent_columns, inverse, null_space
 
 # A dense column is dependent if its remainder is this small beside its spread, or beside its size.
 _OF_SPREAD = 1e-9
 _OF_SIZE = 1e-14
+# Whitening by the Gram matrix loses digits by the inflation of the columns' variances.
+_MOST_INFLATION = 100
 
 
 @dataclass(frozen=True)
@@ -44,13 +47,11 @@ class Basis:
             some = some[:: max(1, len(some) // 200)]
             centre[1:] = np.quantile(dense[some, 1:], 0.5, axis=0, method="lower")
             dense -= centre
-        whitening, spanning = _whiten(dense, shares, centre)
+        whitening, spanning, is_exact = _whiten(dense, shares, centre)
         # SciPy's sparse products want rows together; NumPy's weighting wants columns together.
-        matrix = (
-            Matrix(dense @ whitening, design.sparse_matrix())
-            if design.sparse_width
-            else Matrix((whitening.T @ dense.T).T, None)
-        )
+        sparse = design.sparse_matrix() if design.sparse_width else None
+        dense = cores.product(dense, whitening, "F" if sparse is None else "C")
+        matrix = Matrix(dense, sparse, shares if is_exact else None)
         gram = matrix.gram(shares)
         squares = np.diag(gram).copy()
         squares[: len(centre)][~spanning] = np.inf
@@ -108,10 +109,11 @@ class Basis:
         return np.asarray(metric + (null * gain) @ null.T)
 
 
-def _whiten(dense: Floats, shares: Floats, centre: Floats) -> tuple[Floats, Bools]:
-    """An upper triangular W that makes the columns orthonormal, and which of them span anew.
+def _whiten(dense: Floats, shares: Floats, centre: Floats) -> tuple[Floats, Bools, bool]:
+    """An upper triangular W that makes the columns orthonormal, which of them span anew, and
+    whether they are then orthonormal to about 12 digits.
 
-    A column that does not keeps its remainder, in units of its own size.
+    A column that does not span anew keeps its remainder, in units of its own size.
     """
     d = dense.shape[1]
     gram = Matrix(dense, None).gram(shares)
@@ -119,7 +121,9 @@ def _whiten(dense: Floats, shares: Floats, centre: Floats) -> tuple[Floats, Bool
     floors = np.maximum(_OF_SPREAD * spreads, _OF_SIZE * np.abs(centre))
     factor = cholesky(gram)
     if factor is not None and (np.diag(factor) > np.maximum(1e-3 * spreads, floors)).all():
-        return scipy.linalg.solve_triangular(factor.T, np.eye(d)), np.ones(d, bool)
+        whitening = scipy.linalg.solve_triangular(factor.T, np.eye(d))
+        inflations = np.sum((spreads[:, None] * whitening) ** 2, axis=1)
+        return whitening, np.ones(d, bool), bool(inflations.max(initial=0.0) < _MOST_INFLATION)
 
     # Gram-Schmidt, twice over, on the triangle that stands for the columns.
     triangle = np.asarray(np.linalg.qr(dense * np.sqrt(shares)[:, None], mode="r"))
@@ -138,4 +142,4 @@ def _whiten(dense: Floats, shares: Floats, centre: Floats) -> tuple[Floats, Bool
         else:
             length = max(np.sqrt(np.mean(dense[:, j] ** 2)), 1e-5 * abs(centre[j])) or 1.0
         whitening[:, j] /= length
-    return whitening, spanning
+    return whitening, spanning, False

@@ -7,11 +7,14 @@ leaves a small matrix to factorise.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
-from dsub.arrays import Floats, Ints
+from dsub.arrays import Bools, Floats, Ints
+from dsub.linalg.thin import Thin
 
 # From so many columns on, a matrix's structure is worth looking for.
 _MANY_COLUMNS = 100
@@ -33,7 +36,7 @@ class Eliminated:
     @classmethod
     def of(cls, gram: Floats) -> Eliminated | None:
         """None unless the block is most of a large matrix, and the rest is well conditioned."""
-        if len(gram) < _MANY_COLUMNS or not np.isfinite(gram).all():
+        if len(gram) < _MANY_COLUMNS or not np.isfinite(gram @ np.ones(len(gram))).all():
             return None
         block = _diagonal_block(gram)
         rest, diagonal = np.delete(np.arange(len(gram)), block), np.diag(gram)[block]
@@ -41,7 +44,7 @@ class Eliminated:
             return None
         cross = gram[block][:, rest]
         ratios = cross / diagonal[:, None]
-        left = gram[np.ix_(rest, rest)] - cross.T @ ratios
+        left = gram[rest][:, rest] - cross.T @ ratios
         factor, failed = scipy.linalg.lapack.dpotrf(left, lower=True)
         if failed or not (np.diag(factor) ** 2 >= _LEAST_PIVOT * np.diag(gram)[rest]).all():
             return None
@@ -59,6 +62,10 @@ class Eliminated:
         inverse[np.diag_indices_from(inverse)] += diagonal
         return inverse
 
+    def thin_inverse(self) -> Thin:
+        columns, diagonal = self._parts()
+        return Thin(scipy.sparse.diags_array(diagonal, format="csr"), columns, columns)
+
     def remainders(self) -> Floats:
         """Each column's sum of squares, less what all the other columns explain."""
         columns, diagonal = self._parts()
@@ -75,9 +82,13 @@ class Eliminated:
 
 def _diagonal_block(gram: Floats) -> slice:
     """The longest run of columns of which no two have an entry in common."""
-    places = np.arange(len(gram))
-    links = (gram != 0) & (places < places[:, None])
-    after_last = np.where(links.any(axis=1), len(gram) - links[:, ::-1].argmax(axis=1), 0)
-    starts = np.maximum.accumulate(after_last)
-    last = int(np.argmax(places - starts))
-    return slice(int(starts[last]), last + 1)
+    places, links = np.arange(len(gram)), (gram != 0) & _above_diagonal(len(gram))
+    first = links.argmax(axis=1)
+    stops = np.minimum.accumulate(np.where(links[places, first], first, len(gram))[::-1])[::-1]
+    start = int(np.argmax(stops - places))
+    return slice(start, int(stops[start]))
+
+
+@lru_cache(maxsize=2)
+def _above_diagonal(size: int) -> Bools:
+    return ~np.tri(size, dtype=bool)

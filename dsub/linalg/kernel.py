@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dsub.compiling import Array, compiled, inner
+from dsub.compiling import Array, compiled, inner, outer
 from dsub.linalg import losses, sparse_kernel, tiles
 from dsub.linalg.intrinsics import integers, pointer, row
 from dsub.linalg.kernel_types import (
@@ -25,7 +25,7 @@ from dsub.linalg.kernel_types import (
 )
 
 
-@compiled
+@outer
 def sweep(
     columns: Any, sparse: Any, layout: Any, loss: Any, drawing: Any, sums: Any, work: Any
 ) -> int:
@@ -34,37 +34,59 @@ def sweep(
     The arguments are the tuples of `kernel_types`. Without factors, `sparse` is None and their code
     is not compiled. It returns the number of rows drawn.
     """
-    z, scratch, terms, at = work.z, work.scratch, work.terms, work.addresses
+    z, scratch, terms, at, totals = work.z, work.scratch, work.terms, work.addresses, work.totals
     d, grams, rows = len(layout.centre), len(sums.dense), len(drawing.places)
-    first_of_loss, count, forced = d, np.int64(0), np.int64(0)
+    eta, zeros, slope = row(work.eta, 0), row(work.zeros, 0), row(terms, SLOPE)
+    derivatives = row(terms, LOSS), slope, row(terms, GRAMS)
+    first, count, forced = d, np.int64(0), np.int64(0)  # the loss's first column
     if sparse is not None:
-        first_of_loss += len(sparse.blocks)
+        first += len(sparse.blocks)
     for start in range(0, rows, BLOCK):
         size = min(BLOCK, rows - start)
         _find(columns, start, size, work.widened, at)
+        y, offset = pointer(at[first]), zeros if loss.kind == GIVEN else pointer(at[first + 1])
+        if not np.isnan(loss.null_intercept):
+            _copy(offset, loss.null_intercept, size, eta)
+            losses.derive(loss.kind, y, eta, size, *derivatives)
+            for k in range(3):
+                totals[2 + k] += _total(pointer(at[first + 2]), derivatives[k], 0.0, size)
 
-        _centre(at, size, layout, scratch if len(layout.whitening) else z, work.eta)
+        # The linear predictor, and the dense columns in working coordinates.
+        _copy(offset, 0.0, size, eta)
+        for j in range(0, d, 3):
+            _centre(at, j, size, layout, scratch if len(layout.whitening) else z, eta)
         tiles.multiply(layout.whitening, scratch, size, z, layout.is_lower)
-        tiles.multiply(layout.metric, z, size, scratch, np.bool_(False))
-        leverage = work.leverage[:size]
-        tiles.column_products(z, scratch if len(layout.metric) else z, work.narrow, leverage)
         if sparse is not None:
             sparse_kernel.add_effects(sparse, layout, start, size, at, work.eta, work.reach)
 
-        _make_terms(loss, at, first_of_loss, size, grams, work.eta, terms, work.totals)
+        # The rows' terms.
+        if loss.kind == GIVEN:
+            for j in range(first, len(at)):
+                _copy(pointer(at[j]), 0.0, size, row(terms, PRIORITY + j - first))
+        else:
+            losses.derive(loss.kind, y, eta, size, *derivatives)
+            losses.weigh(loss, y, pointer(at[first + 2]), size, grams, terms)
         while forced < len(drawing.forced) and drawing.forced[forced] < start + size:
             terms[PRIORITY, drawing.forced[forced] - start] = np.inf
             forced += 1
+
+        # Their leverages, and the draw.
+        tiles.multiply(layout.metric, z, size, scratch, np.bool_(False))
+        measured = scratch if len(layout.metric) else z
+        tiles.column_products(z, measured, work.narrow, work.leverage[:size])
         near = _candidates(drawing, start, size, work)
         if sparse is not None:
             sparse_kernel.add_leverage(sparse, near, d, work)
         count = _draw(drawing, start, near, work, count)
 
-        _add_gradient(at, size, layout.centre, terms, sums.centred_gradient, work.totals)
+        # The sums.
+        for j in range(d):
+            sums.centred_gradient[j] += _total(slope, pointer(at[j]), layout.centre[j], size)
+        for k in range(PEARSON + 1):
+            totals[k] += _total(row(terms, k), zeros, -1.0, size)
         for m in range(grams):
             weights = row(terms, GRAMS + m)
-            for i in range(size):
-                work.narrow[i] = weights[i]
+            _copy(weights, 0.0, size, row(work.narrow, 0))
             tiles.add_gram(z, work.narrow, size, scratch, sums.dense[m])
             if sparse is not None:
                 sparse_kernel.add_gram(
@@ -73,6 +95,12 @@ def sweep(
         if sparse is not None:
             sparse_kernel.add_rates(sparse, start, size, terms, GRAMS + grams)
     return int(count)
+
+
+@inner
+def _copy(source: Any, shift: float, size: int, out: Any) -> None:
+    for i in range(size):
+        out[i] = source[i] + shift
 
 
 @inner
@@ -96,19 +124,11 @@ def _find(columns: Any, start: int, size: int, widened: Array, at: Array) -> Non
 
 
 @inner
-def _centre(at: Array, size: int, layout: Any, out: Array, eta: Array) -> None:
-    """out = scale (x − centre), and eta = Σ coefficient x. In float64, for timestamps' sake."""
-    for i in range(size):
-        eta[i] = 0
-    for j in range(0, len(layout.centre), 3):
-        _centre_three(at, j, size, layout, out, eta)
+def _centre(at: Array, j: int, size: int, layout: Any, out: Array, eta: Any) -> None:
+    """out = scale (x − centre) for three columns, and their part of `eta`.
 
-
-@inner
-def _centre_three(at: Array, j: int, size: int, layout: Any, out: Array, eta: Array) -> None:
-    """Memory is the limit, and serves three streams faster than one.
-
-    Past the last column it repeats that, with a scale and a coefficient of 0.
+    It is in float64, for timestamps' sake. Memory is the limit, and serves three streams faster
+    than one. Past the last column it repeats that, with a scale and a coefficient of 0.
     """
     last = len(layout.centre) - 1
     k, m, scales, slopes = min(j + 1, last), min(j + 2, last), layout.scales, layout.coefficients
@@ -123,31 +143,6 @@ def _centre_three(at: Array, j: int, size: int, layout: Any, out: Array, eta: Ar
         out1[i] = scale1 * (v - middle1)
         out2[i] = scale2 * (w - middle2)
         eta[i] += slope0 * u + slope1 * v + slope2 * w
-
-
-@inner
-def _make_terms(
-    loss: Any, at: Array, first: int, size: int, grams: int, eta: Array, terms: Array, totals: Array
-) -> None:
-    """From the loss's columns, which start at number `first`. It adds up the null model too."""
-    if loss.kind == GIVEN:
-        for j in range(first, len(at)):
-            given, out = pointer(at[j]), row(terms, PRIORITY + j - first)
-            for i in range(size):
-                out[i] = given[i]
-        return
-    y, offset = pointer(at[first]), pointer(at[first + 1])
-    weights, here = pointer(at[first + 2]), terms[PRIORITY]
-    for is_null in range(int(not np.isnan(loss.null_intercept)), -1, -1):
-        for i in range(size):
-            here[i] = offset[i] + (loss.null_intercept if is_null else eta[i])
-        losses.differentiate_block(loss.kind, y, here, size, terms)
-        for k in range(3 * is_null):
-            values, total = row(terms, (LOSS, SLOPE, GRAMS)[k]), 0.0
-            for i in range(size):
-                total += weights[i] * values[i]
-            totals[2 + k] += total
-    losses.weigh(loss, y, weights, size, grams, terms)
 
 
 @inner
@@ -207,22 +202,13 @@ def _draw(drawing: Any, start: int, near: int, work: Any, count: int) -> int:
 
 
 @inner
-def _add_gradient(
-    at: Array, size: int, centre: Array, terms: Array, gradient: Array, totals: Array
-) -> None:
-    """gradient += Σ slope (x − centre), in which a slope of 0 hides even a NaN. Also the totals."""
-    slope = row(terms, SLOPE)
-    for j in range(len(centre)):
-        x, middle, total = pointer(at[j]), centre[j], 0.0
-        for i in range(size):
-            centred = x[i] - middle
-            total += slope[i] * (centred if slope[i] else 0.0)
-        gradient[j] += total
-    for k in (LOSS, PEARSON):
-        values, total = row(terms, k), 0.0
-        for i in range(size):
-            total += values[i]
-        totals[k] += total
+def _total(weights: Any, x: Any, middle: float, size: int) -> float:
+    """Σ weight (x − middle), in which a weight of 0 hides even a NaN."""
+    total = 0.0
+    for i in range(size):
+        centred = x[i] - middle
+        total += weights[i] * (centred if weights[i] else 0.0)
+    return total
 
 
 @compiled

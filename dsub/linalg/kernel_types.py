@@ -120,9 +120,10 @@ class Work(NamedTuple):
     scratch: Floats
     #: (any, BLOCK) the rows' terms.
     terms: Floats
-    #: (BLOCK,) each: the linear predictor, the leverage of the dense columns, the most that the
-    #: root of the others' can be, room in the precision of z, flags of one byte, and the
+    #: (BLOCK,) each: zeros, the linear predictor, the leverage of the dense columns, the most that
+    #: the root of the others' can be, room in the precision of z, flags of one byte, and the
     #: rows that may be drawn.
+    zeros: Floats
     eta: Floats
     leverage: Floats
     reach: Floats

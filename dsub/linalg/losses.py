@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dsub.compiling import Array, compiled_in_order, inner_in_order
+from dsub.compiling import Array, inner_in_order, outer
 from dsub.linalg.intrinsics import row
 from dsub.linalg.kernel_types import (
     GRAMS,
@@ -65,9 +65,8 @@ def _log(x: float) -> Any:
 
 
 @inner_in_order
-def _differentiate(kind: int, y: Any, eta: Any, size: int, out: tuple[Any, Any, Any]) -> None:
-    """Each row's loss, slope and curvature. Two short loops overlap more rows than one long one."""
-    loss, slope, curvature = out
+def derive(kind: int, y: Any, eta: Any, size: int, loss: Any, slope: Any, curvature: Any) -> None:
+    """For a weight of 1. Two short loops overlap more of their rows than one long one."""
     if kind != SQUARES:
         for i in range(size):
             curvature[i] = _exp(-abs(eta[i]) if kind == LOGIT else eta[i])
@@ -91,17 +90,10 @@ def _differentiate(kind: int, y: Any, eta: Any, size: int, out: tuple[Any, Any, 
             loss[i], curvature[i] = miss * miss / 2, 1.0
 
 
-@compiled_in_order
+@outer
 def differentiate(kind: int, y: Array, eta: Array, out: Array) -> None:
     """Into the three rows of `out`. It checks no index."""
-    _differentiate(kind, row(y, 0), row(eta, 0), len(eta), (row(out, 0), row(out, 1), row(out, 2)))
-
-
-@inner_in_order
-def differentiate_block(kind: int, y: Any, eta: Array, size: int, terms: Array) -> None:
-    """Into `terms`, for a weight of 1."""
-    out = row(terms, LOSS), row(terms, SLOPE), row(terms, GRAMS)
-    _differentiate(kind, y, row(eta, 0), size, out)
+    derive(kind, row(y, 0), row(eta, 0), len(eta), row(out, 0), row(out, 1), row(out, 2))
 
 
 @inner_in_order

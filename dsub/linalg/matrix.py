@@ -5,20 +5,22 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from dsub.arrays import Bools, Floats, Ints, plain
+from dsub.linalg import cores, uncompiled
 from dsub.linalg.design import Design
 from dsub.linalg.elimination import Eliminated
+from dsub.linalg.thin import Thin
 
 #: A Gram matrix cannot tell a column from the span of others once its squared sine is below this.
 GRAM_TOLERANCE = 1e-11
 # A block of so many numbers stays in the CPU's cache.
-_CACHED_CELLS = 40_000
+_CACHED_CELLS = 120_000
 # So many numbers of a sparse design are written out at a time.
 _BLOCK_CELLS = 4_000_000
 
@@ -31,6 +33,8 @@ class Matrix:
     dense: Floats
     #: (rows, sparse columns), compressed by row; None if there are none.
     sparse: Any
+    #: (rows,) weights under which the dense columns are orthonormal, if any are known.
+    orthonormal: Floats | None = None
 
     @classmethod
     def of(cls, design: Design, centre: Floats, whitening: Floats) -> Matrix:
@@ -38,7 +42,7 @@ class Matrix:
         sparse = design.sparse_matrix() if design.sparse_width else None
         dense = design.dense_matrix().astype(float, copy=False)
         dense -= centre
-        return cls((whitening.T @ dense.T).T, sparse)
+        return cls(cores.product(dense, whitening, "F"), sparse)
 
     @property
     def width(self) -> int:
@@ -77,22 +81,23 @@ class Matrix:
         if weights.ndim == 3:
             return in_blocks([self.gram(pair) for pair in pairs(weights)])
         d = self.dense.shape[1]
-        dense, step = np.zeros((d, d)), max(_CACHED_CELLS // max(d, 1), 8 * d)
-        roots = np.sqrt(weights) if weights.min(initial=0.0) >= 0 else None
-        for start in range(0, len(weights), step):
-            block = self.dense[start : start + step].T
-            if roots is None:
-                dense += (block * weights[start : start + step]) @ block.T
-            else:  # BLAS does half the work for a matrix times itself
-                block = block * roots[start : start + step]
-                dense += block @ block.T
+        if self.orthonormal is not None and _are_proportional(weights, self.orthonormal):
+            dense = weights.sum() * np.eye(d)
+        else:
+            runs = cores.pieces(len(weights), d * d / 2)
+            dense = reduce(
+                np.add, cores.each(lambda run: _gram(self.dense[run], weights[run]), runs)
+            )
         if self.sparse is None:
-            return dense
-        from dsub.linalg.sparse_kernel import add_compressed_gram
-
+            return np.asarray(dense)
         gram, sparse = np.zeros((self.width, self.width)), self.sparse
-        places = (np.asarray(array, np.int64) for array in (sparse.indptr, sparse.indices))
-        add_compressed_gram(*places, *map(plain, (sparse.data, self.dense, weights)), gram[d:])
+        if uncompiled.is_preferred.get():
+            gram[d:] = uncompiled.compressed_gram(sparse, self.dense, weights)
+        else:
+            from dsub.linalg.sparse_kernel import add_compressed_gram
+
+            places = (np.asarray(array, np.int64) for array in (sparse.indptr, sparse.indices))
+            add_compressed_gram(*places, *map(plain, (sparse.data, self.dense, weights)), gram[d:])
         gram[:d, :d], gram[:d, d:] = dense, gram[d:, :d].T
         return gram
 
@@ -115,7 +120,7 @@ class Matrix:
     def quadratic(self, metric: Floats) -> Floats:
         """xᵢᵀ metric xᵢ for each row."""
         d = self.dense.shape[1]
-        half = self.dense @ metric[:d, :d]
+        half = cores.product(self.dense, metric[:d, :d], "F" if self.sparse is None else "C")
         if self.sparse is None:
             return np.asarray(np.einsum("ij,ij->i", half, self.dense))
         half += 2 * (self.sparse @ metric[d:, :d])
@@ -133,6 +138,29 @@ class Matrix:
         return np.asarray(out)
 
 
+def _are_proportional(weights: Floats, shares: Floats) -> bool:
+    """To rounding. A few rows usually show that they are not."""
+    total = weights.sum()
+    return all(
+        (np.abs(weights[some] - total * shares[some]) <= 1e-14 * weights[some]).all()
+        for some in (np.s_[:8], np.s_[:])
+    )
+
+
+def _gram(rows: Floats, weights: Floats) -> Floats:
+    d = rows.shape[1]
+    gram, step = np.zeros((d, d)), max(_CACHED_CELLS // max(d, 1), 4 * d)
+    roots = np.sqrt(weights) if weights.min(initial=0.0) >= 0 else None
+    for start in range(0, len(weights), step):
+        block = rows[start : start + step].T
+        if roots is None:
+            gram += (block * weights[start : start + step]) @ block.T
+        else:  # BLAS does half the work for a matrix times itself
+            block = block * roots[start : start + step]
+            gram += block @ block.T
+    return gram
+
+
 def pairs(weights: Floats) -> list[Floats]:
     """The distinct (rows,) entries of symmetric (K, K, rows) weights; (rows,) weights are one."""
     if weights.ndim == 1:
@@ -148,6 +176,10 @@ def in_blocks(grams: list[Floats]) -> Floats:
     return np.block(
         [[grams[max(j, k) * (max(j, k) + 1) // 2 + min(j, k)] for k in count] for j in count]
     )
+
+
+def is_definite(gram: Floats) -> bool:
+    return Eliminated.of(gram) is not None or cholesky(gram) is not None
 
 
 def damped_solver(hessian: Floats) -> Callable[[Floats], Floats] | None:
@@ -176,10 +208,28 @@ def cholesky(gram: Floats) -> Floats | None:
         return None
 
 
+class Inverse(NamedTuple):
+    matrix: Floats
+    #: The same, in the form that is quickest to multiply.
+    quick: Thin | Floats
+
+    @classmethod
+    def of(cls, gram: Floats, kept: Bools) -> Inverse | None:
+        """Over the `kept` columns, with zeros elsewhere; None if it is not definite."""
+        if kept.all() and (eliminated := Eliminated.of(gram)) is not None:
+            return cls(eliminated.inverse(), eliminated.thin_inverse())
+        return None if (matrix := _by_cholesky(gram, kept)) is None else cls(matrix, matrix)
+
+    def around(self, middle: Floats) -> Floats:
+        """matrix @ middle @ matrix, for a symmetric `middle`."""
+        return self.quick @ (self.quick @ middle).T
+
+
 def inverse(gram: Floats, kept: Bools) -> Floats | None:
-    """The inverse over the `kept` columns, with zeros elsewhere; None if it is not definite."""
-    if kept.all() and (eliminated := Eliminated.of(gram)) is not None:
-        return eliminated.inverse()
+    return None if (inverted := Inverse.of(gram, kept)) is None else inverted.matrix
+
+
+def _by_cholesky(gram: Floats, kept: Bools) -> Floats | None:
     block = np.s_[:, :] if kept.all() else np.ix_(kept, kept)
     if (factor := cholesky(gram[block])) is None:
         return None

@@ -144,6 +144,7 @@ class Sweeper:
             _aligned((BLOCK,)),
             _aligned((BLOCK,)),
             _aligned((BLOCK,)),
+            _aligned((BLOCK,)),
             _aligned((BLOCK,), precision),
             np.zeros(BLOCK, np.int8),
             np.empty(BLOCK + 1, np.int64),

@@ -50,21 +50,23 @@ class Reservoir:
         cell: Ints | int = 0,
     ) -> Reservoir:
         """Take in a batch of `read` rows. Those that it may keep are `chosen` among `rows`."""
-        entries = np.empty(len(chosen), _ENTRY)
-        entries["row"], entries["stratum"] = rows.index[chosen], stratum
-        entries["key"], entries["score"] = uniform / score, score
-        entries["cell"] = cell
-        batch = replace(self, entries=entries, table=None, read=read)
-        limits, keep = batch._cut(self.capacities)
-        taken = pa.record_batch(dict(rows.columns)).take(chosen[keep])
+        keys, strata = uniform / score, np.broadcast_to(stratum, len(chosen))
+        limits, keep = _cut(keys, strata, self.capacities, self.limits)
+        kept = np.flatnonzero(keep)
+        entries = np.empty(len(kept), _ENTRY)
+        entries["row"], entries["stratum"] = rows.index[chosen[kept]], strata[kept]
+        entries["key"], entries["score"] = keys[kept], np.broadcast_to(score, len(keys))[kept]
+        entries["cell"] = np.broadcast_to(cell, len(keys))[kept]
+        taken = pa.record_batch(dict(rows.columns)).take(chosen[kept])
         # A dictionary may be far larger than the few rows that are taken from it.
         if any(map(pa.types.is_dictionary, taken.schema.types)):
             taken = pa.record_batch(list(map(decoded, taken.columns)), taken.schema.names)
         table = pa.Table.from_batches([taken])
-        return self.merge(replace(batch, limits=limits, entries=entries[keep], table=table))
+        return self.merge(Reservoir(self.capacities, limits, entries, table, read))
 
     def merge(self, other: Reservoir) -> Reservoir:
-        entries = np.concatenate([self.entries, other.entries])
+        # As bytes, since NumPy would copy one field at a time.
+        entries = np.concatenate([x.entries.view(np.uint8) for x in (self, other)]).view(_ENTRY)
         entries["row"][len(self.entries) :] += self.read
         tables = [table for table in (self.table, other.table) if table is not None]
         merged = Reservoir(
@@ -75,26 +77,24 @@ class Reservoir:
             self.read + other.read,
         )
         # Thinning copies every row held, so it waits until it halves them.
-        return merged.thinned() if (merged.counts() > 2 * merged.capacities).any() else merged
+        is_full = len(entries) > 2 * merged.capacities.min()
+        return (
+            merged.thinned()
+            if is_full and (merged.counts() > 2 * merged.capacities).any()
+            else merged
+        )
 
     def counts(self) -> Ints:
         return np.bincount(self.entries["stratum"], minlength=len(self.limits))
 
     def thinned(self, capacities: Ints | None = None) -> Reservoir:
         """Only the rows with the smallest keys, up to each stratum's capacity."""
-        limits, keep = self._cut(self.capacities if capacities is None else capacities)
+        capacities = self.capacities if capacities is None else capacities
+        limits, keep = _cut(self.entries["key"], self.entries["stratum"], capacities, self.limits)
         if self.table is None or keep.all():
             return replace(self, limits=limits)
         table = self.table.filter(pa.array(keep))
-        return replace(self, limits=limits, entries=self.entries[keep], table=table)
-
-    def _cut(self, capacities: Ints) -> tuple[Floats, Bools]:
-        keys, strata = self.entries["key"], self.entries["stratum"]
-        limits = self.limits.copy()
-        for stratum in np.flatnonzero(self.counts() > capacities):
-            first_out = np.partition(keys[strata == stratum], capacities[stratum])
-            limits[stratum] = min(limits[stratum], first_out[capacities[stratum]])
-        return limits, keys < limits[strata]
+        return replace(self, limits=limits, entries=self.entries.compress(keep), table=table)
 
     def probabilities(self) -> Floats:
         """Each held row's inclusion probability. Call it on a thinned reservoir."""
@@ -107,6 +107,15 @@ class Reservoir:
         index = self.entries["row"].copy() if places is None else self.entries["row"][places]
         columns = {name: normalise(table[name]) for name in table.column_names}
         return Rows(columns, index, row_of_table)
+
+
+def _cut(keys: Floats, strata: Ints, capacities: Ints, limits: Floats) -> tuple[Floats, Bools]:
+    """The limits within which the strata have room, and the rows that are within them."""
+    limits = limits.copy()
+    for stratum in np.flatnonzero(np.bincount(strata, minlength=len(limits)) > capacities):
+        first_out = np.partition(keys.compress(strata == stratum), capacities[stratum])
+        limits[stratum] = min(limits[stratum], first_out[capacities[stratum]])
+    return limits, keys < limits.take(strata)
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from dsub.core.plain_fit import plain_fit
 from dsub.core.problem import Problem
 from dsub.core.sums import Sums
 from dsub.families.base import Family, RowTerms
-from dsub.families.rowwise import applied, squared_length
+from dsub.families.rowwise import applied
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Tally
 from dsub.formula.survey import Findings, Survey
@@ -221,10 +221,7 @@ def estimated(
         rounding = state.rounding.merge(totals.rounding())
         result = corrected_by(origin, totals, change, rounding, subsample, tally.observations)
     if result is not None:
-        moves = np.sqrt(
-            squared_length((origin.eta + result.solution.moves - scanned_eta) / origin.reach)
-        )
-        result = replace(result, moves=np.where(origin.saturated, 0.0, moves))
+        result = replace(result, earlier_moves=origin.eta - scanned_eta)
     outcome = Outcome.of(problem, sample, subsample, tally, result, passes)
 
     basis = origin.basis

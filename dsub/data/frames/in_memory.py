@@ -196,6 +196,9 @@ class FramePart(Part):
         size, step = len(self.frame), self.glimpse_step(request)
         return [self._rows(request, slice(0, size, step))] if size else [], size
 
+    def length(self, request: Request) -> int:
+        return len(self.frame)
+
     def glimpse_step(self, request: Request) -> int:
         return math.ceil(len(self.frame) / request.glimpse_rows(len(self.frame)))
 

@@ -209,6 +209,8 @@ class Levels(tuple[Level, ...]):
 
     def coded(self, array: pa.Array) -> Coded:
         values, index = _spanned(array)
-        known = self._places
-        places = [known[value] if value in known else self.place(value) for value in values]
+        places = list(map(self._places.get, values))
+        if None in places:
+            pairs = zip(places, values, strict=True)
+            places = [self.place(value) if place is None else place for place, value in pairs]
         return Coded(values, index, np.array(places, np.int32))

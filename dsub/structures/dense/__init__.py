@@ -3,6 +3,7 @@
 Read it in the order in which it runs:
 
 plan.py        the chain of steps, from which all the rest is called
+whole.py       all the rows, if they are few
 pilot.py       a first estimate, from a few places in the table
 rehearsal.py   for a large table, a better one, and a forecast of the size that will do
 scores.py      from an estimate to each row's chance of being kept

@@ -9,10 +9,11 @@ judge it, go out.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from dsub.arrays import Bools, Floats
+from dsub.arrays import Floats
 from dsub.core import tuning
 from dsub.core.estimate import Correction, Estimate, Origin, Solution, estimate, solve
 from dsub.core.gradients import Gradients
@@ -23,7 +24,7 @@ from dsub.families.kinds import Uncurved
 from dsub.families.rowwise import squared_length
 from dsub.families.terms import remainder
 from dsub.formula.recipe import Recipe
-from dsub.linalg.matrix import cholesky, independent_columns, inverse
+from dsub.linalg.matrix import independent_columns, inverse, is_definite
 from dsub.sampling.reservoir import Subsample
 from dsub.structures.dense.level_sums import LevelShifts
 from dsub.structures.dense.new_levels import carried
@@ -32,17 +33,91 @@ from dsub.structures.dense.scan import ORDINARY, Scan, ScanSummary
 
 @dataclass(frozen=True)
 class Corrected:
-    estimate: Estimate
+    """What only the checks need is worked out when they ask, which a rehearsal never does."""
+
+    #: As yet with no subsampling covariance.
+    fitted: Estimate
     solution: Solution
+    subsample: Subsample
     levels: LevelShifts | None
-    #: (rows,) how far each linear predictor moved, in its reach; 0 for a saturated row.
-    moves: Floats
-    #: Whether the sums made the estimate more precise than the subsample alone would be.
-    improved: bool
-    #: Whether the subsample's Hessian is like the table's in every direction.
-    is_representative: bool
-    #: (rows,) for each Gram matrix, the change in its weights that the sums do not know of.
-    changes: dict[str, Floats]
+    #: The minimum before the sums by level were added, whose step gives their shifts.
+    first: Solution
+    #: (rows,) from where the rows were scanned to the origin, if a state's files differ in that.
+    earlier_moves: Floats | float = 0.0
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def estimate(self) -> Estimate:
+        return self.fitted.with_noise(self._noise)
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def _noise(self) -> Floats:
+        left = Gradients(self.fitted.matrix, self._remainders())
+        left = left if self.levels is None else self.levels.left_of(left, self.first.step)
+        return variance_of_total(left, self.subsample)
+
+    def _remainders(self) -> Floats:
+        """(rows,) An outlying row is not in the sums, so all of its slope is left to estimate."""
+        origin, terms, moves = self.solution.origin, self.solution.terms, self.solution.moves
+        observed = origin.sample.observations
+        left = remainder(self.fitted.family, observed, origin.eta, moves, origin.terms, terms)
+        return np.where(self.subsample.strata == ORDINARY, left, terms.slope)
+
+    @property
+    @np.errstate(all="ignore")
+    def improved(self) -> bool:
+        """Whether the sums made the estimate more precise than the subsample alone would be."""
+        # Without a curvature no remainder can exceed the slope's own range, however long the step.
+        if isinstance(self.fitted.family, Uncurved) or ORDINARY not in self.subsample.strata:
+            return True
+        plain = Gradients(self.fitted.matrix, self.solution.terms.slope)
+        gain = variance_of_total(plain, self.subsample) - self._noise
+        return bool(np.vdot(self.fitted.bread, gain) >= 0)
+
+    def seems_improved(self) -> bool:
+        """As `improved`, and sooner, since it takes no credit for the sums by level."""
+        return replace(self, levels=None).improved
+
+    @property
+    @np.errstate(all="ignore")
+    def moves(self) -> Floats:
+        """(rows,) how far each linear predictor moved, in its reach; 0 for a saturated row."""
+        origin = self.solution.origin
+        moves = np.sqrt(squared_length((self.earlier_moves + self.solution.moves) / origin.reach))
+        return np.where(origin.saturated, 0.0, moves)
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def changes(self) -> dict[str, Floats]:
+        """(rows,) for each Gram matrix, the change in its weights that the sums do not know of."""
+        before, changes = self.solution.origin.terms.grams, {}
+        for name, after in self.solution.terms.grams.items():
+            changes[name] = after - before[name]
+            if self.levels is not None:
+                changes[name] -= self.levels.foreseen_change(name, self.first.step)
+        return changes
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def is_representative(self) -> bool:
+        """Whether the table's Hessian is nowhere many times the subsample's.
+
+        The subsample's must count the outlying rows. They can be all the rows of a level, and what
+        the sums hold in that level's direction is then only rounding error.
+        """
+        solution, summed = self.first, self.subsample.strata == ORDINARY
+        origin, sample, basis = solution.origin, solution.sample, solution.origin.basis
+        seen = summed_part = origin.matrix.gram(
+            sample.sampling_weights * origin.terms.grams["hessian"]
+        )
+        if not summed.all():
+            outlying = np.where(summed, 0.0, solution.terms.grams["hessian"])
+            seen = seen + origin.matrix.gram(sample.sampling_weights * outlying)
+        sizes = np.where(basis.free, np.diag(basis.gram), np.maximum(np.diag(basis.gram), 1.0))
+        scale = np.abs(np.diag(summed_part)).max(initial=0.0) + sample.weights @ origin.saturated
+        margin = (tuning.MOST_INFORMATION_RATIO - 1) * seen - solution.correction.grams["hessian"]
+        return is_definite(margin + np.diag(1e-11 * scale * sizes + 1e-100))
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
@@ -88,7 +163,7 @@ def corrected_by(
     if (result := corrected_from(origin, correction, subsample, rows, levels)) is None:
         return None
     parts = np.abs(np.diag(totals.grams["hessian"])) @ change**2
-    left = np.abs(np.diag(result.solution.grams["hessian"] + result.solution.penalty))
+    left = np.abs(np.diag(result.solution.grams["hessian"]) + np.diag(result.solution.penalty))
     return None if (parts > tuning.MOST_LOST_IN_MAPPING * left)[origin.basis.free].any() else result
 
 
@@ -101,43 +176,13 @@ def corrected_from(
     levels: LevelShifts | None = None,
 ) -> Corrected | None:
     """The estimate for a table of so many rows; None if the corrected loss has no minimum."""
-    summed, sample = subsample.strata == ORDINARY, origin.sample
     solution = first = solve(origin, correction)
     if levels is not None and first.converged:
-        correction = levels.added_to(correction, sample.sampling_weights, first.step)
+        correction = levels.added_to(correction, origin.sample.sampling_weights, first.step)
         solution = solve(origin, correction, first.step)
     if not solution.converged or (fitted := estimate(solution, rows)) is None:
         return None
-
-    slopes, observed = solution.terms.slope, sample.observations
-    remainders = remainder(
-        fitted.family, observed, origin.eta, solution.moves, origin.terms, solution.terms
-    )
-    # An outlying row is not in the sums, so all of its slope is left to estimate.
-    left = Gradients(origin.matrix, np.where(summed, remainders, slopes))
-    changes = {
-        name: values - origin.terms.grams[name] for name, values in solution.terms.grams.items()
-    }
-    if levels is not None:
-        left = levels.left_of(left, first.step)
-        changes = {
-            n: change - levels.foreseen_change(n, first.step) for n, change in changes.items()
-        }
-    noise, improved = variance_of_total(left, subsample), True
-    # Without a curvature no remainder can exceed the slope's own range, however long the step.
-    if not isinstance(fitted.family, Uncurved) and summed.any():
-        plain_noise = variance_of_total(Gradients(origin.matrix, slopes), subsample)
-        improved = bool(np.sum(fitted.bread * (noise - plain_noise)) <= 0)
-    moves = np.sqrt(squared_length(solution.moves / origin.reach))
-    return Corrected(
-        estimate=fitted.with_noise(noise),
-        solution=solution,
-        levels=levels,
-        moves=np.where(origin.saturated, 0.0, moves),
-        improved=improved,
-        is_representative=_is_representative(first, summed),
-        changes=changes,
-    )
+    return Corrected(fitted, solution, subsample, levels, first)
 
 
 def _missed_by(origin: Origin, totals: Sums) -> Correction:
@@ -167,23 +212,3 @@ def _tie_calibration(origin: Origin, missed: Floats) -> Floats | float:
     constant = projection @ matrix.total(sample.weights) / sample.weights.sum()
     factors = 1 + matrix.times(spread @ missed @ constant)
     return np.where(ties > 0, np.clip(factors, 0.1, 10), 1.0)
-
-
-def _is_representative(solution: Solution, summed: Bools) -> bool:
-    """Whether the table's Hessian is nowhere many times the subsample's.
-
-    The subsample's must count the outlying rows. They can be all the rows of a level, and what the
-    sums hold in that level's direction is then only rounding error.
-    """
-    origin, sample, basis = solution.origin, solution.sample, solution.origin.basis
-    before = origin.terms.grams["hessian"]
-    summed_part = origin.matrix.gram(sample.sampling_weights * before)
-    seen = summed_part
-    if not summed.all():
-        outlying = np.where(summed, 0.0, solution.terms.grams["hessian"])
-        seen = seen + origin.matrix.gram(sample.sampling_weights * outlying)
-    sizes = np.where(basis.free, np.diag(basis.gram), np.maximum(np.diag(basis.gram), 1.0))
-    scale = np.abs(np.diag(summed_part)).max(initial=0.0) + sample.weights @ origin.saturated
-    rounding = np.diag(1e-11 * scale * sizes + 1e-100)
-    margin = (tuning.MOST_INFORMATION_RATIO - 1) * seen - solution.correction.grams["hessian"]
-    return cholesky(margin + rounding) is not None

@@ -9,7 +9,7 @@ unbiased, and a good one leaves it little variance.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from dsub.core.sample import Sample
 from dsub.families.base import RowTerms
 from dsub.families.glm import as_glm
 from dsub.linalg.matrix import Matrix
+from dsub.linalg.thin import Thin
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,8 @@ class LevelShifts:
     members: Any
     #: (levels, terms) from a working step to each level's shift.
     means: Floats
+    #: The same, in the form that is quickest to multiply.
+    thin: Thin | Floats
     #: (rows,) by name, as `Family.rates` gives them.
     rates: Mapping[str, Floats]
     #: (levels,) the table's sums of those.
@@ -59,13 +62,12 @@ class LevelShifts:
             weighted = member * weights[:, None]
             totals = Matrix(np.empty((len(summed), 0)), weighted.tocsr()).cross(origin.matrix)
             for earlier, mean in zip(members, means, strict=True):
-                totals -= (weighted.T @ earlier) @ mean
+                totals -= (weighted.T @ earlier).toarray() @ mean
             members.append(member)
             means.append(totals / np.maximum(weights @ member, 1e-300)[:, None])
-        stacked = scipy.sparse.hstack(members, "csr")
-        return cls(stacked, np.vstack(means), {}, sums).at(
-            sample, origin.coefficients, origin.terms
-        )
+        stacked, shifts = scipy.sparse.hstack(members, "csr"), np.vstack(means)
+        unrated = cls(stacked, shifts, Thin.of(shifts, len(means[0])), {}, sums)
+        return unrated.at(sample, origin.coefficients, origin.terms)
 
     def at(self, sample: Sample, coefficients: Floats, terms: RowTerms) -> LevelShifts:
         """With the rates at these coefficients, of the Gram matrices that `terms` has."""
@@ -85,7 +87,8 @@ class LevelShifts:
         loss = float(third @ shift**3 / 6 + fourth @ shift**4 / 24 - gradient @ step)
         missed["hessian"] = third + fourth * shift / 2
         changes = {
-            name: self.means.T * (total * shift) @ self.means for name, total in missed.items()
+            name: self.thin.T @ (self.means * (total * shift)[:, None])
+            for name, total in missed.items()
         }
         return replace(
             correction,
@@ -113,7 +116,7 @@ class LevelShifts:
 
     def left_of(self, remainders: Gradients, step: Floats) -> Gradients:
         """The rows' remainders, less the part that the sums know of."""
-        return _Left(remainders.matrix, remainders.slopes, known=self.known(step), means=self.means)
+        return _Left(remainders.matrix, remainders.slopes, known=self.known(step), means=self.thin)
 
 
 @dataclass(frozen=True)
@@ -121,10 +124,10 @@ class _Left(Gradients):
     """gᵢ = slopeᵢ uᵢ − Σₗ knownᵢₗ meanₗ."""
 
     known: Any = None
-    means: Floats = field(default_factory=lambda: np.empty(0))
+    means: Any = None
 
     def gram(self, weights: Floats) -> Floats:
         weighted = self.known * weights[:, None]
-        crossed = 2 * self.cross(weighted).T - (weighted.T @ self.known) @ self.means
-        half = self.means.T @ crossed / 2
+        crossed = self.cross(weighted) - self.means.T @ (weighted.T @ self.known).toarray() / 2
+        half = self.means.T @ crossed.T
         return np.asarray(super().gram(weights) - half - half.T)

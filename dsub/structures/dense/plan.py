@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ from dsub.engine.steps import Chain, Reads, Step, followed
 from dsub.errors import DsubError, plural
 from dsub.families.gaussian import LeastSquares
 from dsub.formula.rows import Tally
+from dsub.linalg import uncompiled
 from dsub.results.fit import Fit
 from dsub.sampling.keys import generator
 from dsub.sampling.reservoir import Subsample
@@ -29,19 +30,34 @@ from dsub.structures.dense.pilot import Pilot, PilotSummary, warm_start
 from dsub.structures.dense.rehearsal import Rehearsal, forecast
 from dsub.structures.dense.scan import Scan, ScanSummary
 from dsub.structures.dense.scores import scoring_at
+from dsub.structures.dense.whole import AllRows, Whole
 
 
 @dataclass(frozen=True)
 class Auto(Method):
     name = "auto"
+    #: A table of up to so many rows may be kept whole.
+    whole_rows: int = field(default_factory=lambda: tuning.WHOLE_ROWS)
 
     def reads(self, settings: Settings) -> Reads:
         # Levels that the preview misses can cost a scan, so a fit that may take only one has none.
         previews = int(settings.max_passes > 1)
-        return Reads(previews, glimpses=2, scans=settings.max_passes)
+        return Reads(previews, glimpses=3, scans=settings.max_passes)
 
     def begin(self, problem: Problem) -> Chain[Fit]:
+        if (whole := Whole.of(problem, self.whole_rows)) is not None:
+            return Step(whole, partial(_after_whole, problem))
         return followed(first_start(problem), refine)
+
+
+def _after_whole(problem: Problem, table: AllRows) -> Chain[Fit]:
+    if table.is_too_long:
+        return followed(first_start(problem), refine)
+    table.tally.require_rows()
+    subsample, problem = table.subsample(), problem.with_levels(table.levels)
+    sample = problem.sample(subsample.rows, subsample.weights)
+    with uncompiled.preferred():
+        return Outcome(problem, sample, subsample, table.tally, None, 1, None).fit(None)
 
 
 @dataclass(frozen=True)
@@ -131,10 +147,10 @@ def _after_rehearsal(
     problem = problem.with_levels(summary.levels)
     sample = problem.sample(subsample.rows, subsample.weights / share)
     rehearsed = corrected(problem.recipe, sample.scaled(share), subsample, scan, summary)
-    if rehearsed is None or not rehearsed.improved:
+    if rehearsed is None or not rehearsed.seems_improved():
         plain = plain_fit(sample)
         return Dense(problem, plain.sample, plain.coefficients, sizes.usual(problem, rows))
-    estimate = rehearsed.estimate
+    estimate = rehearsed.fitted
     bound = forecast(rehearsed, share, generator(scan.seed, "forecast"))
     size = sizes.foreseen(problem, rows, bound, len(subsample.rows))
     return Dense(problem, replace(sample, family=estimate.family), estimate.coefficients, size)
@@ -185,7 +201,8 @@ class Outcome(NamedTuple):
         settings = problem.settings
         if result is None:
             estimate = plain_estimate(sample, tally.observations, settings.robust)
-            estimate = with_variance(estimate, sample, subsample)
+            if len(subsample.rows) < tally.used:
+                estimate = with_variance(estimate, sample, subsample)
         else:
             estimate = result.estimate
         failure = (

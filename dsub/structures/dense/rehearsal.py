@@ -36,7 +36,7 @@ def forecast(rehearsed: Corrected, share: float, random: np.random.Generator) ->
     The rehearsal stands for a random `share` of the table. The way from there to the
     full-data fit is drawn by the multiplier bootstrap, which does not trust the family's variance.
     """
-    estimate, sample, levels = rehearsed.estimate, rehearsed.solution.sample, rehearsed.levels
+    estimate, sample, levels = rehearsed.fitted, rehearsed.solution.sample, rehearsed.levels
     observed, matrix, weights = sample.observations, estimate.matrix, sample.sampling_weights
     eta, here = sample.at(estimate.coefficients)
     scores = np.sqrt(weights * (1 - share)) * observed.weights * here.slope
@@ -48,11 +48,11 @@ def forecast(rehearsed: Corrected, share: float, random: np.random.Generator) ->
         there = estimate.family.derivatives(observed.response, eta + moves)
         remainders = observed.weights * (there.slope - here.slope - applied(here.curvature, moves))
         if levels is not None:
-            remainders -= levels.known(step).sum(axis=1)
+            remainders -= levels.known(step) @ np.ones(len(levels.means))
         squares += outer(remainders) / tuning.FORECAST_DRAWS
     noise = matrix.gram(sample.scaled(1 / share).variance_weights * squares)
     # The table's Hessian is 1 / share times that of `estimate`, and its covariance `share` times.
-    variance = share * estimate.basis.covariance_of_terms(estimate.bread @ noise @ estimate.bread)
+    variance = share * estimate.basis.covariance_of_terms(estimate.inverse_hessian.around(noise))
     if not np.isfinite(variance).all():
         return np.inf
     return replace(estimate, subsampling_covariance=variance).bound()

@@ -15,7 +15,7 @@ import numpy as np
 from dsub.arrays import Floats
 from dsub.core.estimate import Solution
 from dsub.families.rowwise import trace
-from dsub.linalg.matrix import inverse
+from dsub.linalg.matrix import Inverse, inverse
 from dsub.structures.dense.correction import Corrected
 
 
@@ -31,18 +31,14 @@ def error_of_errors(corrected: Corrected) -> float:
 
 def _of_model(corrected: Corrected) -> Floats:
     """(terms,) the variance of each variance, over its square."""
-    solution, precision = corrected.solution, corrected.estimate.precision
-    spreads = _spreads(solution, corrected.changes[solution.information], precision, precision)
+    solution, precision = corrected.solution, corrected.estimate.inverse_information.matrix
+    spreads = _spreads(corrected, solution.information, precision)
     return spreads / _of_terms(solution, precision)
 
 
 def _of_sandwich(corrected: Corrected) -> Floats:
     """Likewise. A variance that came out negative is infinitely rough."""
-    solution, precision, changes = (
-        corrected.solution,
-        corrected.estimate.precision,
-        corrected.changes,
-    )
+    solution, changes = corrected.solution, corrected.changes
     matrix, weights = solution.origin.matrix, solution.sample.sampling_weights
     # The estimate of M need not be definite, so a matrix that is stands in for it in the bounds.
     scores, moved = solution.terms.grams["scores"], np.abs(trace(changes["scores"]))
@@ -51,9 +47,9 @@ def _of_sandwich(corrected: Corrected) -> Floats:
     meat += np.diag(1e-11 * np.diag(meat) + 1e-200)
     if (metric := inverse(meat, solution.origin.basis.free)) is None:
         return np.array([np.inf])
-    covariance = precision @ meat @ precision
-    spreads = _spreads(solution, changes["scores"], precision, metric)
-    spreads += 4 * _spreads(solution, changes["hessian"], precision, covariance)
+    covariance = corrected.estimate.inverse_information.around(meat)
+    spreads = _spreads(corrected, "scores", metric)
+    spreads += 4 * _spreads(corrected, "hessian", covariance)
     variances = np.maximum(np.diag(corrected.estimate.covariance), 0.0)
     return np.asarray(spreads / variances * _of_terms(solution, covariance) / variances)
 
@@ -71,20 +67,21 @@ def _of_terms(solution: Solution, working: Floats) -> Floats:
     return np.diag(solution.origin.basis.covariance_of_terms(working))
 
 
-def _spreads(solution: Solution, changes: Floats, precision: Floats, metric: Floats) -> Floats:
+def _spreads(corrected: Corrected, name: str, metric: Floats) -> Floats:
     """(terms,) Σ w(w − 1) change² (aᵀx)² xᵀ metric x. With several predictors, each is taken alone.
 
     By Cauchy and Schwarz, that bounds a sum of fourth powers at the price of one Gram matrix.
     """
-    origin, weights = solution.origin, solution.sample.variance_weights
+    origin, weights = corrected.solution.origin, corrected.solution.sample.variance_weights
+    changes, whole = corrected.changes[name], corrected.estimate.inverse_information
     if not (weights * changes).any():
-        return np.zeros(len(precision))
+        return np.zeros(len(metric))
     spreads, matrix, single = [], origin.matrix, origin.basis.single()
     for k in range(origin.basis.predictors):
         block = (slice(k * matrix.width, (k + 1) * matrix.width),) * 2
-        change = changes if changes.ndim == 1 else changes[k, k]
+        change, part = changes, whole
+        if changes.ndim > 1:
+            change, part = changes[k, k], Inverse(whole.matrix[block], whole.matrix[block])
         gram = matrix.gram(weights * change**2 * np.abs(matrix.quadratic(metric[block])))
-        spreads.append(
-            np.diag(single.covariance_of_terms(precision[block] @ gram @ precision[block]))
-        )
+        spreads.append(np.diag(single.covariance_of_terms(part.around(gram))))
     return np.concatenate(spreads)

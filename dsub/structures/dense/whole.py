@@ -1,0 +1,98 @@
+"""A small table is kept whole and fitted exactly, with no pilot, no draw and no compiler."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+
+from dsub.core import tuning
+from dsub.core.preview import glimpse
+from dsub.core.problem import Problem
+from dsub.data.columns import concatenated, decoded, normalise
+from dsub.data.table import Batch, Part, Request
+from dsub.engine.passes import GLIMPSED_PARTS, Extent, Pass
+from dsub.families.glm import Glm
+from dsub.formula.block import Block
+from dsub.formula.rows import Rows, Tally, usable
+from dsub.formula.survey import Findings, Survey
+from dsub.sampling.reservoir import Subsample, row_of_table
+
+
+@dataclass(frozen=True)
+class AllRows:
+    #: Those of each batch, with their places in the table.
+    rows: tuple[Rows, ...] = ()
+    tally: Tally = field(default_factory=Tally)
+    levels: Findings = field(default_factory=Findings)
+    #: If so, it holds nothing else.
+    is_too_long: bool = False
+
+    def subsample(self) -> Subsample:
+        columns = self.rows[0].columns
+        if len(self.rows) > 1:  # each may have a dictionary of its own
+            each = [{name: decoded(x) for name, x in rows.columns.items()} for rows in self.rows]
+            table = concatenated(list(map(pa.table, each)))
+            columns = {name: normalise(table[name]) for name in table.column_names}
+        index = np.concatenate([rows.index for rows in self.rows])
+        rows, ones = Rows(columns, index, row_of_table), np.ones(len(index))
+        return Subsample(rows, np.zeros(len(index), np.int32), ones, ones)
+
+
+@dataclass(frozen=True)
+class Whole(Pass[AllRows]):
+    """It gives up as soon as a glimpse, or the rows themselves, show the table to be too long."""
+
+    problem: Problem
+    most_rows: int
+
+    @classmethod
+    def of(cls, problem: Problem, most_rows: int) -> Whole | None:
+        """None if the user has chosen sizes, or if a glimpse would not see every part."""
+        settings, cells = problem.settings, problem.recipe.cells_per_row
+        if settings.n or settings.pilot or problem.parts > GLIMPSED_PARTS or not most_rows:
+            return None
+        # Other losses take far longer for each row in memory than for each that is scanned.
+        if not isinstance(settings.family, Glm):
+            return None
+        return cls(problem, min(most_rows, tuning.WHOLE_NUMBERS // cells))
+
+    @property
+    def extent(self) -> Extent:
+        return "glimpse"
+
+    @property
+    def request(self) -> Request:
+        return self.problem.recipe.model.request()
+
+    def start(self) -> AllRows:
+        return AllRows()
+
+    def run(self, part: Part) -> AllRows:
+        length = part.length(self.request)
+        batches, rows = glimpse(part, self.problem.recipe.model) if length is None else ([], length)
+        if rows > self.most_rows * min(1, 2 / self.problem.parts):
+            return AllRows(is_too_long=True)
+        summary, is_all = self.start(), sum(batch.size for batch in batches) == rows
+        for batch in batches if is_all else part.read(self.request):
+            if (summary := self.add(summary, batch)).is_too_long:
+                break
+        return summary
+
+    def add(self, summary: AllRows, batch: Batch) -> AllRows:
+        recipe = self.problem.recipe
+        block = Block(recipe, *usable(batch, recipe.model), allow_new=True)
+        # All the numbers are made, so that a bad value is refused here, where its place is known.
+        block.observations(self.problem.settings.family)
+        rows = Rows(block.rows.columns, block.rows.index, row_of_table)
+        levels = Survey.recounting(recipe).levels_in(block.rows)
+        return self.merge(summary, AllRows((rows,) * bool(len(rows)), block.tally, levels))
+
+    def merge(self, first: AllRows, second: AllRows) -> AllRows:
+        tally = first.tally.merge(second.tally)
+        if first.is_too_long or second.is_too_long or tally.read > self.most_rows:
+            return AllRows(is_too_long=True)
+        later = (Rows(x.columns, x.index + first.tally.read, x.locate) for x in second.rows)
+        levels = Survey.recounting(self.problem.recipe).merge(first.levels, second.levels)
+        return AllRows((*first.rows, *later), tally, levels)
