@@ -3,9 +3,24 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from dsub.core import tuning
+
 pytest.register_assert_rewrite("tests.support")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def short_tables_are_scanned():
+    """The tests' tables are short, to be quick. Those of over 20,000 rows stand for long ones."""
+    usual, tuning.WHOLE_ROWS = tuning.WHOLE_ROWS, tuning.SMALL_TABLE
+    return usual
+
+
+@pytest.fixture
+def whole_tables(short_tables_are_scanned, monkeypatch):
+    """As users have it: a table of up to 125,000 rows is fitted in memory."""
+    monkeypatch.setattr(tuning, "WHOLE_ROWS", short_tables_are_scanned)
 
 
 @pytest.fixture(scope="session")

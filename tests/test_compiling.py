@@ -83,3 +83,9 @@ def test_functions_run_uncached_if_numbas_cache_has_changed(load, tmp_path, monk
     monkeypatch.setattr(IndexDataCacheFile, "__init__", lambda *_, **__: None)
     assert load(1)(1) == 2
     assert not list(tmp_path.rglob("*.nbc"))
+
+
+def test_numba_still_has_the_step_that_an_outer_function_skips():
+    from numba.core.codegen import CPUCodeLibrary
+
+    assert "_optimize_final_module" in CPUCodeLibrary.finalize.__code__.co_names

@@ -108,7 +108,7 @@ def examples(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", [name for name, text in PAGES.items() if "```" in text])
-def test_the_page_runs_and_prints_what_it_shows(name, examples, tmp_path):
+def test_the_page_runs_and_prints_what_it_shows(name, examples, tmp_path, whole_tables):
     plt.switch_backend("agg")
     with contextlib.chdir(shutil.copytree(examples, tmp_path / "page")):
         run_page(PAGES[name], name)

@@ -89,6 +89,8 @@ class Schema:
     #: Columns that every pass reads as labels, or exactly, so that one reading serves all models.
     always_labels: frozenset[str] = frozenset()
     always_exact: frozenset[str] = frozenset()
+    #: Whether a glimpse's parts are dealt from a sample of the table, and so are not its own.
+    is_dealt: bool = False
 
     def is_spelt(self, name: str) -> bool:
         """Whether the column holds numbers that come as text where they are labels."""
@@ -277,7 +279,7 @@ class Part(ABC):
         """
 
     def length(self, request: Request) -> int | None:
-        """Its number of rows, if that is known for less than a glimpse."""
+        """Its number of rows, if it holds them or has counted them."""
         return None
 
 

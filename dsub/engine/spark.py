@@ -245,7 +245,7 @@ class _Frame:
         #: The columns and the frame of the rows that are glimpsed, and their share of all.
         self._thinned: tuple[set[str], Any] | None = None
         self._share = 1.0
-        self.schema = table.peek()
+        self.schema = replace(table.peek(), is_dealt=True)
         if skipped:
             self.schema = replace(self.schema, skipped=Skipped((rows,), (skipped,)))
         #: Those into which the rows of a glimpse are dealt.

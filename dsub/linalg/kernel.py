@@ -66,9 +66,7 @@ def sweep(
         else:
             losses.derive(loss.kind, y, eta, size, *derivatives)
             losses.weigh(loss, y, pointer(at[first + 2]), size, grams, terms)
-        while forced < len(drawing.forced) and drawing.forced[forced] < start + size:
-            terms[PRIORITY, drawing.forced[forced] - start] = np.inf
-            forced += 1
+        forced = _force(drawing.forced, forced, start, size, row(terms, PRIORITY))
 
         # Their leverages, and the draw.
         tiles.multiply(layout.metric, z, size, scratch, np.bool_(False))
@@ -143,6 +141,15 @@ def _centre(at: Array, j: int, size: int, layout: Any, out: Array, eta: Any) -> 
         out1[i] = scale1 * (v - middle1)
         out2[i] = scale2 * (w - middle2)
         eta[i] += slope0 * u + slope1 * v + slope2 * w
+
+
+@inner
+def _force(rows: Array, done: int, start: int, size: int, priority: Any) -> int:
+    """Make outlying those of the `rows` that are in this block. It returns how many are done."""
+    while done < len(rows) and rows[done] < start + size:
+        priority[rows[done] - start] = np.inf
+        done += 1
+    return done
 
 
 @inner

@@ -36,7 +36,7 @@ def differentiate(kind: int, y: Floats, eta: Floats) -> tuple[Floats, Floats, Fl
     odds, miss = np.exp(np.maximum(-np.abs(eta), LEAST_ETA)), (eta > 0) - y
     larger = 1 / (1 + odds)
     smaller = odds * larger
-    return np.log1p(odds) + miss * eta, miss + np.copysign(smaller, 0 - eta), larger * smaller
+    return np.log1p(odds) + miss * eta, miss + np.copysign(smaller, 0.0 - eta), larger * smaller
 
 
 def compressed_gram(sparse: Any, dense: Floats, weights: Floats) -> Floats:

@@ -119,6 +119,7 @@ def test_each_of_several_models_is_as_it_is_alone_and_no_label_predicts_another(
 def test_each_group_is_as_it_is_alone(small_table, summed, monkeypatch, tmp_path):
     """Large groups are read from the table, and small ones fitted in memory."""
     monkeypatch.setattr("dsub.core.tuning.SMALL_TABLE", small_table)
+    monkeypatch.setattr("dsub.core.tuning.WHOLE_ROWS", small_table)
     frame = partly(table(rows=3_300), labels=600)
     frame["y"] = frame.y.where(frame.shop != 2)
     frame.assign(shop=frame.shop.map("0{}".format)).to_csv(tmp_path / "table.csv", index=False)

@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow as pa
 
 from dsub.core import tuning
-from dsub.core.preview import glimpse
 from dsub.core.problem import Problem
 from dsub.data.columns import concatenated, decoded, normalise
 from dsub.data.table import Batch, Part, Request
@@ -42,16 +41,17 @@ class AllRows:
 
 @dataclass(frozen=True)
 class Whole(Pass[AllRows]):
-    """It gives up as soon as a glimpse, or the rows themselves, show the table to be too long."""
+    """It gives up unless each part knows its length, and all together are short."""
 
     problem: Problem
     most_rows: int
 
     @classmethod
     def of(cls, problem: Problem, most_rows: int) -> Whole | None:
-        """None if the user has chosen sizes, or if a glimpse would not see every part."""
+        """None if the user has chosen sizes, or if a glimpse would not visit every part."""
         settings, cells = problem.settings, problem.recipe.cells_per_row
-        if settings.n or settings.pilot or problem.parts > GLIMPSED_PARTS or not most_rows:
+        is_visited = problem.parts <= GLIMPSED_PARTS and not problem.recipe.model.schema.is_dealt
+        if settings.n or settings.pilot or not is_visited:
             return None
         # Other losses take far longer for each row in memory than for each that is scanned.
         if not isinstance(settings.family, Glm):
@@ -71,14 +71,9 @@ class Whole(Pass[AllRows]):
 
     def run(self, part: Part) -> AllRows:
         length = part.length(self.request)
-        batches, rows = glimpse(part, self.problem.recipe.model) if length is None else ([], length)
-        if rows > self.most_rows * min(1, 2 / self.problem.parts):
+        if length is None or length > self.most_rows * min(1, 2 / self.problem.parts):
             return AllRows(is_too_long=True)
-        summary, is_all = self.start(), sum(batch.size for batch in batches) == rows
-        for batch in batches if is_all else part.read(self.request):
-            if (summary := self.add(summary, batch)).is_too_long:
-                break
-        return summary
+        return super().run(part)
 
     def add(self, summary: AllRows, batch: Batch) -> AllRows:
         recipe = self.problem.recipe

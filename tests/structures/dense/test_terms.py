@@ -59,7 +59,7 @@ def test_a_compiled_loss_gives_the_sums_of_the_plain_path(
         patch.setattr(scan, "by_given_terms", terms.by_given_terms)
         patch.setattr(scan, "by_compiled_loss", lambda *_: None)
         plain = job.compute()
-    assert list(compiled.subsample.index) == list(plain.subsample.index)
+    assert list(compiled.subsample["row"]) == list(plain.subsample["row"])
     assert (compiled.nobs, compiled.passes) == (plain.nobs, plain.passes)
     assert compiled.nobs == 6_000 - 4 * gaps
     np.testing.assert_allclose((compiled.params - plain.params) / plain.bse, 0, atol=1e-5)
