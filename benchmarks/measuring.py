@@ -27,20 +27,22 @@ class Measured:
     failure: str = ""
 
 
-def read_floor(table: Path, columns: Sequence[str], mapped: bool = False) -> None:
-    """pyarrow reads the columns and does nothing: Parquet in batches, a file a thread."""
+def read_floor(table: Path, columns: Sequence[str], **options: Any) -> None:
+    """pyarrow reads the columns and does nothing: Parquet in batches, a file a thread.
+
+    It has its default options, except that text comes as dictionaries.
+    """
     import pyarrow.csv
     import pyarrow.parquet as pq
 
     def read(file: Path) -> None:
         if file.suffix == ".csv":
-            options = pyarrow.csv.ConvertOptions(include_columns=columns)
-            pyarrow.csv.read_csv(file, convert_options=options)
+            wanted = pyarrow.csv.ConvertOptions(include_columns=columns)
+            pyarrow.csv.read_csv(file, convert_options=wanted)
             return
         text = [field.name for field in pq.read_schema(file) if "string" in str(field.type)]
-        options = {"memory_map": True} if mapped else {"buffer_size": 2**16}
-        reader = pq.ParquetFile(file, pre_buffer=False, **options, read_dictionary=text)
-        for _ in reader.iter_batches(2**17, columns=columns, use_threads=False):
+        reader = pq.ParquetFile(file, **options, read_dictionary=text)
+        for _ in reader.iter_batches(columns=columns, use_threads=False):
             pass
 
     with ThreadPoolExecutor(THREADS) as pool:
@@ -53,11 +55,6 @@ def polars_read(table: Path, columns: Sequence[str]) -> None:
 
     for file in sorted(table.iterdir()):
         (pl.read_csv if file.suffix == ".csv" else pl.read_parquet)(file, columns=list(columns))
-
-
-def mapped_read(table: Path, columns: Sequence[str]) -> None:
-    """As the floor, but from files that are mapped into memory."""
-    read_floor(table, columns, mapped=True)
 
 
 def measure(

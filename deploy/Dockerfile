@@ -8,8 +8,9 @@ RUN pip install --no-cache-dir "/src[s3]" && rm -r /src && useradd --create-home
 
 USER 1000
 WORKDIR /home/dsub
-# A small run compiles the scan kernel, so that a container on the same kind of CPU need not.
+# Small fits compile the kernels, so that a container on the same kind of CPU need not.
 ENV NUMBA_CACHE_DIR=/home/dsub/.cache/numba
-RUN dsub demo --rows 100000
+COPY deploy/compile.py .
+RUN python compile.py
 
 CMD ["dsub", "--help"]

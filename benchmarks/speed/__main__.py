@@ -13,14 +13,18 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks import tables
-from benchmarks.measuring import Measured, mapped_read, measure, polars_read, read_floor
+from benchmarks.measuring import Measured, measure, polars_read, read_floor
 from benchmarks.speed.chart import draw
 from benchmarks.speed.peers import peers_for
 from benchmarks.speed.shapes import EXACT, SHAPES, distance, fit
 from benchmarks.speed.ways import WAYS
 
 PEERS = ["glum", "pyfixest", "polars-ds", "scikit-learn", "dask-ml", "statsmodels"]
-READERS = {"pyarrow, memory-mapped": mapped_read, "Polars": polars_read}
+READERS = {
+    "pyarrow, unbuffered": partial(read_floor, pre_buffer=False, buffer_size=2**16),
+    "pyarrow, memory-mapped": partial(read_floor, pre_buffer=False, memory_map=True),
+    "Polars": polars_read,
+}
 
 
 def run(name: str, chosen: list[str], limit: float) -> dict[str, Measured]:

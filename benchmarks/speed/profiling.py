@@ -19,7 +19,7 @@ from dsub.linalg import kernel
 #: Each counts with all that it calls. None calls another.
 COSTS = {
     "reading": [FilePart._read],
-    "kernel": [kernel.sweep.py_func, kernel.product.py_func, kernel.priorities.py_func],
+    "kernel": [kernel.sweep.py_func],
     "estimates": [rounds._advance],
 }
 

@@ -102,4 +102,33 @@ def command() -> str:
     )
 
 
-WAYS = {way.__name__: way for way in (workers, capped, command)}
+_FIRST = """
+import sys, time
+start = time.perf_counter()
+import dsub
+for formula, table, family in zip(*[iter(sys.argv[1:])] * 3):
+    assert dsub.fit(formula, table, family=family).compute().converged
+    print(f"{time.perf_counter() - start:.1f}")
+    start = time.perf_counter()
+"""
+
+
+def first() -> str:
+    """Each new process has an empty cache, and its imports are on the clock."""
+
+    def seconds(*shapes: str) -> list[str]:
+        tasks = [SHAPES[name].task() for name in shapes]
+        given = [word for task in tasks for word in (task.formula, task.table, task.family)]
+        with tempfile.TemporaryDirectory() as cache:
+            settings = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": ""}
+            line = [sys.executable, "-c", _FIRST, *given]
+            return subprocess.check_output(line, env=settings, text=True).split()
+
+    (small,), (large, factors) = seconds("factors-100k"), seconds("logistic-1M", "factors-1M")
+    return (
+        f"the first fit takes {small} s on 100,000 rows and {large} s on a million; "
+        f"one with factors then takes {factors} s"
+    )
+
+
+WAYS = {way.__name__: way for way in (workers, capped, command, first)}

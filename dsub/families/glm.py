@@ -200,11 +200,14 @@ def small_counts(y: Floats) -> Ints | None:
 
 def tabulated(y: Floats) -> tuple[Floats, Floats] | None:
     """The distinct responses and the number of rows with each, if they are small counts."""
-    if y.dtype.kind == "i" and len(y) and 0 <= y.min() <= y.max() <= 1:
-        events = np.count_nonzero(y)
+    is_event = y != 0
+    events = np.count_nonzero(is_event)
+    if events == np.count_nonzero(y == 1):
         rows = np.array([len(y) - events, events])
-    elif (counts := small_counts(y)) is not None:
+    # Rows that add to the same count wait for each other, and zeros are often most of them.
+    elif (counts := small_counts(y.compress(is_event) if 4 * events < len(y) else y)) is not None:
         rows = np.bincount(counts)
+        rows[0] = len(y) - events
     else:
         return None
     return np.flatnonzero(rows).astype(float), rows[rows > 0].astype(float)

@@ -59,16 +59,6 @@ class Matrix:
         product = self.dense @ vector[:d]
         return product if self.sparse is None else product + self.sparse @ vector[d:]
 
-    def times_each(self, vectors: Floats, chosen: Ints) -> Floats:
-        """Each row times the one of the (any, width) `vectors` that is `chosen` for it."""
-        d, by_term = self.dense.shape[1], np.ascontiguousarray(vectors.T)
-        product = sum(self.dense[:, j] * by_term[j].take(chosen) for j in range(d))
-        if self.sparse is not None:
-            entries = self.sparse.tocoo()
-            parts = entries.data * by_term[d + entries.col, chosen[entries.row]]
-            product = product + np.bincount(entries.row, parts, len(chosen))
-        return np.asarray(product)
-
     def total(self, weights: Floats) -> Floats:
         """Σ weightᵢ xᵢ; stacked, for (K, rows) weights."""
         total = weights @ self.dense
