@@ -1,1 +1,6 @@
 """Distance from the full-data fit, the truth of the stated errors, and the guards."""
+
+from dsub.core import tuning
+
+# These studies are of the scan, so their tables of over 20,000 rows are not fitted in memory.
+tuning.WHOLE_ROWS = tuning.SMALL_TABLE
