@@ -49,6 +49,7 @@ nav:
       - how-to/write-a-loss.md
       - how-to/predict.md
       - how-to/price-claims.md
+      - how-to/measure-an-experiment.md
       - how-to/test-hypotheses.md
       - how-to/plot.md
       - how-to/draw-a-subsample.md

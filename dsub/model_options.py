@@ -186,10 +186,10 @@ OPTIONS = (
     _role("weights", _FITTING, "An expression that divides each row's variance."),
     _role("freq_weights", _FITTING, "An expression for how many identical rows each stands for."),
     _role("trials", _FITTING, "An expression for the number of trials, for binomial counts."),
-    Option("cluster", str | Sequence[str], None, "fit",
+    Option("cluster", str | Sequence[str], None, "fit label",
            'Cluster the errors by this expression, or in several ways by "a + b".',
            _clusters, "role"),
-    _role("where", _ALL, 'Use only the rows for which this is true, as in "age >= 18".'),
+    _role("where", f"{_ALL} label", 'Use only the rows for which this is true, as in "age >= 18".'),
     Option("cov", Literal["model", "robust"], "model", "fit label", "The standard errors' kind."),
     Option("ridge", float, 0.0, f"{_FITTING} sklearn", "The ridge penalty.", _penalty, "setting"),
     Option("lasso", float, 0.0, "fit sklearn", "The lasso penalty.", _penalty, "setting"),
@@ -203,7 +203,7 @@ OPTIONS = (
     # These say how it is fitted.
     Option("method", str | Mapping[str, Any], "auto", "fit sklearn", "One of {methods}."),
     Option("n", int, None, "fit sklearn", "The subsample's size.", _size, "setting"),
-    Option("pilot", int, None, f"{_FITTING} sklearn", "The pilot's size.",
+    Option("pilot", int, None, "fit compare sklearn", "The pilot's size.",
            partial(_size, least=2), "setting"),
     Option("tolerance", float, 0.1, "fit sklearn",
            "The largest distance from the full-data fit, in standard errors.",
@@ -218,7 +218,7 @@ OPTIONS = (
            partial(whole_number, least=0), "setting"),
 
     # This splits the table for `fit_many`, which also takes all the options of `fit`.
-    Option("by", str | Sequence[str], None, "fit_many", check=_expressions),
+    Option("by", str | Sequence[str], None, "fit_many label", check=_expressions),
 
     # These say which methods to compare.
     Option("methods", None, ("uniform", "opt-a", "mvrs-o", "elw", "mvrs-elw"), "compare",
@@ -228,6 +228,11 @@ OPTIONS = (
 
     # These state the precision that a sample size must reach.
     Option("method", str, "elw", "sample_size", "One of {methods}."),
+    Option("pilot", int | str, None, "sample_size",
+           "The pilot's size; or a saved selection (.json), which has labels."),
+    Option("dispersion", float, None, "sample_size",
+           "With guessed coefficients: the dispersion, such as the residuals' variance.",
+           _finite_above_zero),
     Option("mse", float, None, "sample_size", "The mean squared error to reach (M1).",
            _finite_above_zero),
     Option("error", float, None, "sample_size", "The distance to stay within (M2).",
@@ -245,7 +250,8 @@ OPTIONS = (
     Option("criterion", Literal["D", "A"], "D", "efficiency"),
     Option("id", str, None, "select", "The column that names each row on the sheet.", _column),
     Option("pilot", str, None, "select", "A saved selection (.json), or a file of labelled rows."),
-    Option("coefficients", str | Sequence[float] | Mapping[str, float], None, _CHOOSING,
+    Option("coefficients", str | Sequence[float] | Mapping[str, float], None,
+           f"{_CHOOSING} sample_size",
            'A saved fit, or a guess such as "Intercept=-2,age=0.05" or "-2,0.05".'),
     Option("distance", Literal["euclidean", "mahalanobis"], "euclidean", "select", "For odb."),
     Option("replace", bool, False, "select", "Make N draws with replacement."),

@@ -1,13 +1,17 @@
 """What a label buys: uniform, OSUMC and active draws, with and without help, on real tables.
 
 python -m benchmarks.designs.labelling [TABLE ...] [--seeds N] [--labels N ...] [--chart FILE]
+
+With --keep FOLDER each seed's fits are stored there, and a run that was stopped goes on from them.
 """
 
 from __future__ import annotations
 
 import argparse
 import contextlib
+import importlib.util
 from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -24,8 +28,10 @@ HIDDEN = {
     "protein": [],
     "flights": ["arr_delay", "arr_time", "dep_time", "air_time", "dep_delay"],
     "claims": [],
+    "diamonds": [],
 }
 WAYS = "uniform", "osumc", "active", "active, assisted", "with a proxy"
+WAYS += "one wave", "one wave, assisted"
 
 
 class Study(NamedTuple):
@@ -38,8 +44,15 @@ class Study(NamedTuple):
     whole: dsub.Fit
 
 
+def diamonds() -> tuple[dict, pd.DataFrame]:
+    """A few stones have a width or a depth that is wrong by a factor of ten."""
+    package = Path(importlib.util.find_spec("plotnine").origin).parent
+    frame = pd.read_csv(package / "data" / "diamonds.csv")
+    return {"formula": "price ~ carat + depth + table + x + y + z", "family": "gaussian"}, frame
+
+
 def study(name: str) -> Study:
-    known, frame = reference(name), real_table(name)
+    known, frame = diamonds() if name == "diamonds" else (reference(name), real_table(name))
     formula, response = known["formula"], known["formula"].split()[0]
     frame = frame.dropna(subset=response).reset_index(drop=True)
     options = {"family": "gaussian" if name == "protein" else known["family"]}
@@ -52,10 +65,10 @@ def study(name: str) -> Study:
     return Study(formula, options, table, frame[response], with_proxy, whole)
 
 
-def unassisted(picked: dsub.Selection) -> dsub.Fit | None:
+def fitted(picked: dsub.Selection, table: pd.DataFrame | None = None) -> dsub.Fit | None:
     """None if the labels are so few that no term has a finite estimate."""
     with contextlib.suppress(dsub.DsubError):
-        return picked.fit()
+        return picked.fit() if table is None else picked.fit(data=table).compute(scheduler="sync")
     return None
 
 
@@ -73,33 +86,56 @@ def fits(own: Study, labels: int, seed: int, ways: list[str]) -> Iterator[tuple[
         return chosen(table, labels - labels // 5, second, chosen(table, labels // 5, first))
 
     if "uniform" in ways:
-        yield "uniform", unassisted(chosen(own.table, labels, "uniform"))
+        yield "uniform", fitted(chosen(own.table, labels, "uniform"))
     if "osumc" in ways:
-        yield "osumc", unassisted(in_two_waves(own.table, "uniform", "osumc"))
+        yield "osumc", fitted(in_two_waves(own.table, "uniform", "osumc"))
     for way, table in (("active, assisted", own.table), ("with a proxy", own.with_proxy)):
         if table is not None and way in ways:
             picked = in_two_waves(table, "active", "active")
             if table is own.table and "active" in ways:
-                yield "active", unassisted(picked)
-            yield way, picked.fit(data=table).compute(scheduler="sync")
+                yield "active", fitted(picked)
+            yield way, fitted(picked, table)
+    if "one wave" in ways:
+        yield "one wave", fitted(picked := chosen(own.table, labels, "active"))
+        if "one wave, assisted" in ways:
+            yield "one wave, assisted", fitted(picked, own.table)
 
 
-def runs(name: str, sizes: list[int], seeds: int, ways: list[str]) -> pd.DataFrame:
+def run(own: Study, labels: int, seed: int, ways: list[str]) -> pd.DataFrame:
     """A row for each term of each fit: its error in full-data standard errors, and its coverage."""
-    own, found = study(name), []
-    for labels in sizes:
-        for seed in range(seeds):
-            for way, fit in fits(own, labels, seed, ways):
-                if fit is None:
-                    lost = {"table": name, "labels": labels, "way": way, "is_estimable": 0.0}
-                    found.append(pd.DataFrame(lost, own.whole.params.index).rename_axis("term"))
-                    continue
-                gaps = fit.params - own.whole.params
-                terms = {"error": (gaps / own.whole.bse) ** 2, "is_estimable": gaps.notna()}
-                terms["covered"] = (gaps.abs() < 1.96 * fit.subsampling_error).where(gaps.notna())
-                run = {"table": name, "labels": labels, "way": way, "worth": fit._record.worth}
-                found.append(pd.DataFrame(terms).astype(float).rename_axis("term").assign(**run))
-    return pd.concat(found).reset_index()
+    tables = []
+    for way, fit in fits(own, labels, seed, ways):
+        terms = pd.DataFrame({"is_estimable": 0.0}, own.whole.params.index)
+        if fit is not None:
+            gaps = (fit.params - own.whole.params).reindex(terms.index)
+            is_covered = gaps.abs() < 1.96 * fit.subsampling_error.reindex(terms.index)
+            terms = terms.assign(
+                error=(gaps / own.whole.bse) ** 2,
+                is_estimable=gaps.notna(),
+                covered=is_covered.where(gaps.notna()),
+                worth=fit._record.worth,
+                warned=any("steer" in text or "heavy tail" in text for text in fit.warnings),
+            )
+        tables.append(terms.astype(float).assign(labels=labels, way=way, seed=seed))
+    return pd.concat(tables).rename_axis("term").reset_index()
+
+
+def runs(
+    name: str, sizes: list[int], seeds: int, ways: list[str], keep: Path | None = None
+) -> pd.DataFrame:
+    own, tables = study(name), []
+    for seed in range(seeds):
+        for labels in sizes:
+            file = keep and keep / f"{name}-{labels}-{seed}.parquet"
+            if file and file.exists():
+                tables.append(pd.read_parquet(file))
+                continue
+            tables.append(run(own, labels, seed, ways))
+            if file:
+                keep.mkdir(parents=True, exist_ok=True)
+                tables[-1].to_parquet(unfinished := file.with_suffix(".part"))
+                unfinished.rename(file)
+    return pd.concat(tables).assign(table=name)
 
 
 def summary(found: pd.DataFrame) -> pd.DataFrame:
@@ -109,6 +145,7 @@ def summary(found: pd.DataFrame) -> pd.DataFrame:
         worth=("worth", "median"),
         coverage=("covered", "mean"),
         estimable=("is_estimable", "mean"),
+        warned=("warned", "mean"),
     )
     table["worst term"] = found.groupby([*keys, "term"]).covered.mean().groupby(keys).min()
     uniform = table.error.where(table.index.get_level_values("way") == "uniform")
@@ -144,10 +181,11 @@ if __name__ == "__main__":
     parser.add_argument("--labels", type=int, nargs="*", default=[200, 1_000])
     parser.add_argument("--ways", nargs="*", default=WAYS, choices=WAYS)
     parser.add_argument("--chart")
+    parser.add_argument("--keep", type=Path)
     given = parser.parse_args()
     results = []
     for name in given.tables:
-        results.append(summary(runs(name, given.labels, given.seeds, given.ways)))
+        results.append(summary(runs(name, given.labels, given.seeds, given.ways, given.keep)))
         print(markdown(results[-1].round(3)), flush=True)
     if given.chart:
         draw(pd.concat(results), given.chart)

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _SCORED = "dsub.samplers.scored:Scored"
 _MVRS = "dsub.samplers.mvrs:Mvrs"
+_OSUMC = "dsub.selection.draws.osumc:Osumc"
 _ELW = "dsub.samplers.elw:Elw"
 
 
@@ -34,17 +35,17 @@ class Entry:
 
     @property
     def sample_size(self) -> bool:
-        """Only the samplers can forecast their error at any size."""
-        return self.fit.startswith("dsub.samplers.")
+        """Only the samplers and the random selections can forecast their error at any size."""
+        return self.fit.startswith("dsub.samplers.") or self.fit == _OSUMC
 
 
 METHODS = {
     "auto": Entry("dsub.structures.dense.plan:Auto"),
-    "active": Entry(select="dsub.selection.draws.active:ACTIVE"),
+    "active": Entry(_OSUMC, {"name": "active"}, "dsub.selection.draws.active:ACTIVE"),
     "exchange": Entry(select="dsub.selection.designs.choosers:EXCHANGE"),
     "odb": Entry(select="dsub.selection.designs.choosers:ODB"),
     "iboss": Entry(select="dsub.selection.designs.choosers:IBOSS"),
-    "osumc": Entry("dsub.selection.draws.osumc:Osumc", select="dsub.selection.draws.samples:OSUMC"),
+    "osumc": Entry(_OSUMC, select="dsub.selection.draws.samples:OSUMC"),
     "leverage": Entry(_SCORED, {"score": "leverage"}, "dsub.selection.draws.samples:LEVERAGE"),
     "uniform": Entry(_SCORED, {"score": "uniform"}, "dsub.selection.draws.samples:UNIFORM"),
     "opt-a": Entry(_SCORED, {"score": "opt-a"}),
@@ -91,7 +92,7 @@ def method_options(name: str) -> set[str]:
     """The options that the named method takes. MVRS takes those of its base too."""
     method: Any = method_named(name)
     parts = [method, resolve_name(_SCORED)] if hasattr(method, "base") else [method]
-    return {field.name for part in parts for field in fields(part)} - {"base", "score"}
+    return {field.name for part in parts for field in fields(part)} - {"base", "score", "name"}
 
 
 def configured(name: str, options: Mapping[str, Any]) -> Any:

@@ -77,7 +77,8 @@ def select(
     ----------
     formula
         The model to be fitted, such as "~ age + C(region)". It may name the response, which the
-        table need not have, and which plays no part in the choice.
+        table need not have, and which plays no part in the choice. "y ~ 1" is for a mean or a
+        prevalence, and its default method is "active".
     data
         As for `dsub.fit`, and so are the arguments that are not described here.
     n
@@ -122,6 +123,11 @@ def select(
     [0, 1, 99, 100]
     """
     options, selector = checked("select", among("select", locals())), selector_named(method)
+    pilot_record = pilot._record if isinstance(pilot, Selection) else None
+    id = id or (pilot_record.id if pilot_record else None)
+    response, specification = sides(specify("select", formula, options), id, pilot_record)
+    if method == "exchange" and specification.formula == "~ 1":  # no design is better than another
+        method, selector = "active", selector_named("active")
     unused = {
         "criterion": criterion is not None and selector.criterion is None,
         "distance": distance != "euclidean" and method != "odb",
@@ -135,9 +141,6 @@ def select(
     if replace and (selector.is_design or selector.is_guided):
         raise DsubError(f'method "{method}" chooses distinct rows. Leave out replace= (--replace).')
     settings = settings_of("select", options)
-    pilot_record = pilot._record if isinstance(pilot, Selection) else None
-    id = id or (pilot_record.id if pilot_record else None)
-    response, specification = _sides(specify("select", formula, options), id, pilot_record)
 
     guess: Guess = None
     warnings = list(ignored(method, unused))
@@ -147,7 +150,7 @@ def select(
         if coefficients is not None:
             guess = GivenGuess.of(coefficients)
         elif pilot is not None and not (selector.is_guided and _cannot_guide(pilot_record)):
-            guess = _labelled(pilot, response, settings, csv, storage_options, selector.is_guided)
+            guess = pilot_guess(pilot, response, settings, csv, storage_options, selector.is_guided)
         elif method != "leverage":
             guess = GivenGuess((), ())
             warnings += [_NO_GUESS_WARNING.format(settings.family.name)] * (not selector.is_guided)
@@ -181,7 +184,7 @@ def _cannot_guide(pilot: Any) -> bool:
     return pilot is not None and all(len(x.drop_null().unique()) < 2 for x in pilot.labels.values())
 
 
-def _sides(
+def sides(
     specification: Specification, id: str | None = None, pilot: Any = None
 ) -> tuple[str | None, Specification]:
     """The formula's response, and the rest, in which "." takes in neither it nor the id."""
@@ -201,7 +204,7 @@ def _sides(
     return response, replace(specification, formula=f"~ {text[start:].strip()}")
 
 
-def _labelled(
+def pilot_guess(
     pilot: Any,
     response: str | None,
     settings: Settings,
@@ -268,7 +271,7 @@ def efficiency(
     settings, guess = settings_of("efficiency", options), None
     if needs_coefficients(settings.family):
         guess = GivenGuess((), ()) if coefficients is None else GivenGuess.of(coefficients)
-    specification = _sides(specify("efficiency", formula, options))[1]
+    specification = sides(specify("efficiency", formula, options))[1]
     if isinstance(rows, Selection):
         rows = rows._record.table
     elif rows is not None:

@@ -15,6 +15,7 @@ from functools import partial
 import numpy as np
 
 from dsub.arrays import Floats
+from dsub.assisted.clusters import clustered
 from dsub.assisted.features import Columns, table_columns
 from dsub.assisted.helper import Helper, Training, least_squares_of, trained
 from dsub.assisted.precision import LabelInfluence, expected_squares
@@ -126,7 +127,9 @@ class Assistance:
         influence = LabelInfluence.of(
             basis.to_terms(bread), labelled, self.labelled, slopes, sample
         )
-        expected = expected_squares(family, observed, training.eta, eta, misses, training.leverages)
+        expected = expected_squares(
+            family, observed, training.eta, eta, misses, training.leverages, self.labelled
+        )
         noise = influence.covariance(misses, training.leverages, expected)
         plain = plain_estimate(shrunk, self.table.tally.observations, self.problem.settings.robust)
         result = replace(plain, coefficients=coefficients, converged=converged)
@@ -180,7 +183,7 @@ class Assistance:
             self.problem, self.method, sample, result, *rows, passes=0, warnings=warnings
         )
         record = replace(fit._record, worth=influence.worth(misses), assisted=tuple(self.columns))
-        return Fit(record, self.labelled)
+        return clustered(Fit(record, self.labelled), self.problem, sample, result, influence)
 
 
 def _predicted(helper: Helper, family: Family, block: Block) -> Observations:

@@ -40,6 +40,8 @@ class LabelInfluence:
     least_share: float = 0.0
     #: (rows,) the user's weights. A row is one draw, however many it counts for.
     weights: Floats | float = 1.0
+    #: Whether the labels are 0 or 1, so that none that is unseen can have a wild residual.
+    is_bounded: bool = False
 
     @classmethod
     def of(
@@ -54,7 +56,15 @@ class LabelInfluence:
             variance = max(float(np.var(rows.response)), 1e-12)
             size = max(float(np.mean(trials_of(rows) ** -2.0)) / variance, 1.0)
         least_share = min(_UNSEEN_MISTAKES * size / len(rows.weights), 1.0)
-        return cls(bread, matrix, labelled, slopes, least_share, rows.weights)
+        return cls(
+            bread,
+            matrix,
+            labelled,
+            slopes,
+            least_share,
+            rows.weights,
+            isinstance(sample.family, Binary),
+        )
 
     @cached_property
     def _rows(self) -> Floats:
@@ -64,11 +74,12 @@ class LabelInfluence:
         blocks = self.bread.reshape(len(self.bread), -1, rows.shape[1])
         return np.asarray(np.einsum("ij,tkj->kit", rows, blocks, optimize=True))
 
-    def _moves(self, slopes: Floats) -> Floats:
+    def moves(self, slopes: Floats) -> Floats:
+        """(rows, terms) how far each row, with these slopes, moves each term."""
         return np.asarray(np.einsum("ki,kit->it", np.atleast_2d(slopes), self._rows))
 
     @property
-    def _factors(self) -> Floats:
+    def factors(self) -> Floats:
         """(rows,) what each row's square counts for in the variance of a weighted total."""
         drawn = self.labelled
         shares = 1 - drawn.probabilities if drawn.repeats is None else 1 / drawn.repeats
@@ -79,19 +90,21 @@ class LabelInfluence:
 
         Where a few rows make most of a term's variance, it is widened as Student's t would be. It
         is at least that of the misses' `expected` squares, which a level without events needs.
+        Bounded labels need less caution, and get HC2 errors with that floor.
         """
-        left_out, factors = misses / (1 - np.minimum(leverages, _MOST_LEVERAGE)), self._factors
-        moves = self._moves(left_out) * np.sqrt(factors)[:, None]
+        kept, factors = 1 - np.minimum(leverages, _MOST_LEVERAGE), self.factors
+        is_mild = self.is_bounded and expected is not None
+        left_out = misses / (np.sqrt(kept) if is_mild else kept)
+        moves = self.moves(left_out) * np.sqrt(factors)[:, None]
         covariance, sizes = moves.T @ moves, np.sum(moves**2, axis=0)
         degrees = sizes**2 / np.maximum(np.sum(moves**4, axis=0), 1e-300)
-        variances = (
-            sizes * (stdtrit(np.maximum(2 * degrees, _FEWEST_DEGREES), 0.975) / ndtri(0.975)) ** 2
-        )
+        widening = stdtrit(np.maximum(2 * degrees, _FEWEST_DEGREES), 0.975) / ndtri(0.975)
+        variances = sizes * (1 if is_mild else widening**2)
         if expected is not None:
-            moves = self._moves(np.sqrt(expected * factors))
+            moves = self.moves(np.sqrt(expected * factors))
             covariance += moves.T @ moves
             variances = np.maximum(variances, np.sum(moves**2, axis=0))
-        moves = self._moves(self.slopes) * np.sqrt(self.least_share * factors)[:, None]
+        moves = self.moves(self.slopes) * np.sqrt(self.least_share * factors)[:, None]
         if (is_short := np.sum(moves**2, axis=0) > variances).any():
             covariance += moves.T @ moves
             variances[is_short] = np.sum(moves**2, axis=0)[is_short]
@@ -100,13 +113,13 @@ class LabelInfluence:
 
     def _shares(self, misses: Floats) -> Floats:
         """(terms,) the share of each term's variance that the predictions seem to leave."""
-        left, whole = (self._factors @ self._moves(x) ** 2 for x in (misses, self.slopes))
+        left, whole = (self.factors @ self.moves(x) ** 2 for x in (misses, self.slopes))
         return np.divide(left, whole, np.ones(len(whole)), where=whole > 0)
 
     def worth(self, misses: Floats) -> float:
         """The size of a simple random sample that is as precise, on average over the terms."""
-        weights, squares = self.labelled.weights, self._moves(self.slopes) ** 2
-        left = np.maximum(self._shares(misses), self.least_share) * (self._factors @ squares)
+        weights, squares = self.labelled.weights, self.moves(self.slopes) ** 2
+        left = np.maximum(self._shares(misses), self.least_share) * (self.factors @ squares)
         plain = weights @ squares
         ratios = left[plain > 0] / plain[plain > 0]
         return float(weights.sum() / (1 + ratios.mean())) if len(ratios) else np.nan
@@ -131,7 +144,13 @@ def trials_of(rows: Observations) -> Floats:
 
 
 def expected_squares(
-    family: Glm, rows: Observations, helped: Floats, eta: Floats, misses: Floats, leverages: Floats
+    family: Glm,
+    rows: Observations,
+    helped: Floats,
+    eta: Floats,
+    misses: Floats,
+    leverages: Floats,
+    drawn: Subsample,
 ) -> Floats:
     """(rows,) the variance of each slope at `eta`, if the label's mean is that at `helped`."""
     mean, is_binary = family.mean(helped), isinstance(family, Binary)
@@ -144,7 +163,9 @@ def expected_squares(
     ratios = np.divide(here, there, np.ones(len(eta)), where=there != 0)
     squares = family.fisher(helped) * ratios**2 / trials_of(rows)
     left_out = misses / (1 - np.minimum(leverages, 0.5))
-    dispersion = 1.0 if is_binary else left_out @ left_out / squares.sum()
+    # Rows that were nearly certain to be drawn have the wildest residuals, but add no variance.
+    shares = (1 - drawn.probabilities) * np.sqrt(drawn.weights) + 1e-12
+    dispersion = 1.0 if is_binary else shares @ left_out**2 / (shares @ squares)
     least = 0.0 if isinstance(family, Dispersed) else min(1.0, 10 * dispersion)
     return np.asarray(squares * max(dispersion, least))
 

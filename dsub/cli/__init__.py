@@ -14,10 +14,12 @@ from dsub.cli.job_commands import run_command, submit_command
 from dsub.cli.output import explained, tell
 from dsub.cli.reading_commands import (
     evaluate_command,
+    lift_command,
     margins_command,
     predict_command,
     residuals_command,
     show_command,
+    tariff_command,
 )
 from dsub.cli.selection_commands import label_command, select_command
 
@@ -67,6 +69,8 @@ for _command in (
     residuals_command,
     show_command,
     evaluate_command,
+    lift_command,
+    tariff_command,
     margins_command,
     size_command,
     select_command,

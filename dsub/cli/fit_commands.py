@@ -15,6 +15,7 @@ from dsub.cli.output import (
     tell,
     warn,
 )
+from dsub.cli.selection_commands import guessed
 from dsub.data.sql.source import Data
 from dsub.errors import DsubError
 
@@ -81,18 +82,37 @@ def fit_command(
 @flags.data_argument
 @flags.formula_option
 @flags.flags_of("sample_size")
+@flags.model_option
+@click.option("--labels", metavar="SHEET", multiple=True, help="The pilot's filled sheet.")
 @flags.sampler_options
 @flags.scheduler_option
 @flags.json_option
 @flags.table_options
-def size_command(data: Data, scheduler: str, as_json: bool, **arguments: Any) -> None:
-    """Find the smallest subsample for a precision."""
+def size_command(
+    data: Data,
+    model: str | None,
+    labels: tuple[str, ...],
+    scheduler: str,
+    as_json: bool,
+    **arguments: Any,
+) -> None:
+    """Find the smallest subsample, or the fewest labels, for a precision."""
     from dataclasses import asdict
 
+    from dsub.api.loading import load_selection
+    from dsub.api.selecting import labelled_pilot
     from dsub.api.sizing import sample_size
     from dsub.cli.progress import compute
     from dsub.results.store.fit import to_json
 
+    if (pilot := arguments["pilot"]) is not None and not pilot.lstrip("-").isdecimal():
+        arguments["pilot"] = labelled_pilot(load_selection(pilot), labels, arguments["formula"])
+    elif labels:
+        raise DsubError("--labels are those of a pilot. Give its saved selection with --pilot.")
+    elif pilot is not None:
+        arguments["pilot"] = int(pilot)
+    if arguments["coefficients"] is not None:
+        arguments["coefficients"] = guessed(arguments["coefficients"], model)
     size = compute(sample_size(data=data, **flags.given(arguments)), scheduler)
     click.echo(to_json(asdict(size)) if as_json else size.summary(warnings=False), nl=not as_json)
     warn(size.warnings)

@@ -82,6 +82,7 @@ def by_name(_: click.Context, flag: click.Parameter, texts: tuple[str, ...]) -> 
 
 data_argument = click.argument("data", nargs=-1, required=True)
 formula_option = click.option("--formula", required=True, help='Such as "y ~ x + log(z) + C(g)".')
+model_option = click.option("--model", metavar="NAME", help="One fit of a saved set.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 scheduler_option = click.option(
     "--scheduler",

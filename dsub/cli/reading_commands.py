@@ -1,4 +1,4 @@
-"""The commands that take a saved fit: show, predict, residuals, evaluate and margins."""
+"""The commands that take a saved fit, and print or write a table from it."""
 
 from __future__ import annotations
 
@@ -18,10 +18,11 @@ _TABLES = {
     "coefficients": "tidy",
     "ratios": "ratios",
     "relativities": "relativities",
+    "tariff": "tariff",
     "terms": "wald_test_terms",
 }
 
-_saved = click.argument("saved", metavar="FIT.json")
+_saved = flags.together(click.argument("saved", metavar="FIT.json"), flags.model_option)
 _output = flags.together(
     click.option(
         "--format",
@@ -36,8 +37,10 @@ _output = flags.together(
         help="Write it to this file: .csv, .xlsx, .parquet, .json or text.",
     ),
 )
+_by = click.option(
+    "--by", metavar="EXPR", multiple=True, help="Within each group; repeat for more."
+)
 _rows = flags.together(
-    click.option("--by", metavar="EXPR", multiple=True, help="Within each group; repeat for more."),
     click.option("--where", metavar="EXPR", help="Use only the rows for which this is true."),
     flags.scheduler_option,
     flags.table_options,
@@ -69,15 +72,18 @@ def _give_table(table: Any, form: str, out: str | None) -> None:
     "--table", type=click.Choice(list(_TABLES)), help="Print this table in place of the summary."
 )
 @_output
-def show_command(saved: str, table: str | None, form: str | None, out: str | None) -> None:
+def show_command(
+    saved: str, model: str | None, table: str | None, form: str | None, out: str | None
+) -> None:
     """Print a saved fit again, or one of its tables."""
-    from dsub.api.loading import load
+    from dsub.api.loading import load, load_fit
     from dsub.results.fit import Fit
     from dsub.results.fits import Fits
     from dsub.results.report import tables
 
     refuse_to_replace_data([saved], out)
-    result, form = load(saved), tables.format_of(out, form)
+    result = load(saved) if model is None else load_fit(saved, model=model)
+    form = tables.format_of(out, form)
     if table is None and form == "text":
         _give(f"{result.summary()}\n".encode(), out)
     elif table is None and form == "json" and isinstance(result, Fit | Fits):
@@ -87,7 +93,7 @@ def show_command(saved: str, table: str | None, form: str | None, out: str | Non
             _give_table(getattr(result, method)(), form, out)
     else:
         raise DsubError(
-            f'"{saved}" holds no single fit, so it has no such table. Leave out --table.'
+            f'"{saved}" holds no single fit, so it has no such table. Name one with --model.'
         )
 
 
@@ -104,7 +110,7 @@ _row_by_row = flags.together(
     click.option(
         "--unseen",
         type=click.Choice(["error", "missing"]),
-        help="What a level that the fit has not seen gives. [default: error]",
+        help="What an unseen level, or a term that is not finite, gives. [default: error]",
     ),
     click.option("--where", metavar="EXPR", help="Leave out the rows for which this is not true."),
     click.option(
@@ -126,10 +132,18 @@ _row_by_row = flags.together(
 @click.option(
     "--scale", type=click.Choice(["response", "link"]), help="link gives the linear predictor."
 )
+@click.option(
+    "--at",
+    metavar="NAME=VALUE",
+    multiple=True,
+    callback=flags.by_name,
+    help="Give every row this value; repeat it for more columns.",
+)
 @flags.scheduler_option
 @flags.table_options
-def predict_command(**arguments: Any) -> None:
+def predict_command(at: dict[str, str], **arguments: Any) -> None:
     """Write a saved fit's prediction for every row of the data, in the rows' order."""
+    arguments["at"] = {name: _value(text) for name, text in at.items()}
     _write_rows("predict", "prediction", **arguments)
 
 
@@ -150,6 +164,7 @@ def _write_rows(
     noun: str,
     *,
     saved: str,
+    model: str | None,
     data: Data,
     out: str,
     keep: tuple[str, ...],
@@ -162,7 +177,7 @@ def _write_rows(
     from dsub.data.files.paths import without_secrets
     from dsub.results.predict.file import write_predictions
 
-    fit = _loaded(saved, data, out)
+    fit = _loaded(saved, model, data, out)
     names = [name.strip() for names in keep for name in names.split(",")]
     frame = getattr(fit, method)(data, keep=names, **flags.given(arguments))
     with noted_only():
@@ -175,11 +190,42 @@ def _write_rows(
 @click.command("evaluate")
 @_saved
 @flags.data_argument
+@_by
 @_rows
 @_output
-def evaluate_command(saved: str, data: Data, **arguments: Any) -> None:
-    """Hold a saved fit's predictions against the responses of the data."""
-    _on_data("evaluate", saved, data, **arguments)
+def evaluate_command(saved: str, data: Data, by: tuple[str, ...], **arguments: Any) -> None:
+    """Hold the predictions of a saved fit, or of each fit of a set, against the responses."""
+    _on_data("evaluate", saved, data, by=by or None, **arguments)
+
+
+@click.command("lift")
+@_saved
+@flags.data_argument
+@click.option(
+    "--against", metavar="FIT", help="For a double lift: a saved fit, or another model of the set."
+)
+@click.option("--bins", type=int, default=10, metavar="N", help="[default: 10]")
+@_rows
+@_output
+def lift_command(saved: str, data: Data, against: str | None, **arguments: Any) -> None:
+    """Print actual and expected in bins of equal exposure, from the lowest prediction up."""
+    from dsub.api.loading import load_against
+
+    if against is not None:
+        refuse_to_replace_data([against], arguments["out"])
+        arguments["against"] = load_against(against, saved)
+    _on_data("lift", saved, data, **arguments)
+
+
+@click.command("tariff")
+@_saved
+@click.argument("data", nargs=-1)
+@click.option("--alpha", type=float, default=0.05, metavar="A", help="[default: 0.05]")
+@_rows
+@_output
+def tariff_command(saved: str, data: Data, **arguments: Any) -> None:
+    """Print a saved fit's rating table. With data, it has each level's exposure."""
+    _on_data("tariff", saved, data, **arguments)
 
 
 @click.command("margins")
@@ -195,14 +241,28 @@ def evaluate_command(saved: str, data: Data, **arguments: Any) -> None:
     callback=flags.by_name,
     help="Give every row each of these values in turn; repeat it for more columns.",
 )
+@click.option(
+    "--compare",
+    type=click.Choice(["difference", "ratio", "none"]),
+    help="How each level's average prediction is held against the reference's.",
+)
+@click.option("--between", is_flag=True, help="Hold each group of --by against the first.")
+@_by
 @_rows
 @_output
 def margins_command(
-    saved: str, data: Data, variables: tuple[str, ...], at: dict[str, str], **others: Any
+    saved: str,
+    data: Data,
+    variables: tuple[str, ...],
+    by: tuple[str, ...],
+    at: dict[str, str],
+    **others: Any,
 ) -> None:
     """Average a saved fit's marginal effects over the data."""
     points = {name: list(map(_value, _COMMA.split(text))) for name, text in at.items()}
-    _on_data("margins", saved, data, variables=variables or None, at=points, **others)
+    _on_data(
+        "margins", saved, data, variables=variables or None, at=points, by=by or None, **others
+    )
 
 
 def _value(text: str) -> Any:
@@ -211,15 +271,15 @@ def _value(text: str) -> Any:
     return text.strip()
 
 
-def _loaded(saved: str, data: Data, out: str | None) -> Any:
+def _loaded(saved: str, model: str | None, data: Data, out: str | None, sets: bool = False) -> Any:
     """The fit, once it is clear that `out` can be written and replaces no input."""
-    from dsub.api.loading import load_fit
+    from dsub.api.loading import load_fit, load_fits
 
-    fit = load_fit(saved)
+    fit: Any = (load_fits if sets else load_fit)(saved, model=model)
     refuse_to_replace_data(data, out)
     refuse_to_replace_data([saved], out)
     require_writable(out)
-    if not fit.converged:
+    if not getattr(fit, "converged", True):  # a set holds only fits that met their checks
         warn([f"the fit failed its checks: {fit.warnings[0]}"])
     return fit
 
@@ -229,7 +289,7 @@ def _on_data(
     saved: str,
     data: Data,
     *,
-    by: tuple[str, ...],
+    model: str | None,
     scheduler: str,
     form: str | None,
     out: str | None,
@@ -238,7 +298,7 @@ def _on_data(
     from dsub.cli.progress import compute
     from dsub.results.report.tables import format_of
 
-    fit, form = _loaded(saved, data, out), format_of(out, form)
-    job = getattr(fit, method)(data, by=by or None, **arguments)
+    fit, form = _loaded(saved, model, data, out, method == "evaluate"), format_of(out, form)
     with noted_only():
-        _give_table(compute(job, scheduler), form, out)
+        job = getattr(fit, method)(data or None, **arguments)
+        _give_table(compute(job, scheduler) if data else job, form, out)

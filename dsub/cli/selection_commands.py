@@ -10,7 +10,14 @@ from typing import Any
 import click
 
 from dsub.cli import flags
-from dsub.cli.output import refuse_to_replace_data, require_writable, show_fit, tell, warn
+from dsub.cli.output import (
+    refuse_to_replace_data,
+    require_writable,
+    show_fit,
+    show_fits,
+    tell,
+    warn,
+)
 from dsub.data.sql.source import Data, Sql, shown, source_of
 from dsub.errors import DsubError
 
@@ -19,6 +26,7 @@ from dsub.errors import DsubError
 @flags.data_argument
 @flags.formula_option
 @flags.flags_of("select")
+@flags.model_option
 @click.option("--labels", metavar="SHEET", multiple=True, help="The pilot's filled sheet.")
 @click.option(
     "--sheet", type=flags.FILE, help="Write the sheet to fill in: .csv, .tsv, .xlsx or .parquet."
@@ -31,6 +39,7 @@ from dsub.errors import DsubError
 @flags.table_options
 def select_command(
     data: Data,
+    model: str | None,
     labels: tuple[str, ...],
     sheet: str | None,
     show: str | None,
@@ -70,7 +79,7 @@ def select_command(
     elif labels:
         raise DsubError("--labels are those of a pilot. Give its saved selection with --pilot.")
     if arguments["coefficients"] is not None:
-        arguments["coefficients"] = _guess(arguments["coefficients"])
+        arguments["coefficients"] = guessed(arguments["coefficients"], model)
 
     picked = compute(select(data=data, **flags.given(arguments)), scheduler)
     record, content = picked._record, encode(picked._record)
@@ -93,12 +102,12 @@ def select_command(
         tell("next", "nothing was written. Add --sheet FILE for the rows.")
 
 
-def _guess(text: str) -> Any:
+def guessed(text: str, model: str | None) -> Any:
     from dsub.api.loading import load_fit
     from dsub.results.store.writing import has_ending
 
     if has_ending(text, ".json"):
-        return load_fit(text)
+        return load_fit(text, model=model)
     # A term's name may hold commas and equals signs, so only a number's comma parts the items.
     pairs = re.findall(r"\s*(.+?)\s*=\s*([-+.\deE]+)\s*(?:,|$)", text)
     try:
@@ -118,6 +127,7 @@ def _guess(text: str) -> Any:
 @click.option("--formula", help="The model to fit. [default: the selection's]")
 @click.option("--family", metavar="NAME", help="[default: the selection's]")
 @flags.flags_of("label")
+@click.option("--by", metavar="EXPR", multiple=True, help="Fit each group; repeat it for more.")
 @click.option(
     "--data",
     metavar="PATH",
@@ -148,4 +158,5 @@ def label_command(
     refuse_to_replace_data(table := source_of(data, sql), out)
     picked = load_selection(selection)
     fit = picked.fit(labelled=list(sheets), data=table or None, **flags.given(arguments))
-    show_fit(compute(fit, scheduler) if data else fit, as_json=as_json, out=out)
+    show = show_fits if arguments["by"] else show_fit
+    show(compute(fit, scheduler) if data else fit, as_json=as_json, out=out)

@@ -138,6 +138,7 @@ def with_sandwich(
             f'"{name}" makes only {fewest} clusters, so the standard errors may be too small.'
         )
     record = replace(record, cov="cluster", covariance=fewest / (fewest - 1) * factor * total)
+    record = replace(record, clusters={names[way]: n for way, n in sorted(meat.clusters.items())})
     if len(names) > 1:
         record = _without_negative_variances(record, warnings)
     warnings += [text for pair in zip(names, labels, strict=False) for text in doubts.alike(*pair)]

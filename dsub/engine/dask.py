@@ -15,6 +15,7 @@ from contextlib import contextmanager
 from functools import reduce
 from typing import Any
 
+import pyarrow as pa
 from dask.delayed import Delayed, delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
@@ -95,7 +96,7 @@ def map_on_dask(table: Table, function: RowFunction, keep: list[str]) -> Any:
 
     kept, schema, parts = kept_types(table, keep), delayed(table.describer())(), table.parts()
     pieces = [delayed(over_part)(delayed(p, traverse=False), schema, held, kept) for p in parts]
-    meta = as_frame(function, [], kept.empty_table())
+    meta = as_frame(function, [], pa.schema([*kept, *function.computed]).empty_table())
     return dd.from_delayed(pieces, meta=meta, prefix="dsub-map", verify_meta=False)
 
 

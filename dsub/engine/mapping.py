@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -16,7 +17,7 @@ from dsub.data.frames.in_memory import FramePart, pandas_columns, pandas_schema
 from dsub.data.kept import read_with, restored
 from dsub.data.table import Batch, Part, Request, Schema
 from dsub.engine.threads import single_threaded
-from dsub.errors import DsubWarning, escaped
+from dsub.errors import DsubWarning, escaped, plural
 
 NONE_KEPT = pa.schema([])
 
@@ -27,12 +28,20 @@ class Mapped(NamedTuple):
     #: The rows that are to be in the result; None if the function has no filter.
     passing: Ints | None
     cautions: set[str]
+    #: For all of the batch's rows, the function's `computed` columns.
+    computed: Sequence[pa.Array] = ()
+    #: How many rows there are of each kind that the user should hear of, such as "with ...".
+    counts: Mapping[str, int] = {}
 
 
 class RowFunction(Protocol):
     @property
     def names(self) -> list[str]:
         """Of the columns of numbers that it makes."""
+
+    @property
+    def computed(self) -> pa.Schema:
+        """The further columns that it makes, which stand between the kept ones and the numbers."""
 
     @property
     def where(self) -> str | None:
@@ -47,13 +56,15 @@ def over_part(part: Part, schema: Schema, function: RowFunction, kept: pa.Schema
     request, evaluate = function.on(schema)
     keep = list(map(request.schema.find, kept.names))
     values, tables, notes = [], [], set[str]()
-    places, read = [np.empty(0, int)], 0
+    places, read, counts = [np.empty(0, int)], 0, Counter[str]()
+    kept = pa.schema([*kept, *function.computed])
     with single_threaded():
         for batch, written in read_with(part, request, keep):
-            numbers, passing, cautions = evaluate(batch)
+            numbers, passing, cautions, computed, counted = evaluate(batch)
             for caution in cautions - notes:
                 warnings.warn(escaped(caution), DsubWarning, stacklevel=2)
-            carried = [written.columns[name] for name in keep]
+            carried = [*(written.columns[name] for name in keep), *computed]
+            counts.update(counted)
             if passing is not None:
                 numbers, carried = numbers[:, passing], [x.take(passing) for x in carried]
                 places, read = [*places, read + passing], read + batch.size
@@ -63,9 +74,17 @@ def over_part(part: Part, schema: Schema, function: RowFunction, kept: pa.Schema
     frame = as_frame(function, values, concatenated(tables or [kept.empty_table()]))
     if function.where is not None:
         frame.index = pd.Index(np.concatenate(places))
+    if counts:
+        frame.attrs["counts"] = dict(counts)
+        for text in in_words(counts):
+            warnings.warn(escaped(text), DsubWarning, stacklevel=2)
     if notes:
         frame.attrs["notes"] = sorted(notes)
     return frame
+
+
+def in_words(counts: Mapping[str, int]) -> list[str]:
+    return [f"{plural(count, 'row')} {kind}." for kind, count in counts.items()]
 
 
 def over_frame(frame: pd.DataFrame, function: RowFunction, keep: list[str]) -> pd.DataFrame:

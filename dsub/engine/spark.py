@@ -61,10 +61,11 @@ def map_on_spark(table: Table, function: RowFunction, keep: list[str]) -> Any:
     columns = list(dict.fromkeys([*keep, *(request.columns or list(schema.kinds)[:1])]))
     frame = table.selected(columns)
     types = [field.dataType for field in frame.schema.fields[: len(keep)]]
+    types += [field.dataType for field in from_arrow_schema(function.computed)]
     types += [DoubleType()] * len(function.names)
     fields = StructType([StructField(f"c{k}", datatype) for k, datatype in enumerate(types)])
     task = partial(_map_partition, function, schema, columns, keep, request.batch_rows)
-    return mapped(frame, task, fields).toDF(*keep, *function.names)
+    return mapped(frame, task, fields).toDF(*keep, *function.computed.names, *function.names)
 
 
 def _map_files(table: Table, function: RowFunction, keep: list[str]) -> Any:
@@ -72,7 +73,9 @@ def _map_files(table: Table, function: RowFunction, keep: list[str]) -> Any:
     schema, kept = table.describer()(), kept_types(table, keep)
     function.on(schema)
     plain = [field.with_type(_as_in_spark(field.type)) for field in kept]
-    types = pa.schema([*plain, *((name, pa.float64()) for name in function.names)])
+    types = pa.schema(
+        [*plain, *function.computed, *((name, pa.float64()) for name in function.names)]
+    )
     numbered = pa.schema(field.with_name(f"c{k}") for k, field in enumerate(types))
     numbers, bundles = _numbered(table.spark, table.parts())
     make = partial(over_part, schema=schema, function=function, kept=kept)

@@ -24,7 +24,7 @@ from dsub.formula.expressions import uses
 from dsub.formula.expressions.evaluate import Scope
 from dsub.formula.expressions.expression import Expression, TransformCall
 from dsub.formula.expressions.transforms import State
-from dsub.formula.factors.contrasts import Coding
+from dsub.formula.factors.contrasts import Coding, Reference
 from dsub.formula.factors.levels import Coded, Levels, looked_up
 from dsub.formula.model import Model, columns_of
 from dsub.formula.parsing.terms import products_of, too_many_terms
@@ -118,6 +118,8 @@ class Recipe:
     def reference(self, text: str) -> int:
         """The place of a factor's reference among its levels."""
         levels, stated = self.levels[text], (self.model.factors[text].coding or Coding()).reference
+        if stated is Reference.LARGEST:
+            (stated,) = self.states[Reference.key(text)]["levels"]
         if (place := 0 if stated is None else levels.place(stated)) < 0:
             raise DsubError(
                 f'"{text}" has no level {stated!r} in the rows used. '

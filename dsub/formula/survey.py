@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from dsub.data.columns import common_order
@@ -15,14 +16,16 @@ from dsub.data.table import Batch, Part, Request
 from dsub.engine.passes import Extent, Pass
 from dsub.errors import DsubError
 from dsub.formula import doubts
+from dsub.formula.expressions.bands import LargestLevel
 from dsub.formula.expressions.evaluate import Scope, order_key, undefined
 from dsub.formula.expressions.expression import Expression
 from dsub.formula.expressions.transforms import State, Transform
+from dsub.formula.factors.contrasts import Reference
 from dsub.formula.factors.levels import Level, Levels, count_levels, encoded, ordered
 from dsub.formula.model import Model, columns_of
 from dsub.formula.parsing.terms import too_many_terms
 from dsub.formula.recipe import Recipe, finite_numbers
-from dsub.formula.rows import Rows, Tally, filtered, repeats_of
+from dsub.formula.rows import WEIGHTING, Rows, Tally, filtered, repeats_of
 
 Declared = tuple[str, bool, tuple[Level, ...]]
 
@@ -69,8 +72,7 @@ class Survey(Pass[Findings]):
     def _transforms(self) -> dict[str, tuple[Transform, Expression]]:
         return {
             key: (transform, argument)
-            for expression in self.model.modelled()
-            for key, transform, argument in expression.transforms()
+            for key, transform, argument in self._calls
             if key not in self.states and self._ready(argument)
         }
 
@@ -99,6 +101,23 @@ class Survey(Pass[Findings]):
         """A transform learns from each row as often as its frequency weight says."""
         return columns_of(filter(None, [self.model.roles.get("freq_weights")]))
 
+    @cached_property
+    def _calls(self) -> list[tuple[str, Transform, Expression]]:
+        """All that must learn from the table, with each one's key and argument."""
+        calls = [call for expression in self.model.modelled() for call in expression.transforms()]
+        return calls + [
+            (Reference.key(text), LargestLevel(), factor)
+            for text, factor in self.model.factors.items()
+            if factor.coding and factor.coding.reference is Reference.LARGEST
+        ]
+
+    @property
+    def _exposures(self) -> list[Expression]:
+        """Their product is what a row counts for, if any transform goes by exposure."""
+        if not any(transform.by_exposure for _, transform, _ in self._calls):
+            return []
+        return list(filter(None, map(self.model.roles.get, ("exposure", *WEIGHTING))))
+
     @property
     def extent(self) -> Extent:
         return "survey"
@@ -107,13 +126,14 @@ class Survey(Pass[Findings]):
     def request(self) -> Request:
         arguments = columns_of(argument for _, argument in self._transforms.values())
         levels = self._level_columns if self._factors else ()
-        return self.model.request([*levels, *arguments, *self._counting])
+        exposures = columns_of(self._exposures if self._transforms else ())
+        return self.model.request([*levels, *arguments, *self._counting, *exposures])
 
     def columns(self) -> tuple[str, ...]:
         """The table's columns that this survey or a later one may read."""
         response = self.model.formula.response
         learning = [e for e in self.model.modelled() if e.depth or self.model.may_be_categorical(e)]
-        names = columns_of([*learning, *filter(None, [response])])
+        names = columns_of([*learning, *filter(None, [response]), *self._exposures])
         return self.model.request([*names, *self._counting]).columns
 
     def start(self) -> Findings:
@@ -131,8 +151,10 @@ class Survey(Pass[Findings]):
         passed = filtered(batch, self.model)
         sketches = {}
         for key, (transform, argument) in self._transforms.items():
-            columns = [*argument.columns, *self._counting]
-            optional = set(argument.columns) - argument.needed - set(self._counting)
+            exposures = self._exposures if transform.by_exposure else []
+            columns = [*argument.columns, *self._counting, *columns_of(exposures)]
+            optional = set(columns).difference(*(e.needed for e in (argument, *exposures)))
+            optional -= set(self._counting)
             rows, _ = passed.complete(columns, optional=optional)
             if (repeats := repeats_of(rows, self.model)) is not None:
                 rows, repeats = rows.where(repeats > 0), repeats[repeats > 0]
@@ -140,6 +162,10 @@ class Survey(Pass[Findings]):
                 scope = self._scope(rows)
                 labels = scope.array(argument) if transform.takes_labels else None
                 x = finite_numbers(scope, rows, argument)[0] if labels is None else labels
+                if exposures:
+                    repeats = np.prod(
+                        [finite_numbers(scope, rows, e)[0] for e in exposures], axis=0
+                    )
                 sketches[key] = transform.sketch(x, repeats)
         columns = list(self._level_columns if self._factors else ())
         rows, missing_in = passed.complete(columns, optional=self.model.optional)

@@ -9,7 +9,7 @@ import json
 import math
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from dsub.api.fitting_many import fit_many
 from dsub.api.loading import load_fit, load_selection
 from dsub.api.methods import configured, method_options
 from dsub.api.selecting import labelled_pilot, select
+from dsub.api.sizing import sample_size
 from dsub.api.stateful import Watched
 from dsub.data.files.manifest import FileTable
 from dsub.data.files.paths import without_secrets
@@ -27,13 +28,21 @@ from dsub.errors import DsubError, listing, plural, suggest
 from dsub.formula.conditions import Where
 from dsub.formula.model import Specification
 from dsub.jobs.acceptance import Checks, changes, drift_of, moved_beyond, moves
-from dsub.jobs.saved_fit import EvaluateStage, MarginsStage, PredictStage, ResidualsStage
+from dsub.jobs.saved_fit import (
+    EvaluateStage,
+    LiftStage,
+    MarginsStage,
+    PredictStage,
+    ResidualsStage,
+    TariffStage,
+)
 from dsub.jobs.settings import TomlKeys
 from dsub.jobs.stages import TABLE_KEYS, FailedChecks, Stage, Stamp, amount, reject, stored
 from dsub.model_options import REQUIRED, options_of
 from dsub.results.fit import Fit
 from dsub.results.fits import Fits
 from dsub.results.report.summary import summarise
+from dsub.results.size import SampleSize
 from dsub.results.store import fits
 from dsub.results.store.fit import document
 from dsub.results.store.spreadsheet import is_table
@@ -66,7 +75,7 @@ class _Fitting(Stage):
     def reading(self, stamp: Stamp) -> str:
         if "state" in self.settings and self.database is None:
             return "what the state lacks"
-        if "where" in self.settings and "models" not in self.settings:
+        if "where" in self.settings and not self.settings.keys() & {"models", "selection"}:
             named, roles = self.settings.get("columns", {}), {"where": self.settings["where"]}
             table = self.table().restricted(Where(Specification("~ 1", roles, columns=named)))
             if isinstance(table, FileTable) and table.left:
@@ -106,13 +115,17 @@ class FitStage(_Fitting):
     @classmethod
     def keys(cls) -> TomlKeys:
         models = Sequence[str] | Mapping[str, Any]
-        keys = _model_keys("fit").plus(checks=Checks, models=models, by=_PATHS)
+        keys = _model_keys("fit").plus(checks=Checks, models=models, by=_PATHS, model=str)
         return replace(keys, required=keys.required - {"formula"})
 
     @classmethod
     def kind_for(cls, name: str, settings: Mapping[str, Any]) -> type[Stage]:
         if ("formula" in settings) == ("models" in settings):
             raise DsubError(f'[{name}] lacks the key "formula", or has "models" too. Give one.')
+        if "model" in settings and "start" not in settings:
+            raise DsubError(
+                f'[{name}] has "model", which names a fit in start. Is "formula" meant?'
+            )
         return FitManyStage if settings.keys() & {"models", "by"} else cls
 
     def plan(self, stamp: Stamp) -> Delayed:
@@ -162,7 +175,7 @@ class FitStage(_Fitting):
         """The fit to start from. The first run of a schedule has none."""
         for path in self.paths("start"):
             if read_whole(path, self.storage_options) is not None:
-                return load_fit(path, self.storage_options)
+                return load_fit(path, self.storage_options, self.settings.get("model"))
         return None
 
     def _moves(self, last: Fit, new: Fit) -> dict[str, Any]:
@@ -257,7 +270,7 @@ class SelectStage(Stage):
     @classmethod
     def keys(cls) -> TomlKeys:
         further = {"labels": _PATHS, "sheet": str, "show": Sequence[str], "overwrite": bool}
-        return _model_keys("select").plus((), **further)
+        return _model_keys("select").plus((), model=str, **further)
 
     def plan(self, stamp: Stamp) -> Delayed:
         if is_table(self.out):
@@ -267,19 +280,9 @@ class SelectStage(Stage):
             if local_path(sheet) is None:
                 raise DsubError("a sheet is filled in on this machine. Give sheet a local path.")
             require_format(Path(sheet))
-        for path in self.paths("coefficients"):
-            arguments["coefficients"] = load_fit(path, self.storage_options)
-        labels = self.paths("labels")
-        for path in self.paths("pilot"):
-            is_saved = has_ending(path, ".json")
-            arguments["pilot"] = load_selection(path, self.storage_options) if is_saved else path
-        if labels:
-            if not isinstance(pilot := arguments.get("pilot"), Selection):
-                raise DsubError("labels are those of a pilot. Give its saved selection as pilot.")
-            arguments["pilot"] = labelled_pilot(pilot, labels, arguments["formula"])
         if "show" in self.settings:
             self.require_columns(self.settings["show"])
-        return select(**arguments)
+        return select(**_with_guesses(self, arguments))
 
     def recorded(self) -> Any:
         is_whole = all(Path(sheet).exists() for sheet in self.paths("sheet"))
@@ -324,25 +327,77 @@ class LabelStage(FitStage):
 
     @classmethod
     def kind_for(cls, name: str, settings: Mapping[str, Any]) -> type[Stage]:
-        return cls
+        return LabelManyStage if "by" in settings else cls
 
     def plan(self, stamp: Stamp) -> Delayed:
-        picked = load_selection(self.paths("selection")[0], self.storage_options)
-        arguments = self.arguments("selection", "labels")
-        arguments["data"] = arguments["data"] or None
-        result = picked.fit(labelled=self.paths("labels"), **arguments)
-        return result if isinstance(result, Delayed) else delayed(result, traverse=False)
+        return _fit_to_labels(self)
+
+
+class LabelManyStage(FitManyStage):
+    """A [label] with `by`."""
+
+    reads = LabelStage.reads
+
+    @classmethod
+    def keys(cls) -> TomlKeys:
+        return LabelStage.keys()
+
+    def plan(self, stamp: Stamp) -> Delayed:
+        return _fit_to_labels(self)
+
+
+def _fit_to_labels(stage: Stage) -> Delayed:
+    picked = load_selection(stage.paths("selection")[0], stage.storage_options)
+    arguments = stage.arguments("selection", "labels")
+    result = picked.fit(labelled=stage.paths("labels"), **arguments)
+    return result if isinstance(result, Delayed) else delayed(result, traverse=False)
+
+
+class SizeStage(Stage):
+    reads = SelectStage.reads
+
+    @classmethod
+    def keys(cls) -> TomlKeys:
+        return _model_keys("sample_size").plus(labels=_PATHS, model=str)
+
+    def plan(self, stamp: Stamp) -> Delayed:
+        return sample_size(**_with_guesses(self, self.arguments("labels")))
+
+    def finish(self, result: SampleSize, stamp: Stamp) -> str:
+        self.warn(result.warnings)
+        self.watch(stamp)()
+        self.write_document(self.out, asdict(result) | {"run": stamp})
+        return result.summary(warnings=False)
+
+
+def _with_guesses(stage: Stage, arguments: dict[str, Any]) -> dict[str, Any]:
+    """With the files that `coefficients`, `pilot` and `labels` name loaded."""
+    for path in stage.paths("coefficients"):
+        arguments["coefficients"] = load_fit(
+            path, stage.storage_options, stage.settings.get("model")
+        )
+    for path in stage.paths("pilot"):
+        is_saved = has_ending(path, ".json")
+        arguments["pilot"] = load_selection(path, stage.storage_options) if is_saved else path
+    if labels := stage.paths("labels"):
+        if not isinstance(pilot := arguments.get("pilot"), Selection):
+            raise DsubError("labels are those of a pilot. Give its saved selection as pilot.")
+        arguments["pilot"] = labelled_pilot(pilot, labels, arguments["formula"])
+    return arguments
 
 
 KINDS: dict[str, type[Stage]] = {
     "fit": FitStage,
     "subsample": SubsampleStage,
+    "size": SizeStage,
     "select": SelectStage,
     "label": LabelStage,
     "predict": PredictStage,
     "residuals": ResidualsStage,
     "evaluate": EvaluateStage,
     "margins": MarginsStage,
+    "lift": LiftStage,
+    "tariff": TariffStage,
 }
 
 

@@ -103,11 +103,11 @@ def _run_stage(
                 f"another run has replaced the output of [{earlier.name}].\n"
                 "Let it finish, then run again; or give each run its own outputs."
             )
-    plan, data = stage.plan(stamp), stamp["inputs"]["data"]
+    plan, data = stage.plan(stamp), stamp["inputs"].get("data", {})
     if client is not None:
         lock = lock_of(stage.out) if isinstance(stage, PredictStage) else None
         paths, options = stage.paths("data"), stage.storage_options
-        files = () if stage.database else data_files(paths, options, stage.version)[0]
+        files = () if stage.database or not paths else data_files(paths, options, stage.version)[0]
         workers.require_sight(client, files, [lock] if lock else [])
     stage.log("started", f"reading {stage.reading(stamp)}", **data)
     show(stage.finish(plan.compute(), stamp))

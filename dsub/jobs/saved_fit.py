@@ -7,9 +7,9 @@ from functools import partial
 from typing import Any, ClassVar
 
 import pandas as pd
-from dask.delayed import Delayed
+from dask.delayed import Delayed, delayed
 
-from dsub.api.loading import load_fit
+from dsub.api.loading import load_against, load_fit, load_fits
 from dsub.errors import DsubError, plural
 from dsub.jobs.acceptance import PredictionChecks, out_of_range
 from dsub.jobs.settings import TomlKeys
@@ -22,17 +22,17 @@ from dsub.results.store.writing import has_ending, write_whole
 
 
 class _OnSavedFit(Stage):
-    reads = ("data", "fit")
+    reads: ClassVar[tuple[str, ...]] = ("data", "fit")
     writes_table = True
     method: ClassVar[str]
 
     @classmethod
     def keys(cls) -> TomlKeys:
         keys = TomlKeys.of(getattr(Fit, cls.method))
-        return keys.plus(["fit", "out"], fit=str, out=str, **TABLE_KEYS)
+        return keys.plus(["fit", "out"], fit=str, model=str, out=str, **TABLE_KEYS)
 
     def loaded(self) -> Fit:
-        return load_fit(self.paths("fit")[0], self.storage_options)
+        return load_fit(self.paths("fit")[0], self.storage_options, self.settings.get("model"))
 
 
 class PredictStage(_OnSavedFit):
@@ -105,8 +105,10 @@ class EvaluateStage(_OnSavedFit):
 
     def plan(self, stamp: Stamp) -> Delayed:
         self._ranges()
-        lazy: Delayed = getattr(self.loaded(), self.method)(**self.arguments("fit"))
-        return lazy
+        load = load_fits if self.method == "evaluate" else load_fit
+        fit = load(self.paths("fit")[0], self.storage_options, self.settings.get("model"))
+        result = getattr(fit, self.method)(**self.arguments("fit"))
+        return result if isinstance(result, Delayed) else delayed(result, traverse=False)
 
     def finish(self, result: pd.DataFrame, stamp: Stamp) -> str:
         self.warn(result.attrs.get("notes", ()))
@@ -121,3 +123,29 @@ class EvaluateStage(_OnSavedFit):
 class MarginsStage(EvaluateStage):
     method = "margins"
     noun = "the table of margins"
+
+
+class TariffStage(EvaluateStage):
+    method = "tariff"
+    noun = "the tariff"
+
+
+class LiftStage(EvaluateStage):
+    reads = ("data", "fit", "against")
+    method = "lift"
+    noun = "the lift table"
+
+    @classmethod
+    def keys(cls) -> TomlKeys:
+        return super().keys().plus(against=str)
+
+    def paths(self, key: str) -> list[str]:
+        """`against` is a file, or else the name of a model."""
+        return [x for x in super().paths(key) if key != "against" or has_ending(x, ".json")]
+
+    def arguments(self, *others: str) -> dict[str, Any]:
+        given = super().arguments(*others)
+        if "against" in given:
+            (against,) = self.paths("against") or [given["against"]]
+            given["against"] = load_against(against, self.paths("fit")[0], self.storage_options)
+        return given

@@ -218,7 +218,7 @@ class Stage(ABC):
 
     def reading(self, stamp: Stamp) -> str:
         """What it is about to read, for the log."""
-        return amount(stamp["inputs"]["data"])
+        return amount(stamp["inputs"]["data"]) if "data" in stamp["inputs"] else "no table"
 
     def stamp(self) -> Stamp:
         settings = {key: _shown(value) for key, value in sorted(self.settings.items())}
@@ -237,10 +237,10 @@ class Stage(ABC):
 
     def arguments(self, *others: str) -> dict[str, Any]:
         """The keywords for the public function: all but the outputs and these others."""
-        left_out = (*self.writes, "sql", "checks", *others)
+        left_out = (*self.writes, "sql", "checks", "model", *others)
         given = {k: v for k, v in self.settings.items() if k not in left_out}
         given |= {"spark": self.session} if self.session else {}
-        data = self.database or self.paths("data")
+        data = self.database or (self.paths("data") if "data" in given else None)
         return given | {"data": data, "storage_options": self.storage_options or None}
 
     def log(self, event: str, message: str, level: int = logging.INFO, **fields: Any) -> None:

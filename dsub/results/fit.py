@@ -22,11 +22,13 @@ from dsub.families.kinds import extras
 from dsub.formula.factors.categoricals import with_ordered_levels
 from dsub.results import inference
 from dsub.results.effects import Effects
-from dsub.results.on_data import OnData
+from dsub.results.on_data import OnData, record_of
 from dsub.results.record import Record, held
-from dsub.results.report import plots, publishing
+from dsub.results.report import plots, publishing, tables
 from dsub.results.report.relativities import relativities
 from dsub.results.report.summary import Summarised, Summary, summarise
+from dsub.results.store.spreadsheet import is_table
+from dsub.results.store.writing import write_whole
 from dsub.sampling.reservoir import Subsample
 
 
@@ -339,6 +341,8 @@ class Fit(OnData, Summarised):
         variable: str | None = None,
         *,
         where: str | None = None,
+        by: str | None = None,
+        against: Fit | None = None,
         ax: Any = None,
         csv: Csv | None = None,
         storage_options: Mapping[str, Any] | None = None,
@@ -347,13 +351,24 @@ class Fit(OnData, Summarised):
 
         "coefficients", "weights" and "strata" need no data. "calibration", "lift" and "residuals"
         read `data` at once, and so do "actual" (against expected) and "effect", by a `variable`.
+        "effect" takes `by`, and "lift" a fit to hold `against` this one. "tariff" draws every
+        multiplier, or those of a `variable`, with their exposure if it is given `data`.
 
         Examples
         --------
         >>> fit.plot("actual", table, "shop").get_xlabel()
         'shop'
         """
-        one_of("plot", kind, (*plots.RECORD_KINDS, *plots.DATA_KINDS))
+        one_of("plot", kind, (*plots.RECORD_KINDS, *plots.DATA_KINDS, "tariff"))
+        if (by is not None and kind != "effect") or (against is not None and kind != "lift"):
+            raise DsubError('only the plot "effect" takes by=, and only "lift" against=.')
+        if kind == "tariff":
+            from dsub.results.report.diagnostics import plot_tariff
+
+            rates = self.tariff(data, where=where, csv=csv, storage_options=storage_options)
+            return plot_tariff(
+                self._record, rates if data is None else rates.compute(), variable, ax
+            )
         if (kind in plots.RECORD_KINDS) != (data is None):
             needs = "needs data" if data is None else "takes no data"
             raise DsubError(
@@ -363,14 +378,20 @@ class Fit(OnData, Summarised):
             return plots.plot(self._record, self._subsample, kind, ax)
         from dsub.results.report.diagnostics import plot
 
-        return plot(self._record, kind, open_table(data, csv, storage_options), variable, where, ax)
+        table = open_table(data, csv, storage_options)
+        return plot(self._record, kind, table, variable, where, by, record_of(against), ax)
 
     def save(
-        self, path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
+        self,
+        path: str | os.PathLike[str],
+        *,
+        table: pd.DataFrame | None = None,
+        storage_options: Mapping[str, Any] | None = None,
     ) -> None:
         """Write the fit as JSON, whole or not at all. `dsub.load` reads it.
 
-        A path that ends in .csv, .tsv, .xlsx or .parquet gets the table of `tidy()` instead.
+        A path that ends in .csv, .tsv, .xlsx or .parquet gets a `table` instead: by default
+        `tidy()`, or another such as the tariff. A spreadsheet runs none of its text as a formula.
 
         Examples
         --------
@@ -380,7 +401,13 @@ class Fit(OnData, Summarised):
         """
         from dsub.results.store.fit import save
 
-        save(self._record, path, storage_options)
+        if table is None:
+            return save(self._record, path, storage_options)
+        if not (isinstance(table, pd.DataFrame) and is_table(path)):
+            raise DsubError(
+                "table must be a computed DataFrame, for a .csv, .tsv, .xlsx or .parquet."
+            )
+        return write_whole(path, tables.encoded(table, "file", path), storage_options)
 
     # The plug-in protocol of the package maketables.
     __maketables_coef_table__ = property(lambda self: publishing.coefficients(self._record))

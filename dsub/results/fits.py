@@ -7,7 +7,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 import pandas as pd
+from dask.delayed import Delayed
 
+from dsub.data.options import Csv
+from dsub.data.sources import open_table
 from dsub.errors import DsubError, listing, one_of, suggest
 from dsub.results import nested
 from dsub.results.fit import Fit
@@ -119,6 +122,31 @@ class Fits(Summarised, Mapping[Any, Fit]):
         if test is not None:
             one_of("test", test, ("lr", "f"))
         return nested.anova(self._members, test)
+
+    def evaluate(
+        self,
+        data: Any,
+        *,
+        by: str | Sequence[str] | None = None,
+        where: str | None = None,
+        csv: Csv | None = None,
+        storage_options: Mapping[str, Any] | None = None,
+        spark: Any = None,
+        snapshot: int | str | Mapping[str, str] | None = None,
+    ) -> Delayed:
+        """`Fit.evaluate` for every fit in one read, lazily, with a row for each model.
+
+        A group's fit meets only that group's rows.
+
+        Examples
+        --------
+        >>> fits.evaluate(table).compute().pseudo_rsquared.round(1).to_dict()
+        {'y ~ a': 0.8, 'y ~ a + b': 0.8}
+        """
+        from dsub.results.predict.evaluation import evaluate_all
+
+        table = open_table(data, csv, storage_options, spark, snapshot)
+        return evaluate_all(self._members, table, by, where)
 
     def plot(
         self,

@@ -1,4 +1,4 @@
-"""The methods of a `Fit` that take a table: predictions, residuals, margins and evaluations."""
+"""The methods of a `Fit` that take a table: predictions, margins, evaluations and the tariff."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from dask.delayed import Delayed
 
 from dsub.data.options import Csv
 from dsub.data.sources import open_table
-from dsub.errors import one_of
+from dsub.errors import DsubError, one_of
 from dsub.results.record import Record
 
 
@@ -26,6 +26,7 @@ class OnData:
         alpha: float = 0.05,
         where: str | None = None,
         scale: Literal["response", "link"] = "response",
+        at: Mapping[str, Any] | None = None,
         csv: Csv | None = None,
         storage_options: Mapping[str, Any] | None = None,
         spark: Any = None,
@@ -41,9 +42,10 @@ class OnData:
         data
             Anything that `dsub.fit` reads. It needs no response column.
         keep
-            Columns to copy beside the predictions, such as an id.
+            Columns to copy beside the predictions, such as an id or one of the fit's named columns.
         unseen
-            What a level that the fit has not seen gives: an error, or a missing value.
+            What a level that the fit has not seen gives, or a term that is not finite, such as
+            log(0): an error, or a missing value.
         interval
             Adds "lower" and "upper": "confidence" for the mean, or "prediction" for a new response
             (least squares only).
@@ -53,6 +55,8 @@ class OnData:
             Rows for which this is not true are left out of the result.
         scale
             "link" gives the linear predictor, with the offset.
+        at
+            For some columns, the value that every row takes. The table need not have them.
         csv, storage_options, spark, snapshot
             As for `dsub.fit`. With `spark` the result is a lazy Spark DataFrame.
 
@@ -67,7 +71,7 @@ class OnData:
         from dsub.results.predict.predictor import Predictor
 
         one_of("scale", scale, ("response", "link"))
-        predictor = Predictor(self._record, unseen, interval, alpha, where, scale)
+        predictor = Predictor(self._record, unseen, interval, alpha, where, scale, at)
         return predictor.predict(open_table(data, csv, storage_options, spark, snapshot), keep)
 
     def residuals(
@@ -105,6 +109,8 @@ class OnData:
         by: str | Sequence[str] | None = None,
         at: Mapping[str, Any] | None = None,
         where: str | None = None,
+        compare: Literal["difference", "ratio", "none"] | None = None,
+        between: bool = False,
         csv: Csv | None = None,
         storage_options: Mapping[str, Any] | None = None,
         spark: Any = None,
@@ -125,6 +131,12 @@ class OnData:
             For some columns, a value or a list of them that every row takes in turn.
         where
             The rows to average over. The fit's own filter does not apply.
+        compare
+            Give each level's average prediction ("none"), or that less the reference's, or over it.
+            A ratio's test and interval are on the log scale. A column of 0 and 1 is then a factor.
+        between
+            Give each group of `by` against the first: the difference of their effects, or the ratio
+            of their ratios.
 
         Examples
         --------
@@ -141,6 +153,8 @@ class OnData:
             by,
             at,
             where,
+            compare,
+            between,
         )
 
     def evaluate(
@@ -156,7 +170,8 @@ class OnData:
     ) -> Delayed:
         """How well the fit predicts these rows, lazily, as a DataFrame of one row, or one a group.
 
-        It has `rows`, the totals `actual` and `expected`, their `ratio`, and `mean_deviance`. A
+        It has `rows`, the totals `actual` and `expected`, their `ratio`, `mean_deviance`, the Gini
+        index `gini`, and `pseudo_rsquared`, the share of these rows' deviance that is explained. A
         binary response adds `log_loss`, `brier` and `auc`, and a quantile `loss` and `coverage`.
         The fit's weights apply, but its filter does not.
 
@@ -170,3 +185,76 @@ class OnData:
         return evaluate(
             self._record, open_table(data, csv, storage_options, spark, snapshot), by, where
         )
+
+    def lift(
+        self,
+        data: Any,
+        *,
+        against: OnData | None = None,
+        bins: int = 10,
+        where: str | None = None,
+        csv: Csv | None = None,
+        storage_options: Mapping[str, Any] | None = None,
+        spark: Any = None,
+        snapshot: int | str | Mapping[str, str] | None = None,
+    ) -> Delayed:
+        """Actual and expected in bins of equal exposure, from the lowest rate up, lazily.
+
+        The DataFrame has `rows`, `exposure`, the totals `actual` and `expected`, their `ratio`, and
+        each total's rate for a unit of exposure. Rows with the same rate stay in one bin.
+
+        With another fit to hold `against` this one, it is their double lift: the bins are of this
+        fit's prediction over the other's, and the other's totals are in `against`.
+
+        Examples
+        --------
+        >>> fit.lift(table, bins=2).compute().actual_rate.round(1).tolist()
+        [-0.6, 2.6]
+        """
+        from dsub.results.predict.binning import lift
+
+        table = open_table(data, csv, storage_options, spark, snapshot)
+        return lift(self._record, table, record_of(against), bins, where)
+
+    def tariff(
+        self,
+        data: Any = None,
+        *,
+        alpha: float = 0.05,
+        where: str | None = None,
+        csv: Csv | None = None,
+        storage_options: Mapping[str, Any] | None = None,
+        spark: Any = None,
+        snapshot: int | str | Mapping[str, str] | None = None,
+    ) -> Any:
+        """The rating table of a fit with a log link: the base rate, and every multiplier.
+
+        A row's prediction is its exposure times the base rate times, for each factor, the
+        multiplier of its level. One that is "per unit" is first raised to the row's number.
+
+        Returns
+        -------
+        pandas.DataFrame or dask.delayed.Delayed
+            With `data` it is lazy, and has each level's `exposure` in the rows that pass `where`.
+
+        Examples
+        --------
+        >>> counts = pd.DataFrame({"claims": [1, 3, 5, 7], "area": list("aabb")})
+        >>> rates = dsub.fit("claims ~ area", counts, family="poisson").compute()
+        >>> rates.tariff()[["factor", "level", "multiplier"]].round(2).values.tolist()
+        [['base rate', '', 2.0], ['area', 'a', 1.0], ['area', 'b', 3.0]]
+        """
+        from dsub.results.predict.tariff import tariff, with_exposure
+
+        if data is not None:
+            table = open_table(data, csv, storage_options, spark, snapshot)
+            return with_exposure(self._record, table, alpha, where)
+        if where is not None:
+            raise DsubError("where= (--where) picks the rows for the exposure. Give the data too.")
+        return tariff(self._record, alpha)
+
+
+def record_of(against: Any) -> Record | None:
+    if against is not None and not isinstance(against, OnData):
+        raise DsubError(f"against must be another fit, not {type(against).__name__}.")
+    return None if against is None else against._record

@@ -7,7 +7,7 @@ is the public face over them all.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -100,6 +100,8 @@ class Record:
     #: Only where clustering in several ways gave a negative variance: what was added to
     #: `covariance` to set its negative eigenvalues to 0.
     negative_covariance: Floats | None = None
+    #: For each way of clustering, the number of clusters. Older files lack it.
+    clusters: Mapping[str, int] = field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:

@@ -9,7 +9,7 @@ from dsub.results.report.summary import Summarised, Summary
 
 @dataclass(frozen=True, repr=False)
 class SampleSize(Summarised):
-    """The sizes to give `dsub.fit`, and the precision to expect of them."""
+    """The sizes to give `dsub.fit` or `dsub.select`, and the precision to expect of them."""
 
     n: int
     #: None for a method that takes no pilot.

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -33,7 +33,7 @@ from dsub.samplers.target import matrix_of
 from dsub.sampling.draw import Draw, DrawSummary
 from dsub.sampling.reservoir import Subsample
 
-_STUDY_ROWS = 50_000
+STUDY_ROWS = 50_000
 _PILOTS = 20
 # With fewer rows than this for each term, the normal approximation is not to be trusted.
 _LEAST_PER_TERM = 20
@@ -70,15 +70,13 @@ def begin_sizing(
     sampler: Sampler, goal: Goal, settings: Settings, survey: Survey, parts: int
 ) -> Step[SampleSize]:
     problem = Problem.of(survey, settings, parts)
-    draw = uniform_draw(problem, max(_STUDY_ROWS, 4 * pilot_size(problem)), "pilot")
+    draw = uniform_draw(problem, max(STUDY_ROWS, 4 * pilot_size(problem)), "pilot")
     return Step(draw, partial(_size, sampler, goal, problem, draw))
 
 
 def _size(
     sampler: Sampler, goal: Goal, problem: Problem, draw: Draw, summary: DrawSummary
 ) -> SampleSize:
-    from scipy.optimize import brentq
-
     subsample, rows = draw.finish(summary), summary.tally.used
     problem = problem.without_empty_levels(summary.level_counts)
     study = fit_pilot(problem, subsample, rows)
@@ -88,7 +86,6 @@ def _size(
     designs = [sampler.forecast(problem, pilot, study.block) for pilot in pilots]
     mapping = study.mapping("A", matrix_of(sampler.target, problem)) / rows
     full_data = mapping @ study.gradients.gram(subsample.weights) @ mapping.T
-    unavoidable = full_data * goal.population
 
     def subsampling(size: int) -> Floats:
         if size >= rows:
@@ -96,22 +93,47 @@ def _size(
         noise = sum(_noise(study, design, size) for design in designs) / len(designs)
         return np.asarray(mapping @ noise @ mapping.T)
 
+    size = smallest(goal, sampler.name, full_data, subsampling, rows, len(problem.names))
+    if not sampler.needs_pilot:
+        return size
+    pilot, asked = len(pilots[0].block), pilot_size(problem)
+    enlarged = (
+        f"most pilots of {asked:,} rows are singular or separated, so this size is for one of "
+        f"{pilot:,}."
+    )
+    return replace(size, pilot=pilot, warnings=(enlarged,) * (pilot > asked) + size.warnings)
+
+
+def smallest(
+    goal: Goal,
+    method: str,
+    full_data: Floats,
+    subsampling: Callable[[int], Floats],
+    rows: int,
+    terms: int,
+    taken: int = 0,
+) -> SampleSize:
+    """From the full-data fit's covariance, and that of a draw of any size after `taken` rows."""
+    from scipy.optimize import brentq
+
+    unavoidable, most = full_data * goal.population, rows - taken
+
     def excess(log_size: float) -> float:
         return math.log(goal.ratio(unavoidable + subsampling(round(math.exp(log_size)))) + 1e-300)
 
     if goal.ratio(unavoidable) > 1:
         raise DsubError(_out_of_reach(goal, full_data, rows))
-    size = least = min(_LEAST_PER_TERM * len(problem.names), rows)
+    size = least = min(max(_LEAST_PER_TERM * terms - taken, 1), most)
     if excess(math.log(least)) > 0:
-        size = rows
-        if excess(math.log(rows - 1)) < 0:
-            root = brentq(excess, math.log(least), math.log(rows - 1), xtol=1e-3)
-            size = min(math.ceil(math.exp(root + 1e-3)), rows)
+        size = most
+        if excess(math.log(most - 1)) < 0:
+            root = brentq(excess, math.log(least), math.log(most - 1), xtol=1e-3)
+            size = min(math.ceil(math.exp(root + 1e-3)), most)
     noise = subsampling(size)
     return SampleSize(
         n=size,
-        pilot=len(pilots[0].block) if sampler.needs_pilot else None,
-        method=sampler.name,
+        pilot=None,
+        method=method,
         nobs=rows,
         about="population" if goal.population else "table",
         mse=float(np.trace(unavoidable + noise)),
@@ -119,7 +141,7 @@ def _size(
         confidence=goal.confidence,
         subsampling_mse=float(np.trace(noise)),
         full_data_mse=float(np.trace(full_data)),
-        warnings=_warnings(problem, sampler, len(pilots[0].block), size, least, rows),
+        warnings=_warnings(size, least, most),
     )
 
 
@@ -167,19 +189,8 @@ def _out_of_reach(goal: Goal, full_data: Floats, rows: int) -> str:
     )
 
 
-def _warnings(
-    problem: Problem, sampler: Sampler, pilot: int, size: int, least: int, rows: int
-) -> tuple[str, ...]:
-    warnings = []
-    if sampler.needs_pilot and pilot > (asked := pilot_size(problem)):
-        warnings.append(
-            f"most pilots of {asked:,} rows are singular or separated, so this size is for one of "
-            f"{pilot:,}."
-        )
-    if size == rows:
-        warnings.append('the target needs every row. Method "auto" gives that fit in less memory.')
-    elif size == least:
-        warnings.append(
-            f"fewer rows might do, but the formula needs {_LEAST_PER_TERM} for each term."
-        )
-    return tuple(warnings)
+def _warnings(size: int, least: int, most: int) -> tuple[str, ...]:
+    if size == most:
+        return ('the target needs every row. Method "auto" gives that fit in less memory.',)
+    few = f"fewer rows might do, but the formula needs {_LEAST_PER_TERM} for each term."
+    return (few,) * (size == least)

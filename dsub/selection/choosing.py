@@ -19,13 +19,14 @@ from dsub.core.problem import Problem, Settings
 from dsub.data.columns import decoded, in_order
 from dsub.data.table import Request, Schema
 from dsub.data.times import in_usual_zone
-from dsub.engine.steps import Chain, Reads, Step, followed
+from dsub.engine.steps import Chain, Reads, Step, followed, jointly
 from dsub.errors import DsubError, listing, plural
 from dsub.formula.block import Block
 from dsub.formula.factors.categoricals import with_ordered_levels
 from dsub.formula.factors.levels import as_level
 from dsub.formula.survey import Survey
 from dsub.selection.designs.criteria import Criterion, information_of
+from dsub.selection.draws.steering import steering_rows
 from dsub.selection.guesses import Guess
 from dsub.selection.labels.assisting import guide_of
 from dsub.selection.labels.checks import label_warnings
@@ -42,10 +43,16 @@ _BACKDROP_ROWS = 1000
 
 
 def overview_at(
-    settings: Settings, guess: Guess, survey: Survey, parts: int, size: int = 0
+    settings: Settings, guess: Guess, survey: Survey, parts: int, size: int = 0, response: str = ""
 ) -> Chain[Overview]:
     """The first scan, with the rows weighted as at the guessed coefficients."""
-    problem = Problem(survey.recipe(), settings, survey.counts, parts)
+    recipe = survey.recipe()
+    if not (model := recipe.model).used:
+        # Rows are counted and known again by a column, which labelling must not change.
+        names = [name for name, kind in model.schema.kinds.items() if kind != "other"]
+        first = sorted(names, key=lambda name: name.casefold() in response.casefold())[:1]
+        recipe = replace(recipe, model=model.carrying(first))
+    problem = Problem(recipe, settings, survey.counts, parts)
     return scan_overview(problem, guess.for_recipe if guess else None, size)
 
 
@@ -78,20 +85,25 @@ class SelectArguments:
         if self.id is not None:
             survey.model.schema.find(self.id)
         survey.model.listed(self.assist)
+        if self.selector.is_design and not survey.model.factors:
+            raise DsubError(
+                f'method "{self.method}" chooses rows by their covariates, and the formula has '
+                'none. For a mean or a prevalence, use method "active".'
+            )
         size = self.n + (len(self.pilot.places) if self.pilot else 0)
-        overview = overview_at(self.settings, self.guess, survey, parts, size)
+        overview = overview_at(self.settings, self.guess, survey, parts, size, self.response or "")
         return followed(overview, partial(_after_overview, self))
 
 
 def _after_overview(arguments: SelectArguments, overview: Overview) -> Chain[Selection]:
     pilot = arguments.pilot
-    pilot_rows = None if pilot is None else _pilot_rows(pilot, overview)
-    free = overview.rows - (len(pilot_rows) if pilot_rows else 0)
+    taken = None if pilot is None else pilot_rows(pilot, overview)
+    free = overview.rows - (len(taken) if taken else 0)
     terms = len(overview.local.recipe.names)
     if arguments.n > free:
         others = [
             *overview.uniform.tally.losses(),
-            *[f"{overview.rows - free:,} in the pilot"] * bool(pilot_rows),
+            *[f"{overview.rows - free:,} in the pilot"] * bool(taken),
         ]
         raise DsubError(
             f"n is {arguments.n:,}, but there are only {plural(free, 'row')} to choose from"
@@ -104,17 +116,27 @@ def _after_overview(arguments: SelectArguments, overview: Overview) -> Chain[Sel
         )
     share = pilot.share if pilot else 0.0
     options = arguments.criterion, arguments.distance, arguments.replace
-    choice = Choice(overview, arguments.n, arguments.settings.seed, pilot_rows, share, *options)
+    choice = Choice(overview, arguments.n, arguments.settings.seed, taken, share, *options)
     if pilot is not None and arguments.selector.is_guided:
         choice = replace(choice, pilot=pilot)
         if pilot.labels and arguments.response is not None:
             model, settings = overview.local.recipe.model, arguments.settings
             guide = guide_of(pilot, arguments.response, settings, model, arguments.assist)
             choice = replace(choice, guide=guide)
-    return followed(arguments.selector.pick(choice), partial(_after_picking, arguments, overview))
+    picking = arguments.selector.pick(choice)
+    # A uniform sample takes no further scan. `_heavy_tails` warns of what it may miss.
+    if isinstance(picking, Step) and not arguments.selector.is_design:
+        picking = followed(jointly(picking, steering_rows(overview)), _with_steering)
+    return followed(picking, partial(_after_picking, arguments, overview))
 
 
-def _pilot_rows(pilot: SelectionRecord, overview: Overview) -> Block:
+def _with_steering(results: list[Any]) -> Picked:
+    picked: Picked = results[0]
+    return replace(picked, steering=results[1])
+
+
+def pilot_rows(pilot: SelectionRecord, overview: Overview) -> Block:
+    """It checks that they were chosen from this table."""
     recipe = overview.local.recipe
     pilot.fingerprint.require_same(overview.layout.fingerprint, "the pilot was chosen")
     for name in set(recipe.model.request().columns) - set(pilot.table.column_names):
@@ -135,7 +157,7 @@ def _after_picking(
     arguments: SelectArguments, overview: Overview, picked: Picked
 ) -> Chain[Selection]:
     model = overview.local.recipe.model
-    read, schema = model.request(), model.schema
+    read, schema = model.carrying(()).request(), model.schema
     # A covariate is read as the model reads it, even if it is the id.
     labels = ({schema.find(arguments.id)} if arguments.id else set()) - set(read.columns)
     columns = tuple(name for name in schema.kinds if name not in schema.faults)
@@ -161,7 +183,8 @@ def _after_fetching(
     if arguments.method == "uniform" and 2 * len(places) < overview.rows:
         warnings += _heavy_tails(overview, len(places))
     sample = overview.uniform.reservoir.thinned(np.array([_BACKDROP_ROWS])).rows()
-    backdrop = {recipe.model.sources[n]: decoded(c) for n, c in sample.columns.items()}
+    modelled = (name for name in sample.columns if name not in recipe.model.carried)
+    backdrop = {recipe.model.sources[name]: decoded(sample.columns[name]) for name in modelled}
     new = len(picked.places)
     record = SelectionRecord(
         specification=recipe.model.specification,
@@ -187,6 +210,7 @@ def _after_fetching(
         assist=arguments.assist,
         waves=picked.waves,
         pilots=picked.pilots,
+        steering={**(pilot.steering if pilot else {}), **picked.steering},
         warnings=tuple(warnings),
         labels={
             name: pa.concat_arrays([column, pa.nulls(new, column.type)])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -71,6 +71,8 @@ class SelectionRecord:
     waves: tuple[Wave, ...] = ()
     #: For an active draw: its pilot's pilots, and then its pilot.
     pilots: tuple[PilotChances, ...] = ()
+    #: The table's rows that steer its fit, chosen or not: by their places, the terms they steer.
+    steering: Mapping[int, Sequence[str]] = field(default_factory=dict)
 
     @property
     def formula(self) -> str:

@@ -28,12 +28,19 @@ from dsub.engine.steps import Chain, Program, Reads, followed
 from dsub.errors import DsubError, escaped, plural
 from dsub.families import family_named
 from dsub.families.base import Family
-from dsub.formula.model import Specification
-from dsub.model_options import checked
+from dsub.formula.applying import asked_roles
+from dsub.formula.model import Specification, cluster_roles
+from dsub.model_options import among, checked
 from dsub.results.report.summary import Summarised, Summary
 from dsub.results.store.writing import Options, Place, read_whole, write_whole
 from dsub.selection.labels.assisting import fit_with_table
-from dsub.selection.labels.labelled_fit import columns_in, fit_labelled, model_columns
+from dsub.selection.labels.groups import by_group
+from dsub.selection.labels.labelled_fit import (
+    columns_in,
+    fit_labelled,
+    model_columns,
+    without_filter,
+)
 from dsub.selection.labels.matching import with_labels
 from dsub.selection.labels.sheets import encode_sheet, sheet_of
 from dsub.selection.passes.layout import TableLayout, unchanged
@@ -140,6 +147,9 @@ class Selection(Summarised):
         *,
         family: str | Family | None = None,
         cov: Literal["model", "robust"] = "model",
+        cluster: str | Sequence[str] | None = None,
+        where: str | None = None,
+        by: str | Sequence[str] | None = None,
         data: Any = None,
         assist: bool | str | Sequence[str] | None = None,
         csv: Csv | None = None,
@@ -159,6 +169,8 @@ class Selection(Summarised):
             By default, the selection's own.
         cov
             "model", or "robust" for sandwich standard errors.
+        cluster, where, by
+            As for `dsub.fit` and `dsub.fit_many`. They may name any of the table's columns.
         data
             The table that the rows were chosen from. The fit is then lazy, and checks the table.
         assist
@@ -171,15 +183,16 @@ class Selection(Summarised):
 
         Returns
         -------
-        Fit or dask.delayed.Delayed
-            With `data`, it computes to the `Fit`.
+        Fit, Fits or dask.delayed.Delayed
+            `Fits` with `by`. With `data`, it computes to either.
 
         Examples
         --------
         >>> picked.fit(labelled=measured).params.round(1).to_dict()
         {'Intercept': 3.0, 'dose': 0.5}
         """
-        assist = checked("label", {"cov": cov, "assist": assist})["assist"]
+        options = checked("label", among("label", locals()))
+        assist, groups = options["assist"], asked_roles(by, None)
         if assist and data is None:
             raise DsubError("assist= needs the table that the rows came from. Give data= (--data).")
         table = None if data is None else open_table(data, csv, storage_options)
@@ -190,10 +203,14 @@ class Selection(Summarised):
             raise DsubError("the selection has no labels. Give the filled sheet, or labelled rows.")
         chosen = family_named(record.family if family is None else family)
         settings = Settings(chosen, record.seed, robust=cov == "robust")
+        asked = cluster_roles(options["cluster"] or ()) | asked_roles(None, where)
+        roles = without_filter(record.specification.roles) | asked
+        specification = replace(self._specification(formula), roles=roles)
         if table is None:
-            return fit_labelled(record, self._specification(formula), settings)
+            fit = partial(fit_labelled, record, settings=settings)
+            return by_group(record, specification, groups, fit)
         assist = record.assist if assist is None else assist
-        return fit_with_table(record, self._specification(formula), settings, table, assist)
+        return fit_with_table(record, specification, settings, table, assist, groups)
 
     def check(
         self, data: Any, *, csv: Csv | None = None, storage_options: Mapping[str, Any] | None = None

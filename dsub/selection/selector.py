@@ -13,6 +13,7 @@ from dsub.arrays import Floats, Ints
 from dsub.core.sample import Sample
 from dsub.engine.steps import Chain
 from dsub.formula.block import Block
+from dsub.sampling.draw import Score
 from dsub.selection.designs.criteria import Criterion
 from dsub.selection.draws.waves import PilotChances, Wave
 from dsub.selection.passes.overview import Overview
@@ -44,6 +45,8 @@ class Picked:
     #: For an active draw, all its waves so far.
     waves: tuple[Wave, ...] = ()
     pilots: tuple[PilotChances, ...] = ()
+    #: As in `SelectionRecord`.
+    steering: Mapping[int, Sequence[str]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -85,3 +88,5 @@ class Selector:
     is_local: bool = False
     #: Whether a pilot's labels and the table's other columns guide it.
     is_guided: bool = False
+    #: For a random sample: what a row's chance is in proportion to, before any label guides it.
+    score: Callable[[Overview], Score] | None = None

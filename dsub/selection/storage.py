@@ -41,8 +41,9 @@ from dsub.selection.passes.layout import Fingerprint
 from dsub.selection.record import SelectionRecord
 
 FORMAT = "dsub-selection"
-#: Version 2 adds the waves of an active draw, and `assist`. A selection with neither is version 1.
-VERSION = 2
+#: Version 2 adds the waves of an active draw, and `assist`; version 3 a wave's `leverage`. A
+#: selection is saved as the first version that can hold it.
+VERSION = 3
 
 _HELPER = OrNull(
     {
@@ -72,6 +73,7 @@ _SHAPE = {
     "assist?": lambda given: flag(given) or (isinstance(given, list) and all(map(text, given))),
     "waves?": [{"names": [text], "floor": size, "limit": size, "mean": _HELPER, "spread": _HELPER}],
     "pilots?": [{"size": count}],
+    "steering?": [{"place": count, "terms": [text]}],
 }
 
 
@@ -102,9 +104,10 @@ def report(record: SelectionRecord) -> dict[str, Any]:
 
 def encode(record: SelectionRecord) -> bytes:
     specification = record.specification
+    has_leverage = any(wave.leverage is not None for wave in record.waves)
     document = {
         "format": FORMAT,
-        "version": VERSION if record.waves or record.assist else 1,
+        "version": VERSION if has_leverage else 2 if record.waves or record.assist else 1,
         "dsub": __version__,
         **report(record),
         "model": {
@@ -117,6 +120,7 @@ def encode(record: SelectionRecord) -> bytes:
         "assist": record.assist,
         "waves": [_described(wave) for wave in record.waves],
         "pilots": [{"size": n, "probabilities": chances.tolist()} for n, chances in record.pilots],
+        "steering": [{"place": k, "terms": list(terms)} for k, terms in record.steering.items()],
         **tally_fields(record.tally, "missing_in"),
         "fingerprint": {
             name: f"{total:016x}" for name, total in record.fingerprint.columns.items()
@@ -138,10 +142,13 @@ def _described(wave: Wave) -> dict[str, Any]:
 
 def _wave(stored: dict[str, Any]) -> Wave:
     centre, matrix = (np.array(stored[name], float) for name in ("centre", "matrix"))
-    guess = None if stored["coefficients"] is None else np.array(stored["coefficients"], float)
-    helpers = (stored[name] and _helper(stored[name]) for name in ("mean", "spread"))
+    guess, leverage = (
+        None if given is None else np.array(given, float)
+        for given in (stored["coefficients"], stored.get("leverage"))
+    )
+    mean, spread = (stored[name] and _helper(stored[name]) for name in ("mean", "spread"))
     floor, limit = float(stored["floor"]), float(stored["limit"])
-    return Wave(stored["names"], centre, matrix, guess, next(helpers), next(helpers), floor, limit)
+    return Wave(stored["names"], centre, matrix, guess, mean, spread, floor, limit, leverage)
 
 
 def _helper(stored: dict[str, Any]) -> Helper:
@@ -201,6 +208,7 @@ def _is_whole(wave: Wave) -> bool:
         return not helpers
     shapes = [(wave.centre, (terms,)), (wave.matrix, (terms, *wave.matrix.shape[-1:]))]
     shapes += [] if wave.coefficients is None else [(wave.coefficients, (terms,))]
+    shapes += [] if wave.leverage is None else [(wave.leverage, (terms, terms))]
     for helper in helpers:
         features = sum(feature.width for feature in helper.features)
         shapes += [
@@ -272,4 +280,5 @@ def _record(
             for each in document.get("pilots", ())
         ),
         waves=tuple(map(_wave, document.get("waves", ()))),
+        steering={row["place"]: row["terms"] for row in document.get("steering", ())},
     )

@@ -72,7 +72,8 @@ def test_the_help_lists_every_option_family_and_method(command, function):
 def test_every_name_in_the_registry_makes_its_method():
     for name in methods_of("fit"):
         assert method_named(name).name == name
-        assert isinstance(method_named(name), Sampler) == METHODS[name].sample_size
+        is_sized = isinstance(method_named(name), Sampler) or name in ("active", "osumc")
+        assert is_sized == METHODS[name].sample_size
     for name in methods_of("select"):
         assert selector_named(name).pick.__name__ == name
 

@@ -195,7 +195,7 @@ def test_a_level_without_a_usable_row_is_no_term():
     [
         ("~ a", {"n": 501}, "only 500 rows"),
         ("~ a + b", {"n": 2}, "singular for a model of 3 terms"),
-        ("~ 1", {}, "has none"),
+        ("~ 1", {"method": "odb"}, "has none"),
         ("~ a + same", {}, '"same" is constant'),
         ("~ a + C(same)", {}, "is constant"),
         ("~ a + b + I(a - b)", {}, r'"I\(a - b\)" is collinear with "a", "b"'),

@@ -276,7 +276,7 @@ def test_the_first_format_still_loads_and_fits():
 @pytest.mark.parametrize(
     ("field", "value", "message"),
     [
-        ("version", 3, "Upgrade dsub"),
+        ("version", 4, "Upgrade dsub"),
         ("table", "AAAA", "damaged"),
         ("weights", [1.0], "damaged"),
         ("probabilities", None, "damaged"),

@@ -135,32 +135,49 @@ class QuantileCut(Transform):
 class _Counts:
     rows: Counter[Level]
 
+    @classmethod
+    def of(cls, x: pa.Array, repeats: Floats | None) -> _Counts:
+        values, index = encoded(x)
+        rows: Counter[Level] = Counter()
+        for value, count in zip(
+            values, np.bincount(index, repeats, len(values)).tolist(), strict=True
+        ):
+            rows[_name(value)] += count
+        return cls(+rows)
+
     def merge(self, other: _Counts) -> _Counts:
         return _Counts(self.rows + other.rows)
 
 
 @dataclass(frozen=True)
 class Lump(Transform):
-    """Levels with fewer than `min_count` rows become one, and so does any level that is new."""
+    """Levels with too few rows, or too little exposure, become one. So does any that is new."""
 
-    min_count: int
+    min_count: int | None = None
     other: str = "other"
+    min_exposure: float | None = None
 
     makes_factor = takes_labels = True
 
     def __post_init__(self) -> None:
-        if not isinstance(self.min_count, int) or self.min_count < 1:
+        if (self.min_count is None) == (self.min_exposure is None):
+            raise ValueError("give either min_count or min_exposure")
+        if self.by_exposure:
+            if not isinstance(self.min_exposure, int | float) or not self.min_exposure > 0:
+                raise ValueError("min_exposure must be a number above 0")
+        elif not isinstance(self.min_count, int) or self.min_count < 1:
             raise ValueError("min_count must be a whole number of 1 or more")
 
+    @property
+    def by_exposure(self) -> bool:
+        return self.min_exposure is not None
+
     def sketch(self, x: pa.Array, repeats: Floats | None) -> _Counts:
-        values, index = encoded(x)
-        rows: Counter[Level] = Counter()
-        for value, count in zip(values, np.bincount(index, repeats, len(values)), strict=True):
-            rows[_name(value)] += int(count)
-        return _Counts(+rows)
+        return _Counts.of(x, repeats)
 
     def learn(self, sketch: _Counts) -> State:
-        kept = (level for level, count in sketch.rows.items() if count >= self.min_count)
+        least = (self.min_count or self.min_exposure or 0) * (1 - 1e-12)  # sums are rounded
+        kept = (level for level, count in sketch.rows.items() if count >= least)
         order = {str(level): k for k, level in enumerate(ordered(sketch.rows, None, True))}
         kept = (level for level in kept if level != self.other)
         return {"kept": sorted(kept, key=lambda level: (order.get(str(level), 0), level))}
@@ -171,6 +188,22 @@ class Lump(Transform):
         codes = np.array([places.get(_name(value), len(places)) for value in values], np.int32)
         missing = np.array([value != value for value in values], bool)
         return _factor(codes[index], missing[index], [*places, str(self.other)])
+
+
+class LargestLevel(Transform):
+    """Learns a factor's level with the most exposure, for `C(x, Treatment(largest))`."""
+
+    takes_labels = by_exposure = True
+
+    def sketch(self, x: pa.Array, repeats: Floats | None) -> _Counts:
+        return _Counts.of(x, repeats)
+
+    def learn(self, sketch: _Counts) -> State:
+        # Rounded, so that the order of the sums does not settle a tie.
+        return {"levels": [max(sorted(sketch.rows), key=lambda x: np.float32(sketch.rows[x]))]}
+
+    def apply(self, x: pa.Array, state: State) -> pa.Array:
+        return x
 
 
 def _name(value: Level) -> str:

@@ -275,6 +275,8 @@ class Scope:
             return self._choice(*node.args)
         if name == "fillna":
             return self._filled(*node.args)
+        if name == "hash":
+            return _hashed(self._array(self._side(node.args[0], as_text=True).value))
         if name in DATE_PARTS:
             part = self.columns.get(part_key(node))
             return self._date_part(name, node.args[0]) if part is None else part
@@ -327,6 +329,23 @@ def undefined(text: str) -> DsubError:
         f'"{text}" is undefined (NaN) in some rows. '
         "Correct them, or leave them out with where= (--where)."
     )
+
+
+def _hashed(ids: pa.Array) -> pa.Array:
+    """Whole numbers below 2**53, from the SipHash of each id's text. 7, 7.0 and "7" are one id."""
+    from pandas.util import hash_array
+
+    coded = ids if pa.types.is_dictionary(ids.type) else ids.dictionary_encode()
+    values = coded.dictionary
+    if pa.types.is_floating(values.type):
+        values = pc.if_else(pc.is_nan(values), None, values)
+        is_whole = pc.and_(pc.equal(values, pc.floor(values)), pc.less(pc.abs(values), 2.0**63))
+        digits = pc.if_else(is_whole, values, 0).cast(pa.int64()).cast(pa.string())
+        values = pc.if_else(is_whole, digits, values.cast(pa.string()))
+    texts = pc.replace_substring_regex(values.cast(pa.string()), FLOATED, r"\1")
+    hashes = hash_array(texts.fill_null("").to_numpy(zero_copy_only=False), categorize=False)
+    missing = texts.is_null().to_numpy(zero_copy_only=False)
+    return pa.array((hashes >> np.uint64(11)).astype(np.int64), mask=missing).take(coded.indices)
 
 
 def _returned(result: Any) -> pa.Array:

@@ -38,7 +38,7 @@ DATE_PARTS["weekday"] = "day_of_week"
 MISSING = ("fillna", "isna", "notna")
 
 #: The functions that the evaluator handles itself, with their numbers of arguments.
-SPECIAL = dict.fromkeys(["I", "isna", "notna", *DATE_PARTS], 1) | {"fillna": 2}
+SPECIAL = dict.fromkeys(["I", "hash", "isna", "notna", *DATE_PARTS], 1) | {"fillna": 2}
 
 CONSTANTS = {"np.pi": np.pi, "np.e": np.e, "np.inf": np.inf}
 #: The names that may stand among a function's plain options.

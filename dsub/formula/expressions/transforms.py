@@ -29,6 +29,11 @@ class Transform(ABC):
     #: Whether it gives a factor, and whether it takes an Arrow array of any values, not numbers.
     makes_factor = takes_labels = False
 
+    @property
+    def by_exposure(self) -> bool:
+        """Whether a row counts for its exposure times its weights, and not for its frequency."""
+        return False
+
     @abstractmethod
     def sketch(self, x: Any, repeats: Floats | None) -> Any:
         """A summary that has `merge`. Each row counts `repeats` times."""

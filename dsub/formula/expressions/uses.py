@@ -47,8 +47,10 @@ def ranked(tree: ast.expr) -> Iterator[str]:
 
 
 def quoted(tree: ast.expr) -> Iterator[str]:
-    """The columns that are matched with text, as in `code == '07'`, or joined to it by `where`."""
+    """The columns that are matched with text, as in `code == '07'`, joined to it, or hashed."""
     for node in walk(tree):
+        if is_call(node, ["hash"]) and isinstance(node.args[0], ast.Name):
+            yield column_name(node.args[0])
         match node:
             case ast.Compare(left, [ast.Eq() | ast.NotEq() | ast.In() | ast.NotIn()], [right]):
                 sides = [left, right]

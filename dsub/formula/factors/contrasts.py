@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 from dataclasses import dataclass, field
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,22 @@ _CONTRASTS = {
     for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")
     for spelling in (name, f"contr.{name.lower()}")
 }
+
+
+class Reference(Enum):
+    """The level with the most exposure, which the survey finds."""
+
+    LARGEST = "largest"
+
+    @staticmethod
+    def key(factor: str) -> str:
+        """Of the state that holds it."""
+        return f"the largest level of {factor}"
+
+
+def _setting(node: ast.expr) -> Any:
+    """The bare word `largest` is no level's name, which would be in quotes."""
+    return Reference.LARGEST if ast.unparse(node) == "largest" else ast.literal_eval(node)
 
 
 @dataclass(frozen=True)
@@ -56,8 +73,8 @@ def read_coding(call: ast.Call, text: str) -> Coding:
         if not isinstance(node, ast.Call):
             node = ast.Call(node, [], [])
         contrasts = _CONTRASTS[ast.unparse(node.func)]
-        settings = [ast.literal_eval(arg) for arg in node.args]
-        options = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in node.keywords}
+        settings = [_setting(arg) for arg in node.args]
+        options = {str(keyword.arg): _setting(keyword.value) for keyword in node.keywords}
         if contrasts == "treatment":
             settings += [options.pop(key) for key in ("base", "reference") if key in options]
             if not given and not options and len(settings) <= 1:

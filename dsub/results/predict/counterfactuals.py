@@ -42,6 +42,8 @@ class Effect:
     variable: str
     contrast: str
     values: tuple[Any, ...] = ()
+    #: Whether the variable is a column of numbers that must prove to hold only 0 and 1.
+    is_flag: bool = False
 
 
 def effects_of(recipe: Recipe) -> dict[str, list[Effect]]:
@@ -49,8 +51,7 @@ def effects_of(recipe: Recipe) -> dict[str, list[Effect]]:
     model, effects = recipe.model, {}
     for text, factor in model.factors.items():
         if levels := recipe.levels.get(text):
-            name, reference = factor.column or text, factor.coding and factor.coding.reference
-            base = levels[0 if reference is None else levels.place(reference)]
+            name, base = factor.column or text, levels[recipe.reference(text)]
             effects[name] = [Effect(name, f"{x} - {base}", (x, base)) for x in levels if x != base]
             continue
         for node in numbers_in(factor.tree):
@@ -192,7 +193,7 @@ class Averaging:
                 codes = recipe.codes(rows)
             elif name in columns_of(e for e in recipe.model.expressions() if e.text not in coded):
                 if recipe.model.kind(name) == "time":
-                    value = _moment(name, value, in_usual_zone(rows.columns[name]).type)
+                    value = moment_of(name, value, in_usual_zone(rows.columns[name]).type)
                 rows = _with_column(rows, name, _constant(value, len(rows)))
                 codes = recipe.codes(rows)
         return rows, {**codes, **fixed}
@@ -306,7 +307,7 @@ def _with_column(rows: Rows, name: str, column: pa.Array) -> Rows:
     return replace(rows, columns=columns, finite=rows.finite - {name}, computed=None)
 
 
-def _moment(name: str, value: Any, stored: pa.DataType) -> pa.Scalar:
+def moment_of(name: str, value: Any, stored: pa.DataType) -> pa.Scalar:
     """A number counts days, as in the fit. A time without a zone is on its column's own clock."""
     zone = getattr(stored, "tz", None)
     try:

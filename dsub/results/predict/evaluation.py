@@ -11,23 +11,29 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
-from dsub.arrays import Floats, constant
-from dsub.data.table import Batch, Table
-from dsub.engine.steps import Step
+from dsub.arrays import Floats, Ints, constant
+from dsub.data.table import Batch, Schema, Table
+from dsub.engine.steps import Step, followed, side_by_side
 from dsub.errors import DsubError, plural
 from dsub.families.base import Family
 from dsub.families.binomial import Binary
+from dsub.families.glm import Glm
 from dsub.families.kinds import Uncurved, VarianceModel, predicted_labels
 from dsub.families.links import LOGIT
-from dsub.formula.applying import asked_roles
+from dsub.formula.applying import applied, asked_roles
 from dsub.formula.factors.levels import Key
-from dsub.formula.recipe import Recipe
+from dsub.formula.recipe import PREDICTING, Recipe
 from dsub.formula.rows import Tally, usable
+from dsub.results.members import Members
 from dsub.results.predict import sums
+from dsub.results.predict.null_deviance import OFFSET_WIDTH, fixed_intercept, null_deviance
 from dsub.results.predict.predictor import UNSEEN_FIX, LinearPredictors, Predictor
 from dsub.results.predict.sums import Bins
 from dsub.results.record import Record
 from dsub.results.report.cautions import cautioned, unfiltered
+
+# Under a log link, rates that differ by less than this share are tied in the Gini index.
+_LOG_RATE_WIDTH = 2.0**-12
 
 
 def evaluate(record: Record, table: Table, by: Any, where: Any) -> Delayed:
@@ -35,6 +41,46 @@ def evaluate(record: Record, table: Table, by: Any, where: Any) -> Delayed:
     begin = partial(_begin, record, [] if where else unfiltered(record, None))
     roles = asked_roles(by, where)
     return sums.on_table("evaluate", table, record.recipe, roles, begin, with_response=True)
+
+
+def evaluate_all(members: Members, table: Table, by: Any, where: Any) -> Delayed:
+    """Each fit of a set, in one read. A group's fit meets only that group's rows."""
+    begin = partial(_begin_all, members, asked_roles(by, where))
+    first = next(member.record for member in members.all if member.record)
+    return sums.scanning("evaluate", table, first.recipe, where, begin)
+
+
+def _begin_all(members: Members, roles: Mapping[str, str], schema: Schema) -> Any:
+    steps, where = [], roles.get("where")
+    for member in members.fitted:
+        assert member.record is not None
+        own = dict(roles)
+        if members.by:
+            own["where"] = sums.group_filter(members.by, member.group, schema.kinds)
+            own["where"] += f" and ({where})" * (where is not None)
+        recipe = applied(member.record.recipe, schema, own, with_response=True)
+        steps.append(_begin(member.record, [], recipe))
+    return followed(side_by_side(steps), partial(_stacked, members, where))
+
+
+def _stacked(members: Members, where: str | None, results: list[Any]) -> pd.DataFrame:
+    tables, notes, cautions = {}, list[str](), list[str]()
+    for member, result in zip(members.fitted, results, strict=True):
+        assert member.record is not None
+        if isinstance(result, DsubError):  # the table may have no row of some group
+            cautions.append(f"{members.label(member)} is left out: {result}")
+            continue
+        tables[member.model, *member.group] = result
+        notes += [f"{members.label(member)}: {note}" for note in result.attrs["notes"]]
+        cautions += [] if where or members.by else unfiltered(member.record, None)
+    if not tables:
+        raise results[0]
+    table = pd.concat(tables, names=["model", *members.by])
+    table = table if table.index.names[-1] else table.droplevel(-1)
+    if not members.by and len({each["rows"].sum() for each in tables.values()}) > 1:
+        cautions.append("the models use different rows, so their scores do not compare.")
+    table.attrs = {"notes": notes}
+    return cautioned(table, dict.fromkeys(cautions))
 
 
 def scored(record: Record, recipe: Recipe, batch: Batch) -> tuple[LinearPredictors | None, Tally]:
@@ -59,8 +105,10 @@ class _Scores:
     #: By group, the totals of what `_terms` gives.
     totals: Mapping[Key, Floats] = field(default_factory=dict)
     names: tuple[str, ...] = ()
-    #: For a binary response, the events and the non-events by their linear predictor.
+    #: The responses and the exposure by the predicted rate, or by what rises with that.
     ranks: Bins = field(default_factory=Bins)
+    #: For the null deviance of a GLM with an offset, the weights and the responses by that.
+    offsets: Bins = field(default_factory=partial(Bins, width=OFFSET_WIDTH))
 
 
 class _Evaluation(sums.RecipePass[_Scores]):
@@ -72,13 +120,36 @@ class _Evaluation(sums.RecipePass[_Scores]):
         summary = replace(summary, tally=summary.tally.merge(tally))
         if linear is None:
             return summary
-        family, ranks = self.record.family, summary.ranks
+        family, ranks, offsets = self.record.family, summary.ranks, summary.offsets
         terms, (keys, codes) = _terms(family, linear), sums.groups_in(self.recipe, linear.rows)
         totals = dict(zip(keys, sums.totals_by(codes, len(keys), [*terms.values()]), strict=True))
-        if isinstance(family, Binary):
-            counts = {"events": terms["actual"], "others": terms["weight"] - terms["actual"]}
-            ranks = ranks.with_rows(keys, codes, linear.eta, counts)
-        return _Scores(summary.tally, sums.merged(summary.totals, totals), tuple(terms), ranks)
+        if "actual" in terms:
+            both, offset = (
+                {name: terms[name] for name in ("actual", "weight")},
+                linear.observed.offset,
+            )
+            if "null_loss" in terms and self.recipe.model.roles.keys() & {*PREDICTING}:
+                weighted = {**both, "offset": terms["weight"] * offset}
+                offsets = offsets.with_rows(keys, codes, offset, weighted)
+            ranks = self._ranked(ranks, linear, keys, codes, both)
+        totals = sums.merged(summary.totals, totals)
+        return _Scores(summary.tally, totals, tuple(terms), ranks, offsets)
+
+    def _ranked(
+        self, ranks: Bins, linear: LinearPredictors, keys: list[Key], codes: Ints, both: Any
+    ) -> Bins:
+        family, rates = self.record.family, linear.eta
+        if isinstance(family, Binary):  # a trial is the unit, as the AUC has it
+            return ranks.with_rows(keys, codes, rates, both)
+        if family.link.name == "log":
+            ranks = replace(ranks, width=max(ranks.width, _LOG_RATE_WIDTH))
+        else:
+            rates = family.mean(rates)
+        if "exposure" in self.recipe.model.roles:
+            exposure = sums.exposure_of(self.recipe, linear.rows)
+            rates = rates - np.log(exposure) if family.link.name == "log" else rates / exposure
+            both = {**both, "weight": both["weight"] * exposure}
+        return ranks.with_rows(keys, codes, rates, both)
 
     def merge(self, first: _Scores, second: _Scores) -> _Scores:
         return _Scores(
@@ -86,6 +157,7 @@ class _Evaluation(sums.RecipePass[_Scores]):
             sums.merged(first.totals, second.totals),
             first.names or second.names,
             first.ranks.merge(second.ranks),
+            first.offsets.merge(second.offsets),
         )
 
 
@@ -100,6 +172,7 @@ def _terms(family: Family, linear: LinearPredictors) -> dict[str, Floats]:
     rows = constant(1.0, len(y)) if observed.repeats is None else observed.repeats
     if predicted_labels(family):
         each = {"mean_deviance": 2 * loss, "log_loss": loss, "accuracy": mean.argmax(axis=0) == y}
+        each |= {f"label {k}": y == k for k in range(len(mean))}
         return {"weight": weights, "rows": rows, **{n: weights * x for n, x in each.items()}}
     each = {"actual": y, "expected": mean, "mean_deviance": 2 * loss}
     if isinstance(family, Binary):
@@ -111,6 +184,9 @@ def _terms(family: Family, linear: LinearPredictors) -> dict[str, Floats]:
         each |= {"log_loss": log_loss, "brier": y + mean * (mean - 2 * y)}
     elif not isinstance(family, VarianceModel):
         each["loss"] = loss
+    if isinstance(family, Glm):
+        each["null_loss"] = family.derivatives(y, fixed_intercept(family) + observed.offset).loss
+    each["negative"] = y < 0
     if isinstance(family, Uncurved):
         each["coverage"] = y <= mean
     if (weights != 1).any():
@@ -119,10 +195,10 @@ def _terms(family: Family, linear: LinearPredictors) -> dict[str, Floats]:
 
 
 def _begin(record: Record, cautions: list[str], recipe: Recipe) -> Step[pd.DataFrame]:
-    return Step(_Evaluation(record, recipe), partial(_table, recipe, cautions))
+    return Step(_Evaluation(record, recipe), partial(_table, record.family, recipe, cautions))
 
 
-def _table(recipe: Recipe, cautions: list[str], summary: _Scores) -> pd.DataFrame:
+def _table(family: Family, recipe: Recipe, cautions: list[str], summary: _Scores) -> pd.DataFrame:
     summary.tally.require_rows()
     model, totals = recipe.model, sums.in_order(recipe, summary.totals)
     table = pd.DataFrame(totals.values(), columns=list(summary.names))
@@ -131,10 +207,14 @@ def _table(recipe: Recipe, cautions: list[str], summary: _Scores) -> pd.DataFram
         table[name] /= weight
     if "actual" in table:
         table.insert(3, "ratio", table["actual"] / table["expected"])
-    if summary.ranks.table is not None:
-        cells = summary.ranks.frame()
-        by_group = {summary.ranks.keys[k]: [cell] for k, cell in cells.groupby("group")}
-        table["auc"] = list(map(_area, sums.in_order(recipe, by_group).values()))
+        ranked = _by_group(recipe, summary.ranks)
+        if isinstance(family, Binary):
+            table["auc"] = [_area(c["actual"], c["weight"] - c["actual"]) for c in ranked]
+        gini = pd.Series([2 * _area(c["actual"], c["weight"]) - 1 for c in ranked])
+        table["gini"] = gini.where(table.pop("negative") == 0)
+    null = _null_deviances(family, recipe, summary.offsets, table, weight)
+    if null is not None:  # one that is 0 but for rounding leaves nothing to explain
+        table["pseudo_rsquared"] = 1 - table["mean_deviance"] / null.where(null > 1e-14)
     if names := [way.text for way in model.groupings]:
         index = pd.MultiIndex.from_tuples(list(totals), names=names)
         table.index = index if len(names) > 1 else index.get_level_values(0)
@@ -142,12 +222,44 @@ def _table(recipe: Recipe, cautions: list[str], summary: _Scores) -> pd.DataFram
     return cautioned(table, [*cautions, *sums.alike_groups(recipe, totals)])
 
 
-def _area(pieces: list[pd.DataFrame]) -> float:
-    """The AUC: the chance that an event ranks above a non-event. A tie counts half."""
-    cells = pieces[0] if len(pieces) == 1 else pd.concat(pieces).groupby("value").sum()
-    events, others = cells["events"].to_numpy(), cells["others"].to_numpy()
-    pairs = events.sum() * others.sum()
-    return float(events @ (np.cumsum(others) - others / 2) / pairs) if pairs else np.nan
+def _by_group(recipe: Recipe, bins: Bins) -> list[dict[str, Floats]]:
+    """For each group in order, the sums of its bins, from the lowest value up."""
+    pieces = {bins.keys[k]: [cells] for k, cells in bins.frame().groupby("group")}
+    groups = sums.in_order(recipe, pieces).values()
+    frames = (x[0] if len(x) == 1 else pd.concat(x).groupby("value").sum() for x in groups)
+    return [{name: column.to_numpy() for name, column in cells.items()} for cells in frames]
+
+
+def _area(first: Floats, second: Floats) -> float:
+    """The chance that a unit of the first ranks above one of the second. A tie counts half.
+
+    For events and non-events it is the AUC. For responses and exposure it is the area above the
+    Lorenz curve.
+    """
+    pairs = first.sum() * second.sum()
+    return float(first @ (np.cumsum(second) - second / 2) / pairs) if pairs else np.nan
+
+
+def _null_deviances(
+    family: Family, recipe: Recipe, offsets: Bins, table: pd.DataFrame, weight: pd.Series
+) -> pd.Series | None:
+    """Each group's mean deviance about its own intercept. It takes its columns out of `table`."""
+    from scipy.special import entr
+
+    if labels := predicted_labels(family):
+        return 2 * sum(entr(table.pop(f"label {k}")) for k in range(len(labels)))
+    if "null_loss" not in table:
+        return None
+    if offsets.table is None:
+        pairs = zip(weight.to_numpy()[:, None], table["actual"].to_numpy()[:, None], strict=True)
+        groups = [{"weight": w, "actual": actual, "offset": 0 * w} for w, actual in pairs]
+    else:
+        groups = _by_group(recipe, offsets)
+    deviances = [
+        null_deviance(family, loss, w := bins["weight"], bins["actual"] / w, bins["offset"] / w)
+        for loss, bins in zip(table.pop("null_loss") * weight, groups, strict=True)
+    ]
+    return pd.Series(deviances) / weight
 
 
 def lost_rows(tally: Tally) -> list[str]:

@@ -10,6 +10,7 @@ import os
 import shutil
 import socket
 import uuid
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -27,6 +28,7 @@ from dsub.data.files.paths import modified, without_secrets
 from dsub.data.files.retrying import retried
 from dsub.data.frames.dask_frames import Partitions
 from dsub.engine.dask import over_partitions
+from dsub.engine.mapping import in_words
 from dsub.errors import DsubError, listing, plural
 from dsub.results.record import Record
 from dsub.results.store.writing import (
@@ -89,12 +91,14 @@ class Written:
     #: The columns with text that a spreadsheet would run, and that was left as it is.
     unguarded: frozenset[str] = frozenset()
     schema: pa.Schema | None = field(default=None, repr=False)
+    #: As in `Mapped`.
+    counts: Counter[str] = field(default_factory=Counter)
 
     def gaps(self, record: Record, unseen: str | None, noun: str = "prediction") -> list[str]:
         """The warning for rows without a prediction, with the causes that this fit allows."""
         if not self.rows:
             return ["there was no row to predict. Check the data and the filter."]
-        causes = " or an unseen level" * (unseen == "missing")
+        causes = " or an unseen level or a term that is not finite" * (unseen == "missing")
         causes += " or a term that is not estimable" * (not record.estimable.all())
         whole = " That is every row: look for a column that is empty." * (self.missing == self.rows)
         warning = f"no {noun} for {plural(self.missing, 'row')} with a missing value{causes}."
@@ -108,7 +112,7 @@ class Written:
             f"written as it is, in {names}. For a file to open in one, use --guard-cells "
             "(guard_cells = true in a job)."
         )
-        return [formulas] * bool(names) + sorted(self.notes)
+        return [formulas] * bool(names) + in_words(self.counts) + sorted(self.notes)
 
 
 @dataclass(frozen=True)
@@ -144,7 +148,10 @@ class Output:
                 self._clear()
         predictions = frame["prediction"] if "prediction" in frame else frame.iloc[:, -1]
         notes = frozenset(frame.attrs.get("notes", ()))
-        return Written(len(frame), int(predictions.isna().sum()), notes, risky, table.schema)
+        counts = Counter(frame.attrs.get("counts", {}))
+        return Written(
+            len(frame), int(predictions.isna().sum()), notes, risky, table.schema, counts
+        )
 
     def finish(self, *pieces: Written) -> Written:
         store, target = self._place()
@@ -153,6 +160,7 @@ class Output:
             sum(piece.missing for piece in pieces),
             frozenset().union(*(piece.notes for piece in pieces)),
             frozenset().union(*(piece.unguarded for piece in pieces)),
+            counts=sum((piece.counts for piece in pieces), Counter()),
         )
         with self._cleared_on_failure():
             if not self._is_open():

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial, reduce
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ from dask.delayed import Delayed
 from dsub.arrays import Floats
 from dsub.data.table import Batch, Table
 from dsub.engine.steps import Step
-from dsub.errors import DsubError, listing, plural, suggest
+from dsub.errors import DsubError, listing, one_of, plural, suggest
 from dsub.families.gaussian import LeastSquares
 from dsub.families.kinds import predicted_labels
 from dsub.families.refusals import check_prediction
@@ -33,6 +33,7 @@ from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows, Tally, usable
 from dsub.results import inference
 from dsub.results.predict import sums
+from dsub.results.predict.contrasts import between_groups, between_levels, exponentiated
 from dsub.results.predict.counterfactuals import Averaging, Effect, effects_of, moves_absorbed
 from dsub.results.predict.evaluation import lost_rows
 from dsub.results.record import Record
@@ -47,17 +48,70 @@ MOST_SUMS = 20_000_000
 _MOST_DERIVATIVES = 2**21
 
 
-def margins(record: Record, table: Table, variables: Any, by: Any, at: Any, where: Any) -> Delayed:
+def margins(
+    record: Record,
+    table: Table,
+    variables: Any,
+    by: Any,
+    at: Any,
+    where: Any,
+    compare: str | None = None,
+    between: bool = False,
+) -> Delayed:
     require_errors(record)
+    if compare is not None:
+        one_of("compare", compare, ("difference", "ratio", "none"))
+    if record.absorbed and compare in ("ratio", "none"):
+        raise DsubError(
+            "an average prediction holds the absorbed effects, which have no standard errors. Use "
+            'compare="difference", or write the factors as C(name).'
+        )
+    if between and not by:
+        raise DsubError("between= (--between) compares the groups of by= (--by). Name them.")
     known, roles = effects_of(record.recipe), asked_roles(by, where)
     names = known if variables is None else variables
     names = names if pd.api.types.is_list_like(names) else [names]
-    effects = [effect for name in names for effect in known[variable_named(record.recipe, name)]]
+    variables_in = dict.fromkeys(variable_named(record.recipe, name) for name in names)
+    effects = [effect for name in variables_in for effect in known[name]]
+    if compare is not None:
+        effects = _levels_of(record.recipe, effects, named=variables is not None)
     if not effects:
         raise DsubError("there is no variable to take the effect of. Name one of the model's.")
     points = _points(record, len(effects), at)
-    begin = partial(averages, record, effects, points, unfiltered(record, where))
+    asked = Comparing(compare, bool(between), variables is not None)
+    begin = partial(averages, record, effects, points, unfiltered(record, where), asked)
     return sums.on_table("margins", table, record.recipe, roles, begin, with_counts=True)
+
+
+class Comparing(NamedTuple):
+    #: As `margins` takes them. With `compare`, each effect is the mean at one level.
+    compare: str | None = None
+    between: bool = False
+    #: Whether the user named the variables, so that none may be left out.
+    named: bool = True
+
+
+def _levels_of(recipe: Recipe, effects: Sequence[Effect], named: bool) -> list[Effect]:
+    """The mean at each level of these effects' variables, the reference first.
+
+    A column of numbers is taken for one of 0 and 1, until the pass shows that it is not.
+    """
+    model, levels = recipe.model, dict[tuple[str, Any], None]()
+    for effect in effects:
+        name = effect.variable
+        if effect.values or (name in model.sources and model.kind(name) == "number"):
+            levels |= dict.fromkeys((name, x) for x in reversed(effect.values or (1, 0)))
+        elif named:
+            raise _has_no_levels(name)
+    columns = {e.variable for e in effects if not e.values}
+    return [Effect(name, str(x), (x,), name in columns) for name, x in levels]
+
+
+def _has_no_levels(name: str) -> DsubError:
+    return DsubError(
+        f'compare= (--compare) needs a factor or a column of 0 and 1, which "{name}" is not. '
+        "Leave it out for the slope, or band the column with cut(...)."
+    )
 
 
 def require_errors(record: Record) -> None:
@@ -156,16 +210,21 @@ class _Margins(sums.RecipePass[_EffectSums]):
         self._require_room({*keys, *summary.totals})
         shape = len(keys), len(self.points), len(self.effects), _mean_count(self.record)
         totals = np.empty((*shape, 2 + len(self.record.coefficients)))
+        values = self._few_values(rows, summary)
+        seen = {name: x | values.get(name, x) for name, x in summary.values.items()}
+        many = {name for name, distinct in (values | seen).items() if distinct - {0, 1}}
         for i, given in enumerate(self.points):
             point = {self._variable(name): value for name, value in given.items()}
             averaging = Averaging(self.record, self.recipe, rows, codes, len(keys), point)
             totals[:, i, :, :, 0] = averaging.sizes[:, None, None]
             for j, effect in enumerate(self.effects):
-                totals[:, i, j, :, 1:] = averaging.of(effect)
+                totals[:, i, j, :, 1:] = (
+                    np.nan if effect.is_flag and effect.variable in many else averaging.of(effect)
+                )
         # Copies, so that one group does not keep the whole array alive.
         by_group = dict(zip(keys, map(np.copy, totals), strict=True))
         del totals
-        return self.merge(summary, _EffectSums(tally, by_group, self._few_values(rows, summary)))
+        return self.merge(summary, _EffectSums(tally, by_group, values))
 
     def merge(self, first: _EffectSums, second: _EffectSums) -> _EffectSums:
         self._require_room({*first.totals, *second.totals})
@@ -184,7 +243,9 @@ class _Margins(sums.RecipePass[_EffectSums]):
         scope = model.scope(rows.columns, len(rows), {})
         return {
             name: _three_of(scope.values(name))
-            for name in {effect.variable for effect in self.effects if not effect.values}
+            for name in {
+                effect.variable for effect in self.effects if effect.is_flag or not effect.values
+            }
             if name in model.sources and model.kind(name) == "number"
             if len(so_far.values.get(name, ())) < 3
         }
@@ -202,48 +263,61 @@ def averages(
     effects: Sequence[Effect],
     points: Sequence[Point],
     cautions: Sequence[str],
+    asked: Comparing,
     recipe: Recipe,
 ) -> Step[pd.DataFrame]:
     scan = _Margins(record, recipe, effects, points)
-    return Step(scan, partial(_table, scan, cautions))
+    return Step(scan, partial(_table, scan, cautions, asked))
 
 
-def _table(scan: _Margins, cautions: Sequence[str], summary: _EffectSums) -> pd.DataFrame:
+def _table(
+    scan: _Margins, cautions: Sequence[str], asked: Comparing, summary: _EffectSums
+) -> pd.DataFrame:
     summary.tally.require_rows()
     record, model = scan.record, scan.recipe.model
-    groups = sums.in_order(scan.recipe, summary.totals)
-    # An effect's rows stand together, within it a label's, and within that a point's.
-    blocks = [
-        _estimates(record, np.array([group[:, k] for group in groups.values()]).swapaxes(0, 2))
-        for k in range(len(scan.effects))
-    ]
+    totals = sums.in_order(scan.recipe, summary.totals)
+    groups, means = list(totals), {}
+    for k, effect in enumerate(scan.effects):
+        if effect.is_flag and summary.values[effect.variable] - {0, 1}:
+            if asked.named or all(
+                e.is_flag and summary.values[e.variable] - {0, 1} for e in scan.effects
+            ):
+                raise _has_no_levels(effect.variable)
+            continue
+        # An effect's rows stand together, within it a label's, and within that a point's.
+        block = np.array([group[:, k] for group in totals.values()]).swapaxes(0, 2)
+        means[effect] = block[..., 1:] / block[..., :1]
+    if asked.compare in ("difference", "ratio"):
+        means = between_levels(means, asked.compare)
+    if asked.between:
+        means, groups = between_groups(means, groups, asked.compare)
+    blocks = [_estimates(record, block.reshape(-1, block.shape[-1])) for block in means.values()]
     absorbed, aliased = dict[str, None](), dict[str, None]()
-    for effect, block in zip(scan.effects, blocks, strict=True):
+    for effect, block in zip(means, blocks, strict=True):
         if moves_absorbed(model, effect):
             block[:], absorbed[effect.variable] = np.nan, None
         elif np.isnan(block[0]).any():
             aliased[effect.variable] = None
     estimates, errors, subsampling = np.hstack(blocks)
     table = inference.wald_table(inference.degrees(record), estimates, errors, 0.05)
+    table["subsampling_error"] = subsampling
+    table = exponentiated(table) if asked.compare == "ratio" else table
     outcomes = [(label,) for label in predicted_labels(record.family)] or [()]
     labels = [
         (effect.variable, effect.contrast, *outcome, *point.values(), *group)
-        for effect, outcome, point, group in product(scan.effects, outcomes, scan.points, groups)
+        for effect, outcome, point, group in product(means, outcomes, scan.points, groups)
     ]
     names = ["variable", "contrast", *["label"] * bool(predicted_labels(record.family))]
     for name in (*scan.points[0], *(way.text for way in model.groupings)):
-        names.append(f"by_{name}" if name in (*names, *table, "subsampling_error") else name)
+        names.append(f"by_{name}" if name in (*names, *table) else name)
     table = pd.concat([pd.DataFrame(labels, columns=names), table], axis=1)
-    table["subsampling_error"] = subsampling
     table.attrs["notes"] = lost_rows(summary.tally)
-    of_effects = _cautions(absorbed, aliased, summary.values)
-    return cautioned(table, [*cautions, *of_effects, *sums.alike_groups(scan.recipe, groups)])
+    of_effects = _cautions(absorbed, aliased, {} if asked.compare else summary.values)
+    return cautioned(table, [*cautions, *of_effects, *sums.alike_groups(scan.recipe, totals)])
 
 
-def _estimates(record: Record, totals: Floats) -> Floats:
-    """(3, means × points × groups) one effect's estimates, and their two kinds of error."""
-    totals = totals.reshape(-1, totals.shape[-1])
-    means = totals[:, 1:] / totals[:, :1]
+def _estimates(record: Record, means: Floats) -> Floats:
+    """(3, rows) estimates and their two kinds of error, from each beside its gradient."""
     gradients = means[:, 1:][:, np.argsort(record.places)]
     # Only the terms that the effect depends on, which for a factor's contrast may be few.
     used = gradients.any(axis=0) & record.estimable
@@ -276,5 +350,6 @@ def _cautions(
             shown = " and ".join(f"{value:g}" for value in sorted(distinct))
             yield (
                 f'"{name}" is only {shown} here, but as a number it gets a slope, which need not '
-                f"be the difference between two values. For that, write C({name}) in the formula."
+                f"be the difference between two values. For that, write C({name}) in the formula, "
+                'or give compare="difference".'
             )

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import ast
+from collections import Counter
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import combinations_with_replacement
@@ -10,8 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from dsub.arrays import Bools, Floats, Ints
+from dsub.arrays import Bools, Floats
+from dsub.data.columns import decoded
 from dsub.data.table import Batch, Request, Schema, Table
 from dsub.engine.choice import map_rows
 from dsub.engine.mapping import Mapped
@@ -21,11 +25,17 @@ from dsub.families.glm import as_glm
 from dsub.families.kinds import Likelihood, predicted_labels
 from dsub.families.refusals import check_prediction
 from dsub.formula.applying import applied
+from dsub.formula.expressions import uses
+from dsub.formula.expressions.bands import Lump
+from dsub.formula.expressions.expression import Expression
+from dsub.formula.factors.levels import count_levels
+from dsub.formula.parsing import naming
 from dsub.formula.parsing.bar import factor_name
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows, filtered, usable
 from dsub.linalg.design import Design, Observations
 from dsub.results.inference import covariance, critical_value
+from dsub.results.predict.new_rows import with_finite_terms, with_values
 from dsub.results.predict.sums import predictors, restricted
 from dsub.results.record import Record
 
@@ -52,6 +62,10 @@ class Predictor:
     where: str | None = None
     #: "response" or "link"; or for residuals, "residual", "pearson" or "deviance".
     scale: str = "response"
+    #: Values that every row takes, by column.
+    at: Mapping[str, Any] | None = None
+    #: The fit's named columns that are to be in the result.
+    named: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         check_prediction(self.record.family, self.interval)
@@ -94,17 +108,45 @@ class Predictor:
                 f'cannot keep "{name}", since the result has a column of that name. '
                 "Rename it, or leave it out."
             )
+        held = (table.peek() or self.record.recipe.model.schema).kinds
+        named = [n for n in kept if n in self._definitions and n not in held]
         if table.spark is not None or table.is_live:  # their rows have no places to keep
             table = restricted(table, self.record.recipe, self.where)
-        frame = map_rows(table, self, kept)
+        function = replace(self, named=tuple(named))
+        frame = map_rows(table, function, [name for name in kept if name not in named])
+        if named and table.spark is None:
+            frame = frame[[*kept, *self.names]]
         if table.spark is not None:  # which has no series
             return frame
         return frame[self.names[0]] if keep is None and len(self.names) == 1 else frame
 
     def on(self, schema: Schema) -> tuple[Request, Callable[[Batch], Mapped]]:
         roles = {} if self.where is None else {"where": self.where}
-        recipe = applied(self.record.recipe, schema, roles, with_response=self._gives_residuals)
-        return recipe.model.request(), partial(self._values, recipe)
+        apply = partial(applied, self._recipe, schema, with_response=self._gives_residuals)
+        # A row that lacks a named column's value keeps its prediction, so that has a recipe too.
+        wider = apply(roles | {f"keep {name}": name for name in self.named})
+        return wider.model.request(), partial(self._values, apply(roles), wider)
+
+    @cached_property
+    def _recipe(self) -> Recipe:
+        return with_values(self.record.recipe, self.at)
+
+    @cached_property
+    def _definitions(self) -> dict[str, Expression]:
+        specification = self.record.recipe.model.specification
+        return naming.definitions(specification.columns, specification.functions)
+
+    @property
+    def computed(self) -> pa.Schema:
+        def datatype(expression: Expression) -> pa.DataType:
+            if isinstance(expression.tree, ast.Compare | ast.BoolOp):
+                return pa.bool_()
+            kinds = self.record.recipe.model.schema.kinds
+            passed = (kinds.get(name) for name in uses.passed_on(expression.tree))
+            is_text = expression.coding or uses.is_text(expression.tree) or "text" in passed
+            return pa.string() if is_text else pa.float64()
+
+        return pa.schema({name: datatype(self._definitions[name]) for name in self.named})
 
     @property
     def names(self) -> list[str]:
@@ -116,23 +158,36 @@ class Predictor:
         endings = ["", "_lower", "_upper"] if self.interval else [""]
         return [f"{label}{ending}" for ending in endings for label in predicted_labels(family)]
 
-    def _values(self, recipe: Recipe, batch: Batch) -> Mapped:
+    def _values(self, recipe: Recipe, wider: Recipe, batch: Batch) -> Mapped:
         """NaN stands where there is no prediction. The recipe is the fit's, on the new table."""
         passing = None if self.where is None else filtered(batch, recipe.model).index
         rows, _ = usable(batch, recipe.model)
         values = np.full((len(self.names), batch.size), np.nan)
+        cautions, counts = set[str](), Counter[str]()
         if (linear := self.linear(recipe, rows)) is not None:
+            counts = _lumped(recipe, linear.rows)
             with np.errstate(all="ignore"):
                 values[:, linear.rows.index] = self._on_scale(linear)
             if linear.unfounded.any():
                 values[:, linear.rows.index[linear.unfounded]] = np.nan
-                return Mapped(values, passing, {self.aliased_warning()})
-        return Mapped(values, passing, set())
+                cautions.add(self.aliased_warning())
+        return Mapped(values, passing, cautions, self._named_columns(wider, batch), counts)
+
+    def _named_columns(self, recipe: Recipe, batch: Batch) -> list[pa.Array]:
+        model = recipe.model
+        columns = {name: batch.columns[source] for name, source in model.sources.items()}
+        scope, arrays = model.scope(columns, batch.size, recipe.states), []
+        for field in self.computed:
+            expression = model.roles[f"keep {field.name}"]
+            is_number = field.type == pa.float64()
+            made = pa.array(scope.numbers(expression)[0]) if is_number else scope.array(expression)
+            arrays.append(decoded(made).cast(field.type))
+        return arrays
 
     def linear(self, recipe: Recipe, rows: Rows) -> LinearPredictors | None:
         """The linear predictors of these usable rows; None if none has one."""
         if len(rows) and self.unseen == "missing":
-            rows = _with_known_levels(recipe, rows)
+            rows = _with_known_levels(recipe, with_finite_terms(recipe, rows))
         rows, effects = self._effects(recipe, rows)
         if not len(rows):
             return None
@@ -289,21 +344,28 @@ def residuals(family: Family, observed: Observations, eta: Floats, kind: str) ->
     return np.asarray(signs * np.sqrt(weights * np.maximum(squares, 0)))
 
 
-def _codes(recipe: Recipe, rows: Rows) -> dict[str, Ints]:
-    try:
-        return recipe.codes(rows)
-    except DsubError as error:
-        if len(_with_known_levels(recipe, rows)) == len(rows):
-            raise
-        raise DsubError(f"{error}\n{UNSEEN_FIX}") from None
-
-
 def _numbers(recipe: Recipe, rows: Rows, family: Family) -> Observations:
     """Without a response in the recipe, the response and the weights are empty."""
-    codes = _codes(recipe, rows)
-    if recipe.model.formula.response is not None:
-        return recipe.observations(rows, family, codes)
-    return Observations(recipe.design(rows, codes), np.empty(0), recipe.offset(rows), np.empty(0))
+    try:
+        codes = recipe.codes(rows)
+        if recipe.model.formula.response is not None:
+            return recipe.observations(rows, family, codes)
+        design, offset = recipe.design(rows, codes), recipe.offset(rows)
+    except DsubError as error:
+        if len(_with_known_levels(recipe, with_finite_terms(recipe, rows))) == len(rows):
+            raise
+        raise DsubError(f"{error}\n{UNSEEN_FIX}") from None
+    return Observations(design, np.empty(0), offset, np.empty(0))
+
+
+def _lumped(recipe: Recipe, rows: Rows) -> Counter[str]:
+    """For each call of `lump`, the rows whose level it takes for its "other"."""
+    counts, scope = Counter[str](), recipe.model.scope(rows.columns, len(rows), recipe.states)
+    for text, factor in recipe.model.factors.items():
+        if isinstance(lump := getattr(factor.tree, "transform", None), Lump):
+            what = f'with a rare or new level, which "{text}" takes for "{lump.other}"'
+            counts[what] = count_levels(scope.array(factor))[str(lump.other)]
+    return +counts
 
 
 def _with_known_levels(recipe: Recipe, rows: Rows) -> Rows:

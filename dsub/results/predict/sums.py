@@ -7,7 +7,7 @@ than most of these passes do.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -17,7 +17,7 @@ import pandas as pd
 import pyarrow as pa
 from dask.delayed import Delayed
 
-from dsub.arrays import Floats, Ints
+from dsub.arrays import Floats, Ints, constant
 from dsub.data.table import Request, Schema, Table
 from dsub.engine.choice import lazily
 from dsub.engine.passes import Pass, Summary
@@ -51,17 +51,26 @@ def on_table(
     `roles` are the user's groups and filter, and `needs` go to `applied`. Where the schema is
     known, a missing column is an error at once.
     """
-    recipe_for: Callable[[Schema], Recipe] = partial(applied, recipe, asked=roles, **needs)
-    table = restricted(table.direct(), recipe, roles.get("where"))
-    if (schema := table.peek()) is not None:
-        begin(recipe := recipe_for(schema))
-        table = table.narrowed(recipe.model.request().columns)
-    start = partial(_start, recipe_for, begin)
-    return lazily(Program(name, table, start, Reads(scans=1), by_place=False))
+    start = partial(_on_schema, partial(applied, recipe, asked=roles, **needs), begin)
+    return scanning(name, table, recipe, roles.get("where"), start)
 
 
-def _start(recipe_for: Any, begin: Any, schema: Schema, _: int) -> Any:
+def _on_schema(recipe_for: Any, begin: Any, schema: Schema) -> Any:
     return begin(recipe_for(schema))
+
+
+def scanning(
+    name: str, table: Table, recipe: Recipe, where: Any, begin: Callable[[Schema], Any]
+) -> Delayed:
+    """Likewise, where `begin` makes the step from the schema, as it must for several fits."""
+    table = restricted(table.direct(), recipe, where)
+    if (schema := table.peek()) is not None:
+        table = table.narrowed(begin(schema).scan.request.columns)
+    return lazily(Program(name, table, partial(_start, begin), Reads(scans=1), by_place=False))
+
+
+def _start(begin: Any, schema: Schema, _: int) -> Any:
+    return begin(schema)
 
 
 def restricted(table: Table, recipe: Recipe, where: str | None) -> Table:
@@ -90,6 +99,20 @@ def groups_in(recipe: Recipe, rows: Rows) -> tuple[list[Key], Ints]:
     keys, codes = combinations_in(map(scope.groups, recipe.model.groupings), len(rows))
     _require_few(len(keys))
     return keys, codes
+
+
+def group_filter(ways: Iterable[str], group: Key, columns: Container[str]) -> str:
+    """The filter that leaves one group's rows. A way may be the bare name of one of `columns`."""
+    names = (f"`{text}`" if text in columns else f"({text})" for text in ways)
+    values = (x if isinstance(x, int | float) else str(x) for x in group)
+    return " and ".join(f"{name} == {x!r}" for name, x in zip(names, values, strict=True))
+
+
+def exposure_of(recipe: Recipe, rows: Rows) -> Floats:
+    """(rows,) 1 where the model has no exposure."""
+    if (exposure := recipe.model.roles.get("exposure")) is None:
+        return constant(1.0, len(rows))
+    return recipe.model.scope(rows.columns, len(rows), {}).numbers(exposure)[0]
 
 
 def totals_by(codes: Ints, count: int, columns: Iterable[Floats]) -> Floats:

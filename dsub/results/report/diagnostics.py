@@ -9,111 +9,34 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsub.data.table import Batch, Table
+from dsub.data.table import Table
 from dsub.data.times import EPOCH
-from dsub.engine.steps import Step
-from dsub.errors import DsubError
-from dsub.families.glm import Glm
+from dsub.errors import DsubError, listing
 from dsub.families.kinds import predicted_labels
 from dsub.formula.applying import asked_roles
-from dsub.formula.expressions import uses
-from dsub.formula.factors.levels import Key
-from dsub.formula.recipe import Recipe
 from dsub.results.predict import margins, sums
+from dsub.results.predict.binning import MOST_LEVELS, binned
 from dsub.results.predict.counterfactuals import Effect, effects_of
-from dsub.results.predict.evaluation import scored
-from dsub.results.predict.predictor import residuals
-from dsub.results.predict.sums import Bins
 from dsub.results.record import Record
 from dsub.results.report.axes import add_legend, name_dates, name_levels, new_axes, shortened
 from dsub.results.report.cautions import cautioned, unfiltered
+from dsub.results.variables import short_names
 
-_BINS, _LIFT_BINS, _MOST_LEVELS = 20, 10, 40
-
-
-class _Binning(sums.RecipePass[Bins]):
-    """Sums by the recipe's one grouping; without one, by the prediction for a unit of exposure."""
-
-    def start(self) -> Bins:
-        return Bins()
-
-    @np.errstate(over="ignore", invalid="ignore", divide="ignore")
-    def add(self, summary: Bins, batch: Batch) -> Bins:
-        if (linear := scored(self.record, self.recipe, batch)[0]) is None:
-            return summary
-        model, family, rows = self.recipe.model, self.record.family, linear.rows
-        observed, weights, mean = linear.observed, linear.observed.weights, family.mean(linear.eta)
-        scope = model.scope(rows.columns, len(rows), self.recipe.states)
-        exposure = np.ones(len(rows))
-        if "exposure" in model.roles:
-            exposure = scope.numbers(model.roles["exposure"])[0]
-        keys: list[Key] = [()]
-        codes, x = np.zeros(len(rows), np.intp), mean / exposure
-        if _is_by_level(self.recipe):
-            (keys, codes), x = sums.groups_in(self.recipe, rows), np.zeros(len(rows))
-        elif model.groupings:
-            x = scope.numbers(model.groupings[0])[0]
-        counts = np.ones(len(rows)) if observed.repeats is None else observed.repeats
-        pearson = residuals(
-            family, observed, linear.eta, "pearson" if isinstance(family, Glm) else "plain"
-        )
-        columns = {
-            "weight": weights * exposure,
-            "x": weights * exposure * x,
-            "actual": weights * observed.response,
-            "expected": weights * mean,
-            "variance": (weights * (observed.response - mean)) ** 2 / counts,
-            "rows": counts,
-            "residual": counts * pearson,
-            "square": counts * pearson**2,
-        }
-        return summary.with_rows(keys, codes, x, columns)
-
-    def merge(self, first: Bins, second: Bins) -> Bins:
-        return first.merge(second)
+_BINS, _LIFT_BINS = 20, 10
+# A plot has no more curves, and a tariff's no more rows.
+_MOST_CURVES, _MOST_ROWS = 10, 80
 
 
-def _is_by_level(recipe: Recipe) -> bool:
-    model = recipe.model
-    plain = {model.factors[text].column for text in recipe.levels if text in model.factors}
-    return any(
-        model.is_categorical(way) or (way.column and way.column in plain) for way in model.groupings
-    )
-
-
-def _begin(record: Record, count: int, recipe: Recipe) -> Step[pd.DataFrame]:
-    return Step(_Binning(record, recipe), partial(_in_bins, recipe, count))
-
-
-def _in_bins(recipe: Recipe, count: int, bins: Bins) -> pd.DataFrame:
-    """The sums in so many bins of about equal weight, or by level, with "x" as each one's mean."""
-    if bins.table is None:
-        raise DsubError("no rows are left to draw. Change the filter.")
-    cells = bins.frame()
-    if _is_by_level(recipe):
-        by_key = {bins.keys[int(k)]: row for k, row in cells.set_index("group").iterrows()}
-        levels = sums.in_order(recipe, by_key)
-        table = pd.DataFrame(levels.values()).reset_index(drop=True)
-        table["x"] = pd.Series([level for (level,) in levels], dtype=object)
-        return table.loc[table["weight"].nlargest(_MOST_LEVELS).index.sort_values()]
-    middles = (cells["weight"].cumsum() - cells["weight"] / 2) / cells["weight"].sum()
-    places = np.floor(middles * count) if len(cells) > 2 * count else cells.index
-    table = cells.groupby(places).sum()
-    table = table.assign(x=table["x"] / table["weight"]).reset_index(drop=True)
-    model = recipe.model
-    columns = (name for way in model.groupings for name in uses.passed_on(way.tree))
-    # Whether "x" counts the days since the epoch.
-    table.attrs["is_time"] = any(model.kind(name) == "time" for name in columns)
-    return table
-
-
-def binned(record: Record, table: Table, by: str | None, where: Any, count: int) -> pd.DataFrame:
-    roles, begin = asked_roles(by, where), partial(_begin, record, count)
-    job = sums.on_table("bins", table, record.recipe, roles, begin, with_response=True)
-    return job.compute()
-
-
-def plot(record: Record, kind: str, table: Table, variable: Any, where: Any, ax: Any) -> Any:
+def plot(
+    record: Record,
+    kind: str,
+    table: Table,
+    variable: Any,
+    where: Any,
+    by: Any,
+    against: Record | None,
+    ax: Any,
+) -> Any:
     if predicted_labels(record.family):
         raise DsubError("a multinomial fit has no one prediction to draw. Use evaluate().")
     if (kind in ("actual", "effect")) != isinstance(variable, str):
@@ -126,9 +49,10 @@ def plot(record: Record, kind: str, table: Table, variable: Any, where: Any, ax:
     name = shortened(model.formula.response.text)
     name += f" / {shortened(model.roles['exposure'].text, 20)}" if "exposure" in model.roles else ""
     if kind == "effect":
-        drawn = _effect(record, table, variable, where)
+        drawn = _effect(record, table, variable, where, by)
     else:
-        drawn = binned(record, table, variable, where, _LIFT_BINS if kind == "lift" else _BINS)
+        count = _LIFT_BINS if kind == "lift" else _BINS
+        drawn = binned(record, table, variable, where, count, against).compute()
         cautioned(drawn, [] if where else unfiltered(record, None))
     ax = new_axes() if ax is None else ax
     labels = _DRAWINGS[kind](ax, drawn, name, shortened(variable or ""))
@@ -138,7 +62,7 @@ def plot(record: Record, kind: str, table: Table, variable: Any, where: Any, ax:
     return ax
 
 
-def _effect(record: Record, table: Table, variable: str, where: Any) -> pd.DataFrame:
+def _effect(record: Record, table: Table, variable: str, where: Any, by: Any) -> pd.DataFrame:
     """The average prediction, were every row to have each of some values of the variable."""
     margins.require_errors(record)
     if record.absorbed:
@@ -147,18 +71,32 @@ def _effect(record: Record, table: Table, variable: str, where: Any) -> pd.DataF
     effects = effects_of(record.recipe)[variable]
     values = [effects[0].values[1], *(e.values[0] for e in effects)] if effects[0].values else []
     levels = record.recipe.levels.get(variable) or values
-    values = [x for x in levels if x in values][:_MOST_LEVELS]
-    is_time = False
+    values = [x for x in levels if x in values][:MOST_LEVELS]
+    is_time, are_levels = False, bool(values)
     if not values:
-        bins = binned(record, table, variable, where, _BINS)
+        bins = binned(record, table, variable, where, _BINS).compute()
         values, is_time = bins["x"].tolist(), bins.attrs.get("is_time", False)
-    roles, points = asked_roles(None, where), [Effect(variable, "", (x,)) for x in values]
+        if are_levels := {*values} <= {0, 1}:  # nothing lies between them
+            values = [0, 1]
+    roles, points = asked_roles(by, where), [Effect(variable, "", (x,)) for x in values]
     # The curve is for one unit of exposure.
     kept = {role: x for role, x in record.recipe.model.roles.items() if role != "exposure"}
     recipe = replace(record.recipe, model=replace(record.recipe.model, roles=kept))
-    begin = partial(margins.averages, record, points, [{}], unfiltered(record, where))
+    begin = partial(
+        margins.averages, record, points, [{}], unfiltered(record, where), margins.Comparing()
+    )
     job = sums.on_table("effect", table, recipe, roles, begin, with_counts=True)
-    curve = job.compute().assign(x=pd.Series(values, dtype=object if effects[0].values else float))
+    curve = job.compute()
+    ways = curve.iloc[:, 2 : curve.columns.get_loc("estimate")].astype(str)
+    if (groups := len(curve) // len(values)) > _MOST_CURVES:
+        raise DsubError(
+            f"by makes {groups:,} curves, and a plot holds {_MOST_CURVES}. Use margins()."
+        )
+    x = pd.Series(values, dtype=object if are_levels else float).repeat(groups)
+    names = [", ".join(map(" = ".join, row.items())) for _, row in ways.iterrows()]
+    curve = curve[["estimate", "conf_low", "conf_high"]].assign(
+        x=x.set_axis(curve.index), group=names
+    )
     curve.attrs["is_time"] = is_time
     return curve
 
@@ -195,6 +133,9 @@ def _lift(ax: Any, table: pd.DataFrame, name: str, _: str) -> tuple[str, str]:
     _actual_points(ax, places, table)
     ax.plot(places, table["expected"] / table["weight"], "x-", label="expected")
     ax.set_xticks(places)
+    if "against" in table:
+        ax.plot(places, table["against"] / table["weight"], "+-", label="expected by the other fit")
+        return "bins of equal weight, by this fit's prediction over the other's", name
     return "bins of equal weight, from the lowest prediction to the highest", name
 
 
@@ -202,8 +143,19 @@ def _actual(ax: Any, table: pd.DataFrame, name: str, variable: str) -> tuple[str
     places, line = _places(ax, table)
     _actual_points(ax, places, table)
     ax.plot(places, table["expected"] / table["weight"], "x" + line, label="expected")
-    is_cut = not line and len(table) == _MOST_LEVELS
-    return variable + f" (its {_MOST_LEVELS} largest levels)" * is_cut, name
+    if not line:
+        _exposures(ax, places, table["weight"])
+    is_cut = not line and len(table) == MOST_LEVELS
+    return variable + f" (its {MOST_LEVELS} largest levels)" * is_cut, name
+
+
+def _exposures(ax: Any, places: Any, exposures: pd.Series) -> None:
+    """Bars along the foot of the axes, below the points."""
+    low, high = ax.get_ylim()
+    label = f"exposure, up to {exposures.max():,.{0 if exposures.max() > 100 else 2}f}"
+    foot = {"transform": ax.get_xaxis_transform(), "color": "0.85", "zorder": 0, "label": label}
+    ax.bar(places, 0.2 * exposures / exposures.max(), **foot)
+    ax.set_ylim(low - 0.25 * (high - low), high)
 
 
 def _residuals(ax: Any, table: pd.DataFrame, name: str, _: str) -> tuple[str, str]:
@@ -220,14 +172,48 @@ def _residuals(ax: Any, table: pd.DataFrame, name: str, _: str) -> tuple[str, st
 
 
 def _curve(ax: Any, table: pd.DataFrame, name: str, variable: str) -> tuple[str, str]:
-    (places, line), label = _places(ax, table), "average prediction, with its 95% interval"
-    if line:
-        ax.fill_between(places, table["conf_low"], table["conf_high"], alpha=0.25, linewidth=0)
-        ax.plot(places, table["estimate"], label=label)
-    else:
-        half = (table["conf_high"] - table["conf_low"]) / 2
-        ax.errorbar(places, table["estimate"], half, fmt="o", markersize=4, label=label)
+    groups = table.groupby("group", sort=False)
+    for k, (group, curve) in enumerate(groups):
+        curve.attrs = table.attrs
+        (places, line), label = _places(ax, curve), "average prediction, with its 95% interval"
+        if line:
+            ax.fill_between(places, curve["conf_low"], curve["conf_high"], alpha=0.25, linewidth=0)
+            ax.plot(places, curve["estimate"], label=group or label)
+        else:
+            half = (curve["conf_high"] - curve["conf_low"]) / 2
+            places = places + 0.4 * ((k + 0.5) / len(groups) - 0.5)
+            ax.errorbar(
+                places, curve["estimate"], half, fmt="o", markersize=4, label=group or label
+            )
     return f"{variable}, given to every row", name
+
+
+def plot_tariff(record: Record, tariff: pd.DataFrame, variable: str | None, ax: Any) -> Any:
+    """The base rate is on a scale of its own, and is left out."""
+    table, recipe = tariff[1:], record.recipe
+    names = table["factor"] + ": " + table["level"].astype(str)
+    if variable is not None:
+        meant = [t for t, f in recipe.model.factors.items() if variable in short_names(recipe, f)]
+        known, table = table["factor"].unique(), table[table["factor"].isin([variable, *meant])]
+        if (names := table["level"]).empty:
+            raise DsubError(f'the tariff has no factor "{variable}". It has {listing(known, 20)}.')
+    if not 0 < len(table) <= _MOST_ROWS:
+        raise DsubError(
+            f"a plot holds 1 to {_MOST_ROWS} multipliers, not {len(table):,}. Name a factor with "
+            'fewer, as in fit.plot("tariff", variable="area").'
+        )
+    ax, places = new_axes(5.5) if ax is None else ax, np.arange(len(table))
+    name_levels(ax.xaxis, names.tolist())
+    ax.axhline(1, color="0.6", linewidth=1)
+    reach = [table["multiplier"] - table["conf_low"], table["conf_high"] - table["multiplier"]]
+    label = "with its 95% interval"
+    ax.errorbar(places, table["multiplier"], np.abs(reach), fmt="o", markersize=4, label=label)
+    if "exposure" in table:
+        _exposures(ax, places, table["exposure"])
+    ax.set_xlabel(shortened(variable or ""), parse_math=False)
+    ax.set_ylabel(f"multiplier of the base rate, {tariff['multiplier'].iloc[0]:.4g}")
+    add_legend(ax)
+    return ax
 
 
 _DRAWINGS = {

@@ -50,7 +50,7 @@ def _left_out(formula: Formula) -> Iterator[str]:
         yield (
             f"the relativities leave out the interaction {listing(map(repr, crossed))}. Those of "
             "its factors hold only where the others in it are at their reference or at 0, so "
-            "their product is not the model's prediction. Make a tariff with predict."
+            "their product is not the model's prediction. tariff() has every cell."
         )
     if absorbed := [repr(factor_name(factor)) for factor in formula.absorbed]:
         yield (

@@ -167,6 +167,8 @@ def _row_facts(record: Record) -> Facts:
     if tally.repeated:
         used += f", which stand for {tally.observations:,}"
     yield "Rows", "; ".join([used, *tally.losses()])
+    if record.clusters:
+        yield "Clusters", "; ".join(f"{count:,} of {way}" for way, count in record.clusters.items())
     if record.absorbed:
         kept = "no subsample"
     elif record.subsample_size < tally.used:

@@ -3,6 +3,10 @@
 A row's score is √v ‖S H⁻¹x‖, where v is the variance of its slope that the helper leaves, and S
 divides each coefficient by its own standard error. So it does not depend on the covariates' units.
 Zrnic and Candès, "Active statistical inference", draw by such a variance too.
+
+That score is best if v is known. But a row with a wild covariate has a wild residual too, and a
+sample that lacks the row shows no sign of it. So a share of the draw goes by the leverage itself,
+which makes such rows certain.
 """
 
 from __future__ import annotations
@@ -21,10 +25,12 @@ from dsub.families.gaussian import LeastSquares
 from dsub.families.glm import Glm, as_glm, needs_coefficients
 from dsub.formula.block import Block
 from dsub.sampling.draw import DrawSummary
-from dsub.selection.draws.samples import even_floor, first_new, next_draw
+from dsub.selection.draws.samples import EVEN_SHARE, even_floor, first_new, next_draw
+from dsub.selection.draws.steering import standardised
 from dsub.selection.draws.wave_chances import pilots_of
 from dsub.selection.draws.waves import PilotChances, Wave
 from dsub.selection.labels.weighted import rows_of
+from dsub.selection.passes.overview import Overview
 from dsub.selection.passes.points import LocalModel, Points
 from dsub.selection.record import SelectionRecord
 from dsub.selection.selector import Choice, Guide, Picked, Selector
@@ -33,6 +39,9 @@ from dsub.selection.selector import Choice, Guide, Picked, Selector
 _LABELS_PER_TERM = 2
 # This share of a row's variance is taken from the formula alone, in case the helper is too sure.
 _FROM_FORMULA = 0.15
+# This share of the draw goes by leverage. benchmarks/designs/labelling.py shows that it mends the
+# intervals on tables with wild covariates, and costs the others nothing.
+_BY_LEVERAGE = 0.4
 
 
 @dataclass(frozen=True)
@@ -44,8 +53,11 @@ class _WaveScore:
         wave, family = self.wave, self.local.family
         local = replace(self.local, coefficients=wave.coefficients)
         lengths = np.sqrt(Points(local, wave.centre, wave.matrix).squares(block))
+        added: Floats | float = wave.floor + 1e-150
+        if wave.leverage is not None:
+            added += Points(local, wave.centre, wave.leverage).squares(block)
         if not len(block) or (wave.mean is None and wave.spread is None):
-            return np.asarray(lengths + wave.floor + 1e-150)
+            return np.asarray(lengths + added)
         design, offset = block.design, local.recipe.offset(block.rows)
         arguments = design, offset, table_columns(block), folds
         if wave.mean is not None and (modelled := local.weights(block)) is not None:
@@ -56,22 +68,32 @@ class _WaveScore:
         if wave.spread is not None:
             logs = wave.spread.mean(LeastSquares(), design, 0 * offset, *arguments[2:])
             lengths *= np.exp(np.clip(logs, -1, 1))
-        return np.asarray(lengths + wave.floor + 1e-150)
+        return np.asarray(lengths + added)
+
+
+def _unguided(overview: Overview) -> _WaveScore:
+    """The score that the formula's terms give by themselves."""
+    points, names = overview.whitened()[0], overview.local.recipe.names
+    wave = Wave(names, points.centre, standardised(overview).matrix, overview.local.coefficients)
+    floor = even_floor(_WaveScore(wave, overview.local)(overview.sample()))
+    # The mean score is floor / EVEN_SHARE, and the whitened points' mean square is len(names).
+    scale = floor / EVEN_SHARE * _BY_LEVERAGE / (1 - _BY_LEVERAGE) / len(names)
+    wave = replace(wave, floor=floor, leverage=np.sqrt(scale) * points.matrix)
+    return _WaveScore(wave, overview.local)
 
 
 def active(choice: Choice) -> Chain[Picked]:
     overview, guide = choice.overview, choice.guide
-    points, to_influence = overview.whitened()
-    matrix = points.matrix @ (to_influence / np.linalg.norm(to_influence, axis=0))
-    names = overview.local.recipe.names
-    wave = Wave(names, points.centre, matrix, overview.local.coefficients)
-    wave = replace(wave, floor=even_floor(_WaveScore(wave, overview.local)(overview.sample())))
+    wave, names = _unguided(overview).wave, overview.local.recipe.names
     if guide is not None and len(guide.places) >= _LABELS_PER_TERM * len(names) + 10:
         wave = _guided(wave, guide)
 
     earlier = _earlier(choice.pilot, names)
     wanted = dict.fromkeys(name for each in (*earlier, wave) for name in each.columns)
-    recipe = replace(overview.local.recipe, model=overview.local.recipe.model.carrying([*wanted]))
+    model = overview.local.recipe.model
+    recipe = replace(
+        overview.local.recipe, model=model.carrying(()).carrying([*wanted] or model.carried)
+    )
     score = _WaveScore(wave, replace(overview.local, recipe=recipe))
     return Step(next_draw(choice, recipe, score), partial(_after_draw, choice, earlier, score))
 
@@ -150,4 +172,4 @@ def _folds(choice: Choice) -> Ints:
     return folds
 
 
-ACTIVE = Selector(active, scans=1, is_local=True, is_guided=True)
+ACTIVE = Selector(active, scans=1, is_local=True, is_guided=True, score=_unguided)

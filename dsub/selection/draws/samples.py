@@ -15,6 +15,8 @@ from dsub.engine.steps import Chain, Step
 from dsub.formula.block import Block
 from dsub.formula.recipe import Recipe
 from dsub.sampling.draw import Draw, DrawSummary, Score, equal
+from dsub.selection.designs.criteria import Criterion
+from dsub.selection.passes.overview import Overview
 from dsub.selection.passes.points import Points
 from dsub.selection.selector import Choice, Picked, Selector
 
@@ -36,7 +38,7 @@ class _PointLength:
 def uniform(choice: Choice) -> Chain[Picked]:
     """A simple random sample."""
     if choice.replace:
-        return _draw(choice, equal)
+        return draw_by(choice, equal)
     places = first_new(choice, choice.overview.uniform)[0]
     chances = np.full(
         len(choice.taken) + choice.n, choice.n / (choice.overview.rows - len(choice.taken))
@@ -46,7 +48,11 @@ def uniform(choice: Choice) -> Chain[Picked]:
 
 def leverage(choice: Choice) -> Chain[Picked]:
     """Probabilities in proportion to fᵀM⁻¹f: the PPS sample of Deldossi and Tommasi."""
-    return _draw(choice, _PointLength(choice.overview.whitened()[0], power=2))
+    return draw_by(choice, _leverages(choice.overview))
+
+
+def _leverages(overview: Overview) -> Score:
+    return _PointLength(overview.whitened()[0], power=2)
 
 
 def osumc(choice: Choice) -> Chain[Picked]:
@@ -57,11 +63,19 @@ def osumc(choice: Choice) -> Chain[Picked]:
     response, so it is the whole table's and not the pilot's. The norm depends on the covariates'
     units. Criterion "D" takes √(xᵀΦ⁻¹x) instead, which does not.
     """
-    points, to_influence = choice.overview.whitened()
-    score = _PointLength(points.times(to_influence) if choice.criterion == "A" else points, power=1)
-    if choice.overview.local.coefficients is not None:
-        score = replace(score, floor=even_floor(score(choice.overview.sample())))
-    return _draw(choice, score)
+    return draw_by(choice, _influences(choice.overview, choice.criterion))
+
+
+def _influences(overview: Overview, criterion: Criterion = "A") -> Score:
+    points, to_influence = overview.whitened()
+    score = _PointLength(points.times(to_influence) if criterion == "A" else points, power=1)
+    if overview.local.coefficients is not None:
+        score = replace(score, floor=even_floor(score(overview.sample())))
+    return score
+
+
+def _equal(_: Overview) -> Score:
+    return equal
 
 
 def even_floor(scores: Floats) -> float:
@@ -80,7 +94,7 @@ def next_draw(choice: Choice, recipe: Recipe, score: Score) -> Draw:
     return Draw(recipe, choice.n + len(choice.taken), choice.seed, stage, score, "fixed")
 
 
-def _draw(choice: Choice, score: Score) -> Chain[Picked]:
+def draw_by(choice: Choice, score: Score) -> Chain[Picked]:
     draw = next_draw(choice, choice.overview.local.recipe, score)
     return Step(
         draw, partial(_after_replacement if choice.replace else _after_distinct, choice, draw)
@@ -136,6 +150,6 @@ def _after_replacement(choice: Choice, draw: Draw, summary: DrawSummary) -> Pick
     return Picked(picked.places, picked.probabilities, weights, repeats)
 
 
-OSUMC = Selector(osumc, scans=1, criterion="A", is_local=True)
-LEVERAGE = Selector(leverage, scans=1, is_local=True)
-UNIFORM = Selector(uniform, scans=1)
+OSUMC = Selector(osumc, scans=1, criterion="A", is_local=True, score=_influences)
+LEVERAGE = Selector(leverage, scans=1, is_local=True, score=_leverages)
+UNIFORM = Selector(uniform, scans=1, score=_equal)

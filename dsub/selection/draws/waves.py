@@ -34,6 +34,9 @@ class Wave:
     floor: float = 0.0
     #: A row's chance in this wave is its score times this, or at most 1.
     limit: float = 0.0
+    #: A second matrix for `Points`. Their squared length, a multiple of the row's leverage, is
+    #: added to the score. The waves of older files have none.
+    leverage: Floats | None = None
 
     @classmethod
     def uniform(cls, names: Sequence[str], share: float) -> Wave:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,6 +17,7 @@ from dsub.assisted.features import Columns, features_of
 from dsub.assisted.table_sample import sampled_table
 from dsub.core.problem import Problem, Settings
 from dsub.data.columns import normalise
+from dsub.data.frames.in_memory import ArrowTable
 from dsub.data.table import Schema, Table
 from dsub.engine.choice import lazily
 from dsub.engine.steps import Chain, Program, Reads, followed, jointly
@@ -24,11 +25,19 @@ from dsub.errors import DsubError
 from dsub.families.kinds import Nonlinear
 from dsub.formula.applying import applied
 from dsub.formula.helping import helping_columns
-from dsub.formula.model import Model, Specification
+from dsub.formula.model import Model, Specification, columns_of, roles_of
 from dsub.results.fit import Fit
+from dsub.results.fits import Fits
 from dsub.sampling.reservoir import Subsample
-from dsub.selection.draws.wave_chances import chances_by_wave
-from dsub.selection.labels.labelled_fit import carried_warnings, chosen_rows, fit_labelled
+from dsub.selection.labels.groups import by_group
+from dsub.selection.labels.labelled_fit import (
+    carried_warnings,
+    chosen_rows,
+    fit_labelled,
+    portions_of,
+    with_filter,
+    without_filter,
+)
 from dsub.selection.labels.weighted import answered, labelled, missing_labels
 from dsub.selection.passes.fetch import fetched
 from dsub.selection.passes.layout import TableLayout, as_before, changed, unchanged
@@ -44,6 +53,7 @@ def fit_with_table(
     settings: Settings,
     table: Table,
     assist: Assist,
+    by: Mapping[str, str],
 ) -> Delayed:
     """It checks that the table is the one that the rows were chosen from."""
     if assist and record.probabilities is None:
@@ -53,7 +63,14 @@ def fit_with_table(
         )
     if assist and isinstance(settings.family, Nonlinear):
         raise DsubError(f'family "{settings.family.name}" has no linear predictor to assist.')
-    fitting = _Fitting(record, specification, settings, assist)
+    parting = {**by, **{k: text for k, text in specification.roles.items() if k == "where"}}
+    asked = roles_of(replace(specification, roles=parting), ArrowTable(record.labelled()).peek())
+    for name in set(columns_of(asked.values())) & set(record.labels) if assist else ():
+        raise DsubError(
+            f'where= and by= cannot read the label "{name}" in an assisted fit, since the rows '
+            "without one could not be told apart. Fit with assist=False (--assist none)."
+        )
+    fitting = _Fitting(record, specification, settings, assist, by)
     if (schema := table.peek()) is not None:
         fitting.begin(schema, 1)
     return lazily(Program("assisted-fit", table, fitting.begin, Reads(scans=3)))
@@ -65,25 +82,34 @@ class _Fitting:
     specification: Specification
     settings: Settings
     assist: Assist
+    by: Mapping[str, str]
 
-    def begin(self, schema: Schema, _: int) -> Chain[Fit]:
+    def begin(self, schema: Schema, _: int) -> Chain[Fit | Fits]:
+        record = self.record
+        if not self.assist:
+            checking = unchanged(record.specification, record.fingerprint, schema)
+            return followed(checking, self._unassisted)
+        return by_group(record, self.specification, self.by, partial(self._begin_assisted, schema))
+
+    def _begin_assisted(self, schema: Schema, specification: Specification) -> Chain[Fit]:
         record = self.record
         checking = unchanged(record.specification, record.fingerprint, schema)
-        if not self.assist:
-            return followed(checking, self._unassisted)
-        problem, chosen = chosen_rows(record, self.specification, self.settings)
-        where = {k: text for k, text in record.specification.roles.items() if k == "where"}
+        problem, chosen = chosen_rows(record, specification, self.settings)
+        both = with_filter(record.specification, specification.roles.get("where"), schema.kinds)
+        where = {k: text for k, text in both.roles.items() if k == "where"}
         recipe = applied(problem.recipe, schema, where)
         # Only rows that could have been chosen count.
         needed = as_before(record.specification, record.fingerprint, schema)
         model = recipe.model.requiring([n for n in needed.used if n not in needed.optional])
         names = _helping(record, problem, model, self.assist)
-        sampling = sampled_table(replace(recipe, model=model.carrying(names)), self.settings.seed)
+        model = model.carrying(names or needed.carried)
+        sampling = sampled_table(replace(recipe, model=model), self.settings.seed)
         then = partial(self._assisted, problem, chosen, names)
         return followed(jointly(checking, sampling), then)
 
-    def _unassisted(self, _: TableLayout) -> Fit:
-        return fit_labelled(self.record, self.specification, self.settings)
+    def _unassisted(self, _: TableLayout) -> Chain[Fit | Fits]:
+        fit = partial(fit_labelled, self.record, settings=self.settings)
+        return by_group(self.record, self.specification, self.by, fit)
 
     def _assisted(
         self, problem: Problem, chosen: Subsample, names: list[str], results: list[Any]
@@ -93,13 +119,14 @@ class _Fitting:
         covariates = [name for name in model.used if name in table.recipe.model.used]
         complete, _ = chosen.rows.complete(covariates, optional=model.optional)
         is_part = np.isin(chosen.rows.index, complete.index)
-        portions = chances_by_wave(record).portions[:, is_part]
-        known = answered(problem, chosen.where(is_part), portions)
+        known = answered(problem, chosen.where(is_part), portions_of(record, complete))
         columns, listed = (
             _columns(record, names, known.rows.index),
             table.recipe.model.listed(self.assist),
         )
-        warnings = [*missing_labels(len(complete), len(known.rows)), *carried_warnings(record)]
+        warnings = missing_labels(len(complete), len(known.rows)) + carried_warnings(
+            record, problem
+        )
         assistance = Assistance(problem, record.method, known, columns, listed, table, warnings)
         # The fingerprint covers the model's columns alone.
         again = fetched(table.recipe.model.request(), layout, known.rows.index)
@@ -138,9 +165,8 @@ def guide_of(
     pilot: SelectionRecord, response: str, settings: Settings, model: Model, assist: Assist
 ) -> Guide:
     """A pilot's labelled rows, for the draw of a selection whose `model` has no response."""
-    specification = replace(
-        model.specification, formula=f"{response} {model.specification.formula}"
-    )
+    formula, roles = f"{response} {model.specification.formula}", model.specification.roles
+    specification = replace(model.specification, formula=formula, roles=without_filter(roles))
     problem, chosen = chosen_rows(pilot, specification, settings)
     rows = labelled(problem, chosen.rows)
     names = _helping(pilot, problem, model, assist)

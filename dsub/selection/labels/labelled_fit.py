@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
@@ -11,24 +11,28 @@ from typing import TypeVar
 import numpy as np
 import pyarrow as pa
 
+from dsub.arrays import Floats
+from dsub.assisted.clusters import clustered
 from dsub.core.problem import Problem, Settings
 from dsub.core.sampled import conclude_sample, plain_estimate
 from dsub.data.frames.in_memory import ArrowTable, FramePart
-from dsub.errors import DsubError
+from dsub.errors import DsubError, listing, plural
 from dsub.families.kinds import Categorical
 from dsub.families.refusals import check_roles
 from dsub.formula.expressions.transforms import State
 from dsub.formula.factors.levels import Levels
-from dsub.formula.model import Model, Specification, columns_of
+from dsub.formula.model import Model, Specification, columns_of, roles_of
 from dsub.formula.parsing.bar import refuse_bar
 from dsub.formula.parsing.terms import read_formula
-from dsub.formula.rows import Tally
+from dsub.formula.recipe import Recipe
+from dsub.formula.rows import Rows, Tally, filtered
 from dsub.formula.survey import Survey
 from dsub.results.fit import Fit
 from dsub.sampling.reservoir import Subsample
 from dsub.selection.draws.wave_chances import chances_by_wave, outweighed_pilot
 from dsub.selection.labels.checks import label_warnings, require_usable_labels
 from dsub.selection.labels.weighted import (
+    influence_of,
     labelled,
     missing_labels,
     require_enough,
@@ -47,6 +51,17 @@ _DESIGN_WARNING = (
 
 def without_filter(roles: Mapping[str, Role]) -> dict[str, Role]:
     return {role: given for role, given in roles.items() if role != "where"}
+
+
+def with_filter(
+    specification: Specification, where: str | None, columns: Container[str]
+) -> Specification:
+    """With rows that must pass this filter too. Either may be the bare name of one of `columns`."""
+    if where is None:
+        return specification
+    if (own := specification.roles.get("where")) is not None:
+        where = " and ".join(f"`{x}`" if x in columns else f"({x})" for x in (own, where))
+    return replace(specification, roles={**specification.roles, "where": where})
 
 
 def columns_in(specification: Specification, dot: Sequence[str]) -> tuple[list[str], list[str]]:
@@ -83,10 +98,9 @@ def problem_on(
 ) -> Problem:
     """The model on rows in memory. What `levels` and `states` do not say, it learns from them."""
     refuse_bar(specification.formula, "a fit to labels")
-    roles = without_filter(specification.roles)
-    check_roles(settings.family, roles)
+    check_roles(settings.family, specification.roles)
     is_categorical = isinstance(settings.family, Categorical)
-    specification = replace(specification, roles=roles, labelled=is_categorical)
+    specification = replace(specification, labelled=is_categorical)
     model = Model.resolve(specification, ArrowTable(table).peek())
     levels = {text: listed for text, listed in levels.items() if text in model.factors}
     survey = Survey(model, {text: Counter(listed) for text, listed in levels.items()}, states)
@@ -104,41 +118,84 @@ def problem_on(
 def chosen_rows(
     record: SelectionRecord, specification: Specification, settings: Settings
 ) -> tuple[Problem, Subsample]:
-    """The model on a selection's rows, labelled or not. A design's have the weight 1."""
+    """The model on a selection's rows, labelled or not. A design's have the weight 1.
+
+    The rows passed the selection's own filter, so any in the specification is a further one.
+    """
     responses, covariates = columns_in(specification, model_columns(record))
     require_usable_labels(record, specification.formula.partition("~")[0], settings.family)
     table = respelt(record.labelled(), covariates)
-    named = {*responses, *covariates, *record.backdrop.column_names}
+    roles = columns_of(roles_of(specification, (schema := ArrowTable(table).peek())).values())
+    named = {*responses, *covariates, *record.backdrop.column_names, *map(schema.find, roles)}
     table = table.select([name for name in table.column_names if name in named])
-    problem = problem_on(table, specification, settings, record.levels, record.states)
+    # As in `dsub.fit`, a level that the filter leaves no row has no term.
+    levels = {} if "where" in specification.roles else record.levels
+    problem = problem_on(table, specification, settings, levels, record.states)
     rows = rows_of(problem.recipe, table, record.places)
     rows, ones = replace(rows, locate=partial(_named, record)), np.ones(len(table))
     if not np.isin(labelled(problem, rows).index, record.places[record.pilot_size :]).any():
         raise DsubError("only the pilot's rows have labels. Give this selection's own sheet.")
     strata = chances_by_wave(record).drawn_in
-    if record.probabilities is None or record.weights is None:
-        return problem, Subsample(rows, strata, ones, ones)
-    return problem, Subsample(rows, strata, record.probabilities, record.weights, record.repeats)
+    chosen = Subsample(rows, strata, ones, ones)
+    if record.probabilities is not None and record.weights is not None:
+        chosen = Subsample(rows, strata, record.probabilities, record.weights, record.repeats)
+    model = problem.recipe.model
+    passing = [
+        batch.first + filtered(batch, model).index
+        for batch in FramePart(table).read(model.request())
+    ]
+    if not len(passed := np.concatenate(passing)):
+        raise DsubError(f"the filter leaves none of the {len(table):,} chosen rows. Change it.")
+    return problem, chosen.where(np.isin(np.arange(len(table)), passed))
 
 
-def carried_warnings(record: SelectionRecord) -> list[str]:
+def portions_of(record: SelectionRecord, rows: Rows) -> Floats:
+    """`WaveChances.portions`, for some of the selection's rows."""
+    return chances_by_wave(record).portions[:, np.isin(record.places, rows.index)]
+
+
+def carried_warnings(record: SelectionRecord, problem: Problem) -> list[str]:
     """Those of the selection that bear on its fit."""
     tails = [text for text in record.warnings if "a heavy tail" in text]
-    return [*tails, *label_warnings(record), *outweighed_pilot(record)]
+    steering = _unlabelled_steering(record, problem.recipe)
+    return [*tails, *steering, *label_warnings(record), *outweighed_pilot(record)]
+
+
+def _unlabelled_steering(record: SelectionRecord, recipe: Recipe) -> list[str]:
+    assert recipe.model.formula.response is not None
+    table, sources = record.labelled(), recipe.model.sources
+    responses = [table[sources[name]] for name in recipe.model.formula.response.columns]
+    known = set(record.places[np.all([x.is_valid() for x in responses], axis=0)].tolist())
+    missed = {
+        place: steered
+        for place, terms in sorted(record.steering.items())
+        if place not in known and (steered := set(terms) & set(recipe.names))
+    }
+    if not missed:
+        return []
+    terms = listing(f'"{name}"' for name in recipe.names if any(name in x for x in missed.values()))
+    return [
+        f"rows that steer the table's fit have no label, so the intervals of {terms} may be too "
+        f"short: {plural(len(missed), 'row')}, at {listing(missed, 5)} from the table's start. "
+        'Label a further wave of method "active", or filter out rows whose covariates are wrong.'
+    ]
 
 
 def fit_labelled(record: SelectionRecord, specification: Specification, settings: Settings) -> Fit:
     problem, chosen = chosen_rows(record, specification, settings)
-    rows, table = chosen.rows, record.table
+    rows, count = chosen.rows, len(chosen.rows)
     if record.probabilities is not None:
         tally = replace(record.tally, notes=frozenset())
-        warnings, portions = carried_warnings(record), chances_by_wave(record).portions
+        if count < len(record.places):  # the weights tell how many of the table's rows pass
+            others = max(tally.used - round(chosen.weights.sum()), len(record.places) - count)
+            tally = replace(tally, filtered=tally.filtered + others)
+        warnings, portions = carried_warnings(record, problem), portions_of(record, rows)
         return weighted_fit(problem, record.method, chosen, tally, 0, warnings, portions)
 
     # A design that ignores the responses can itself be ignored (Deldossi and Tommasi, section 2).
     lacking = rows.complete(problem.recipe.model.used, optional=problem.recipe.model.optional)[1]
-    rows = labelled(problem, rows)
-    require_enough(problem, len(rows))
+    rows, size = labelled(problem, rows), len(record.places)
+    require_enough(len(problem.recipe.names), len(rows))
     ones = np.ones(len(rows))
     sample = problem.sample(rows, ones)
     result = plain_estimate(sample, len(rows), settings.robust)
@@ -149,12 +206,17 @@ def fit_labelled(record: SelectionRecord, specification: Specification, settings
         covariance=share * result.covariance,
         subsampling_covariance=(1 - share) * result.covariance,
     )
-    tally = Tally(len(table), missing=len(table) - len(rows), missing_in=lacking)
-    warnings = [*missing_labels(len(table), len(rows)), *label_warnings(record), _DESIGN_WARNING]
+    tally = Tally(size, size - count, count - len(rows), missing_in=lacking)
+    warnings = [*missing_labels(count, len(rows)), *label_warnings(record), _DESIGN_WARNING]
     subsample = Subsample(rows, np.zeros(len(rows), int), ones, ones)
-    return conclude_sample(
+    fit = conclude_sample(
         problem, record.method, sample, result, tally, subsample, passes=0, warnings=warnings
     )
+    if not problem.recipe.model.clusters:
+        return fit
+    whole = clustered(fit, problem, sample, result, influence_of(result, sample, subsample))._record
+    of_table, of_rows = share * whole.covariance, (1 - share) * whole.covariance
+    return Fit(replace(whole, covariance=of_table, subsampling_covariance=of_rows), subsample)
 
 
 def model_columns(record: SelectionRecord) -> list[str]:

@@ -9,16 +9,21 @@ import numpy as np
 import pyarrow as pa
 
 from dsub.arrays import Floats, Ints
-from dsub.assisted.precision import LabelInfluence
+from dsub.assisted.clusters import clustered
+from dsub.assisted.precision import LabelInfluence, expected_squares
+from dsub.core.estimate import Estimate
 from dsub.core.gradients import Gradients
 from dsub.core.null_model import null_fit
 from dsub.core.plain_fit import plain_fit
 from dsub.core.problem import Problem
+from dsub.core.sample import Sample
 from dsub.core.sampled import conclude_sample, plain_estimate
 from dsub.core.variance import with_variance
 from dsub.data.columns import normalise
 from dsub.errors import DsubError, plural
 from dsub.families.binomial import Binary
+from dsub.families.glm import Glm, as_glm
+from dsub.families.kinds import extras
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows, Tally
 from dsub.results.fit import Fit
@@ -85,11 +90,11 @@ def missing_labels(chosen: int, answered: int) -> list[str]:
     ]
 
 
-def require_enough(problem: Problem, rows: int) -> None:
-    if rows <= len(problem.recipe.names):
+def require_enough(terms: int, rows: int) -> None:
+    if rows <= terms:
         raise DsubError(
             f"{plural(rows, 'labelled row')} cannot determine "
-            f"{plural(len(problem.recipe.names), 'term')} and their errors.\n"
+            f"{plural(terms, 'term')} and their errors.\n"
             "Choose and label more rows, or fit a smaller model."
         )
 
@@ -100,7 +105,7 @@ def answered(problem: Problem, chosen: Subsample, portions: Floats | None = None
     The strata are the waves. `portions` are as in `WaveChances`; without them, each stands alone.
     """
     kept = np.isin(chosen.rows.index, labelled(problem, chosen.rows).index)
-    require_enough(problem, int(kept.sum()))
+    require_enough(len(problem.recipe.names), int(kept.sum()))
     if portions is None:
         portions = np.eye(chosen.strata.max() + 1)[:, chosen.strata]
     labels, sizes = (np.bincount(chosen.strata, x, len(portions)) for x in (kept, None))
@@ -126,6 +131,8 @@ def weighted_fit(
     sample = problem.sample(rows, subsample.weights)
     result = plain_estimate(sample, tally.observations, problem.settings.robust)
     result = with_variance(result, sample, subsample, jackknife=True)
+    if method == "active" and isinstance(result.family, Glm) and not extras(result.family):
+        result = _with_floor(result, sample, subsample)
     # Labels that are weighted up to the table have no likelihood.
     if not passes and len(rows) < tally.used:
         result = replace(result, log_likelihood=np.nan)
@@ -138,13 +145,27 @@ def weighted_fit(
     fit = conclude_sample(
         problem, method, sample, result, tally, subsample, passes=passes, warnings=warnings
     )
-    if passes or len(rows) == tally.used:
+    if passes:
         return fit
-    slopes = Gradients.of(
-        replace(sample, family=result.family), result.coefficients, result.matrix
-    ).slopes
-    influence = LabelInfluence(
-        result.basis.to_terms(result.bread), result.matrix, subsample, slopes
-    )
-    worth = len(rows) if method == "uniform" else influence.worth(slopes)
-    return Fit(replace(fit._record, worth=worth), subsample)
+    influence = influence_of(result, sample, subsample)
+    if len(rows) < tally.used:
+        worth = len(rows) if method == "uniform" else influence.worth(influence.slopes)
+        fit = Fit(replace(fit._record, worth=worth), subsample)
+    return clustered(fit, problem, sample, result, influence)
+
+
+def _with_floor(result: Estimate, sample: Sample, drawn: Subsample) -> Estimate:
+    """With the cautious variance of an assisted fit. Here the misses are the slopes themselves."""
+    family, rows, eta = as_glm(result.family), sample.observations, sample.eta(result.coefficients)
+    influence = replace(influence_of(result, sample, drawn), is_bounded=isinstance(family, Binary))
+    leverages = sample.weights * family.fisher(eta) * result.matrix.quadratic(result.bread)
+    slopes = family.derivatives(rows.response, eta).slope
+    expected = expected_squares(family, rows, eta, eta, slopes, leverages, drawn)
+    noise = influence.covariance(influence.slopes, leverages, expected * rows.weights**2)
+    return replace(result, subsampling_covariance=noise)
+
+
+def influence_of(result: Estimate, sample: Sample, drawn: Subsample) -> LabelInfluence:
+    fitted = replace(sample, family=result.family)
+    slopes = Gradients.of(fitted, result.coefficients, result.matrix).slopes
+    return LabelInfluence(result.basis.to_terms(result.bread), result.matrix, drawn, slopes)

@@ -138,7 +138,8 @@ def _hashes(column: pa.Array) -> Any:
 def as_before(specification: Specification, before: Fingerprint, schema: Schema) -> Model:
     """The model on the columns that the table had then, so that "." means the same."""
     kinds = {name: schema.kinds[schema.find(name)] for name in before.columns}
-    return Model.resolve(specification, replace(schema, kinds=kinds))
+    model = Model.resolve(specification, replace(schema, kinds=kinds))
+    return model if model.used else model.carrying(list(kinds))
 
 
 def unchanged(

@@ -189,19 +189,10 @@ def scan_overview(
     `guess` gives the coefficients at which rows are weighted, for whichever levels are left.
     """
     recipe = problem.recipe
-    require_covariates(recipe)
     local = LocalModel(recipe, problem.settings.family, None if guess is None else guess(recipe))
     draw = Draw(recipe, max(size, SAMPLE_ROWS), problem.settings.seed, "overview")
     scan = _InLongBatches([LayoutScan(draw.request), SpreadScan(local), draw])
     return Step(scan, partial(_after, problem, guess, local, size, scans))
-
-
-def require_covariates(recipe: Recipe) -> None:
-    if not recipe.model.factors:
-        raise DsubError(
-            f'rows are chosen by their covariates, and "{recipe.model.specification.formula}" '
-            "has none. Name a column in the formula."
-        )
 
 
 def _after(

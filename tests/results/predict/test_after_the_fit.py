@@ -151,7 +151,7 @@ def test_the_command_takes_bands_as_values(frame, tmp_path):
 
 def test_the_command_refuses_a_set_of_fits(frame, tmp_path):
     dsub.fit_many("y ~ a", frame, by="g").compute().save(saved := tmp_path / "fits.json")
-    assert "a set of fits" in CliRunner().invoke(main, ["evaluate", str(saved), "any.csv"]).output
+    assert "a set of fits" in CliRunner().invoke(main, ["margins", str(saved), "any.csv"]).output
 
 
 def test_margins_go_through_interactions_transforms_and_splines(frame, tmp_path):
@@ -195,6 +195,10 @@ def test_an_evaluation_is_scikit_learns(fit, tmp_path, most, monkeypatch):
             "mean_deviance": 2 * metrics.log_loss(own.y, mean),
             "log_loss": metrics.log_loss(own.y, mean),
             "brier": metrics.brier_score_loss(own.y, mean),
+            "pseudo_rsquared": metrics.d2_log_loss_score(own.y, mean),
+            "gini": pytest.approx(
+                (2 * metrics.roc_auc_score(own.y, mean) - 1) * (1 - own.y.mean()), abs=1e-3
+            ),
             "auc": pytest.approx(
                 metrics.roc_auc_score(own.y, mean), abs=1e-3 * (most < 999) + 1e-12
             ),

@@ -191,9 +191,13 @@ def test_a_partly_labelled_table_is_as_good_as_ppi(monkeypatch, tmp_path):
         dsub.fit(FORMULA, partly, assist=True, cluster="g")
 
 
-def test_a_stored_selection_of_version_2_can_be_the_pilot():
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_stored_active_selection_keeps_its_probabilities_and_can_be_the_pilot(version):
     stored, frame = Path(__file__).parents[2] / "stored", pd.DataFrame({"x": np.arange(200.0)})
-    pilot = dsub.load(stored / "selection-v2.json")
+    pilot = dsub.load(path := stored / f"selection-v{version}.json")
+    written = json.loads(path.read_text())
+    assert written["version"] == version
+    assert pilot.probabilities.tolist() == written["probabilities"][-len(pilot) :]
     assert len(pilot._record.waves) == 2
     more = dsub.select("y ~ x", frame, n=20, method="active", pilot=pilot).compute()
     fit = more.fit(labelled=2 * more.rows.x + np.sin(more.rows.x), data=frame).compute()
