@@ -14,7 +14,7 @@ from dsub.families.glm import as_glm
 
 #: Offsets are pooled in bins of this width, which moves the deviance in its seventh digit.
 OFFSET_WIDTH = 2.0**-10
-_MOST_STEPS = 30
+_MOST_STEPS, _LOST_DIGITS = 30, 1e-11
 
 
 def fixed_intercept(family: Family) -> float:
@@ -25,15 +25,19 @@ def fixed_intercept(family: Family) -> float:
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
 def null_deviance(family: Family, loss: float, weights: Floats, y: Floats, offset: Floats) -> float:
     """From the rows' `loss` at the fixed intercept, and each bin's weight and means."""
-    loss -= float(weights @ family.derivatives(y, fixed_intercept(family) + offset).loss)
-    if len(y) == 1:  # the best intercept fits that mean exactly
-        return float(2 * loss)
+    within = loss - float(weights @ family.derivatives(y, fixed_intercept(family) + offset).loss)
+    least = within + (_least_loss(family, within, weights, y, offset) if len(y) > 1 else 0.0)
+    # The responses are all alike, or differ only in the digits that this difference has lost.
+    return 2 * least if least > _LOST_DIGITS * loss else np.nan
+
+
+def _least_loss(family: Family, within: float, weights: Floats, y: Floats, offset: Floats) -> float:
+    """The bins' loss at their best intercept, by Fisher scoring."""
     eta = np.average(family.start(y, offset, weights), weights=weights) + offset
     for _ in range(_MOST_STEPS):
         here, information = family.derivatives(y, eta), weights @ as_glm(family).fisher(eta)
-        if (slope := weights @ here.slope) ** 2 <= 1e-12 * information * (
-            loss + weights @ here.loss
-        ):
-            return float(2 * (loss + weights @ here.loss))
+        loss, slope = float(weights @ here.loss), weights @ here.slope
+        if slope**2 <= 1e-12 * information * (within + loss):
+            return loss
         eta = eta - slope / information
     return np.nan

@@ -177,6 +177,7 @@ def test_without_an_offset_the_share_explained_is_scikit_learns():
         metrics.r2_score(NEW.claims - 1, mean, sample_weight=NEW["size"])
     )
     assert np.isnan(linear.gini)
+    assert np.isnan(scores("I(claims + 1e8) ~ x")[0].pseudo_rsquared)
     labels, chances = scores("fuel ~ claims + power", family="multinomial")
     assert labels.pseudo_rsquared == pytest.approx(metrics.d2_log_loss_score(NEW.fuel, chances))
 

@@ -243,3 +243,27 @@ def test_compare_shows_the_active_draw_ahead_where_a_row_steers(table):
     errors = trial.compute().table.set_index("method")
     assert errors.rows["active"] == 200
     assert errors.mse["active"] < 0.6 * errors.mse["uniform"]
+
+
+def test_a_binary_fit_has_hc2_errors_but_none_below_the_models_own(table):
+    picked = chosen(table, "sick ~ x + z + area", family="binomial")
+    fit, rows, chances = picked.fit(), table.loc[picked.rows.index], picked.probabilities.to_numpy()
+    x = smf.ols("sick ~ x + z + area", rows).data.orig_exog[fit.params.index].to_numpy()
+    mean = fit.predict(rows).to_numpy()
+    variances = mean * (1 - mean)
+    moves = x @ np.linalg.inv(x.T * (variances / chances) @ x)
+    leverages = variances / chances * (moves * x).sum(axis=1)
+    seen, expected = (
+        ((1 - chances) / chances**2 * squares) @ moves**2
+        for squares in ((rows.sick.to_numpy() - mean) ** 2 / (1 - leverages), variances)
+    )
+    assert (expected > seen).any()
+    assert np.allclose(fit.subsampling_error**2, np.maximum(seen, expected), rtol=1e-3)
+
+
+def test_a_certain_rows_wild_residual_does_not_widen_the_errors(table):
+    further = table.assign(y=table.y + 100 * (table.index == WILD))
+    errors = [
+        chosen(each, "y ~ wild + z").fit().subsampling_error["z"] for each in (table, further)
+    ]
+    assert errors[1] < 1.5 * errors[0]
