@@ -262,8 +262,6 @@ def test_a_binary_fit_has_hc2_errors_but_none_below_the_models_own(table):
 
 
 def test_a_certain_rows_wild_residual_does_not_widen_the_errors(table):
-    further = table.assign(y=table.y + 100 * (table.index == WILD))
-    errors = [
-        chosen(each, "y ~ wild + z").fit().subsampling_error["z"] for each in (table, further)
-    ]
-    assert errors[1] < 1.5 * errors[0]
+    tame = table.assign(y=table.y.where(table.index != WILD, 54.0))  # on the other rows' line
+    errors = [chosen(each, "y ~ wild + z").fit().subsampling_error["z"] for each in (tame, table)]
+    assert errors[1] < 1.2 * errors[0]
