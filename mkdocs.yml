@@ -44,6 +44,7 @@ nav:
       - how-to/choose-a-method.md
       - how-to/mend-a-fit.md
       - how-to/absorb-fixed-effects.md
+      - how-to/write-a-panel-paper.md
       - how-to/fit-many-models.md
       - how-to/refit-from-new-files.md
       - how-to/write-a-loss.md
@@ -64,6 +65,7 @@ nav:
       - explanation/default-method.md
       - explanation/errors.md
       - explanation/absorbed-factors.md
+      - explanation/instruments.md
       - explanation/samplers.md
       - explanation/assisted-labels.md
       - explanation/designs.md
@@ -85,6 +87,7 @@ nav:
       - benchmarks/speed.md
       - benchmarks/many.md
       - benchmarks/families.md
+      - benchmarks/panels.md
       - benchmarks/papers.md
       - benchmarks/choosing-rows.md
       - benchmarks/scale.md

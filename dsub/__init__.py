@@ -18,8 +18,7 @@ if TYPE_CHECKING:
     from dsub.data.options import Csv
     from dsub.data.sql.source import Sql
     from dsub.families.custom import Loss, MEstimator
-    from dsub.results.fit import Fit
-    from dsub.results.fits import Fits
+    from dsub.results.fit import Fit, Fits
     from dsub.selection.result import Selection
 
 __all__ = [
@@ -54,7 +53,7 @@ _HOMES = {
     "Csv": "dsub.data.options",
     "Sql": "dsub.data.sql.source",
     "Fit": "dsub.results.fit",
-    "Fits": "dsub.results.fits",
+    "Fits": "dsub.results.fit",
     "Loss": "dsub.families.custom",
     "MEstimator": "dsub.families.custom",
     "fit": "dsub.api.fitting",

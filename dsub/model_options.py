@@ -20,6 +20,8 @@ from dsub.errors import DsubError, listing, one_of, suggest
 
 #: The default of an option that must be given.
 REQUIRED: Any = object()
+#: The kinds of standard error that `cov` names.
+Cov = Literal["model", "robust", "hc1", "hc2", "hc3", "driscoll-kraay"]
 
 
 @dataclass(frozen=True)
@@ -190,7 +192,11 @@ OPTIONS = (
            'Cluster the errors by this expression, or in several ways by "a + b".',
            _clusters, "role"),
     _role("where", f"{_ALL} label", 'Use only the rows for which this is true, as in "age >= 18".'),
-    Option("cov", Literal["model", "robust"], "model", "fit label", "The standard errors' kind."),
+    Option("cov", Cov, "model", "fit", "The standard errors' kind.", use="setting"),
+    Option("cov", Literal["model", "robust"], "model", "label", "The standard errors' kind."),
+    _role("time", "fit", "An expression for each row's period, for Driscoll-Kraay errors."),
+    Option("lags", int, None, "fit", "How many periods apart Driscoll-Kraay errors may correlate.",
+           partial(whole_number, least=0, most=10**6), "setting"),
     Option("ridge", float, 0.0, f"{_FITTING} sklearn", "The ridge penalty.", _penalty, "setting"),
     Option("lasso", float, 0.0, "fit sklearn", "The lasso penalty.", _penalty, "setting"),
     Option("columns", Mapping[str, str], None, _FITTING,

@@ -28,9 +28,13 @@ FEATURES = {
     "a link": {"family": "poisson"},
     "quantiles": {"family": "quantile:0.6"},
     "multinomial": {"family": "multinomial"},
+    "instruments": {"instruments": " | d ~ z + v"},
+    "slopes": {"slopes": " | year[t]"},
+    "HC2 and HC3": {"cov": "hc3"},
+    "Driscoll–Kraay": {"cov": "driscoll-kraay", "time": "shop", "lags": 2},
 }
-#: One fit has one family.
-PAIRS = [p for p in combinations(FEATURES, 2) if not all("family" in FEATURES[name] for name in p)]
+#: One fit has one family, and one `cov`.
+PAIRS = [(a, b) for a, b in combinations(FEATURES, 2) if not FEATURES[a].keys() & FEATURES[b]]
 ROWS = 1_600
 
 
@@ -56,14 +60,15 @@ def table(family):
     eta = 0.6 * frame.a + 0.03 * frame.firm + 0.3 * frame.half
     frame["y"] = random.poisson(np.exp(eta)) if family == "poisson" else random.normal(eta)
     frame["proxy"] = frame.y + 0.5 * random.normal(size=ROWS)
+    frame["z"], frame["v"], frame["t"] = random.normal(size=(3, ROWS))
+    frame["d"] = frame.z + frame.v + 0.3 * (frame.proxy - eta)
     return frame.assign(y=np.digitize(frame.y, [0, 1]) * 1.0) if family == "multinomial" else frame
 
 
 def reference(formula, rows, options):
     family = options.get("family", "gaussian")
-    given = {
-        k: x for k, x in options.items() if k in ("ridge", "lasso", "weights", "cov", "cluster")
-    }
+    taken = "ridge", "lasso", "weights", "cov", "cluster", "time", "lags"
+    given = {k: x for k, x in options.items() if k in taken}
     if family in ("gaussian", "poisson"):
         return exact_fit(formula, rows, family, freq_weights=options.get("freq_weights"), **given)
     # tests/families holds the plain fit of these losses to other libraries'.
@@ -78,6 +83,8 @@ def reference(formula, rows, options):
 def test_a_pair_does_what_the_manual_says(pair, tmp_path):
     options, cell = FEATURES[pair[0]] | FEATURES[pair[1]], promised()[pair]
     frame, absorbed = table(options.get("family")), options.pop("absorbed", "")
+    slopes = options.pop("slopes", "")
+    absorbed += (slopes.replace("|", "+") if absorbed else slopes) + options.pop("instruments", "")
     formulas = [
         f"y ~ {terms}{absorbed}" for terms in ("a + b", "a")[: 1 + options.pop("models", 0)]
     ]

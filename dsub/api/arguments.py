@@ -7,18 +7,25 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from dsub.api.methods import method_named
-from dsub.core.problem import Method, Settings
+from dsub.core.memory import within_memory
+from dsub.core.pipeline import Plan
+from dsub.core.problem import Method, Problem, Settings
+from dsub.engine.steps import Chain, Reads
 from dsub.errors import DsubError
 from dsub.families import family_named
 from dsub.families.base import Family
+from dsub.families.gaussian import LeastSquares
+from dsub.families.glm import Glm
 from dsub.families.kinds import Categorical, Nonlinear
 from dsub.families.refusals import check_roles
 from dsub.formula.model import Specification, cluster_roles
-from dsub.formula.parsing.bar import has_bar, refuse_bar
+from dsub.formula.parsing.bar import has_bar, parts_of, refuse_bar
 from dsub.formula.parsing.spellings import without_roles
+from dsub.formula.survey import Survey
 from dsub.model_options import checked, options_of
 from dsub.results.fit import Fit
 
@@ -51,16 +58,19 @@ def fit_arguments(formula: str, given: Mapping[str, Any]) -> FitArguments:
     }
     settings = replace(
         settings_of("fit", options),
-        robust=options["cov"] == "robust",
+        robust=options["cov"] not in ("model", "driscoll-kraay"),
         start=None if start is None else dict(start.params.dropna().items()),
         warnings=ignored(method.name, unused),
     )
+    _refuse_errors(formula, options, settings, method)
     _refuse_clashes(options, settings, method)
     if options["assist"]:
         from dsub.assisted.partly import PartlyLabelled
 
         _refuse_beside_assist(formula, options, settings, method)
         method = PartlyLabelled()
+    if parts_of(formula).instruments:
+        _refuse_beside_instruments(settings)
     if has_bar(formula):
         from dsub.structures.absorbed.absorbing import Absorbing
 
@@ -71,15 +81,69 @@ def fit_arguments(formula: str, given: Mapping[str, Any]) -> FitArguments:
     return FitArguments(specification, settings, method)
 
 
+def plan_of(arguments: FitArguments) -> Plan:
+    specification, settings, method = arguments
+    # A size that the user chose may take a glimpse to check, and some errors take a pass.
+    has_scores = specification.has_clusters or settings.is_hc
+    more = Reads(glimpses=bool(settings.n or settings.pilot), scans=has_scores)
+    return Plan(specification, partial(_begin, method, settings), method.reads(settings) + more)
+
+
+def _begin(method: Method, settings: Settings, survey: Survey, parts: int) -> Chain[Fit]:
+    return within_memory(Problem.of(survey, settings, parts), method.begin)
+
+
+def _refuse_errors(
+    formula: str, options: Mapping[str, Any], settings: Settings, method: Method
+) -> None:
+    by_time, by_leverage = settings.cov == "driscoll-kraay", bool(settings.leverage_power)
+    if by_time and options["time"] is None:
+        raise DsubError('cov="driscoll-kraay" needs time= (--time), the column of periods.')
+    if not by_time and (options["time"] is not None or settings.lags is not None):
+        raise DsubError('time= and lags= serve cov="driscoll-kraay". Add that, or leave them out.')
+    sampled = "it needs a sum over all the rows, at the full-data fit"
+    reasons = {
+        "cluster=": options["cluster"] and "each says by itself which rows may be correlated",
+        f'method "{method.name}"': method.name != "auto" and sampled,
+        "assist=": options["assist"] and sampled,
+        "absorbed factors": by_leverage
+        and parts_of(formula).absorbed is not None
+        and "a row's leverage needs the inverse of the equations of all the levels",
+        f'family "{settings.family.name}"': by_leverage
+        and not isinstance(settings.family, Glm)
+        and "only a generalised linear model gives each row a leverage",
+    }
+    for other, reason in reasons.items() if by_time or by_leverage else ():
+        if reason:
+            raise DsubError(
+                f'cov="{settings.cov}" does not go with {other}: {reason}. '
+                'Use cov="hc1", or leave out one of them.'
+            )
+
+
 def _refuse_clashes(options: Mapping[str, Any], settings: Settings, method: Method) -> None:
     clashes = {
         f'method "{method.name}", whose sample would set other terms to 0': method.name != "auto",
         "cluster= or robust errors, since it has no standard errors": options["cluster"]
-        or settings.robust,
+        or settings.cov != "model",
     }
     for other, is_given in clashes.items():
         if settings.lasso and is_given:
             raise DsubError(f"lasso= does not go with {other}. Leave out one of them.")
+
+
+def _refuse_beside_instruments(settings: Settings) -> None:
+    if not isinstance(settings.family, LeastSquares):
+        raise DsubError(
+            f'family "{settings.family.name}" does not go with instruments: only in least squares '
+            "can a term's first-stage fit stand in for it.\nUse least squares, or add the first "
+            "stage's residual to the model as a control."
+        )
+    if settings.penalty:
+        raise DsubError(
+            "a penalty does not go with instruments: it is added to a sum of the rows' losses, and "
+            "two-stage least squares minimises none. Leave out ridge= and lasso=."
+        )
 
 
 def _refuse_beside_assist(
@@ -90,6 +154,8 @@ def _refuse_beside_assist(
         and "a random sample of rows holds too few pairs from one cluster to show their dependence",
         "state=": options["state"]
         and "new labels change the prediction of every row, so no stored sum stays true",
+        "instruments": parts_of(formula).instruments
+        and "it corrects a loss that is a sum over rows, and two-stage least squares has none",
         "absorbed factors": has_bar(formula)
         and "most levels would have no label to correct their predictions",
         f'method "{method.name}"': method.name != "auto"

@@ -4,23 +4,20 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from functools import partial
-from typing import Any, Literal, Never
+from typing import Any, Never
 
 from dask.delayed import Delayed
 
-from dsub.api.arguments import FitArguments, fit_arguments
-from dsub.core.memory import within_memory
-from dsub.core.pipeline import Plan, pipeline
-from dsub.core.problem import Method, Problem, Settings
+from dsub.api.arguments import fit_arguments, plan_of
+from dsub.api.fitting_many import fit_many
+from dsub.core.pipeline import pipeline
+from dsub.core.problem import Method
 from dsub.data.options import Csv
 from dsub.data.sources import open_table
-from dsub.engine.steps import Chain, Reads
 from dsub.families.base import Family
 from dsub.formula.expressions.functions import Functions
-from dsub.formula.parsing.bar import has_bar
-from dsub.formula.survey import Survey
-from dsub.model_options import among
+from dsub.formula.parsing.bar import by_response, has_bar
+from dsub.model_options import Cov, among
 from dsub.results.fit import Fit
 
 
@@ -37,10 +34,12 @@ def fit(
     offset: str | None = None,
     exposure: str | None = None,
     weights: str | None = None,
-    cov: Literal["model", "robust"] = "model",
+    cov: Cov = "model",
     link: str | None = None,
     trials: str | None = None,
     cluster: str | Sequence[str] | None = None,
+    time: str | None = None,
+    lags: int | None = None,
     ridge: float = 0.0,
     lasso: float = 0.0,
     freq_weights: str | None = None,
@@ -64,7 +63,8 @@ def fit(
     ----------
     formula
         Such as "late ~ hour + log(distance) + C(carrier)". Factors after a bar are absorbed,
-        however many levels they have: "wage ~ tenure | worker + firm^year".
+        however many levels they have: "wage ~ tenure | worker + firm^year". Instruments come
+        last: "sales ~ 1 | shop | price ~ cost". Several responses, "y1 + y2 ~ x", give `Fits`.
     data
         A path, folder, glob or URL, or a list of them (Parquet, CSV, Feather, JSON Lines, Stata,
         SAS, SPSS, Excel); a Delta or Iceberg table; a Dask, pandas or Polars frame; a DuckDB
@@ -92,7 +92,8 @@ def fit(
     weights
         A column or expression. A row's variance is divided by its weight.
     cov
-        "model", or "robust" for sandwich (HC0) standard errors.
+        "model"; "robust" for sandwich errors, which are HC0, or HC1 with absorbed factors; "hc1",
+        "hc2" or "hc3"; or "driscoll-kraay", with `time`.
     link
         "logit", "probit", "cloglog", "log", "identity" or "inverse".
     trials
@@ -100,6 +101,11 @@ def fit(
     cluster
         A column or expression. Errors are robust to dependence within its groups. A list, or a sum
         of bare names such as "firm + year", clusters in several ways.
+    time
+        A column or expression of numbers or dates: each row's period, for "driscoll-kraay".
+    lags
+        How many periods apart those errors may be correlated. By default it is the fourth root of
+        the number of periods, rounded down.
     ridge
         Adds ½ ridge ‖θ‖², without the intercept, to the sum of the rows' losses.
     lasso
@@ -151,7 +157,11 @@ def fit(
     >>> fit.params.round(1).to_dict()
     {'Intercept': 1.0, 'x': 2.0}
     """
-    arguments = fit_arguments(formula, among("fit", locals()) | others)
+    options = among("fit", locals()) | others
+    if by_response(formula):
+        reading = {"csv": csv, "storage_options": storage_options, "spark": spark}
+        return fit_many(formula, data, snapshot=snapshot, **reading, **options)
+    arguments = fit_arguments(formula, options)
     plan, table = plan_of(arguments), open_table(data, csv, storage_options, spark, snapshot)
     if state is not None:
         from dsub.api.stateful import fit_with_state
@@ -162,16 +172,3 @@ def fit(
 
         plan, table = plan_of(arguments._replace(method=Absorbing(may_join=True))), joinable
     return pipeline("fit", plan.specification, table, plan.begin, plan.reads)
-
-
-def plan_of(arguments: FitArguments) -> Plan:
-    specification, settings, method = arguments
-    # A size that the user chose may take a glimpse to check, and clusters take a pass.
-    more = Reads(
-        glimpses=bool(settings.n or settings.pilot), scans="cluster" in specification.roles
-    )
-    return Plan(specification, partial(_begin, method, settings), method.reads(settings) + more)
-
-
-def _begin(method: Method, settings: Settings, survey: Survey, parts: int) -> Chain[Fit]:
-    return within_memory(Problem.of(survey, settings, parts), method.begin)

@@ -9,8 +9,7 @@ from typing import Any
 
 from dask.delayed import Delayed
 
-from dsub.api.arguments import FitArguments, fit_arguments
-from dsub.api.fitting import plan_of
+from dsub.api.arguments import FitArguments, fit_arguments, plan_of
 from dsub.data.options import Csv
 from dsub.data.sources import open_table
 from dsub.engine.choice import lazily
@@ -18,7 +17,7 @@ from dsub.engine.steps import Program
 from dsub.errors import DsubError
 from dsub.families.glm import Glm
 from dsub.formula.conditions import Where
-from dsub.formula.parsing.bar import has_bar
+from dsub.formula.parsing.bar import by_response, has_bar
 from dsub.many.models import ManyModels, resolved
 from dsub.model_options import options_of
 
@@ -41,6 +40,7 @@ def fit_many(
     ----------
     models
         A formula, a list of them, or a dict from a name to a formula or to `dsub.fit`'s arguments.
+        A formula with several responses, such as "y1 + y2 ~ x", stands for one model of each.
     data, csv, storage_options, spark, snapshot
         As for `dsub.fit`.
     by
@@ -70,11 +70,21 @@ def fit_many(
     arguments = {
         name: _checked(name, options | given, ways) for name, given in _named(models).items()
     }
+    table = open_table(data, csv, storage_options, spark, snapshot)
+    absorbing = {name: x for name, x in arguments.items() if has_bar(x.specification.formula)}
+    is_absorbed = len(absorbing) == len(arguments) and not ways and state is None
+    if is_absorbed and (joinable := table.direct().joinable()) is not None:
+        from dsub.structures.absorbed.absorbing import Absorbing
+
+        table, method = joinable, Absorbing(may_join=True)
+        arguments = absorbing = {name: x._replace(method=method) for name, x in arguments.items()}
     plans = {name: plan_of(model) for name, model in arguments.items()}
     plain = {name: model.settings for name, model in arguments.items() if _is_plain(model)}
 
-    many = ManyModels(plans, plain, ways, isinstance(models, str))
-    table = open_table(data, csv, storage_options, spark, snapshot)
+    is_bare = isinstance(models, str) and len(plans) == 1
+    many = ManyModels(
+        plans, plain, ways, is_bare, {k: (x.settings, x.method) for k, x in absorbing.items()}
+    )
     if state is not None:
         options_of("fit")["state"].checked(state)
         from dsub.api.stateful import fits_with_state
@@ -99,7 +109,9 @@ def fit_many(
 
 def _named(models: Any) -> dict[str, dict[str, Any]]:
     """Each model's own arguments, by its name."""
-    if isinstance(models, str | list | tuple):
+    if each := by_response(models):
+        models = each
+    elif isinstance(models, str | list | tuple):
         formulas = [models] if isinstance(models, str) else models
         if all(isinstance(formula, str) for formula in formulas):
             models = {formula: formula for formula in formulas}
@@ -108,14 +120,21 @@ def _named(models: Any) -> dict[str, dict[str, Any]]:
             "models must be a formula, a list of formulas, or a dict from a name to a formula or "
             'to arguments, as {"size": {"formula": "cost ~ age", "family": "gamma"}} is.'
         )
-    named = {}
+    named: dict[str, dict[str, Any]] = {}
     for name, model in models.items():
         model = {"formula": model} if isinstance(model, str) else model
         if not isinstance(name, str):
             raise DsubError(f"a model's name must be text, not {name!r}.")
         if not isinstance(model, Mapping) or "formula" not in model:
             raise DsubError(f'model "{name}" has no formula. Give it one, as the key "formula".')
-        named[name] = dict(model)
+        each = by_response(model["formula"])
+        named |= {
+            formula if name == model["formula"] else f"{name}: {response}": {
+                **model,
+                "formula": formula,
+            }
+            for response, formula in each.items()
+        } or {name: dict(model)}
     return named
 
 
@@ -142,5 +161,5 @@ def _is_plain(arguments: FitArguments) -> bool:
     """Whether the fit follows from sums of gradients and Hessians alone."""
     specification, settings, method = arguments
     is_sized = settings.n or settings.pilot
-    has_more = is_sized or has_bar(specification.formula)
+    has_more = is_sized or settings.is_hc or has_bar(specification.formula)
     return method.name == "auto" and isinstance(settings.family, Glm) and not has_more

@@ -8,8 +8,7 @@ from dsub.data.files.paths import without_secrets
 from dsub.errors import DsubError, listing, suggest
 from dsub.families.base import Family
 from dsub.formula.expressions.functions import Functions
-from dsub.results.fit import Fit
-from dsub.results.fits import Fits
+from dsub.results.fit import Fit, Fits
 from dsub.results.store import fit, fits
 from dsub.results.store.writing import Options, Place, has_ending
 from dsub.selection import storage

@@ -125,8 +125,9 @@ def _unserved(arguments: FitArguments, table: Table) -> str | None:
         f'method "{method.name}"': method.name != "auto",
         f'family "{settings.family.name}"': not isinstance(settings.family, Smooth),
         "absorbed factors under a link": is_absorbed and not is_plain,
-        "robust errors with absorbed factors": is_absorbed and settings.robust,
+        "robust errors with absorbed factors or instruments": is_absorbed and settings.robust,
         "clustered errors": "cluster" in specification.roles,
+        f'cov="{settings.cov}"': specification.has_clusters or settings.is_hc,
     }
     reason = next((reason for reason, holds in reasons.items() if holds), None)
     return reason and f"the table was fitted in full: a state does not serve {reason}."

@@ -52,16 +52,18 @@ def fit_command(
     """Fit a regression to files, folders, globs or URLs, to a lake table, or to a database."""
     from dsub.api.fitting import fit
     from dsub.cli.progress import compute
-    from dsub.formula.parsing.bar import has_bar
+    from dsub.formula.parsing.bar import by_response, has_bar
     from dsub.results.store.writing import has_ending, write_whole
 
     if subsample is not None and has_ending(subsample, ".csv", ".tsv", ".xlsx", ".json"):
         raise DsubError("a subsample is written as Parquet. Let --subsample end in .parquet.")
     if subsample is not None and any(map(has_bar, formulas)):
-        raise DsubError("a fit with absorbed factors has no subsample. Leave out --subsample.")
+        raise DsubError(
+            "a fit with absorbed factors or instruments has no subsample. Leave out --subsample."
+        )
     require_writable(out, subsample)
     refuse_to_replace_data(data, out, subsample, arguments["state"])
-    if by or len(formulas) > 1:
+    if by or len(formulas) > 1 or by_response(formulas[0]):
         from dsub.api.fitting_many import fit_many
 
         if subsample is not None:

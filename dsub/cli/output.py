@@ -14,8 +14,7 @@ from dsub.data.sql.source import Data, Sql, file_of
 from dsub.errors import DsubError, DsubWarning, escaped, escaped_lines, listing
 
 if TYPE_CHECKING:
-    from dsub.results.fit import Fit
-    from dsub.results.fits import Fits
+    from dsub.results.fit import Fit, Fits
 
 BAD_INPUT = 2
 FAILED_CHECKS = 3

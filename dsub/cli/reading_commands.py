@@ -77,8 +77,7 @@ def show_command(
 ) -> None:
     """Print a saved fit again, or one of its tables."""
     from dsub.api.loading import load, load_fit
-    from dsub.results.fit import Fit
-    from dsub.results.fits import Fits
+    from dsub.results.fit import Fit, Fits
     from dsub.results.report import tables
 
     refuse_to_replace_data([saved], out)

@@ -73,6 +73,9 @@ def conclude(
         warnings.append(f"there are no more rows than {counted}, so there are no standard errors.")
     elif not failures:
         _require_variances(problem, answer)
+    cov = "robust" if answer.robust and settings.cov == "model" else settings.cov
+    if cov == "hc1" and answer.robust:
+        covariance = covariance * tally.observations / max(tally.observations - rank, 1)
     if settings.lasso:
         rank -= int(np.sum(answer.estimable & (answer.coefficients == 0)))
         covariance = np.nan * covariance
@@ -81,7 +84,8 @@ def conclude(
         if subsample is not None:
             rows = replace(subsample.rows, index=skipped.places(subsample.rows.index))
             subsample = replace(subsample, rows=rows)
-    kept, effective, largest = tally.used * (not answer.absorbed), float(tally.used), 1.0
+    has_none = answer.absorbed or recipe.model.formula.instruments
+    kept, effective, largest = tally.used * (not has_none), float(tally.used), 1.0
     if subsample is not None:
         weights = subsample.weights
         kept, effective, largest = (
@@ -94,7 +98,8 @@ def conclude(
         recipe=recipe,
         family=answer.family,
         method=method,
-        cov="robust" if answer.robust else "model",
+        cov=cov,
+        lags=settings.lags,
         ridge=settings.ridge,
         lasso=settings.lasso,
         seed=settings.seed,

@@ -87,6 +87,27 @@ def score_factors(terms: RowTerms, observed: Observations) -> Floats:
     return terms.slope if observed.repeats is None else terms.slope / np.sqrt(observed.repeats)
 
 
+def without_leverage(factors: Floats, leverages: Floats, power: float) -> Floats:
+    """HC2's and HC3's factors. A row with a leverage of 1 has no residual, and adds nothing."""
+    left = 1 - leverages
+    return np.where(left > 1e-10, factors / np.maximum(left, 1e-10) ** power, 0.0)
+
+
+def bartlett_rows(totals: Floats, lags: int) -> Floats:
+    """Rows whose Gram matrix is Driscoll and Kraay's meat, from (periods, terms) scores in order.
+
+    Two periods that are j apart share lags + 1 − j windows of lags + 1, which is Bartlett's weight.
+    """
+    running, ends = np.cumsum(np.pad(totals, ((1, 0), (0, 0))), 0), np.arange(len(totals) + lags)
+    windows = running[np.minimum(ends + 1, len(totals))] - running[np.maximum(ends - lags, 0)]
+    return np.asarray(windows / np.sqrt(lags + 1))
+
+
+def usual_lags(periods: int) -> int:
+    """fixest's default."""
+    return int(periods**0.25)
+
+
 @dataclass(frozen=True)
 class Meat:
     #: The root of the scores' sums for each combination of ways of clustering, or under () of the
@@ -103,6 +124,16 @@ class Meat:
         counted = {ways[0]: self.clusters.get(ways[0], 0) + count} if len(ways) == 1 else {}
         return Meat(roots, self.gradient + total * (ways == (0,)), {**self.clusters, **counted})
 
+    def of_terms(self, span: slice) -> Meat:
+        """One equation's part, where the scores of several stand side by side."""
+        roots = {ways: root[:, span] for ways, root in self.roots.items()}
+        return Meat(roots, self.gradient[span], self.clusters)
+
+    def variance(self, influence: Floats) -> Floats:
+        """The sandwich, with no factor for a small sample."""
+        signs = {ways: (-1) ** (len(ways) + 1) if ways else 1 for ways in self.roots}
+        return np.asarray(sum(signs[k] * sandwich(influence, x) for k, x in self.roots.items()))
+
     def largest_variances(self, influence: Floats) -> Floats:
         """(terms,) each one's largest variance in any one way. Unlike their total, it is ≥ 0."""
         squares = [np.sum((influence @ root.T) ** 2, axis=1) for root in self.roots.values()]
@@ -118,27 +149,38 @@ def with_sandwich(
 ) -> Record:
     """The record with robust or clustered errors. `labels` are the names of each way's clusters.
 
-    `factor` is for a small sample. By default it is that of statsmodels and Stata: 1, or with
-    clusters (rows − 1) / (rows − terms). With G clusters it is multiplied by G / (G − 1), where G
-    is that of the way with the fewest, as in fixest.
+    `factor` is for a small sample. By default it is that of statsmodels and Stata: 1, for HC1
+    rows / (rows − terms), or with clusters (rows − 1) / (rows − terms). With G clusters or periods
+    it is multiplied by G / (G − 1), where G is that of the way with the fewest, as in fixest.
     """
-    signs = {ways: (-1) ** (len(ways) + 1) if ways else 1 for ways in meat.roots}
-    total = np.sum([signs[k] * sandwich(influence, x) for k, x in meat.roots.items()], axis=0)
+    total = meat.variance(influence)
     if not meat.clusters:
-        return replace(record, cov="robust", covariance=(factor or 1.0) * total)
+        usual = record.tally.observations / max(record.df_resid, 1) if record.cov == "hc1" else 1.0
+        cov = "robust" if record.cov == "model" else record.cov
+        return replace(record, cov=cov, covariance=(factor or usual) * total)
 
     names = [way.text for way in record.recipe.model.clusters]
     fewest, name = min((count, names[way]) for way, count in meat.clusters.items())
+    by_time = record.cov == "driscoll-kraay"
+    unit, fix = ("period", "Give another time=") if by_time else ("cluster", "Cluster by another")
     if fewest < 2:
-        raise DsubError(f'"{name}" makes one cluster, which gives no variance. Cluster by another.')
+        raise DsubError(f'"{name}" makes one {unit}, which gives no variance. {fix}.')
+    if by_time and record.lags is None:
+        record = replace(record, lags=usual_lags(fewest))
+    if (record.lags or 0) >= fewest:
+        raise DsubError(f'"{name}" has {fewest} periods, so lags= must be below that. Lower it.')
     factor = factor or (record.tally.observations - 1) / max(record.df_resid, 1)
     warnings = [*record.warnings]
     if fewest < FEW_CLUSTERS:
         warnings.append(
-            f'"{name}" makes only {fewest} clusters, so the standard errors may be too small.'
+            f'"{name}" makes only {fewest} {unit}s, so the standard errors may be too small.'
         )
-    record = replace(record, cov="cluster", covariance=fewest / (fewest - 1) * factor * total)
-    record = replace(record, clusters={names[way]: n for way, n in sorted(meat.clusters.items())})
+    record = replace(
+        record,
+        cov=record.cov if by_time else "cluster",
+        covariance=fewest / (fewest - 1) * factor * total,
+        clusters={names[way]: count for way, count in sorted(meat.clusters.items())},
+    )
     if len(names) > 1:
         record = _without_negative_variances(record, warnings)
     warnings += [text for pair in zip(names, labels, strict=False) for text in doubts.alike(*pair)]

@@ -36,7 +36,10 @@ class Settings:
     n: int | None = None
     pilot: int | None = None
     tolerance: float = default("tolerance")
+    #: Whether the errors are a sandwich of the rows' own scores, and the kind that was asked for.
     robust: bool = False
+    cov: str = default("cov")
+    lags: int | None = None
     max_passes: int = 6
     #: An earlier fit's estimates, by term.
     start: Mapping[str, float] | None = None
@@ -48,6 +51,16 @@ class Settings:
     @property
     def penalty(self) -> Penalty:
         return Penalty(self.ridge, self.lasso)
+
+    @property
+    def is_hc(self) -> bool:
+        """HC1 to HC3 are added up at the final estimate, where a scan only estimates "robust"."""
+        return self.cov.startswith("hc")
+
+    @property
+    def leverage_power(self) -> float:
+        """A row's score is divided by this power of 1 less its leverage (MacKinnon and White)."""
+        return {"hc2": 0.5, "hc3": 1.0}.get(self.cov, 0.0)
 
 
 @dataclass(frozen=True)
@@ -89,6 +102,11 @@ class Problem:
     @property
     def needs_sandwich(self) -> bool:
         return self.settings.robust or bool(self.recipe.model.clusters)
+
+    @property
+    def needs_scores(self) -> bool:
+        """Whether the sandwich needs a pass at the estimate, since no scan's sums can give it."""
+        return bool(self.recipe.model.clusters or self.settings.is_hc)
 
     def with_family(self, family: Family) -> Problem:
         return replace(self, settings=replace(self.settings, family=family))

@@ -48,7 +48,10 @@ def refine(structure: Structure[Result]) -> Step[Result]:
 
 
 def after_scan(structure: Structure[Result], scan: Pass[Any], summary: Any) -> Chain[Result]:
-    verdict = structure.step(scan, summary)
+    return after_step(structure, structure.step(scan, summary))
+
+
+def after_step(structure: Structure[Result], verdict: Verdict[Result]) -> Chain[Result]:
     if verdict.reason and structure.scans_left > 1:
         return refine(verdict.further())
     return verdict.result()

@@ -5,6 +5,8 @@ combination of ways (Cameron, Gelbach and Miller, "Robust inference with multiwa
 rows that agree in a combination make a *cell*, and there may be as many cells as rows. So a summary
 holds only the cells whose hashes lie in a range, which it halves when it outgrows its budget. The
 meat is a sum over cells, and later passes take the other ranges.
+
+Driscoll and Kraay's errors have a cell for each period, and a kernel over those cells in order.
 """
 
 from __future__ import annotations
@@ -20,12 +22,14 @@ import pyarrow as pa
 import scipy.sparse
 
 from dsub.arrays import Floats, Ints
-from dsub.core.covariance import Meat, RowScores
+from dsub.core.covariance import Meat, RowScores, bartlett_rows, usual_lags
 from dsub.data.table import Batch, Request
 from dsub.engine.passes import Pass
 from dsub.engine.steps import Chain, Step
 from dsub.errors import DsubError, plural
 from dsub.formula import doubts
+from dsub.formula.expressions.evaluate import Scope
+from dsub.formula.expressions.expression import Expression
 from dsub.formula.factors.keyed import Keyed
 from dsub.formula.factors.numbering import Keys, combined, keys_of, labels_of
 from dsub.formula.model import Model
@@ -37,6 +41,8 @@ CLUSTER_BYTES = 500_000_000
 _ALL_HASHES = 2**63 - 1
 # A key's share of a hash table, at the least favourable load.
 _KEY_BYTES = 54
+# The sums of a cell that come before those of its scores.
+_HEADS = 3
 
 Ways = tuple[int, ...]
 Result = TypeVar("Result")
@@ -46,18 +52,21 @@ Result = TypeVar("Result")
 class _ClusterSums:
     """The sums of the cells whose hashes are at most `last`."""
 
-    #: Each cell's number of rows and the sum of their groups, and then its dense columns' sums.
+    #: Each cell's number of rows, the sums of their groups and times, and its dense columns' sums.
     dense: Keyed
     #: Pieces of (cells, sparse columns) sums. The first may be the total of many.
     sparse: list[Any] = field(default_factory=list)
     last: int = _ALL_HASHES
 
-    def add(self, keys: Keys, scores: RowScores) -> None:
+    def add(self, keys: Keys, scores: RowScores, times: Floats | None = None) -> None:
         slopes, columns = np.atleast_2d(scores.slopes), np.ascontiguousarray(scores.matrix.dense.T)
         weights, ones = slopes[0], np.ones(slopes.shape[1])
         if len(slopes) > 1:
             columns, weights = (slopes[:, None] * columns).reshape(-1, len(ones)), ones
-        counts = np.array([ones, 0 * ones if scores.groups is None else scores.groups], float)
+        counts = np.zeros((_HEADS, len(ones)))
+        for head, values in zip(counts, (ones, scores.groups, times), strict=True):
+            if values is not None:
+                head[:] = values
         codes = self.dense.add(keys, counts, columns, np.require(weights, float, ["C", "W"]))
         if (sparse := scores.matrix.sparse) is not None:
             starts, shape = np.arange(len(codes) + 1), (len(self.dense), len(codes))
@@ -103,18 +112,24 @@ class _ClusterSums:
             cells = cells.cut((first + cells.last) // 2)
         return cells
 
-    def by_group(self, predictors: int) -> Iterable[tuple[int, int, Floats, Floats]]:
+    def by_group(
+        self, predictors: int, by_time: bool, lags: int | None
+    ) -> Iterable[tuple[int, int, Floats, Floats]]:
         """Each group, with its number of cells, their total and their root."""
         values, sparse = self.dense.values, self._joined() if self.sparse else None
         groups = np.rint(values[:, 1] / values[:, 0]).astype(int)
-        order = np.argsort(groups, kind="stable")
+        order = np.lexsort([*[values[:, 2] / values[:, 0]] * by_time, groups])
         for cells in (
             np.split(order, np.flatnonzero(np.diff(groups[order])) + 1) if len(order) else ()
         ):
-            matrix = Matrix(values[cells, 2:], None if sparse is None else sparse[cells])
-            root = root_in_turn(matrix.scaled_rows(np.ones(len(cells))), matrix.width)
+            matrix = Matrix(values[cells, _HEADS:], None if sparse is None else sparse[cells])
+            blocks: Iterable[Floats] = matrix.scaled_rows(np.ones(len(cells)))
+            if by_time:
+                reach = usual_lags(len(cells)) if lags is None else min(lags, len(cells))
+                blocks = [bartlett_rows(np.vstack(list(blocks)), reach)]
+            root = root_in_turn(blocks, matrix.width)
             # The terms stand predictor by predictor, and here the dense ones of all came first.
-            places = np.split(np.arange(matrix.width), [values.shape[1] - 2])
+            places = np.split(np.arange(matrix.width), [values.shape[1] - _HEADS])
             terms = np.hstack([part.reshape(predictors, -1) for part in places]).ravel()
             total = matrix.total(np.ones(len(cells)))
             yield int(groups[cells[0]]), len(cells), total[terms], root[:, terms]
@@ -145,6 +160,7 @@ class ScorePass(Pass[ScoreSums]):
     predictors: int = 1
     absorbed_levels: int = 0
     most_rows: int = 2**18
+    lags: int | None = None
     #: What earlier passes have added up, by group, and for each combination of ways that is not
     #: complete, the first hash that is still to come.
     meats: Mapping[int, Meat] = field(default_factory=dict)
@@ -162,7 +178,7 @@ class ScorePass(Pass[ScoreSums]):
     def start(self) -> ScoreSums:
         terms, ways = self.predictors * self.width, len(self.model.clusters)
         cells = {
-            some: _ClusterSums(Keyed.empty(2 + self.predictors * self.dense))
+            some: _ClusterSums(Keyed.empty(_HEADS + self.predictors * self.dense))
             for some in self._firsts
         }
         highest = np.full((ways, 2, self.absorbed_levels), -_ALL_HASHES)
@@ -195,6 +211,7 @@ class ScorePass(Pass[ScoreSums]):
                 np.maximum.at(highest[0], places, hashes := way.hashes())
                 np.maximum.at(highest[1], places, -hashes)
         group = [] if scores.groups is None else [keys_of([pa.array(scores.groups)])]
+        times = _times(scope, self.model.roles["time"]) if "time" in self.model.roles else None
         for ways, cells in summary.cells.items():
             cell, first = combined([*group, *(keys[way] for way in ways)]), self._firsts[ways]
             if first or cells.last < _ALL_HASHES:
@@ -207,7 +224,7 @@ class ScorePass(Pass[ScoreSums]):
                 )
                 cells.add(cell.take(rows), some)
             else:
-                cells.add(cell, scores)
+                cells.add(cell, scores, times)
             summary.cells[ways] = cells.within_budget(first)
 
     def merge(self, first: ScoreSums, second: ScoreSums) -> ScoreSums:
@@ -227,11 +244,27 @@ class ScorePass(Pass[ScoreSums]):
     def after(self, sums: ScoreSums) -> ScorePass:
         """With these sums in its `meats`. It has more to add up if anything is `waiting`."""
         meats = dict(self.meats) if sums.cells else {0: Meat({(): sums.root}, sums.gradient)}
+        by_time = "time" in self.model.roles
         for ways, cells in sums.cells.items():
-            for group, count, total, root in cells.by_group(self.predictors):
+            if by_time and cells.last < _ALL_HASHES:
+                raise DsubError(
+                    f'"{self.model.roles["time"].text}" has more periods than memory holds sums '
+                    "for. Give a coarser time= (--time), such as the day."
+                )
+            for group, count, total, root in cells.by_group(self.predictors, by_time, self.lags):
                 meats[group] = meats.get(group, Meat({}, 0 * total)).plus(ways, count, total, root)
         waiting = {ways: c.last + 1 for ways, c in sums.cells.items() if c.last < _ALL_HASHES}
         return replace(self, meats=meats, waiting=waiting)
+
+
+def _times(scope: Scope, time: Expression) -> Floats:
+    try:
+        return scope.numbers(time)[0]
+    except DsubError:
+        raise DsubError(
+            f'time "{time.text}" must hold numbers or dates, which give the periods an order. '
+            'Write it as a number, such as "4 * year + quarter".'
+        ) from None
 
 
 def all_scores(

@@ -53,7 +53,9 @@ def applied(
 
     terms = tuple(tuple(map(as_codes, term)) for term in model.formula.terms)
     response = model.formula.response if with_response else None
-    formula = replace(model.formula, response=response and as_codes(response), terms=terms)
+    formula = replace(
+        model.formula, response=response and as_codes(response), terms=terms, instruments=()
+    )
     codes = (e for e in model.modelled() if e.column and e.text in recipe.levels)
     texts = [e for e in codes if any(isinstance(x, str) for x in recipe.levels[e.text])]
     new = replace(model, formula=formula, roles=roles).matched(schema.as_written(columns_of(texts)))

@@ -46,6 +46,11 @@ class Specification:
     #: The columns that come along with each row, to predict a response that it lacks; or all.
     assist: bool | Sequence[str] = False
 
+    @property
+    def has_clusters(self) -> bool:
+        """Whether scores are summed by cluster, or by period."""
+        return bool(_clustering(self.roles))
+
     def surveys(self) -> int:
         """How many surveys must follow one another, at most. It checks the formula too."""
         expressions = list(expressions_in(self.formula, self.functions).values())
@@ -148,13 +153,13 @@ class Model:
 
     @property
     def clusters(self) -> list[Expression]:
-        """The ways in which the standard errors are clustered."""
+        """The ways in which the standard errors are clustered. Driscoll–Kraay's is the period."""
         return [self.roles[role] for role in _clustering(self.roles)]
 
     @property
     def absorbed(self) -> list[Expression]:
-        """The expressions after the bar."""
-        return [part for factor in self.formula.absorbed for part in factor]
+        """The expressions that name the levels after the bar."""
+        return [part for effect in self.formula.effects for part in effect.factor]
 
     @property
     def groupings(self) -> list[Expression]:
@@ -162,9 +167,12 @@ class Model:
         return [expression for role, expression in self.roles.items() if role.startswith("by")]
 
     def modelled(self) -> list[Expression]:
-        """The response and the factors."""
-        response = self.formula.response
-        return [*([response] if response else []), *self.factors.values()]
+        """The response, the factors, the instruments, and the variables of absorbed slopes."""
+        formula = self.formula
+        instruments = {factor.text: factor for term in formula.instruments for factor in term}
+        factors = (instruments | self.factors).values() if instruments else self.factors.values()
+        variables = (effect.variable for effect in formula.effects)
+        return [x for x in (formula.response, *factors, *variables) if x]
 
     def expressions(self) -> Iterator[Expression]:
         yield from self.modelled()
@@ -256,7 +264,8 @@ def roles_of(specification: Specification, schema: Schema) -> dict[str, Expressi
     }
     for role, expression in roles.items():
         uses.refuse_tilde(role, naming.written_out(expression, named), schema)
-    ways = [way for role in _clustering(roles) for way in roles.pop(role).summands()]
+    clustering = [role for role in _clustering(roles) if role != "time"]
+    ways = [way for role in clustering for way in roles.pop(role).summands()]
     roles |= cluster_roles(list({way.text: way for way in ways}.values()))
     return {role: naming.written_out(each, named) for role, each in roles.items()}
 
@@ -276,7 +285,7 @@ def cluster_roles(ways: Sequence[Way]) -> dict[str, Way]:
 
 
 def _clustering(roles: Iterable[str]) -> list[str]:
-    return [role for role in roles if role.startswith("cluster")]
+    return [role for role in roles if role.startswith("cluster") or role == "time"]
 
 
 def columns_of(expressions: Iterable[Expression]) -> tuple[str, ...]:

@@ -25,6 +25,7 @@ from dsub.formula.expressions.evaluate import Scope
 from dsub.formula.expressions.expression import Expression, TransformCall
 from dsub.formula.expressions.transforms import State
 from dsub.formula.factors.contrasts import Coding, Reference
+from dsub.formula.factors.indicators import slots_of
 from dsub.formula.factors.levels import Coded, Levels, looked_up
 from dsub.formula.model import Model, columns_of
 from dsub.formula.parsing.terms import products_of, too_many_terms
@@ -42,7 +43,7 @@ Codes = Mapping[str, Ints | Coded]
 
 
 @dataclass(frozen=True)
-class _Piece:
+class Piece:
     """One factor as it is coded in one product."""
 
     text: str
@@ -52,11 +53,11 @@ class _Piece:
     #: (levels, columns) for other contrasts.
     matrix: Floats | None = None
 
-    def densified(self) -> _Piece:
+    def densified(self) -> Piece:
         if self.slots is None:
             return self
         indicators = self.slots[:, None] == np.arange(len(self.names))
-        return _Piece(self.text, self.names, matrix=indicators.astype(float))
+        return Piece(self.text, self.names, matrix=indicators.astype(float))
 
 
 @dataclass(frozen=True)
@@ -72,14 +73,11 @@ class Recipe:
     doubted: tuple[str, ...] = ()
 
     @cached_property
-    def products(self) -> list[list[_Piece]]:
+    def products(self) -> list[list[Piece]]:
         factors = self.model.factors
         terms = tuple(tuple(f.text for f in term) for term in self.model.formula.terms)
         spanning = frozenset(
-            text
-            for text, factor in factors.items()
-            if text in self.levels
-            or (isinstance(factor.tree, TransformCall) and factor.tree.transform.spans_intercept)
+            text for text, factor in factors.items() if self.adds_up_to_one(factor)
         )
         products = [
             [self._piece(factors[text], reduced) for text, reduced in product]
@@ -94,26 +92,36 @@ class Recipe:
         if not total:
             raise DsubError("the model has no terms. Name a column, or keep the intercept.")
         mixed = any(_is_sparse(p) and any(piece.slots is None for piece in p) for p in products)
-        if mixed and total <= _DENSE_TERMS:
+        if mixed and total <= _DENSE_TERMS and not self.model.formula.absorbed:
             products = [[piece.densified() for piece in product] for product in products]
         return [p for p in products if _width(p) and (p or not self.model.formula.absorbed)]
 
-    def _piece(self, factor: Expression, reduced: bool) -> _Piece:
+    def adds_up_to_one(self, factor: Expression) -> bool:
+        """Whether all its columns do, so that it loses one beside an intercept."""
+        if factor.coding and factor.coding.indicators:
+            return factor.coding.indicators.add_up_to_one
+        is_basis = isinstance(tree := factor.tree, TransformCall) and tree.transform.spans_intercept
+        return is_basis or factor.text in self.levels
+
+    def _piece(self, factor: Expression, reduced: bool) -> Piece:
         text = factor.text
         if text not in self.levels:
             tree = factor.tree
             labels = tree.transform.labels() if isinstance(tree, TransformCall) else None
-            return _Piece(text, [f"{text}[{k}]" for k in labels[reduced:]] if labels else [text])
+            return Piece(text, [f"{text}[{k}]" for k in labels[reduced:]] if labels else [text])
         levels, coding = self.levels[text], factor.coding or Coding()
         places = np.arange(len(levels), dtype=np.int32)
+        if coding.indicators:
+            columns = coding.indicators.columns(text, levels, reduced)
+            return Piece(text, [column.name for column in columns], slots_of(columns, len(levels)))
         if not reduced:
-            return _Piece(text, [f"{text}[{level}]" for level in levels], places)
+            return Piece(text, [f"{text}[{level}]" for level in levels], places)
         if coding.contrasts != "treatment":
             names, matrix = coding.matrix(text, list(levels))
-            return _Piece(text, names, matrix=matrix)
+            return Piece(text, names, matrix=matrix)
         reference = self.reference(text)
         names = [f"{text}[T.{level}]" for i, level in enumerate(levels) if i != reference]
-        return _Piece(text, names, np.where(places == reference, -1, places - (places > reference)))
+        return Piece(text, names, np.where(places == reference, -1, places - (places > reference)))
 
     def reference(self, text: str) -> int:
         """The place of a factor's reference among its levels."""
@@ -332,7 +340,7 @@ def finite_numbers(
 
 
 def _entries(
-    product: list[_Piece], numbers: Mapping[str, list[Floats]], codes: Codes, size: int
+    product: list[Piece], numbers: Mapping[str, list[Floats]], codes: Codes, size: int
 ) -> dict[int, Floats]:
     """A product's columns of numbers, by their place in it when every indicator is the first."""
     entries: list[tuple[int, list[Floats]]] = [(0, [])]
@@ -356,7 +364,7 @@ def _entries(
     }
 
 
-def _slots(product: list[_Piece], codes: Codes, first: int, none: int) -> Lookup:
+def _slots(product: list[Piece], codes: Codes, first: int, none: int) -> Lookup:
     """(rows,) the sparse column that a product's indicators choose, counted from `first`."""
     shifts, stride = [], 1
     for piece in product:
@@ -375,9 +383,9 @@ def _slots(product: list[_Piece], codes: Codes, first: int, none: int) -> Lookup
     return Lookup(np.minimum(np.arange(len(shifts) * none + 1, dtype=np.int32), none), total)
 
 
-def _width(product: list[_Piece]) -> int:
+def _width(product: list[Piece]) -> int:
     return math.prod(len(piece.names) for piece in product)
 
 
-def _is_sparse(product: list[_Piece]) -> bool:
+def _is_sparse(product: list[Piece]) -> bool:
     return any(piece.slots is not None for piece in product)

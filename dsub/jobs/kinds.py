@@ -27,6 +27,7 @@ from dsub.data.files.paths import without_secrets
 from dsub.errors import DsubError, listing, plural, suggest
 from dsub.formula.conditions import Where
 from dsub.formula.model import Specification
+from dsub.formula.parsing.bar import by_response
 from dsub.jobs.acceptance import Checks, changes, drift_of, moved_beyond, moves
 from dsub.jobs.saved_fit import (
     EvaluateStage,
@@ -39,8 +40,7 @@ from dsub.jobs.saved_fit import (
 from dsub.jobs.settings import TomlKeys
 from dsub.jobs.stages import TABLE_KEYS, FailedChecks, Stage, Stamp, amount, reject, stored
 from dsub.model_options import REQUIRED, options_of
-from dsub.results.fit import Fit
-from dsub.results.fits import Fits
+from dsub.results.fit import Fit, Fits
 from dsub.results.report.summary import summarise
 from dsub.results.size import SampleSize
 from dsub.results.store import fits
@@ -126,7 +126,8 @@ class FitStage(_Fitting):
             raise DsubError(
                 f'[{name}] has "model", which names a fit in start. Is "formula" meant?'
             )
-        return FitManyStage if settings.keys() & {"models", "by"} else cls
+        is_many = settings.keys() & {"models", "by"} or by_response(settings["formula"])
+        return FitManyStage if is_many else cls
 
     def plan(self, stamp: Stamp) -> Delayed:
         for path in filter(is_table, self.paths("start")):

@@ -16,10 +16,11 @@ from dsub.errors import DsubError
 from dsub.families.gaussian import LeastSquares
 from dsub.formula.factors.levels import Key
 from dsub.formula.model import Model
+from dsub.formula.parsing.bar import parts_of
+from dsub.formula.recipe import PREDICTING
 from dsub.formula.survey import Survey
 from dsub.many.shared_sums import least_squares
-from dsub.results.fit import Fit
-from dsub.results.fits import Fits
+from dsub.results.fit import Fit, Fits
 from dsub.results.members import Member, Members
 from dsub.structures.grouped.by_group import MOST_NUMBERS, ByGroup, GroupFits
 
@@ -32,6 +33,8 @@ class ManyModels:
     by: tuple[str, ...]
     #: Whether the one model was given as a bare formula, so that a group alone is a key.
     is_bare: bool
+    #: The settings and the method of those that have absorbed factors or instruments.
+    absorbing: Mapping[str, tuple[Settings, Any]]
     #: About the whole set.
     warnings: tuple[str, ...] = ()
 
@@ -62,22 +65,40 @@ class ManyModels:
                     for name in names
                 ]
             chain = side_by_side(started_chains, apart=True)
-            chains.append(followed(chain, least_squares) if len(names) > 1 else chain)
+            if len(names) > 1 and names[0] in self.absorbing:
+                from dsub.many.shared_effects import eliminated  # which is slow to load
+
+                chain = followed(chain, partial(eliminated, self.absorbing[names[0]][1]))
+            elif len(names) > 1:
+                chain = followed(chain, least_squares)
+            chains.append(chain)
         return followed(side_by_side(chains), partial(self._gathered, sets))
 
     def _plan(self, name: str, shares_sums: bool) -> Plan:
-        plan = self.plans[name]
-        return plan._replace(begin=partial(_problem, self.plain[name])) if shares_sums else plan
+        plan, settings = self.plans[name], self._settings(name)
+        return (
+            plan._replace(begin=partial(_problem, settings)) if shares_sums and settings else plan
+        )
+
+    def _settings(self, name: str) -> Settings | None:
+        return self.absorbing[name][0] if name in self.absorbing else self.plain.get(name)
 
     def _sharing_sums(self) -> list[list[str]]:
         """The names in sets. The models of a set are least squares on the same rows."""
         sets: list[tuple[Any, list[str]]] = []
         for name, plan in self.plans.items():
-            settings, given = self.plain.get(name), plan.specification
-            has_more = self.by or given.roles.keys() & {"cluster", "freq_weights"}
+            settings, given = self._settings(name), plan.specification
+            absorbed = "".join((parts_of(given.formula).absorbed or "").split())
+            has_more = self.by or given.has_clusters or "freq_weights" in given.roles
             is_plain = settings and not (settings.robust or settings.penalty or has_more)
+            if name in self.absorbing:  # whose errors have a pass of their own
+                is_plain = bool(absorbed) and not (self.by or given.roles.keys() & {*PREDICTING})
             shares = is_plain and settings and isinstance(settings.family, LeastSquares)
-            kind = (settings, given.roles, given.functions, given.columns) if shares else name
+            kind = (
+                (settings, absorbed, given.roles, given.functions, given.columns)
+                if shares
+                else name
+            )
             if (names := next((members for other, members in sets if other == kind), None)) is None:
                 sets.append((kind, names := []))
             names.append(name)

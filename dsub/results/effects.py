@@ -17,7 +17,8 @@ from dsub.arrays import Floats, Ints
 from dsub.data.times import in_usual_zone
 from dsub.formula.expressions.evaluate import Scope
 from dsub.formula.expressions.expression import Expression
-from dsub.formula.parsing.bar import factor_name
+from dsub.formula.parsing.bar import Absorbed
+from dsub.formula.recipe import Recipe
 
 if TYPE_CHECKING:
     from dsub.formula.factors.numbering import Numbering
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Effects:
-    """The effects of one factor, in the order of its sorted levels."""
+    """One factor's intercepts, or its slopes in one variable, by its sorted levels."""
 
     #: (levels,) for each of the columns whose combinations are the levels.
     labels: Sequence[pa.Array]
@@ -33,12 +34,12 @@ class Effects:
     #: (any, levels) what goes with each of the record's `undetermined` changes.
     undetermined: Floats
 
-    def series(self, factor: tuple[Expression, ...]) -> pd.Series:
+    def series(self, effect: Absorbed) -> pd.Series:
         labels = [in_usual_zone(x) if pa.types.is_timestamp(x.type) else x for x in self.labels]
-        names = [part.text for part in factor]
+        names = [part.text for part in effect.factor]
         index = pd.MultiIndex.from_arrays([x.to_pandas() for x in labels], names=names)
         index = index if len(names) > 1 else index.get_level_values(0)
-        return pd.Series(self.values, index, name=factor_name(factor), copy=True)
+        return pd.Series(self.values, index, name=effect.name, copy=True)
 
     @cached_property
     def _numbering(self) -> Numbering:
@@ -86,7 +87,7 @@ class Effects:
 class AbsorbedFactors:
     """The part of a record that only a fit with absorbed factors has."""
 
-    #: In the formula's order.
+    #: In the order of `Formula.effects`.
     effects: Sequence[Effects]
     #: The number of sets of levels that no row joins.
     connected_sets: int
@@ -96,10 +97,20 @@ class AbsorbedFactors:
     rsquared: float
     rsquared_within: float
 
-    def report(self, factors: Sequence[tuple[Expression, ...]]) -> dict[str, Any]:
+    def series(self, recipe: Recipe) -> dict[str, pd.Series]:
+        """With each intercept at a variable of 0, and not at its centre."""
+        sets = recipe.model.formula.effects
+        series = {x.name: effects.series(x) for x, effects in zip(sets, self.effects, strict=True)}
+        for slope in sets:
+            for key, _, _ in slope.variable.transforms() if slope.variable else ():
+                intercepts = series[next(x.name for x in sets if x.key == slope.key)]
+                intercepts -= recipe.states[key]["centre"] * series[slope.name].to_numpy()
+        return series
+
+    def report(self, factors: Sequence[Absorbed]) -> dict[str, Any]:
         levels = zip(factors, self.effects, strict=True)
         return {
-            "levels": {factor_name(factor): len(effects.values) for factor, effects in levels},
+            "levels": {factor.name: len(effects.values) for factor, effects in levels},
             "connected_sets": self.connected_sets,
             "degrees": self.degrees,
             "rsquared": self.rsquared,
@@ -107,12 +118,10 @@ class AbsorbedFactors:
         }
 
     @classmethod
-    def restored(
-        cls, document: dict[str, Any], factors: Sequence[tuple[Expression, ...]]
-    ) -> AbsorbedFactors:
+    def restored(cls, document: dict[str, Any], factors: Sequence[Absorbed]) -> AbsorbedFactors:
         report, changes = document["absorbed"], len(document["undetermined"])
         effects = [
-            Effects.decoded(text, len(factor), changes)
+            Effects.decoded(text, len(factor.factor), changes)
             for text, factor in zip(document["effects"], factors, strict=True)
         ]
         shares = np.array([report["rsquared"], report["rsquared_within"]], float).tolist()

@@ -1,6 +1,6 @@
-"""`Fit`, the public result of `dsub.fit`.
+"""`Fit` and `Fits`, the public results of `dsub.fit` and `dsub.fit_many`.
 
-It holds a `Record`, and hands it to the modules that test, print, draw, predict and store.
+A fit holds a `Record`, and hands it to the modules that test, print, draw, predict and store.
 """
 
 from __future__ import annotations
@@ -20,10 +20,11 @@ from dsub.data.times import for_python, in_usual_zone
 from dsub.errors import DsubError, escaped, one_of
 from dsub.families.kinds import extras
 from dsub.formula.factors.categoricals import with_ordered_levels
-from dsub.results import inference
-from dsub.results.effects import Effects
+from dsub.results import events, inference
+from dsub.results.fits import FitsByKey
+from dsub.results.members import Member, Members
 from dsub.results.on_data import OnData, record_of
-from dsub.results.record import Record, held
+from dsub.results.record import Instruments, Record, held
 from dsub.results.report import plots, publishing, tables
 from dsub.results.report.relativities import relativities
 from dsub.results.report.summary import Summarised, Summary, summarise
@@ -199,6 +200,7 @@ class Fit(OnData, Summarised):
 
         The first factor's effects hold the intercept. Each later factor's first level is 0, in each
         set of levels that rows join with the first factor's. Levels that were dropped are left out.
+        Slopes are under a name such as "firm[trend]".
 
         Examples
         --------
@@ -207,9 +209,49 @@ class Fit(OnData, Summarised):
         >>> dsub.fit("y ~ x | shop", table).compute().fixed_effects()["shop"].round(6).to_dict()
         {'a': 1.0, 'b': 5.0}
         """
-        absorbed, factors = self._record.absorbed, self._record.recipe.model.formula.absorbed
-        series = map(Effects.series, absorbed.effects, factors) if absorbed else ()
-        return {effects.name: effects for effects in series}
+        return self._record.absorbed.series(self._record.recipe) if self._record.absorbed else {}
+
+    @property
+    def first_stage(self) -> Fits:
+        """With instruments: `Fits` of each endogenous term on them and the exogenous terms."""
+        stages = self._instruments().first_stage.items()
+        return Fits(Members([Member(name, (), record) for name, record in stages], (), False))
+
+    def instrument_tests(self) -> pd.DataFrame:
+        """Each first stage's F, and the tests of overidentification and endogeneity.
+
+        They are of the same kind as the fit's errors.
+
+        Examples
+        --------
+        >>> market = table.assign(price=x + noise, sales=1 - 2 * (x + noise) + noise)
+        >>> demand = dsub.fit("sales ~ 1 | price ~ x", market).compute()
+        >>> demand.instrument_tests()[["test", "df"]].values.tolist()
+        [['first-stage F', 1], ['overidentification', 0], ['endogeneity', 1]]
+        """
+        return pd.DataFrame(self._instruments().tests)
+
+    def _instruments(self) -> Instruments:
+        if self._record.instruments is None:
+            raise _NoInstruments(
+                'the fit has no instruments. Write them as "y ~ x | price ~ cost".'
+            )
+        return self._record.instruments
+
+    def event_study(self, term: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """The effect in each period of an `i(...)` or `sunab(...)`, with the reference at 0.
+
+        `term` says which, if the formula has several. The overall effect of `sunab` is
+        `contrast("ATT")`.
+
+        Examples
+        --------
+        >>> years = table.assign(year=np.arange(20_000) % 3)
+        >>> study = dsub.fit("y ~ i(year, x, ref=0)", years).compute().event_study()
+        >>> study[["period", "estimate"]].round().values.tolist()
+        [[0.0, 0.0], [1.0, 2.0], [2.0, 2.0]]
+        """
+        return inference.event_study(self._record, term, alpha)
 
     def labels_needed(self, error: float | Mapping[str, float]) -> int:
         """For a fit to labels: about how many more would bring `subsampling_error` down to `error`.
@@ -317,6 +359,8 @@ class Fit(OnData, Summarised):
     def contrast(self, hypothesis: Any, alpha: float = 0.05) -> pd.DataFrame:
         """The estimate, test and interval of each combination, written as for `wald_test`.
 
+        A smooth function, such as "a / (1 - b)" or "exp(a) - 1", is taken by the delta method.
+
         Examples
         --------
         >>> fit.contrast("Intercept + 3 * x").estimate.round(1).tolist()
@@ -336,7 +380,7 @@ class Fit(OnData, Summarised):
 
     def plot(
         self,
-        kind: str = "coefficients",
+        kind: str | None = None,
         data: Any = None,
         variable: str | None = None,
         *,
@@ -353,12 +397,14 @@ class Fit(OnData, Summarised):
         read `data` at once, and so do "actual" (against expected) and "effect", by a `variable`.
         "effect" takes `by`, and "lift" a fit to hold `against` this one. "tariff" draws every
         multiplier, or those of a `variable`, with their exposure if it is given `data`.
+        "event_study" needs no data, and is the default if the formula has one.
 
         Examples
         --------
         >>> fit.plot("actual", table, "shop").get_xlabel()
         'shop'
         """
+        kind = kind or ("event_study" if events.has_study(self._record) else "coefficients")
         one_of("plot", kind, (*plots.RECORD_KINDS, *plots.DATA_KINDS, "tariff"))
         if (by is not None and kind != "effect") or (against is not None and kind != "lift"):
             raise DsubError('only the plot "effect" takes by=, and only "lift" against=.')
@@ -375,7 +421,7 @@ class Fit(OnData, Summarised):
                 f'the plot "{kind}" {needs}. Write fit.plot("lift", data) for one that does.'
             )
         if data is None:
-            return plots.plot(self._record, self._subsample, kind, ax)
+            return plots.plot(self._record, self._subsample, kind, ax, variable)
         from dsub.results.report.diagnostics import plot
 
         table = open_table(data, csv, storage_options)
@@ -421,3 +467,27 @@ class Fit(OnData, Summarised):
 
     def _by_term(self, values: Floats) -> pd.Series:
         return pd.Series(values, self._record.names)
+
+
+class Fits(FitsByKey[Fit]):
+    """A read-only mapping to `Fit`, by a model's name, by a group, or by the pair of them.
+
+    With several columns in `by`, a group is a tuple of their values.
+
+    Examples
+    --------
+    The examples of the methods go on from here.
+
+    >>> import dsub, numpy as np, pandas as pd
+    >>> a, b, noise = np.random.default_rng(0).normal(size=(3, 20_000))
+    >>> table = pd.DataFrame({"a": a, "b": b, "y": 1 + 2 * a + noise})
+    >>> fits = dsub.fit_many(["y ~ a", "y ~ a + b"], table).compute()
+    >>> list(fits), fits.failed
+    (['y ~ a', 'y ~ a + b'], {})
+    """
+
+    _fit = Fit
+
+
+class _NoInstruments(DsubError, AttributeError):
+    """So that `hasattr`, and a notebook's completion, pass over `first_stage`."""

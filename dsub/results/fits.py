@@ -1,10 +1,10 @@
-"""`Fits`, the public result of `dsub.fit_many`."""
+"""The methods of `Fits`, the public result of `dsub.fit_many`."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Literal, TypeVar
 
 import pandas as pd
 from dask.delayed import Delayed
@@ -13,39 +13,30 @@ from dsub.data.options import Csv
 from dsub.data.sources import open_table
 from dsub.errors import DsubError, listing, one_of, suggest
 from dsub.results import nested
-from dsub.results.fit import Fit
 from dsub.results.members import Member, Members
+from dsub.results.record import Record
 from dsub.results.report import plots, regression_table
 from dsub.results.report.summary import Summarised, Summary
 from dsub.results.store.fits import save
+from dsub.sampling.reservoir import Subsample
+
+One = TypeVar("One")
 
 
-class Fits(Summarised, Mapping[Any, Fit]):
-    """A read-only mapping to `Fit`, by a model's name, by a group, or by the pair of them.
+class FitsByKey(Summarised, Mapping[Any, One]):
+    """`One` is `Fit`, whose module imports this one, since a fit's first stages are `Fits`."""
 
-    With several columns in `by`, a group is a tuple of their values.
-
-    Examples
-    --------
-    The examples of the methods go on from here.
-
-    >>> import dsub, numpy as np, pandas as pd
-    >>> a, b, noise = np.random.default_rng(0).normal(size=(3, 20_000))
-    >>> table = pd.DataFrame({"a": a, "b": b, "y": 1 + 2 * a + noise})
-    >>> fits = dsub.fit_many(["y ~ a", "y ~ a + b"], table).compute()
-    >>> list(fits), fits.failed
-    (['y ~ a', 'y ~ a + b'], {})
-    """
+    _fit: Callable[[Record, Subsample | None], One]
 
     def __init__(self, members: Members) -> None:
         self._members = members
         self._fits = {
-            members.key(member): Fit(member.record, member.subsample)
+            members.key(member): self._fit(member.record, member.subsample)
             for member in members.all
             if member.record is not None
         }
 
-    def __getitem__(self, key: Any) -> Fit:
+    def __getitem__(self, key: Any) -> One:
         if key in self._fits:
             return self._fits[key]
         if key in (failed := self.failed):
@@ -90,6 +81,10 @@ class Fits(Summarised, Mapping[Any, Fit]):
         format: Literal["text", "html", "markdown", "latex"] = "text",
         *,
         keys: Sequence[Any] | None = None,
+        keep: str | Sequence[str] | None = None,
+        drop: str | Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+        digits: int | None = None,
     ) -> Summary:
         """The regression table: fits side by side, with standard errors in brackets.
 
@@ -99,6 +94,14 @@ class Fits(Summarised, Mapping[Any, Fit]):
             A notebook shows "text" as HTML.
         keys
             The fits to show, in this order. By default they are the first 12.
+        keep, drop
+            The terms to show, in this order, and those to leave out. Each is a term's name, or
+            else a regular expression that is searched for in the names.
+        labels
+            What to write for a term, a response, an absorbed factor, a cluster or a model.
+        digits
+            The decimals of every estimate and error. By default a row has as many as give its
+            smallest error three digits.
 
         Examples
         --------
@@ -106,7 +109,8 @@ class Fits(Summarised, Mapping[Any, Fit]):
         '| :-- | --: | --: |'
         """
         one_of("format", format, regression_table.FORMATS)
-        return regression_table.summarise(self._members, self._chosen(keys), format)
+        style = regression_table.Style(keep, drop, {} if labels is None else labels, digits)
+        return regression_table.summarise(self._members, self._chosen(keys), format, style)
 
     def anova(self, test: Literal["lr", "f"] | None = None) -> pd.DataFrame:
         """Test each model against the one before it, in which it is nested or which it nests.
@@ -189,8 +193,8 @@ class Fits(Summarised, Mapping[Any, Fit]):
             return self._members.fitted[: regression_table.MOST_COLUMNS]
         if isinstance(keys, str) or not len(keys):
             raise DsubError(f"keys must be a list of keys, such as [{next(iter(self))!r}].")
-        by_record = {id(each.record): each for each in self._members.fitted}
-        return [by_record[id(self[key]._record)] for key in keys]
+        by_fit = {id(self[self._members.key(each)]): each for each in self._members.fitted}
+        return [by_fit[id(self[key])] for key in keys]
 
 
 class _NoFit(DsubError, KeyError):

@@ -1,11 +1,16 @@
-"""From the ways of writing a linear hypothesis to its matrix."""
+"""From the ways of writing a hypothesis to its matrix.
+
+A function of the coefficients that is not linear is taken by its tangent at the estimate, which is
+the delta method.
+"""
 
 from __future__ import annotations
 
 import ast
+import math
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -14,10 +19,26 @@ import numpy as np
 from dsub.arrays import Floats, Ints
 from dsub.errors import DsubError, listing, suggest
 from dsub.families.kinds import Nonlinear
-from dsub.formula.expressions.expression import Expression, TransformCall
+from dsub.formula.parsing.terms import as_written
 from dsub.formula.recipe import Recipe
+from dsub.results import events
 from dsub.results.record import Record
 from dsub.results.variables import short_names
+
+#: Each function of the coefficients, with its derivative.
+_SMOOTH: dict[str, tuple[Callable[[float], float], Callable[[float], float]]] = {
+    "exp": (math.exp, math.exp),
+    "expm1": (math.expm1, math.exp),
+    "log": (math.log, lambda x: 1 / x),
+    "log1p": (math.log1p, lambda x: 1 / (1 + x)),
+    "log10": (math.log10, lambda x: 1 / (x * math.log(10))),
+    "sqrt": (math.sqrt, lambda x: 0.5 / math.sqrt(x)),
+    "abs": (abs, lambda x: x / abs(x)),
+    "sin": (math.sin, math.cos),
+    "cos": (math.cos, lambda x: -math.sin(x)),
+    "tanh": (math.tanh, lambda x: 1 - math.tanh(x) ** 2),
+    "expit": (lambda x: (1 + math.tanh(x / 2)) / 2, lambda x: (1 - math.tanh(x / 2) ** 2) / 4),
+}
 
 
 class Hypothesis(NamedTuple):
@@ -27,21 +48,21 @@ class Hypothesis(NamedTuple):
     #: (constraints, coefficients)
     matrix: Floats
     values: Floats
+    #: What a tangent adds to both sides, to give the function's own estimate and null value.
+    shifts: Floats | float = 0.0
 
 
 def read_hypothesis(record: Record, given: Any) -> Hypothesis:
     """A text or a list of texts, each a term or an equation; or a matrix, alone or with values."""
     texts = [given] if isinstance(given, str) else given
     if isinstance(texts, list | tuple) and texts and all(isinstance(t, str) for t in texts):
-        labels, matrices, values = zip(*(_from_text(record, text) for text in texts), strict=True)
+        labels, *arrays = zip(*(_from_text(record, text) for text in texts), strict=True)
         flat = [label for some in labels for label in some]
-        tested = Hypothesis(flat, np.vstack(matrices), np.concatenate(values))
+        tested = Hypothesis(flat, *map(np.concatenate, arrays))
     else:
         tested = _from_matrix(given, len(record.names))
     if not (np.isfinite(tested.matrix).all() and np.isfinite(tested.values).all()):
         raise DsubError("a hypothesis holds a number that is not finite. Correct it.")
-    if not tested.matrix.any(axis=1).all():
-        raise DsubError("a hypothesis involves no coefficient. Name one, or leave it out.")
     if lacking := [
         record.names[k] for k in np.flatnonzero(tested.matrix.any(0) & ~record.estimable)
     ]:
@@ -49,6 +70,8 @@ def read_hypothesis(record: Record, given: Any) -> Hypothesis:
             f"there is no estimate of {listing(lacking)}, as the fit's warnings explain. "
             "Leave such terms out of the hypothesis."
         )
+    if not tested.matrix.any(axis=1).all():
+        raise DsubError("a hypothesis involves no coefficient. Name one, or leave it out.")
     return tested
 
 
@@ -59,9 +82,9 @@ def formula_terms(record: Record) -> dict[str, Ints]:
         return {name: np.array([place]) for place, name in enumerate(record.names)}
     recipe = record.recipe
     terms = {
-        ":".join(factor.text for factor in term) or "Intercept": term
+        ":".join(factor.text for factor in as_written(term)) or "Intercept": term
         for term in recipe.model.formula.terms
-        if term or not record.absorbed
+        if term or not recipe.model.formula.absorbed
     }
     owners: list[str] = []
     for product in recipe.products:
@@ -71,7 +94,7 @@ def formula_terms(record: Record) -> dict[str, Ints]:
             name
             for name, term in terms.items()
             if texts <= {factor.text for factor in term}
-            and all(factor.text in texts or _adds_up_to_one(factor, recipe) for factor in term)
+            and all(factor.text in texts or recipe.adds_up_to_one(factor) for factor in term)
         )
         owners += [owner] * int(np.prod([len(piece.names) for piece in product]))
     # The terms repeat once for each linear predictor.
@@ -79,23 +102,16 @@ def formula_terms(record: Record) -> dict[str, Ints]:
     return {name: np.flatnonzero(stacked == name) for name in terms}
 
 
-def _adds_up_to_one(factor: Expression, recipe: Recipe) -> bool:
-    tree = factor.tree
-    return factor.text in recipe.levels or (
-        isinstance(tree, TransformCall) and tree.transform.spans_intercept
-    )
-
-
 def _from_text(record: Record, text: str) -> Hypothesis:
     names, terms = record.names, formula_terms(record)
     if (name := _term_named(record.recipe, list(terms), text)) is None:
-        return _from_equations(text, names, list(terms), _short_coefficients(record))
+        return _from_equations(record, text, list(terms))
     if not len(places := terms[name]):
         raise DsubError(f'the term "{name}" has no coefficient. Test another.')
     if record.estimable[places].any():
         places = places[record.estimable[places]]
     rows = (places[:, None] == np.arange(len(names))).astype(float)
-    return Hypothesis([names[k] for k in places], rows, np.zeros(len(places)))
+    return Hypothesis([names[k] for k in places], rows, *np.zeros((2, len(places))))
 
 
 def _term_named(recipe: Recipe, terms: Sequence[str], text: str) -> str | None:
@@ -133,11 +149,19 @@ def _spelling(term: str) -> list[str]:
     return sorted(re.sub(r"[\s`]", "", term).replace('"', "'").split(":"))
 
 
-def _from_equations(
-    text: str, names: Sequence[str], terms: Sequence[str], short: Mapping[str, int]
-) -> Hypothesis:
+def _from_equations(record: Record, text: str, terms: Sequence[str]) -> Hypothesis:
+    averages = {k: x for k, x in events.averages(record).items() if np.isfinite(x).all()}
+    names, short = [*record.names, *averages], _short_coefficients(record)
+    forms = np.vstack([np.eye(len(record.names)), *averages.values()])
+    # A term without an estimate must stay in its function, so that it is refused by name.
+    point = np.where(record.estimable, record.coefficients, 0.5)
+    leaves = [_Tangent(float(form @ point), np.r_[form, 0.0]) for form in forms]
+
     def named(plain: str) -> str:
         return re.sub(r"\b_(\d+)_\b", lambda match: names[int(match[1])], plain)
+
+    def tangent(side: str) -> _Tangent:
+        return _tangent(ast.parse(side.strip().replace("^", "**"), mode="eval").body, leaves)
 
     # A name may hold any sign, so the parser sees only stand-ins. A number needs backticks.
     spelt = {name: k for name, k in short.items() if name != names[k]}
@@ -145,50 +169,96 @@ def _from_equations(
     spelt |= {name: k for k, name in enumerate(names) if not re.fullmatch(r"[\d.]+", name)}
     known = "|".join(map(re.escape, sorted(spelt, key=len, reverse=True)))
     plain = re.sub(rf"(?<![\w.])(?:{known})(?![\w.\[(:])", lambda m: f"_{spelt[m[0]]}_", text)
-    if unknown := re.search(r"(?<![\w.])(?!_\d+_)[^\W\d][^\s=+*/,-]*", plain):
-        word = named(unknown[0])
+    bare = re.sub(rf"(?<![\w.])(np\.)?({'|'.join(_SMOOTH)})\(", "(", plain)
+    if unknown := re.search(r"(?<![\w.])(?!_\d+_)[^\W\d][^\s=+*/,^-]*", bare):
+        word = named(unknown[0] if "(" in unknown[0] else unknown[0].rstrip(")"))
         raise DsubError(
             f'the fit has no coefficient "{word}".{suggest(word, [*names, *terms])}\n'
             f"Its coefficients are {listing(names, 12)}."
         )
-    labels, rows = [], []
+    labels, rows, shifts = [], [], []
     try:
         for equation in plain.split(","):
             sides = re.split("==?", equation)
             for pair in pairwise(sides if len(sides) > 1 else [*sides, "0"]):
-                left, right = (_linear(ast.parse(s.strip(), mode="eval").body, names) for s in pair)
-                rows.append(left - right)
+                left, right = map(tangent, pair)
+                rows.append(left.form - right.form)
+                constants = (s.form[-1] * s.form[:-1].any() for s in (left, right))
+                is_curved = left.is_curved or right.is_curved
+                shifts.append(np.subtract(*constants) if is_curved else 0.0)
                 labels.append(named("=".join(pair) if len(sides) > 1 else equation).strip())
-    except (ArithmeticError, LookupError, MemoryError, RecursionError, SyntaxError, ValueError):
+    except (ArithmeticError, ValueError):
         raise DsubError(
-            f'cannot read the hypothesis "{text}". Write a term of the formula, or equations '
-            'that are linear in the coefficients, such as "a = 2 * b, c = 0".'
+            f'cannot read the hypothesis "{text}": it has no value or no slope at the estimates. '
+            "Look for a division by 0, or the logarithm or root of a negative number."
         ) from None
-    return Hypothesis(labels, np.array(rows)[:, :-1], -np.array(rows)[:, -1])
+    except (LookupError, MemoryError, RecursionError, SyntaxError):
+        raise DsubError(
+            f'cannot read the hypothesis "{text}". Write a term of the formula, or equations in '
+            f'the coefficients, such as "a = 2 * b, a / c = 1", with {listing(_SMOOTH, 20)}.'
+        ) from None
+    return Hypothesis(labels, np.array(rows)[:, :-1], -np.array(rows)[:, -1], np.array(shifts))
 
 
-def _linear(node: ast.expr, names: Sequence[str]) -> Floats:
-    """The factor of each coefficient, and then the constant."""
-    form = np.zeros(len(names) + 1)
+class _Tangent(NamedTuple):
+    """A function of the coefficients, near their estimates."""
+
+    value: float
+    #: The factor of each coefficient, and then the constant.
+    form: Floats
+    is_curved: bool = False
+
+    @classmethod
+    def chained(cls, value: float, *inner: tuple[float, _Tangent]) -> _Tangent:
+        """The chain rule, from the function's derivative in each of its arguments."""
+        form = np.sum([slope * each.form for slope, each in inner], axis=0)
+        form[-1] += value - sum(slope * each.value for slope, each in inner)
+        return cls(value, form, bool(form[:-1].any()))
+
+
+@np.errstate(all="ignore")
+def _tangent(node: ast.expr, leaves: Sequence[_Tangent]) -> _Tangent:
+    """`leaves` are those of the names, by the numbers of their stand-ins."""
     match node:
         case ast.Name(stand_in):
-            form[int(stand_in.strip("_"))] = 1
-            return form
+            return leaves[int(stand_in.strip("_"))]
         case ast.Constant(int(number) | float(number)):
-            form[-1] = number
-            return form
+            return _Tangent(float(number), np.r_[0 * leaves[0].form[:-1], float(number)])
         case ast.UnaryOp(ast.UAdd() | ast.USub() as sign, operand):
-            return _linear(operand, names) * (1 if isinstance(sign, ast.UAdd) else -1)
+            return _times(_tangent(operand, leaves), 1 if isinstance(sign, ast.UAdd) else -1)
+        case ast.Call(name, [argument], []):
+            function, slope = _SMOOTH[ast.unparse(name).removeprefix("np.")]
+            x = _tangent(argument, leaves)
+            return _Tangent.chained(function(x.value), (slope(x.value), x))
         case ast.BinOp(first, operator, second):
-            left, right = _linear(first, names), _linear(second, names)
-            if isinstance(operator, ast.Add | ast.Sub):
-                return left + right if isinstance(operator, ast.Add) else left - right
-            if isinstance(operator, ast.Mult) and not left[:-1].any():
-                return right * float(left[-1])
-            if isinstance(operator, ast.Mult | ast.Div) and not right[:-1].any():
-                factor = float(right[-1])
-                return left * (factor if isinstance(operator, ast.Mult) else 1 / factor)
-    raise ValueError
+            return _combined(_tangent(first, leaves), operator, _tangent(second, leaves))
+    raise SyntaxError
+
+
+def _times(x: _Tangent, factor: float) -> _Tangent:
+    return _Tangent(x.value * factor, x.form * factor, x.is_curved)
+
+
+def _combined(x: _Tangent, operator: ast.operator, y: _Tangent) -> _Tangent:
+    a, b, is_constant = x.value, y.value, not y.form[:-1].any()
+    match operator:
+        case ast.Add():
+            return _Tangent(a + b, x.form + y.form, x.is_curved or y.is_curved)
+        case ast.Sub():
+            return _combined(x, ast.Add(), _times(y, -1))
+        case ast.Mult() if is_constant or not x.form[:-1].any():
+            return _times(x, b) if is_constant else _times(y, a)
+        case ast.Mult():
+            return _Tangent.chained(a * b, (b, x), (a, y))
+        case ast.Div() if is_constant:
+            return _times(x, 1 / b)
+        case ast.Div():
+            return _Tangent.chained(a / b, (1 / b, x), (-a / b**2, y))
+        case ast.Pow():
+            power = math.pow(a, b)
+            in_exponent = 0.0 if is_constant else power * math.log(a)
+            return _Tangent.chained(power, (b * math.pow(a, b - 1), x), (in_exponent, y))
+    raise SyntaxError
 
 
 def _from_matrix(given: Any, width: int) -> Hypothesis:

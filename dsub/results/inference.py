@@ -16,6 +16,7 @@ from dsub.arrays import Floats
 from dsub.errors import DsubError
 from dsub.families.gaussian import degrees_of_t
 from dsub.linalg.matrix import is_indefinite
+from dsub.results import events
 from dsub.results.hypotheses import Hypothesis, formula_terms, read_hypothesis
 from dsub.results.record import Record
 
@@ -38,10 +39,12 @@ class WaldTest:
 
 
 def degrees(record: Record) -> float:
-    """Of the statistics' t distribution. Plain least squares has one only with model errors."""
+    """Of the statistics' t distribution. They are fixest's, but for statsmodels' own kinds."""
     if record.absorbed:
         return record.absorbed.degrees
-    return np.inf if record.robust else degrees_of_t(record.family, record.df_resid)
+    if record.cov in ("robust", "cluster") and not record.recipe.model.formula.instruments:
+        return np.inf
+    return degrees_of_t(record.family, record.df_errors)
 
 
 def critical_value(record: Record, alpha: float) -> float:
@@ -110,10 +113,34 @@ def tidy(record: Record, alpha: float = 0.05) -> pd.DataFrame:
     return table.assign(subsampling_error=record.subsampling_errors)
 
 
+def _of_averages(record: Record, matrix: Floats, alpha: float) -> pd.DataFrame:
+    """As `tidy`. A row of NaN has no estimate, and one of zeros is a reference."""
+    noise = np.sum(matrix @ record.subsampling_covariance * matrix, axis=1)
+    errors = np.full(len(matrix), np.nan) if record.lasso else errors_of(record, matrix)
+    table = wald_table(degrees(record), matrix @ record.coefficients, errors, alpha)
+    return table.assign(subsampling_error=np.sqrt(np.abs(noise)))
+
+
+def event_study(record: Record, term: str | None, alpha: float) -> pd.DataFrame:
+    study = events.study(record, term)
+    table = _of_averages(record, study.matrix, alpha)
+    table.insert(0, "period", study.periods)
+    return table
+
+
+def reported(record: Record) -> pd.DataFrame:
+    """`tidy`, with the averages of `sunab` in the place of its cells."""
+    if not (averages := events.averages(record)):
+        return tidy(record)
+    table = _of_averages(record, np.array(list(averages.values())), 0.05)
+    table.insert(0, "term", list(averages))
+    return pd.concat([table, tidy(record)[~events.is_cell(record)]], ignore_index=True)
+
+
 def contrast(record: Record, given: Any, alpha: float) -> pd.DataFrame:
-    labels, matrix, values = read_hypothesis(record, given)
-    errors = errors_of(record, matrix)
-    table = wald_table(degrees(record), matrix @ record.coefficients, errors, alpha, values)
+    labels, matrix, values, shifts = read_hypothesis(record, given)
+    estimates, errors = matrix @ record.coefficients + shifts, errors_of(record, matrix)
+    table = wald_table(degrees(record), estimates, errors, alpha, values + shifts)
     return table.set_axis(pd.Index(labels, name="contrast"))
 
 
@@ -152,7 +179,7 @@ def _independent(hypothesis: Hypothesis) -> Hypothesis:
     """Without the constraints that follow from the others."""
     import scipy.linalg
 
-    _, matrix, values = hypothesis
+    _, matrix, values, _ = hypothesis
     lengths = np.linalg.norm(matrix, axis=1)
     matrix, values = matrix / lengths[:, None], values / lengths
     triangle, order = scipy.linalg.qr(matrix.T, mode="r", pivoting=True)
@@ -171,18 +198,28 @@ def _has_negative_variance(record: Record, matrix: Floats) -> bool:
 
 
 def _test(record: Record, hypothesis: Hypothesis) -> WaldTest:
-    """(Rθ - q)ᵀ (R V Rᵀ)⁻¹ (Rθ - q), or NaN if that has no inverse."""
+    _, matrix, values, _ = hypothesis
+    return joint_test(
+        matrix @ record.coefficients - values, spread_of(record, matrix), degrees(record)
+    )
+
+
+def spread_of(record: Record, matrix: Floats) -> Floats:
+    """The covariance of these combinations; NaN if clustering made any variance of it negative."""
+    spread = matrix @ covariance(record) @ matrix.T
+    return np.nan * spread if _has_negative_variance(record, matrix) else spread
+
+
+def joint_test(gaps: Floats, spread: Floats, denominator: float) -> WaldTest:
+    """Wald's test that the gaps are 0, from their covariance; NaN if that has no inverse."""
     from scipy.special import chdtrc, fdtrc
 
-    _, matrix, values = hypothesis
-    count, denominator, statistic = len(matrix), degrees(record), np.nan
-    spread = matrix @ covariance(record) @ matrix.T
-    if count and (np.diag(spread) > 0).all() and not _has_negative_variance(record, matrix):
+    count, statistic = len(gaps), np.nan
+    if count and (np.diag(spread) > 0).all():
         errors = np.sqrt(np.diag(spread))
         sizes, axes = np.linalg.eigh(spread / np.outer(errors, errors))
         if sizes[0] > _SINGULAR * sizes[-1]:
-            gaps = (matrix @ record.coefficients - values) / errors
-            statistic = float(np.sum((gaps @ axes) ** 2 / sizes))
+            statistic = float(np.sum((gaps / errors @ axes) ** 2 / sizes))
     if np.isinf(denominator):
         return WaldTest(statistic, float(chdtrc(count, statistic)), count, denominator)
     statistic /= max(count, 1)

@@ -70,6 +70,8 @@ def _require_nested(smaller: tuple[str, Record], larger: tuple[str, Record]) -> 
                 f'"{name}" has no likelihood to test by: its loss, its penalty or its robust '
                 "errors do not rest on one. Use the larger fit's wald_test."
             )
+        if record.instruments:
+            raise DsubError(f'"{name}" has instruments, and so no likelihood. Use its wald_test.')
         if record.method != "auto":
             raise DsubError(f'"{name}" is fitted to a subsample. Use method "auto" to test it.')
     one, other = small.recipe.model, large.recipe.model
@@ -120,6 +122,8 @@ def _spans(large: Record, small: Record) -> bool:
     for factor in small.recipe.model.formula.absorbed:
         if not any({part.text for part in factor} <= other for other in absorbed):
             return False
+    if {x.name for x in small.recipe.model.formula.slopes} - {x.name for x in model.formula.slopes}:
+        return False
     for term in small.recipe.model.formula.terms:
         if absorbed and not term:
             continue

@@ -58,6 +58,25 @@ class Reuse(NamedTuple):
     drift: Drift | None = None
 
 
+class InstrumentTest(NamedTuple):
+    test: str
+    #: The endogenous terms that it is about; none for all the instruments together.
+    term: str
+    statistic: float
+    df: int
+    p_value: float
+    #: Finite for an F statistic, and infinite for a chi-squared one.
+    df_denom: float
+
+
+class Instruments(NamedTuple):
+    """The part of a record that only two-stage least squares has."""
+
+    #: By endogenous term.
+    first_stage: Mapping[str, Record]
+    tests: tuple[InstrumentTest, ...]
+
+
 @dataclass(frozen=True)
 class Record:
     """Arrays are in the order of `names`."""
@@ -65,7 +84,7 @@ class Record:
     recipe: Recipe
     family: Family
     method: str
-    #: "model", "robust" or "cluster".
+    #: "cluster", or a value of the option `cov`.
     cov: str
     ridge: float
     seed: int
@@ -102,6 +121,11 @@ class Record:
     negative_covariance: Floats | None = None
     #: For each way of clustering, the number of clusters. Older files lack it.
     clusters: Mapping[str, int] = field(default_factory=dict)
+    #: Only for Driscoll–Kraay errors, whose clusters are the periods.
+    lags: int | None = None
+    instruments: Instruments | None = None
+    #: Only with `sunab`: (terms,) each column's weighted sum, which gives the cohorts' shares.
+    term_sums: Floats | None = None
 
     @property
     def names(self) -> list[str]:
@@ -120,6 +144,11 @@ class Record:
     @property
     def df_resid(self) -> int:
         return self.measured - self.rank
+
+    @property
+    def df_errors(self) -> int:
+        """What the standard errors rest on: the fewest clusters less 1, or else `df_resid`."""
+        return min(self.clusters.values()) - 1 if self.clusters else self.df_resid
 
     @property
     def estimates(self) -> Floats:
@@ -209,8 +238,10 @@ def row_counts(tally: Tally) -> dict[str, int]:
 
 def held(record: Record, subsample: Subsample | None) -> Subsample:
     """The subsample of a fit, which has none if it was loaded from a file."""
-    if record.absorbed:
-        raise DsubError("a fit with absorbed factors uses all rows, and has no subsample.")
+    if record.absorbed or record.instruments:
+        raise DsubError(
+            "a fit with absorbed factors or instruments uses all rows, and has no subsample."
+        )
     if subsample is None:
         raise DsubError(
             "a saved fit does not hold its subsample. Fit again with the same seed.\n"

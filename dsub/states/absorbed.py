@@ -16,7 +16,7 @@ from dsub.results.record import Record
 from dsub.states.files import Bundled, ByBundle, Stamp, join_smallest
 from dsub.states.update import Afresh, Saved, Update, Updated
 from dsub.structures.absorbed.absorbing import Absorbed, after_count
-from dsub.structures.absorbed.summing import LevelScan, LevelSums
+from dsub.structures.absorbed.summing import LevelSums
 
 #: Each bundle may have sums for every level. A pass makes at most the first number of bundles. The
 #: state then joins them while they hold over so many numbers, but keeps the second number.
@@ -57,7 +57,7 @@ class AbsorbedUpdate(Update):
     def _scan(
         self, problem: Problem, old: AbsorbedState | None, last: Record | None
     ) -> Chain[Updated | Afresh]:
-        files, scan = self.lacking(old), LevelScan(problem.recipe, problem.settings.family)
+        files, scan = self.lacking(old), Absorbed.of(problem).level_scan()
         by_bundle = ByBundle.of(scan, files, math.ceil(len(files) / MOST_NEW_BUNDLES))
         then = partial(self._after_scan, problem, old, last, by_bundle)
         return Step(by_bundle, then) if files else then(by_bundle.start())
@@ -76,7 +76,7 @@ class AbsorbedUpdate(Update):
             counts = [len(files) for files, _ in bundles]
             join_smallest(bundles, counts, lambda a, b: (a[0] | b[0], scan.merge(a[1], b[1])))
         sums = reduce(scan.merge, (sums for _, sums in bundles))
-        fit = after_scan(Absorbed(problem), Together([scan]), [sums])
+        fit = after_scan(Absorbed.of(problem), Together([scan]), [sums])
         if last is not None and isinstance(fit, Step):
             return Afresh("these effects cannot be taken out in one pass.")
         if (

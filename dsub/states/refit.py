@@ -20,6 +20,7 @@ from dsub.engine.steps import Chain, Reads, Step, attempt, followed, side_by_sid
 from dsub.errors import DsubError
 from dsub.formula.factors.levels import Key
 from dsub.formula.model import Model
+from dsub.formula.parsing.bar import has_bar
 from dsub.formula.rows import Tally
 from dsub.results.fit import Fit
 from dsub.results.record import Drift, Record, Reuse
@@ -167,7 +168,7 @@ class ModelRefit:
 
 
 def _update_for(model: Model) -> type[Update]:
-    if not model.formula.absorbed:
+    if not has_bar(model.specification.formula):
         return DenseUpdate
     from dsub.states.absorbed import AbsorbedUpdate  # which is slow to load
 
@@ -181,7 +182,7 @@ def _continued(update: Update, fit: Any, new: Collection[int] | None) -> Chain[A
     if not isinstance(fit, Saved):
         return fit
     # A spline has no value beyond the range that it learnt, and absorbed sums no room for a term.
-    if transforms(fit.record.recipe) or update.model.formula.absorbed:
+    if transforms(fit.record.recipe) or has_bar(update.model.specification.formula):
         return followed(side_by_side([attempt(update.resumed, fit)], apart=True), _or_afresh)
     return update.resumed(fit)
 

@@ -111,7 +111,7 @@ def decode(content: bytes, path: str, expected: Mapping[str, Any], functions: Fu
         if changed := [n for n in expected if _given(n, signature) != _given(n, expected)]:
             raise DsubError(f"the state was made with another {' and '.join(changed)}.")
         record = restore(fields["fit"], path, functions, None)
-        if record.absorbed is None:
+        if record.absorbed is None and record.instruments is None:
             return Saved(_dense_state(fields, members, record), record, signature)
         from dsub.states.absorbed_file import absorbed_state
 

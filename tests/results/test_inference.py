@@ -132,7 +132,8 @@ def test_a_coefficient_without_an_estimate_leaves_its_term_and_stops_an_equation
     [
         ("C(g)[T.z] = 0", r'no coefficient "C\(g\)\[T.z\]"'),
         ("aa = b", 'no coefficient "aa". Did you mean "a"'),
-        ("a * b = 0", "linear in the coefficients"),
+        ("log(a - a)", "no value or no slope"),
+        ("a // b", "cannot read"),
         ("a = ", "cannot read"),
         ("a > 0", "cannot read"),
         ("a / 0", "cannot read"),

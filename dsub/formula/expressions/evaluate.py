@@ -34,6 +34,7 @@ from dsub.formula.expressions.expression import (
 from dsub.formula.expressions.functions import DATE_PARTS, NUMERIC, WHERE, Functions
 from dsub.formula.expressions.transforms import State, Transform
 from dsub.formula.expressions.uses import is_text
+from dsub.formula.factors.indicators import cells_of
 from dsub.formula.factors.levels import FLOATED, Levels, as_level
 
 # An Arrow array, a Python constant, or the list of NumPy columns of a spline or polynomial.
@@ -273,6 +274,13 @@ class Scope:
             return _returned(result)
         if name in WHERE:
             return self._choice(*node.args)
+        if name == "sunab":
+            arrays = [self._array(self._value(arg)) for arg in node.args]
+            if any(
+                is_time(x) or kind_of(x.type) == "text" for x in arrays if x.null_count < len(x)
+            ):
+                raise ValueError("its cohorts and periods must be numbers, such as year(date)")
+            return cells_of(*map(as_floats, arrays))
         if name == "fillna":
             return self._filled(*node.args)
         if name == "hash":

@@ -17,6 +17,8 @@ from dsub.formula.expressions.bands import Cut, Lump, quantile_cut
 from dsub.formula.expressions.functions import (
     CONSTANTS,
     INSTEAD,
+    LAG_RECIPE,
+    LAGS,
     MISSING,
     NUMERIC,
     PLAIN_NAMES,
@@ -25,12 +27,14 @@ from dsub.formula.expressions.functions import (
 )
 from dsub.formula.expressions.transforms import TRANSFORMS, Transform
 from dsub.formula.factors.contrasts import Coding, read_coding
+from dsub.formula.factors.indicators import Indicators
 
 MAX_LENGTH = 100_000
 MAX_DEPTH = 100
 
 _LEARNING: dict[str, Any] = {**TRANSFORMS, "qcut": quantile_cut, "lump": Lump}
 _FACTORS = "C", "factor", "as.factor", "relevel"
+_INDICATORS = "i", "sunab"
 
 STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 NAME = r"`(?P<name>[^`]*)`|(?P<word>[\w.]+)"
@@ -68,7 +72,7 @@ class Expression:
         def inside(node: ast.expr) -> Iterator[str]:
             if isinstance(node, ast.Name):
                 yield column_name(node)
-            for child in children(node)[is_call(node, MISSING) :]:
+            for child in children(node)[is_call(node, (*MISSING, "sunab")) :]:
                 yield from inside(child)
 
         return set(inside(self.tree))
@@ -104,6 +108,13 @@ class CutCall(ast.Call):
     """A call of `cut`, with its breaks already read."""
 
     cut: Cut
+
+
+def centred(expression: Expression) -> Expression:
+    """`center(expression)`, under the same text."""
+    call = TransformCall(ast.Name("center"), [expression.tree], [])
+    call.transform, call.key = _LEARNING["center"](), ast.unparse(call)
+    return Expression(expression.text, call)
 
 
 def column_name(node: ast.Name) -> str:
@@ -146,6 +157,8 @@ def parse(text: str, functions: Functions, *, factor: bool = False) -> Expressio
     if factor and name in _FACTORS and (name == "C" or name not in functions):
         tree = _as_call_of_c(tree)
         return Expression(text, checker.check(tree.args[0]), read_coding(tree, text))
+    if factor and name in _INDICATORS and name not in functions:
+        return checker.indicators(tree)
     return Expression(text, checker.check(tree))
 
 
@@ -177,6 +190,13 @@ def _as_plain(node: ast.expr) -> ast.expr:
 def _column(name: str) -> ast.Name:
     # The backticks keep the column `a + 1` apart from the sum in a transform's key.
     return ast.Name(f"`{name}`")
+
+
+def _text_of(tree: ast.expr) -> str:
+    """A checked tree, as a user would write it."""
+    if isinstance(tree, ast.Name):
+        return column_name(tree)
+    return re.sub(r"`([^\W\d]\w*)`", r"\1", ast.unparse(tree))
 
 
 def is_call(node: ast.expr, names: Container[str]) -> TypeGuard[ast.Call]:
@@ -265,6 +285,36 @@ class _Checker:
         except (TypeError, ValueError) as error:
             raise self.refuse(f"{str(error).split('() ')[-1]}.") from None
 
+    def indicators(self, call: Any) -> Expression:
+        """`i(factor, variable, ref=, keep=)`, or `sunab(cohort, period, ref=)`."""
+        by_cohort, nodes = function_name(call) == "sunab", list(call.args)
+        given = {str(keyword.arg): keyword.value for keyword in call.keywords}
+        nodes += [given.pop("var")] if "var" in given else []
+        if not by_cohort and len(nodes) == 2 and isinstance(nodes[1], ast.Constant):
+            given["ref"] = nodes.pop()
+        options = {key: self.literal(node) for key, node in given.items()}
+        allowed = {"ref"} if by_cohort else {"ref", "keep"}
+        if not 1 + by_cohort <= len(nodes) <= 2 or options.keys() - allowed:
+            raise self.refuse(
+                "write i(year, ref=2007), i(year, treated, ref=[2006, 2007]), i(year, keep=[2008]) "
+                "or sunab(cohort, year, ref=-1)."
+            )
+        references, kept = (
+            tuple(value) if isinstance(value, list | tuple) else (value,)
+            for value in (options.get("ref", [-1] * by_cohort), options.get("keep", []))
+        )
+        kinds = int | float if by_cohort else int | float | str
+        if not all(isinstance(x, kinds) for x in references + kept) or by_cohort > len(references):
+            raise self.refuse("ref= and keep= take a level or a list of levels.")
+        trees = list(map(self.check, nodes))
+        first, *others = (Expression(_text_of(tree), tree) for tree in trees)
+        if by_cohort:
+            cells = Coding(indicators=Indicators(others[0].text, references, by_cohort=True))
+            return Expression(self.text, ast.Call(ast.Name("sunab"), trees, []), cells)
+        indicators = Indicators(first.text, references, kept, others[0] if others else None)
+        coding = Coding(reference=references[0] if references else None, indicators=indicators)
+        return Expression(self.text, first.tree, coding)
+
     def call(self, node: ast.Call, depth: int) -> ast.expr:
         name = self.dotted(node.func)
         options = {str(keyword.arg): self.literal(keyword.value) for keyword in node.keywords}
@@ -295,8 +345,10 @@ class _Checker:
             if len(node.args) != count or options:
                 raise self.refuse(f"{name} takes {count} argument(s), without names.")
             return ast.Call(ast.Name(name), [self.check(arg, depth) for arg in node.args], [])
-        if name == "C":
-            raise self.refuse("C(column) must stand on its own, as a factor of the formula.")
+        if name in ("C", *_INDICATORS):
+            raise self.refuse(f"{name}(column) must stand on its own, as a factor of the formula.")
+        if name in LAGS:
+            raise self.refuse(LAG_RECIPE)
         if name in INSTEAD:
             raise self.refuse(f"write {INSTEAD[name]}.")
         numeric = (each for each in NUMERIC if "." not in each)

@@ -11,6 +11,7 @@ import numpy as np
 
 from dsub.arrays import Floats
 from dsub.errors import DsubError, listing
+from dsub.formula.factors.indicators import Indicators
 
 # The spellings of formulaic and of statsmodels → the contrasts' name in formulaic.
 _CONTRASTS = {
@@ -42,6 +43,8 @@ class Coding:
     reference: Any = None
     levels: tuple[Any, ...] | None = None
     options: dict[str, Any] = field(default_factory=dict)
+    #: Set by `i(...)` and `sunab(...)`, which choose and name their own columns.
+    indicators: Indicators | None = None
 
     def matrix(self, name: str, levels: list[Any]) -> tuple[list[str], Floats]:
         """Column names and the (levels, columns) matrix of contrasts other than treatment."""

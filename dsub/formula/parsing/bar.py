@@ -1,9 +1,12 @@
-"""The bar of "y ~ x | firm + year^region": the text goes in, and the absorbed factors come out."""
+"""The parts of "y1 + y2 ~ x | firm[trend] + year | price ~ cost", which formulaic does not read."""
 
 from __future__ import annotations
 
 import ast
 import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from dsub.errors import DsubError
 from dsub.formula.expressions.expression import NAME, STRING, Expression, parse
@@ -11,13 +14,51 @@ from dsub.formula.expressions.functions import Functions
 
 _PIECE = re.compile(rf"{STRING}|`[^`]*`|.", re.DOTALL)
 
+#: The expressions whose combinations are an absorbed factor's levels.
+Factor = tuple[Expression, ...]
+
+
+@dataclass(frozen=True)
+class Absorbed:
+    """One effect for each level of a factor: its intercept, or its slope in a variable."""
+
+    factor: Factor
+    variable: Expression | None = None
+
+    @property
+    def name(self) -> str:
+        return factor_name(self.factor) + (f"[{self.variable.text}]" if self.variable else "")
+
+    @property
+    def key(self) -> frozenset[str]:
+        """The same for all the effects of one factor."""
+        return frozenset(part.text for part in self.factor)
+
+
+class Parts(NamedTuple):
+    """Those that the formula lacks are None."""
+
+    model: str
+    absorbed: str | None = None
+    endogenous: str | None = None
+    instruments: str | None = None
+
+
+def _outside(text: str) -> Iterator[re.Match[str]]:
+    """The pieces that stand outside brackets and quotes, and the outermost brackets."""
+    depth = 0
+    for piece in _PIECE.finditer(text):
+        depth -= piece[0] in ")]}"
+        if not depth:
+            yield piece
+        depth += piece[0] in "([{"
+
 
 def split(text: str, signs: str) -> list[str]:
     """The text cut at each of the signs that stands outside brackets and quotes."""
-    parts, depth, start = [], 0, 0
-    for piece in _PIECE.finditer(text):
-        depth += (piece[0] in "([{") - (piece[0] in ")]}")
-        if not depth and piece[0] in signs:
+    parts, start = [], 0
+    for piece in _outside(text):
+        if piece[0] in signs:
             parts.append(text[start : piece.start()])
             start = piece.end()
     return [*parts, text[start:]]
@@ -27,13 +68,42 @@ def before_bar(formula: str) -> str:
     return split(formula, "|")[0] if "|" in formula else formula
 
 
+def parts_of(formula: object) -> Parts:
+    """Instruments stand after the last bar, as in fixest, or in brackets, as in linearmodels."""
+    if not isinstance(formula, str) or not re.search(r"[|[]", formula):
+        return Parts(str(formula))
+    model, *others = split(formula, "|")
+    stages = [others.pop()] if others and len(split(others[-1], "~")) > 1 else []
+    brackets = [piece.start() for piece in _outside(model) if piece[0] in "[]"]
+    for start, end in reversed(list(zip(brackets[::2], brackets[1::2], strict=False))):
+        if len(split(stage := model[start + 1 : end], "~")) > 1:
+            before = model[:start].rstrip()
+            model = (before[:-1] if before.endswith("+") else before + " 1") + model[end + 1 :]
+            stages.append(stage)
+    if len(others) > 1 or any(len(split(other, "~")) > 1 for other in others):
+        raise _unreadable(formula, 'it has too many "|", or instruments before its last one')
+    absorbed = others[0] if others and not (stages and others[0].strip() == "0") else None
+    if not stages:
+        return Parts(model, absorbed)
+    sides = split(stages[0], "~")
+    if len(stages) > 1 or len(sides) > 2 or not all(side.strip() for side in sides):
+        raise _unreadable(formula, "it must list the endogenous terms and the instruments once")
+    return Parts(model, absorbed, *sides)
+
+
 def has_bar(formula: object) -> bool:
-    return isinstance(formula, str) and before_bar(formula) != formula
+    """Whether it has absorbed factors or instruments, which the absorbed structure fits."""
+    return any(part is not None for part in parts_of(formula)[1:])
 
 
 def refuse_bar(formula: object, taker: str) -> None:
-    """Only a fit to all rows can absorb factors. `taker` names what was asked to."""
-    if has_bar(formula):
+    """Only a fit to all rows can absorb factors, or use instruments. `taker` was asked to."""
+    if (parts := parts_of(formula)).instruments:
+        raise DsubError(
+            f"{taker} does not go with instruments: it rests on a loss that is a sum over rows, "
+            'and two-stage least squares has none.\nUse dsub.fit (dsub fit) with method "auto".'
+        )
+    if parts.absorbed is not None:
         raise DsubError(
             f'{taker} cannot absorb the factors after "|", since a subsample misses most of their '
             'levels.\nUse dsub.fit (dsub fit) with method "auto", or write a factor of few levels '
@@ -41,22 +111,49 @@ def refuse_bar(formula: object, taker: str) -> None:
         )
 
 
-def after_bar(formula: str, functions: Functions) -> tuple[tuple[Expression, ...], ...]:
-    """Each absorbed factor, as the expressions whose combinations are its levels."""
-    if not has_bar(formula):
-        return ()
-    _, absorbed, *others = split(formula, "|")
-    if others or len(split(absorbed, "~")) > 1:
-        raise _unreadable(formula, 'it has more than one "|", or a "~" after the bar')
-    factors: dict[frozenset[str], tuple[Expression, ...]] = {}
-    for term in split(absorbed, "+"):
-        parts = (_expression(formula, text.strip(), functions) for text in split(term, "^:"))
-        by_text = {part.text: part for part in parts}
-        factors.setdefault(frozenset(by_text), tuple(by_text.values()))
-    return tuple(factors.values())
+def by_response(formula: object) -> dict[str, str]:
+    """For "y1 + y2 ~ x" or "c(y1, y2) ~ x", each response's own formula. It is empty for one."""
+    if not isinstance(formula, str) or len(sides := split(model := before_bar(formula), "~")) != 2:
+        return {}
+    listed = re.fullmatch(r"\s*c\((.*)\)\s*", sides[0], re.DOTALL)
+    responses = [x.strip() for x in (split(listed[1], ",") if listed else split(sides[0], "+"))]
+    if len(responses) < 2 or not all(responses):
+        return {}
+    # A dot stands for no response.
+    has_dot = "." in map(str.strip, split(sides[1], "+-"))
+    right = sides[1].rstrip() + "".join(f" - {response}" for response in responses if has_dot)
+    rest = formula[len(model.rstrip()) :]
+    return {response.strip("`"): f"{response} ~{right}{rest}" for response in responses}
 
 
-def factor_name(factor: tuple[Expression, ...]) -> str:
+def after_bar(formula: str, functions: Functions) -> tuple[Absorbed, ...]:
+    """The intercepts of all the absorbed factors, and then their slopes."""
+    effects: dict[tuple[frozenset[str], str], Absorbed] = {}
+    absorbed = parts_of(formula).absorbed
+    for term in [] if absorbed is None else map(str.strip, split(absorbed, "+")):
+        start = next((x.start() for x in _outside(term) if x[0] == "["), len(term))
+        parts = (_expression(formula, x.strip(), functions) for x in split(term[:start], "^:"))
+        factor = tuple({part.text: part for part in parts}.values())
+        for variable in _variables(formula, term[start:], functions):
+            effect = Absorbed(factor, variable)
+            effects.setdefault((effect.key, variable.text if variable else ""), effect)
+    return tuple(sorted(effects.values(), key=lambda effect: effect.variable is not None))
+
+
+def _variables(formula: str, text: str, functions: Functions) -> list[Expression | None]:
+    """None stands for the intercept, which double brackets leave out."""
+    if not text:
+        return [None]
+    if not (inside := re.fullmatch(r"\[\s*\[(.+)\]\s*\]|\[(.+)\]", text, re.DOTALL)):
+        raise _unreadable(formula, f'"{text[:80]}" names no slope')
+    variables = [parse(x.strip(), functions) for x in split(inside[1] or inside[2], ",+")]
+    if any(variable.depth or not variable.columns for variable in variables):
+        raise _unreadable(formula, f'"{text[:80]}" holds no number that each row gives by itself')
+    named = [Expression.of_column(x.column) if x.column else x for x in variables]
+    return [*[None] * (inside[1] is None), *named]
+
+
+def factor_name(factor: Factor) -> str:
     return "^".join(part.text for part in factor)
 
 
@@ -69,6 +166,8 @@ def _expression(formula: str, text: str, functions: Functions) -> Expression:
         raise _unreadable(formula, f'"{text[:80]}" is no factor')
     factor = parse(text, functions, factor=True)
     is_call = factor.coding is not None or isinstance(factor.tree, ast.Call)
+    if factor.coding and factor.coding.indicators:
+        raise _unreadable(formula, f'"{text[:80]}" belongs before the bar')
     if factor.depth or not factor.columns or not is_call:
         raise _unreadable(formula, f'"{text[:80]}" is no factor that each row gives by itself')
     return Expression(text, factor.tree)
@@ -77,6 +176,6 @@ def _expression(formula: str, text: str, functions: Functions) -> Expression:
 def _unreadable(formula: str, reason: str) -> DsubError:
     return DsubError(
         f'cannot read the formula "{formula[:200]}": {reason}.\n'
-        'Absorbed factors look like "y ~ x | firm + year^region + I(age // 10)". '
-        "Varying slopes and instruments are not available."
+        'Absorbed factors look like "y ~ x | firm[trend] + year^region + I(age // 10)", '
+        'and instruments like "y ~ x | firm | price ~ cost + tax".'
     )

@@ -5,11 +5,11 @@ from __future__ import annotations
 import ast
 import copy
 from collections.abc import Mapping
-from dataclasses import replace
 
 from dsub.errors import DsubError
 from dsub.formula.expressions.expression import Expression, column_name, parse, walk
 from dsub.formula.expressions.functions import Functions
+from dsub.formula.parsing.bar import Absorbed
 from dsub.formula.parsing.terms import Formula
 
 # Each name that is used twice doubles an expression.
@@ -38,14 +38,20 @@ def written_out(expression: Expression, known: Mapping[str, Expression]) -> Expr
 def in_formula(formula: Formula, known: Mapping[str, Expression]) -> Formula:
     if not known:
         return formula
-    terms, squared, absorbed = (
+    terms, squared, absorbed, instruments = (
         tuple(tuple(written_out(factor, known) for factor in term) for term in part)
-        for part in (formula.terms, formula.squared, formula.absorbed)
+        for part in (formula.terms, formula.squared, formula.absorbed, formula.instruments)
     )
-    if any(factor.depth for term in absorbed for factor in term):
+    slopes = tuple(
+        Absorbed(tuple(written_out(x, known) for x in each.factor), written_out(variable, known))
+        for each in formula.slopes
+        if (variable := each.variable)
+    )
+    by_level = [*absorbed, *((*each.factor, each.variable) for each in slopes)]
+    if any(factor and factor.depth for term in by_level for factor in term):
         raise DsubError("an absorbed factor must be computed row by row, without qcut or lump.")
     response = formula.response and written_out(formula.response, known)
-    return replace(formula, response=response, terms=terms, squared=squared, absorbed=absorbed)
+    return Formula(response, terms, squared, absorbed, slopes, formula.endogenous, instruments)
 
 
 def _replaced(node: ast.expr, known: Mapping[str, Expression]) -> ast.expr:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 from dsub.errors import DsubError
-from dsub.formula.expressions.expression import MAX_LENGTH, Expression, parse
+from dsub.formula.expressions.expression import MAX_LENGTH, Expression, centred, parse
 from dsub.formula.expressions.functions import Functions
-from dsub.formula.parsing.bar import after_bar, before_bar
+from dsub.formula.parsing.bar import Absorbed, after_bar, parts_of
 from dsub.formula.parsing.quoting import masked, stand_in, unmasked_call, unmasked_names
 
 Term = tuple[Expression, ...]
@@ -30,6 +30,45 @@ class Formula:
     squared: tuple[Term, ...] = ()
     #: The factors after the bar. They take the intercept's place, which then has no column.
     absorbed: tuple[Term, ...] = ()
+    #: The slopes after the bar, as in "firm[trend]".
+    slopes: tuple[Absorbed, ...] = ()
+    #: How many of the last terms are endogenous, and the instruments that are no terms.
+    endogenous: int = 0
+    instruments: tuple[Term, ...] = ()
+
+    @cached_property
+    def effects(self) -> tuple[Absorbed, ...]:
+        """The factors' intercepts, and then the slopes.
+
+        Beside an intercept a slope's variable is centred, which keeps the digits of a year.
+        """
+        intercepts = tuple(map(Absorbed, self.absorbed))
+        keys = {effect.key for effect in intercepts}
+        return intercepts + tuple(
+            Absorbed(x.factor, centred(x.variable)) if x.variable and x.key in keys else x
+            for x in self.slopes
+        )
+
+    @property
+    def absorbs_constant(self) -> bool:
+        """Whether a fit with a bar or instruments eliminates it, and so may centre the columns."""
+        return bool(self.absorbed) or (() in self.terms and not self.slopes)
+
+    @property
+    def has_cohorts(self) -> bool:
+        codings = (factor.coding for term in self.terms for factor in term)
+        return any(x.indicators.by_cohort for x in codings if x and x.indicators)
+
+
+def variable_of(factor: Expression) -> Expression | None:
+    """The `treated` of `i(year, treated)`, which is a factor of the same term."""
+    return factor.coding.indicators.variable if factor.coding and factor.coding.indicators else None
+
+
+def as_written(term: Term) -> Term:
+    """Without the factors that stand inside another."""
+    inside = {variable.text for variable in map(variable_of, term) if variable}
+    return tuple(factor for factor in term if factor.text not in inside)
 
 
 def expressions_in(text: str, functions: Functions) -> dict[str, Expression]:
@@ -43,7 +82,8 @@ def expressions_in(text: str, functions: Functions) -> dict[str, Expression]:
         raise DsubError(f"the formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
     after_bar(text, functions)
     try:
-        tokens = _tokens(before_bar(text))
+        model, _, *stages = parts_of(text)
+        tokens = [token for part in filter(None, [model, *stages]) for token in _tokens(part)]
         calls = [token.token for token in tokens if token.kind is token.Kind.PYTHON]
         for call in calls:  # first as typed, so that only checked text reaches Python's parser
             parse(unmasked_call(call), functions, factor=True)
@@ -56,7 +96,8 @@ def expressions_in(text: str, functions: Functions) -> dict[str, Expression]:
 def read_formula(text: str, names: Sequence[str], functions: Functions, max_terms: int) -> Formula:
     """The formula's terms, with `.` standing for all of `names` but the response."""
     calls = expressions_in(text, functions)
-    text, absorbed = before_bar(text), after_bar(text, functions)
+    effects, (text, _, *stages) = after_bar(text, functions), parts_of(text)
+    absorbed = tuple(effect.factor for effect in effects if effect.variable is None)
 
     def expression(factor: Any) -> Expression:
         if factor.eval_method.value == "literal":
@@ -66,6 +107,12 @@ def read_formula(text: str, names: Sequence[str], functions: Functions, max_term
             return calls[unmasked_call(factor.expr)]
         return Expression.of_column(unmasked_names(factor.expr))
 
+    def term_of(term: Any) -> Term:
+        if str(term) == "1" and not term.degree:
+            return ()
+        pairs = ((factor, variable_of(factor)) for factor in map(expression, term.factors))
+        return tuple({x.text: x for pair in pairs for x in pair if x}.values())
+
     # A recipe knows a factor by its text alone, and would take one for the other.
     for call in calls.keys() & names:
         if _bare(text) & {call, "."}:
@@ -73,25 +120,60 @@ def read_formula(text: str, names: Sequence[str], functions: Functions, max_term
     left, right, squared = _sides(text, tuple(names), max_terms)
     factors = [factor for term in left for factor in term.factors]
     if len(factors) > 1:
-        raise DsubError(f'"{text}" has several responses. Write arithmetic in I(...).')
+        raise DsubError(
+            f'"{text}" has several responses, which only a fit takes, joined by +. '
+            "Write arithmetic in I(...)."
+        )
     response = expression(factors[0]) if factors else None
+    endogenous, instruments = (
+        tuple(filter(None, map(term_of, _sides(part, (), max_terms)[1]))) if part else ()
+        for part in stages
+    )
     if response and "." in text:
-        used = {*response.columns, *(part.column or "" for parts in absorbed for part in parts)}
+        used = {*response.columns, *(part.column or "" for x in effects for part in x.factor)}
+        used |= {name for term in endogenous + instruments for x in term for name in x.columns}
         taken = {name.casefold() for name in used if name not in names}
         rest = [n for n in names if n not in used and n.casefold() not in taken]
         right = _sides(text, tuple(rest), max_terms)[1]
-    terms = tuple(
-        () if str(term) == "1" and not term.degree else tuple(map(expression, term.factors))
-        for term in right
-    )
+    terms = tuple(map(term_of, right))
     if absorbed and () not in terms:
         terms = ((), *terms)
+    if any(stages):
+        _require_roles(terms, endogenous, instruments)
+        terms += endogenous
     if not terms:
         raise DsubError(f'"{text}" has no terms. Name a column, or keep the intercept.')
     if len(terms) > max_terms:
         raise too_many_terms(f'"{text[:80]}" has {len(terms):,} terms, more', max_terms)
     squares = tuple(tuple(map(expression, term.factors)) for term in squared if term.degree)
-    return Formula(response, terms, squares, absorbed)
+    slopes = effects[len(absorbed) :]
+    formula = Formula(response, terms, squares, absorbed, slopes, len(endogenous), instruments)
+    if formula.has_cohorts and not absorbed:
+        raise DsubError(
+            "sunab compares cohorts within units and periods, so it needs their effects. "
+            'Absorb them, as in "y ~ sunab(cohort, year) | unit + year".'
+        )
+    return formula
+
+
+def _require_roles(*roles: Sequence[Term]) -> None:
+    """The exogenous terms, the endogenous ones and the instruments must all be different."""
+    exogenous, endogenous, instruments = (
+        {frozenset(x.text for x in term): ":".join(x.text for x in term) for term in terms}
+        for terms in roles
+    )
+    if not endogenous or not instruments:
+        raise DsubError('name an endogenous term and an instrument, as in "y ~ x | price ~ cost".')
+    for key in endogenous.keys() & (exogenous.keys() | instruments.keys()):
+        raise DsubError(
+            f'"{endogenous[key]}" is endogenous, so it can be no instrument and no exogenous term. '
+            "Leave it out there."
+        )
+    for key in instruments.keys() & exogenous.keys():
+        raise DsubError(
+            f'"{instruments[key]}" is both a term and an instrument. The exogenous terms are their '
+            "own instruments: list only those that the model excludes."
+        )
 
 
 def _tokens(text: str) -> list[Any]:

@@ -31,7 +31,7 @@ from dsub.formula.expressions.expression import Expression
 from dsub.formula.factors.levels import count_levels
 from dsub.formula.parsing import naming
 from dsub.formula.parsing.bar import factor_name
-from dsub.formula.recipe import Recipe
+from dsub.formula.recipe import Recipe, finite_numbers
 from dsub.formula.rows import Rows, filtered, usable
 from dsub.linalg.design import Design, Observations
 from dsub.results.inference import covariance, critical_value
@@ -226,10 +226,10 @@ class Predictor:
         absorbed, changes = self.record.absorbed, len(self.record.undetermined)
         if absorbed is None or not len(rows):
             return rows, np.zeros((1 + changes, 1))
-        scope, known = recipe.model.scope(rows.columns, len(rows), {}), np.ones(len(rows), bool)
-        sums = np.zeros((1 + changes, len(rows)))
-        for factor, effects in zip(recipe.model.formula.absorbed, absorbed.effects, strict=True):
-            codes = effects.codes(scope, factor)
+        scope = recipe.model.scope(rows.columns, len(rows), recipe.states)
+        known, sums = np.ones(len(rows), bool), np.zeros((1 + changes, len(rows)))
+        for each, effects in zip(recipe.model.formula.effects, absorbed.effects, strict=True):
+            codes = effects.codes(scope, factor := each.factor)
             if codes.min() < 0 and self.unseen == "error":
                 row = int(codes.argmin())
                 level = "^".join(str(scope.array(part)[row]) for part in factor)
@@ -239,7 +239,10 @@ class Predictor:
                     f"the fit did not see it, or dropped it.\n{UNSEEN_FIX}"
                 )
             known &= codes >= 0
-            sums += np.vstack([effects.values[codes], effects.undetermined[:, codes]])
+            by_row = np.vstack([effects.values[codes], effects.undetermined[:, codes]])
+            sums += (
+                by_row * finite_numbers(scope, rows, each.variable)[0] if each.variable else by_row
+            )
         return rows.where(known), sums[:, known]
 
     def _rests_on_aliased(self, design: Design, effects: Floats) -> Bools:
@@ -260,6 +263,9 @@ class Predictor:
         terms = listing(f'"{record.names[term]}"' for term in aliased)
         if record.absorbed:
             cause = f", or that rest on a term that is not estimable ({terms})" * bool(terms)
+            cause += ", or whose level had too few rows for its slope" * bool(
+                record.recipe.model.formula.slopes
+            )
             return f"no prediction for rows whose levels the fit did not connect{cause}."
         return f"some rows rest on a term that is not estimable ({terms}): they have no prediction."
 

@@ -8,22 +8,28 @@ from typing import Any
 import numpy as np
 
 from dsub.errors import DsubError, suggest
-from dsub.results.inference import tidy
+from dsub.results import events
+from dsub.results.inference import event_study, tidy
 from dsub.results.record import Record, held
-from dsub.results.report.axes import add_legend, new_axes, shortened
+from dsub.results.report.axes import add_legend, name_levels, new_axes, shortened
+from dsub.results.report.publishing import response
 from dsub.sampling.reservoir import Subsample
 
-RECORD_KINDS = "coefficients", "weights", "strata"
+RECORD_KINDS = "coefficients", "event_study", "weights", "strata"
 DATA_KINDS = "calibration", "lift", "residuals", "actual", "effect"
 
 _MOST_TERMS = 60
 _MOST_POINTS = 5_000
 
 
-def plot(record: Record, subsample: Subsample | None, kind: str, ax: Any = None) -> Any:
+def plot(
+    record: Record, subsample: Subsample | None, kind: str, ax: Any = None, term: str | None = None
+) -> Any:
     """Draw on the matplotlib axes, or on new ones, and return them."""
     if kind == "coefficients":
         return _coefficients(record, ax)
+    if kind == "event_study":
+        return _event_study(record, term, ax)
     return (_weights if kind == "weights" else _strata)(record, held(record, subsample), ax)
 
 
@@ -51,6 +57,32 @@ def _coefficients(record: Record, ax: Any) -> Any:
     ax.set_yticks(places, list(map(shortened, table.term)), parse_math=False)
     ax.set(xlabel=label, ylim=(len(table) - 0.4, -0.6))
     add_legend(ax)
+    return ax
+
+
+def _event_study(record: Record, term: str | None, ax: Any) -> Any:
+    study, table = events.study(record, term), event_study(record, term, 0.05)
+    ax, is_numeric = new_axes() if ax is None else ax, table.period.dtype.kind in "if"
+    places = table.period.to_numpy() if is_numeric else np.arange(len(table))
+    is_reference = ~study.matrix.any(axis=1)
+    ax.axhline(0, color="0.8", linewidth=1)
+    estimates, half = (
+        table.estimate[~is_reference],
+        (table.conf_high - table.estimate)[~is_reference],
+    )
+    marks = [
+        ax.errorbar(places[~is_reference], estimates, half, fmt="o", markersize=4, capsize=2),
+        *ax.plot(
+            places[is_reference], table.estimate[is_reference], "o", color="0.3", fillstyle="none"
+        ),
+    ]
+    if not is_numeric:
+        name_levels(ax.xaxis, study.periods)
+    elif table.period.dtype.kind == "i":
+        ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set_xlabel(shortened(study.label), parse_math=False)
+    ax.set_ylabel(f"effect on {shortened(response(record))}", parse_math=False)
+    add_legend(ax, marks, ["estimate, with its 95% interval", "reference"])
     return ax
 
 

@@ -34,8 +34,7 @@ def response(record: Record) -> str:
 
 
 def absorbed(record: Record) -> str | None:
-    factors = record.recipe.model.formula.absorbed
-    return "+".join("^".join(part.text for part in factor) for factor in factors) or None
+    return "+".join(effect.name for effect in record.recipe.model.formula.effects) or None
 
 
 def errors(record: Record) -> dict[str, Any]:

@@ -22,6 +22,8 @@ _WIDTH, _LONGEST_NAME = 100, 44
 # With more rows a level, the bias of a logit with absorbed factors is below about 1%.
 _FEW_ROWS_A_LEVEL = 100
 
+_ERRORS = {"model": "std.", "hc1": "HC1", "hc2": "HC2", "hc3": "HC3", "driscoll-kraay": "D-K"}
+
 Facts = Iterator[tuple[str, str]]
 
 
@@ -129,8 +131,18 @@ def _aligned(table: Sequence[Sequence[str]]) -> list[str]:
 
 
 def summarise(record: Record, *, warnings: bool = True) -> Summary:
-    facts = [*_model_facts(record), *_row_facts(record), *_goodness_facts(record)]
+    facts = [
+        *_model_facts(record),
+        *_row_facts(record),
+        *_goodness_facts(record),
+        *_instrument_facts(record),
+    ]
     notes = [_closeness(record), *record.recipe.notes(), *_incidental_bias(record)]
+    if record.term_sums is not None:
+        notes.append(
+            "A period's effect is the average of its cohorts', and ATT that of all treated "
+            "periods, weighted by their rows. tidy() has each cohort's."
+        )
     if record.lasso:
         notes.append(
             "A lasso has no standard errors. The bound is in those that the terms would have "
@@ -139,6 +151,7 @@ def summarise(record: Record, *, warnings: bool = True) -> Summary:
     notes += [f"Warning: {text}" for text in record.warnings if warnings]
     link = record.family.link.name
     title = f"{record.family.name.removesuffix(':' + link).capitalize()} regression, {link} link"
+    title = "Two-stage least squares" if record.instruments else title
     return Summary.of(title, facts, list(_coefficients(record)), notes)
 
 
@@ -150,11 +163,14 @@ def _model_facts(record: Record) -> Facts:
     if record.event is not None and model.formula.response is not None:
         yield "Event", f"{model.formula.response.text} is {record.event!r}"
     if absorbed := record.absorbed:
-        levels = absorbed.report(model.formula.absorbed)["levels"]
+        levels = absorbed.report(model.formula.effects)["levels"]
         counts = [f"{name}: {plural(count, 'level')}" for name, count in levels.items()]
         sets = [f"in {absorbed.connected_sets:,} connected sets"] * (absorbed.connected_sets > 1)
         yield "Absorbed", "; ".join(counts + sets)
     yield from ((role.capitalize(), text) for role, text in model.specification.roles.items())
+    if record.lags is not None:
+        periods, lags = plural(record.df_errors + 1, "period"), plural(record.lags, "lag")
+        yield "Errors", f"Driscoll-Kraay, over {periods} with {lags}"
     yield from (
         ("Column", f"{name} = {text}") for name, text in model.specification.columns.items()
     )
@@ -167,9 +183,9 @@ def _row_facts(record: Record) -> Facts:
     if tally.repeated:
         used += f", which stand for {tally.observations:,}"
     yield "Rows", "; ".join([used, *tally.losses()])
-    if record.clusters:
+    if record.clusters and record.lags is None:
         yield "Clusters", "; ".join(f"{count:,} of {way}" for way, count in record.clusters.items())
-    if record.absorbed:
+    if record.absorbed or record.instruments:
         kept = "no subsample"
     elif record.subsample_size < tally.used:
         kept = (
@@ -218,6 +234,22 @@ def _explained_facts(record: Record) -> Facts:
         yield "Null", "; ".join([f"deviance {null:,.7g}", *pseudo])
 
 
+def _instrument_facts(record: Record) -> Facts:
+    for test in record.instruments.tests if record.instruments else ():
+        if test.df:
+            law = (
+                f"chi2({test.df})"
+                if math.isinf(test.df_denom)
+                else f"F({test.df}, {test.df_denom:.0f})"
+            )
+            chance = "p < 0.001" if test.p_value < 0.001 else f"p = {test.p_value:.3f}"
+            about = f"{test.term}: " * (test.test == "first-stage F")
+            yield (
+                test.test[0].upper() + test.test[1:],
+                f"{about}{law} = {test.statistic:,.2f}, {chance}",
+            )
+
+
 def _coefficients(record: Record) -> Iterator[list[str]]:
     if record.lasso:
         yield ["term", "estimate"]
@@ -226,10 +258,10 @@ def _coefficients(record: Record) -> Iterator[list[str]]:
         )
         return
     statistic = "z" if math.isinf(inference.degrees(record)) else "t"
-    error = "std. error" if record.cov == "model" else f"{record.cov} error"
+    error = f"{_ERRORS.get(record.cov, record.cov)} error"
     yield ["term", "estimate", error, statistic, "p", "2.5%", "97.5%", "subsampling"]
-    for row, estimable in zip(inference.tidy(record).itertuples(), record.estimable, strict=True):
-        if not estimable:
+    for row in inference.reported(record).itertuples():
+        if math.isnan(row.estimate):
             yield [row.term, "not estimable", *[""] * 6]
             continue
         values = row.estimate, row.std_error, row.conf_low, row.conf_high
@@ -241,7 +273,7 @@ def _coefficients(record: Record) -> Iterator[list[str]]:
 
 
 def rounded(value: float, error: float) -> str:
-    """To the third significant digit of its standard error."""
+    """To the third significant digit of a standard error."""
     if not 1e-12 * abs(value) < error < math.inf:
         return f"{value:.6g}"
     decimals = 2 - math.floor(math.log10(error))

@@ -25,8 +25,9 @@ from dsub.formula.factors.levels import Levels
 from dsub.formula.model import Model, Specification
 from dsub.formula.recipe import Recipe
 from dsub.results.effects import AbsorbedFactors
-from dsub.results.inference import tidy
-from dsub.results.record import Goodness, Record, Reuse
+from dsub.results.events import has_study
+from dsub.results.inference import event_study, tidy
+from dsub.results.record import Goodness, Instruments, InstrumentTest, Record, Reuse
 from dsub.results.store.shapes import (
     MODEL,
     check,
@@ -45,14 +46,14 @@ from dsub.results.store.tally import restored_tally, tally_fields
 from dsub.results.store.writing import Options, Place, has_ending, read_whole, write_whole
 
 FORMAT = "dsub-fit"
-#: Version 2 adds absorbed factors, named columns, frequency weights and the lasso. A fit with none
-#: of them is saved as version 1.
-VERSION = 2
+#: Version 2 adds absorbed factors, named columns, frequency weights and the lasso. Version 3 adds
+#: instruments, slopes, event studies and further errors. A fit takes the lowest that holds it.
+VERSION = 3
 
 # Vectors and matrices are checked as they become arrays.
-_SHAPE = {
+_SHAPE: dict[str, Any] = {
     **dict.fromkeys(["formula", "family", "method", "cov"], text),
-    **dict.fromkeys(["passes", "rank", "nobs?"], count),
+    **dict.fromkeys(["passes", "rank", "nobs?", "lags?"], count),
     **dict.fromkeys(["ridge", "lasso?"], size),
     **dict.fromkeys(
         ["error_bound", "dispersion", "worth?"], lambda x: figure(x) and not (x or 0) < 0
@@ -73,6 +74,16 @@ _SHAPE = {
     "losses": {"weightless": count, "missing_in": {"*": count}},
     "absorbed?": {"connected_sets": count, "degrees": figure},
     "effects?": [text],
+    "first_stage?": {"*": {}},
+    "term_sums?": [number],
+    "instrument_tests?": [
+        {
+            "test": text,
+            "term": text,
+            "df": count,
+            **dict.fromkeys(["statistic", "p_value", "df_denom"], figure),
+        }
+    ],
     "model": {
         **MODEL,
         "named?": {"*": text},
@@ -98,8 +109,8 @@ _DAMAGE = (
 
 def report(record: Record) -> dict[str, Any]:
     """What `--json` prints. A saved fit holds these fields too."""
-    factors, snapshot = record.recipe.model.formula.absorbed, record.recipe.model.schema.snapshot
-    reuse = record.reuse
+    factors, snapshot = record.recipe.model.formula.effects, record.recipe.model.schema.snapshot
+    reuse, stages = record.reuse, record.instruments
     files = {"files": {"reused": reuse.files, "read": reuse.files_read}} if reuse else {}
     return {
         "formula": record.recipe.model.specification.formula,
@@ -109,11 +120,18 @@ def report(record: Record) -> dict[str, Any]:
         "method": record.method,
         "cov": record.cov,
         **({"clusters": dict(record.clusters)} if record.clusters else {}),
+        **({} if record.lags is None else {"lags": record.lags}),
         "ridge": record.ridge,
         "lasso": record.lasso,
         "seed": record.seed,
         "coefficients": tidy(record).to_dict("records"),
         **({"absorbed": record.absorbed.report(factors)} if record.absorbed else {}),
+        **({"instrument_tests": [x._asdict() for x in stages.tests]} if stages else {}),
+        **(
+            {"event_study": event_study(record, None, 0.05).to_dict("records")}
+            if has_study(record)
+            else {}
+        ),
         **({"snapshot": snapshot._asdict()} if snapshot else {}),
         "rows": record.rows,
         **files,
@@ -164,7 +182,7 @@ def save(record: Record, path: Place, storage_options: Options = None) -> None:
 
 def document(record: Record) -> dict[str, Any]:
     """What a saved fit holds."""
-    recipe, negative = record.recipe, record.negative_covariance
+    recipe, negative, stages = record.recipe, record.negative_covariance, record.instruments
     specification, schema = recipe.model.specification, recipe.model.schema
     model = {
         "roles": dict(specification.roles),
@@ -177,15 +195,9 @@ def document(record: Record) -> dict[str, Any]:
         "levels": dict(recipe.levels),
         "states": dict(recipe.states),
     }
-    is_later = (
-        record.absorbed
-        or record.lasso
-        or specification.columns
-        or "freq_weights" in specification.roles
-    )
     return {
         "format": FORMAT,
-        "version": VERSION if is_later else 1,
+        "version": _version(record),
         "dsub": __version__,
         **report(record),
         "model": model,
@@ -197,7 +209,23 @@ def document(record: Record) -> dict[str, Any]:
         "subsampling_covariance": record.subsampling_covariance.tolist(),
         **({} if negative is None else {"negative_covariance": negative.tolist()}),
         **({"effects": [e.encoded() for e in record.absorbed.effects]} if record.absorbed else {}),
+        **({} if record.term_sums is None else {"term_sums": record.term_sums.tolist()}),
+        **(
+            {"first_stage": {k: document(x) for k, x in stages.first_stage.items()}}
+            if stages
+            else {}
+        ),
     }
+
+
+def _version(record: Record) -> int:
+    model, specification = record.recipe.model, record.recipe.model.specification
+    has_indicators = any(x.coding and x.coding.indicators for x in model.factors.values())
+    has_panel = record.instruments or model.formula.slopes or has_indicators
+    if has_panel or record.cov not in ("model", "robust", "cluster"):
+        return 3
+    has_more = record.lasso or specification.columns or "freq_weights" in specification.roles
+    return 2 if record.absorbed or has_more else 1
 
 
 def _shown(path: Place) -> str:
@@ -241,16 +269,34 @@ def reading(document: Any, path: Place, form: str, version: int, fix: str) -> It
 def restore(document: Any, path: Place, functions: Functions, family: Family | None) -> Record:
     """The record in the `document` that was read from `path`."""
     with reading(document, path, FORMAT, VERSION, "Fit and save it again."):
-        check(document, _SHAPE)
-        record = _record(document, functions, family)
-        if min(record.tally.used, record.tally.observations) < 1 or record.tally.missing < 0:
-            raise ValueError("its counts of rows disagree")
-        is_bounded = math.isfinite(record.worth or math.nan) or math.isfinite(record.error_bound)
-        if record.converged and record.passes and not is_bounded:
-            raise ValueError("it lacks its error_bound")
-        with np.errstate(all="ignore"):
-            report(record)  # it takes the figures that follow from the stored ones
-        return record
+        return _checked(document, functions, family)
+
+
+def _checked(document: Any, functions: Functions, family: Family | None) -> Record:
+    check(document, _SHAPE)
+    record = _record(document, functions, family)
+    if min(record.tally.used, record.tally.observations) < 1 or record.tally.missing < 0:
+        raise ValueError("its counts of rows disagree")
+    if record.lags is not None and not record.clusters:
+        raise ValueError("it lacks its number of periods")
+    if record.instruments and not (record.instruments.first_stage and record.instruments.tests):
+        raise ValueError("it lacks its first stages")
+    is_bounded = math.isfinite(record.worth or math.nan) or math.isfinite(record.error_bound)
+    if record.converged and record.passes and not is_bounded:
+        raise ValueError("it lacks its error_bound")
+    with np.errstate(all="ignore"):
+        report(record)  # it takes the figures that follow from the stored ones
+    return record
+
+
+def _instruments(document: dict[str, Any], functions: Functions) -> Instruments:
+    stages = {name: _checked(x, functions, None) for name, x in document["first_stage"].items()}
+    nulls = {"statistic": math.nan, "p_value": math.nan, "df_denom": math.inf}
+    tests = (
+        InstrumentTest(*(nulls[k] if row[k] is None else row[k] for k in InstrumentTest._fields))  # type: ignore[arg-type]
+        for row in document["instrument_tests"]
+    )
+    return Instruments(stages, tuple(tests))
 
 
 def _record(document: dict[str, Any], functions: Functions, family: Family | None) -> Record:
@@ -287,7 +333,7 @@ def _record(document: dict[str, Any], functions: Functions, family: Family | Non
     def array(name: str, *shape: int) -> Any:
         return np.array(document[name], dtype=float).reshape(shape)
 
-    terms, factors = len(names), model.formula.absorbed
+    terms, factors = len(names), model.formula.effects
     changes = document.get("undetermined", [])
     files = document.get("files")
     plain: dict[str, Any] = {name: document[name] for name in _AS_STORED}
@@ -311,6 +357,9 @@ def _record(document: dict[str, Any], functions: Functions, family: Family | Non
         warnings=tuple(map(str, document["warnings"])),
         absorbed=AbsorbedFactors.restored(document, factors) if factors else None,
         clusters=document.get("clusters", {}),
+        lags=document.get("lags"),
+        instruments=_instruments(document, functions) if model.formula.instruments else None,
+        term_sums=array("term_sums", terms) if model.formula.has_cohorts else None,
         worth=document.get("worth"),
         assisted=tuple(document.get("assisted", ())),
         lasso=float(document.get("lasso", 0.0)),

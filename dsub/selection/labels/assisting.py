@@ -26,8 +26,7 @@ from dsub.families.kinds import Nonlinear
 from dsub.formula.applying import applied
 from dsub.formula.helping import helping_columns
 from dsub.formula.model import Model, Specification, columns_of, roles_of
-from dsub.results.fit import Fit
-from dsub.results.fits import Fits
+from dsub.results.fit import Fit, Fits
 from dsub.sampling.reservoir import Subsample
 from dsub.selection.labels.groups import by_group
 from dsub.selection.labels.labelled_fit import (

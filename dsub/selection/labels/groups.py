@@ -14,8 +14,7 @@ from dsub.formula.factors.levels import Key
 from dsub.formula.model import Model, Specification
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import usable
-from dsub.results.fit import Fit
-from dsub.results.fits import Fits
+from dsub.results.fit import Fit, Fits
 from dsub.results.members import Member, Members
 from dsub.results.predict.sums import group_filter, groups_in, in_order
 from dsub.selection.labels.labelled_fit import with_filter

@@ -7,11 +7,14 @@ counting.py    the limit on levels × terms, and how many parts a task reads
 working.py     a batch as the least-squares problem of one Newton step
 summing.py     the pass that adds that problem up, by level and into pairs.py
 dropping.py    the levels that say nothing of the coefficients
+blocks.py      each level's own equations, which are small matrices where it has slopes
 dummies.py     the effects that best fit each column, by conjugate gradients
 newton.py      from those to the coefficients, and to the size of the step
 separation.py  the rows that a covariate predicts perfectly
 connected.py   the connected sets of levels, which give the degrees of freedom
-finishing.py   the degrees of freedom, the errors and the `Fit`
+kept.py        the rows and levels that are left, and the rank of their dummies
+finishing.py   the errors and the `Fit`
+instruments.py two-stage least squares, its first stages and its tests, from the same sums
 
 limits.py holds the budgets and thresholds, each with its reason.
 """

@@ -19,7 +19,7 @@ from dsub.core.refine import Result, Structure, Verdict, refine
 from dsub.core.scores import ScorePass, ScoreSums
 from dsub.engine.passes import Pass
 from dsub.engine.sharing import Together
-from dsub.engine.steps import Chain, Reads, Step
+from dsub.engine.steps import Chain, Reads, Step, followed
 from dsub.errors import DsubError, plural
 from dsub.families.base import Family
 from dsub.families.binomial import Binary
@@ -32,6 +32,8 @@ from dsub.structures.absorbed.connected import Forests, Joining
 from dsub.structures.absorbed.counting import LevelGlimpse, LevelLimit, Sightings, parts_together
 from dsub.structures.absorbed.dropping import Dropped, dropped
 from dsub.structures.absorbed.finishing import Ending, ending_of, score_pass
+from dsub.structures.absorbed.instruments import Stages
+from dsub.structures.absorbed.kept import Kept
 from dsub.structures.absorbed.newton import Newton, bent
 from dsub.structures.absorbed.summing import LevelScan, LevelSums, LevelTable, labels_in
 from dsub.structures.absorbed.working import KEPT, Parameters, Point, is_canonical
@@ -39,7 +41,7 @@ from dsub.structures.absorbed.working import KEPT, Parameters, Point, is_canonic
 
 @dataclass(frozen=True)
 class Absorbing(Method):
-    """What "auto" does for a formula with a bar."""
+    """What "auto" does for a formula with a bar or with instruments."""
 
     name = "auto"
     #: Whether the table is `joinable`. A glimpse then shows how many parts a task should read.
@@ -51,7 +53,8 @@ class Absorbing(Method):
         _require_effects(given.family)
         unused = [name for name in ("n", "pilot", "start") if getattr(given, name) is not None]
         warnings = tuple(
-            f"a fit with absorbed factors ignores {name}= (--{name})." for name in unused
+            f"a fit with absorbed factors or instruments ignores {name}= (--{name})."
+            for name in unused
         )
         passes = max_passes or limits.MOST_PASSES
         return replace(given, n=None, pilot=None, max_passes=passes, warnings=warnings)
@@ -60,19 +63,23 @@ class Absorbing(Method):
         return Reads(glimpses=self.may_join, scans=1 + settings.max_passes + settings.robust)
 
     def begin(self, problem: Problem) -> Chain[Fit]:
-        if not self.may_join or problem.parts <= 2 * limits.FEWEST_TASKS:
+        return followed(self.start(problem), refine)
+
+    def start(self, problem: Problem) -> Chain[Absorbed]:
+        has_levels = bool(problem.recipe.model.formula.effects)
+        if not (self.may_join and has_levels) or problem.parts <= 2 * limits.FEWEST_TASKS:
             return _after_glimpse(problem, [])
         return Step(LevelGlimpse(problem.recipe.model), partial(_after_glimpse, problem))
 
 
-def _after_glimpse(problem: Problem, sightings: Sightings) -> Chain[Fit]:
-    start = Absorbed(problem, parts_together(sightings, problem.parts))
-    return after_count(problem, partial(refine, start))
+def _after_glimpse(problem: Problem, sightings: Sightings) -> Chain[Absorbed]:
+    start = Absorbed.of(problem, parts_together(sightings, problem.parts))
+    return after_count(start.problem, partial(replace, start))
 
 
 def after_count(problem: Problem, begin: Callable[[], Chain[Result]]) -> Chain[Result]:
     """`begin()`, once the levels are known to be within their limit, if there are many terms."""
-    if len(problem.names) < limits.MANY_TERMS:
+    if len(problem.names) < limits.MANY_TERMS or not problem.recipe.model.formula.effects:
         return begin()
     return Step(LevelLimit(problem.recipe), partial(_then, begin))
 
@@ -105,6 +112,7 @@ def _require_effects(family: Family) -> None:
 
 @dataclass(frozen=True)
 class Absorbed(Structure[Fit]):
+    #: With instruments, it is the least squares on all the terms and instruments together.
     problem: Problem
     #: How many parts one task of a scan reads.
     parts_together: int = 1
@@ -125,6 +133,14 @@ class Absorbed(Structure[Fit]):
     earlier: Family | None = None
     #: How many steps have been tried for separation.
     trials: int = 0
+    stages: Stages | None = None
+
+    @classmethod
+    def of(cls, problem: Problem, parts_together: int = 1) -> Absorbed:
+        if not problem.recipe.model.formula.instruments:
+            return cls(problem, parts_together)
+        stages = Stages.of(problem)
+        return cls(replace(problem, recipe=stages.recipe), parts_together, stages=stages)
 
     @property
     def scans_left(self) -> int:
@@ -134,11 +150,13 @@ class Absorbed(Structure[Fit]):
     def _family(self) -> Family:
         return self.problem.settings.family
 
+    def level_scan(self) -> LevelScan:
+        recipe, family = self.problem.recipe, self._family
+        return LevelScan(recipe, family, self.point, self.kinds, self.parts_together, self.complete)
+
     def scan(self) -> Together:
         recipe, family, point = self.problem.recipe, self._family, self.point
-        scans: list[Pass[Any]] = [
-            LevelScan(recipe, family, point, self.kinds, self.parts_together, self.complete)
-        ]
+        scans: list[Pass[Any]] = [self.level_scan()]
         if point is not None and not self.kinds:
             scans.append(Joining(recipe, family, point))
         if point is not None and self.with_scores:
@@ -148,10 +166,9 @@ class Absorbed(Structure[Fit]):
     def step(self, scan: Together, summary: list[Any]) -> Verdict[Fit]:
         level_scan, sums = scan.passes[0], summary[0]
         assert isinstance(level_scan, LevelScan)
-        now = replace(self, passes=self.passes + 1, with_scores=False)
         if self.point is None:
-            table = level_scan.table(sums)
-            return now._started(sums, table)._verdict(table, None, None)
+            return self.first_step(level_scan.table(sums))
+        now = replace(self, passes=self.passes + 1, with_scores=False)
         objective = self._objective(sums, self.point)
         is_finite = np.isfinite(sums.gram).all() and np.isfinite(objective)
         is_worse = objective > self.objective + 1e-9 * (abs(self.objective) + 1)
@@ -167,11 +184,14 @@ class Absorbed(Structure[Fit]):
         scores = (last, summary[-1]) if isinstance(last := scan.passes[-1], ScorePass) else None
         return now._verdict(level_scan.table(sums), forests, scores)
 
+    def first_step(self, table: LevelTable) -> Verdict[Fit]:
+        return replace(self, passes=1)._started(table.sums, table)._verdict(table, None, None)
+
     def _objective(self, sums: LevelSums, point: Point) -> float:
         penalty = float(self.problem.settings.penalty.value(point.estimate.coefficients))
         # Deviances at two values of a family's own parameter count from different perfect fits.
         perfect = sums.scalars.get("saturated", 0.0) if extras(self._family) else 0.0
-        return sums.scalars.get("deviance", 0.0) + 2 * (penalty - perfect)
+        return float(sums.scalars.get("deviance", 0.0) + 2 * (penalty - perfect))
 
     def _started(self, sums: LevelSums, table: LevelTable) -> Absorbed:
         terms = len(self.problem.names)
@@ -185,7 +205,7 @@ class Absorbed(Structure[Fit]):
             removals=np.full(len(effects), KEPT, np.int32),
             estimate=Parameters(np.zeros(terms), effects),
             term_effects=term_effects,
-            centre=float(sums.centre[terms]),
+            centre=sums.centre,
             spread=float(spreads[terms]),
         )
         labels = labels_in(sums, self.problem.recipe.model)
@@ -222,7 +242,7 @@ class Absorbed(Structure[Fit]):
             return Verdict(unproved, partial(self._next_trial, table, point), _never)
 
         gone = dropped(table, point.removals, self.passes)
-        if not (gone.removals == KEPT).any():
+        if not (gone.removals[table.spans[0]] == KEPT).any():
             raise DsubError(
                 "no rows are left: each is alone in a level of an absorbed factor, or in a level "
                 "whose responses are all 0 or all 1.\nAbsorb fewer or coarser factors."
@@ -234,8 +254,13 @@ class Absorbed(Structure[Fit]):
         is_over = not (self.scans_left and newton.solution.converged)
         if doubt and not is_over:
             return Verdict(doubt, further, _never)
-        ending = ending_of(self.problem, newton, gone, forests, self.labels, self.warnings)
-        ending = replace(ending, passes=self.passes, doubt=doubt)
+        kept = Kept.of(newton, gone, forests, self.labels)
+        ended = partial(
+            ending_of, kept=kept, warnings=self.warnings, passes=self.passes, doubt=doubt
+        )
+        if self.stages is not None:
+            return Verdict(None, further, partial(self.stages.fit, newton, ended))
+        ending = ended(self.problem, newton)
         reason, result = self._errors(ending, newton, scores)
         return Verdict(None if is_over else reason, further, result)
 
@@ -315,7 +340,7 @@ class Absorbed(Structure[Fit]):
         if is_descent and self._needs_information(table) and newton.is_nearly_done:
             point = replace(point, is_expected=True)
         # With two factors, one table of counts finds all that there is to drop.
-        is_complete = table.pair_counts is not None and len(table.spans) <= 2
+        is_complete = table.pair_counts is not None and table.factors <= 2
         return replace(
             self,
             problem=self.problem.with_family(self._tuned(table)[0]),

@@ -20,7 +20,7 @@ from dsub.families.base import Family
 from dsub.formula.recipe import Recipe
 from dsub.structures.absorbed.pairs import Pairs
 from dsub.structures.absorbed.summing import LevelTable
-from dsub.structures.absorbed.working import KEPT, Point, working
+from dsub.structures.absorbed.working import KEPT, Point, factors_of, working
 
 #: For each two factors, (levels,) each level's parent in a forest whose trees are the sets.
 Forests = Mapping[tuple[int, int], Ints]
@@ -56,7 +56,7 @@ class Joining(Pass[Forests]):
         return self.recipe.model.request()
 
     def start(self) -> Forests:
-        return _unjoined(self.point.spans)
+        return _unjoined(self.point.spans[: factors_of(self.recipe.model.formula)])
 
     def add(self, summary: Forests, batch: Batch) -> Forests:
         for work in working(batch, self.recipe, self.family, self.point):

@@ -30,13 +30,13 @@ def require_room(recipe: Recipe, levels: int) -> None:
 
 
 def _columns(model: Model) -> tuple[str, ...]:
-    return tuple(columns_of(x for factor in model.formula.absorbed for x in factor))
+    return tuple(columns_of(model.absorbed))
 
 
 def _keys_in(batch: Batch, model: Model) -> list[Keys]:
     rows, _ = filtered(batch, model).complete(_columns(model), optional=model.optional)
     scope = model.scope(rows.columns, len(rows), {})
-    return [keys_of(labels_of(scope, factor)) for factor in model.formula.absorbed]
+    return [keys_of(labels_of(scope, each.factor)) for each in model.formula.effects]
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class LevelLimit(Pass[list[Numbering]]):
         return self.recipe.model.request(_columns(self.recipe.model))
 
     def start(self) -> list[Numbering]:
-        return [Numbering() for _ in self.recipe.model.formula.absorbed]
+        return [Numbering() for _ in self.recipe.model.formula.effects]
 
     def add(self, summary: list[Numbering], batch: Batch) -> list[Numbering]:
         for numbering, keys in zip(summary, _keys_in(batch, self.recipe.model), strict=True):

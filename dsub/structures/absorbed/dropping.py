@@ -23,14 +23,16 @@ class Dropped:
     removals: Ints
     #: Whether the table's sums hold rows that are now dropped.
     is_news: bool
-    #: (singleton rows, 2) of those found from the pair counts: the weight, and that times the
-    #: table's last column. With these, least squares need not read the table again.
+    #: (singleton rows, 1 + columns) of those found from the pair counts: the weight, and that times
+    #: the table's columns. With these, least squares need not read the table again.
     singletons: Floats
 
 
 def dropped(table: LevelTable, removals: Ints, passes: int) -> Dropped:
     """The `removals` so far, with all that the table's counts prove."""
-    new, singletons = removals.copy(), np.empty((0, 2))
+    table = table.intercepts
+    removals, slopes = np.split(removals, [len(table.weights)])
+    new, singletons = removals.copy(), np.empty((0, 1 + table.columns.shape[1]))
     if table.pair_counts is not None and (table.counts[:, 0] == 1).any():
         peeled, singletons = _without_singletons(table)
         new[peeled & (removals == KEPT)] = removal("singletons", passes)
@@ -39,7 +41,7 @@ def dropped(table: LevelTable, removals: Ints, passes: int) -> Dropped:
         is_peeled = table.pair_counts is not None and table.counts.shape[1] == 1
         if is_peeled or not _drop_once(table, new, passes, turn):
             break
-    return Dropped(new, bool(table.counts[new != KEPT, 0].any()), singletons)
+    return Dropped(np.r_[new, slopes], bool(table.counts[new != KEPT, 0].any()), singletons)
 
 
 def _drop_once(table: LevelTable, removals: Ints, passes: int, turn: int) -> bool:
@@ -80,7 +82,7 @@ def _without_singletons(table: LevelTable) -> tuple[Bools, Floats]:
     for shift, half in ((0, places & 0xFFFF), (16, places >> 16)):
         for factor, other, sums in _carried(table, half.astype(float)):
             partners[table.spans[factor], other] += sums.astype(np.int64) << shift
-    singletons = _peel(counts, partners, np.column_stack([table.weights, table.columns[:, -1]]))
+    singletons = _peel(counts, partners, np.column_stack([table.weights, table.columns]))
     return counts == 0, singletons
 
 
@@ -98,11 +100,12 @@ def _peel(counts: Array, partners: Array, sums: Array) -> Array:
             continue
         for k in range(len(row)):
             row[k] = partners[level, k]
-        taken[peeled, 0], taken[peeled, 1] = sums[level, 0], sums[level, 1]
+        for k in range(sums.shape[1]):
+            taken[peeled, k] = sums[level, k]
         for other in row:
             counts[other] -= 1
-            sums[other, 0] -= taken[peeled, 0]
-            sums[other, 1] -= taken[peeled, 1]
+            for k in range(sums.shape[1]):
+                sums[other, k] -= taken[peeled, k]
             for k in range(len(row)):
                 partners[other, k] -= row[k]
             if counts[other] == 1:

@@ -1,16 +1,16 @@
 """The regression of columns on all the levels' dummies: sums by level go in, and effects come out.
 
-The largest factor's block of the normal equations is diagonal, so it is eliminated. Conjugate
-gradients solve for the other factors, for all columns at once. Where the levels mix slowly, the
-preconditioner is the approximate Cholesky factor of each two factors' graph Laplacian: see Gao,
-Kyng and Spielman, "Robust and practical solution of Laplacian equations by approximate
-elimination".
+The largest factor's part of the normal equations has a small block for each level, so it is
+eliminated. Conjugate gradients solve for the other factors, for all columns at once. Where the
+levels mix slowly, the preconditioner is the approximate Cholesky factor of each two factors' graph
+Laplacian: see Gao, Kyng and Spielman, "Robust and practical solution of Laplacian equations by
+approximate elimination".
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,89 +18,83 @@ import scipy.sparse
 
 from dsub.arrays import Floats
 from dsub.structures.absorbed import limits
-from dsub.structures.absorbed.summing import LevelTable, Tables
+from dsub.structures.absorbed.blocks import Blocks, as_matrix, reciprocal
+from dsub.structures.absorbed.pairs import Pairs
+from dsub.structures.absorbed.summing import FittedEffects, LevelTable
 from dsub.structures.absorbed.working import spans_of
 
 # A factor with so few levels makes too few slow directions to be worth a factorisation.
 _FEW_LEVELS = 64
 
 
-@dataclass(frozen=True)
-class FittedEffects:
-    #: (levels, columns)
-    effects: Floats
-    #: (columns, columns) what the effects take off the columns' Gram matrix.
-    explained: Floats
-    #: Whether the iterations reached their goal.
-    converged: bool = True
-    #: Only without pair tables: (columns,) about how much more there is to explain, and the effects
-    #: that the next pass must probe.
-    unsolved: Floats | None = None
-    probes: Floats | None = None
-
-
-def reciprocal(weights: Floats) -> Floats:
-    """With 0 for a level that has no weight."""
-    return np.divide(1, weights, out=np.zeros_like(weights), where=weights > 1e-300)
-
-
 class Reduced:
     """The normal equations of the other factors, once the largest is eliminated."""
 
-    def __init__(self, spans: Sequence[slice], weights: Floats, tables: Tables) -> None:
-        sizes = [span.stop - span.start for span in spans]
-        self.largest = int(np.argmax(sizes))
-        self.spans, self.weights, self.tables = spans, weights, tables
-        #: The places of the other factors' levels among all, and each factor's span among those.
-        self.rest = np.delete(np.arange(len(weights)), spans[self.largest])
-        self.parts = spans_of([size * (k != self.largest) for k, size in enumerate(sizes)])
-        self._diagonal = weights[self.rest, None]
-        self._inverse = reciprocal(weights[spans[self.largest], None])
+    def __init__(self, table: LevelTable) -> None:
+        assert table.pair_weights is not None
+        self.table, self.tables = table, table.pair_weights
+        self.largest = max(table.blocks, key=lambda blocks: blocks.levels)
+        self.others = [blocks for blocks in table.blocks if blocks is not self.largest]
+        #: The places of the other factors' effects among all.
+        self.rest = np.r_[(np.s_[:0], *(span for x in self.others for span in x.spans))]
+        #: Each set's span among those, or among the effects of the largest factor.
+        self.parts: dict[int, slice] = {}
+        for side in ([self.largest], self.others):
+            sizes = {k: blocks.levels for blocks in side for k in blocks.sets}
+            self.parts |= zip(sizes, spans_of(list(sizes.values())), strict=True)
+
+    def _crossing(self) -> Iterator[tuple[Pairs, bool, slice, slice]]:
+        """Each table of the largest factor, whether that is its first, and the two sets' spans."""
+        for two, pairs in self.tables.items():
+            for own, other in (two, two[::-1]):
+                if own in self.largest.sets:
+                    yield pairs, own < other, self.parts[own], self.parts[other]
+
+    def _among_others(self) -> Iterator[tuple[Pairs, slice, slice]]:
+        for (first, second), pairs in self.tables.items():
+            if first not in self.largest.sets and second not in self.largest.sets:
+                yield pairs, self.parts[first], self.parts[second]
 
     def _to_largest(self, values: Floats) -> Floats:
-        sums = np.zeros((len(self._inverse), values.shape[1]))
-        for (first, second), pairs in self.tables.items():
-            if self.largest in (first, second):
-                other = self.parts[first + second - self.largest]
-                pairs.carry(values[other], first == self.largest, sums)
+        sums = np.zeros((self.largest.levels * len(self.largest.sets), values.shape[1]))
+        for pairs, is_first, own, other in self._crossing():
+            pairs.carry(values[other], is_first, sums[own])
         return sums
 
     def _from_largest(self, values: Floats) -> Floats:
         sums = np.zeros((len(self.rest), values.shape[1]))
-        for (first, second), pairs in self.tables.items():
-            if self.largest in (first, second):
-                other = self.parts[first + second - self.largest]
-                pairs.carry(values, first != self.largest, sums[other])
+        for pairs, is_first, own, other in self._crossing():
+            pairs.carry(values[own], not is_first, sums[other])
         return sums
 
+    def _by_level(self, apply: Callable[[Blocks, Floats], Floats], values: Floats) -> Floats:
+        """Each other factor's own blocks, applied to its part of the values."""
+        spans = spans_of([blocks.levels * len(blocks.sets) for blocks in self.others])
+        parts = (apply(x, values[span]) for x, span in zip(self.others, spans, strict=True))
+        return np.concatenate([values[:0], *parts])
+
     def times(self, values: Floats) -> Floats:
-        if len(self.spans) == 2:
-            return self.tables[0, 1].within(values, self._inverse[:, 0])
-        means = self._to_largest(values)
-        means *= self._inverse
-        product = self._diagonal * values - self._from_largest(means)
-        for (first, second), pairs in self.tables.items():
-            if self.largest not in (first, second):
-                pairs.carry(values[self.parts[second]], True, product[self.parts[first]])
-                pairs.carry(values[self.parts[first]], False, product[self.parts[second]])
+        if len(self.parts) == 2 and not self.table.has_slopes:
+            return self.tables[0, 1].within(values, self.largest.inverses[0, 0])
+        product = self._by_level(Blocks.times, values)
+        product -= self._from_largest(self.largest.solve(self._to_largest(values)))
+        for pairs, first, second in self._among_others():
+            pairs.carry(values[second], True, product[first])
+            pairs.carry(values[first], False, product[second])
         return product
 
     def solve(self, sums: Floats, squares: Floats) -> FittedEffects:
         """`squares` are the columns' sums of squares, against which a residual is judged."""
-        largest_sums = sums[self.spans[self.largest]]
-        residual = sums[self.rest] - self._from_largest(
-            np.multiply(largest_sums, self._inverse, order="C")
-        )
+        largest_sums = sums[self.largest.places]
+        residual = sums[self.rest] - self._from_largest(self.largest.solve(largest_sums))
         others, goals = np.zeros_like(residual), limits.SOLVED * squares
-        inverse = reciprocal(self._diagonal)
-        converged = self._iterate(others, residual, goals, lambda r: r * inverse, limits.SLOWEST)
+        by_level = partial(self._by_level, Blocks.solve)
+        converged = self._iterate(others, residual, goals, by_level, limits.SLOWEST)
         if not converged:
             converged = self._iterate(others, residual, goals, self._factored())
-        effects = np.empty(sums.shape)
+        effects = np.zeros(sums.shape)
         effects[self.rest] = others
-        effects[self.spans[self.largest]] = (
-            largest_sums - self._to_largest(others)
-        ) * self._inverse
+        effects[self.largest.places] = self.largest.solve(largest_sums - self._to_largest(others))
         # With the second term, the error is of the second order in the residual.
         return FittedEffects(effects, sums.T @ effects + others.T @ residual, converged)
 
@@ -134,14 +128,15 @@ class Reduced:
 
     def _factored(self) -> Callable[[Floats], Floats]:
         """The sum, over each two large factors, of the approximate inverse of their equations."""
-        inverse, blocks = reciprocal(self._diagonal), []
-        for (first, second), pairs in self.tables.items():
+        is_left, blocks = np.ones((len(self.rest), 1)), []
+        plain = {each.sets[0] for each in self.others if len(each.sets) == 1}
+        for (first, second), pairs in (self.table.intercepts.pair_weights or {}).items():
             if len(pairs.column_levels) > _FEW_LEVELS:
                 matrix = pairs.matrix()
                 places = np.concatenate(
                     [
                         np.full(size, -1)
-                        if k == self.largest
+                        if k in self.largest.sets
                         else np.arange(size) + self.parts[k].start
                         for k, size in zip((first, second), matrix.shape, strict=True)
                     ]
@@ -150,11 +145,11 @@ class Reduced:
                 signs = np.repeat([1.0, -1.0], matrix.shape)
                 nodes, factor = _factored_laplacian(matrix, places < 0)
                 blocks.append((factor, places[nodes], signs[nodes]))
-                if self.largest in (first, second):
-                    inverse[places[nodes][places[nodes] >= 0]] = 0.0
+                if {first, second} & {*self.largest.sets} and {first, second} & plain:
+                    is_left[places[nodes][places[nodes] >= 0]] = 0.0
 
         def preconditioned(residual: Floats) -> Floats:
-            result = residual * inverse
+            result = self._by_level(Blocks.solve, residual) * is_left
             for factor, places, signs in blocks:
                 nodes = np.flatnonzero(places >= 0)
                 right = np.zeros(len(places))
@@ -169,20 +164,22 @@ class Reduced:
         """Of all the dummies together, from a dense Cholesky factor with pivoting."""
         from scipy.linalg.lapack import dpstrf
 
-        dense, crossed = np.diag(self._diagonal[:, 0]), []
-        for (first, second), pairs in self.tables.items():
-            if self.largest in (first, second):
-                crossed.append(pairs.matrix() if first == self.largest else pairs.matrix().T)
-            else:
-                dense[self.parts[first], self.parts[second]] = block = pairs.matrix().toarray()
-                dense[self.parts[second], self.parts[first]] = block.T
-        across = scipy.sparse.hstack(crossed, "csr")
-        dense -= (across.T @ across.multiply(self._inverse)).toarray()
-        scales = np.sqrt(reciprocal(self._diagonal))
-        scaled = dense * scales * scales.T
+        if not self.others:
+            return int(self.largest.ranks.sum())
+        dense = scipy.sparse.block_diag([as_matrix(x.grams) for x in self.others]).toarray()
+        scales, crossed = np.sqrt(reciprocal(np.diag(dense).copy())), {}
+        for pairs, first, second in self._among_others():
+            dense[first, second] = block = pairs.matrix().toarray()
+            dense[second, first] = block.T
+        for pairs, is_first, own, other in self._crossing():
+            crossed[own.start, other.start] = pairs.matrix() if is_first else pairs.matrix().T
+        rows, columns = (sorted(set(starts)) for starts in zip(*crossed, strict=True))
+        across = scipy.sparse.block_array([[crossed[a, b] for b in columns] for a in rows]).tocsr()
+        dense -= (across.T @ (as_matrix(self.largest.inverses).tocsr() @ across)).toarray()
+        scaled = dense * scales * scales[:, None]
         # LAPACK takes the first pivot whatever its size.
         rank = dpstrf(scaled, tol=1e-10)[2] if np.diag(scaled).max() > 1e-10 else 0
-        return int(rank + np.count_nonzero(self._inverse))
+        return int(rank + self.largest.ranks.sum())
 
 
 def _factored_laplacian(matrix: Any, eliminated: Any) -> tuple[Any, Any]:
@@ -202,8 +199,12 @@ def _factored_laplacian(matrix: Any, eliminated: Any) -> tuple[Any, Any]:
 def solution_of(table: LevelTable, squares: Floats, probes: Floats | None) -> FittedEffects:
     """The effects that best fit the table's first columns, one for each of `squares`."""
     sums = table.columns[:, : len(squares)]
+    if table.solved is not None:
+        return table.solved
+    if not table.blocks:
+        return FittedEffects(np.zeros(sums.shape), np.zeros((len(squares), len(squares))))
     if table.pair_weights is not None:
-        return Reduced(table.spans, table.weights, table.pair_weights).solve(sums, squares)
+        return Reduced(table).solve(sums, squares)
 
     # Without pair tables a pass is one iteration of conjugate gradients. The sums of the probes'
     # columns are the normal equations' matrix times the probes, so the best mix of those is known.
@@ -217,8 +218,10 @@ def solution_of(table: LevelTable, squares: Floats, probes: Floats | None) -> Fi
         mixed, residual = probes @ mix, sums - products @ mix
         moved = mixed + probes[:, : len(squares)]
     # This guess is exact for a balanced panel: each factor's means, with the overall mean once.
-    guess = residual * reciprocal(table.weights)[:, None]
-    first = table.spans[0]
-    guess[first.stop :] -= residual[first].sum(axis=0) / table.weights[first].sum()
+    guess, first = np.zeros(sums.shape), table.spans[0]
+    for blocks in table.blocks:
+        guess[blocks.places] = blocks.solve(residual[blocks.places])
+    last = table.spans[table.factors - 1]
+    guess[first.stop : last.stop] -= residual[first].sum(axis=0) / table.weight
     unsolved = np.einsum("ij,ij->j", residual, guess)
     return FittedEffects(mixed + guess, sums.T @ mixed, True, unsolved, np.hstack([guess, moved]))

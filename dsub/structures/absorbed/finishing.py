@@ -6,15 +6,14 @@ The small-sample factors are fixest's defaults, with the rank of the dummies whe
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from dsub.arrays import Bools, Floats, Ints
+from dsub.arrays import Floats, Ints
 from dsub.core.conclude import Answer, Deviances, conclude, failed
 from dsub.core.covariance import Meat, RowScores, from_grams, with_sandwich
 from dsub.core.plausibility import seldom_meant
@@ -31,30 +30,47 @@ from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows, Tally
 from dsub.linalg.matrix import GRAM_TOLERANCE, Matrix
 from dsub.results.effects import AbsorbedFactors, Effects
+from dsub.results.events import with_term_sums
 from dsub.results.fit import Fit
 from dsub.results.record import Record
-from dsub.structures.absorbed import limits
-from dsub.structures.absorbed.connected import Forests, Sets, forests_of
-from dsub.structures.absorbed.dropping import Dropped
-from dsub.structures.absorbed.dummies import Reduced
+from dsub.structures.absorbed.connected import Sets
+from dsub.structures.absorbed.kept import Kept
 from dsub.structures.absorbed.newton import Newton
-from dsub.structures.absorbed.working import KEPT, Parameters, Point, working
+from dsub.structures.absorbed.working import (
+    Parameters,
+    Point,
+    Working,
+    factors_of,
+    sets_of,
+    working,
+)
 
 
 def score_pass(problem: Problem, point: Point) -> ScorePass:
     terms = len(problem.names)
     scores = partial(_scores, problem.recipe, problem.settings.family, point)
-    return ScorePass(
-        problem.recipe.model, scores, terms, terms, absorbed_levels=len(point.removals)
-    )
+    return pass_of(problem, point, scores, terms)
+
+
+def pass_of(
+    problem: Problem, point: Point, scores: Callable[[Batch], Iterator[RowScores]], width: int
+) -> ScorePass:
+    model, lags = problem.recipe.model, problem.settings.lags
+    levels = point.spans[factors_of(model.formula) - 1].stop
+    return ScorePass(model, scores, width, width, absorbed_levels=levels, lags=lags)
 
 
 def _scores(recipe: Recipe, family: Family, point: Point, batch: Batch) -> Iterator[RowScores]:
     for work in working(batch, recipe, family, point):
-        slopes, repeats = work.observed.weights * work.derivatives.slope, work.observed.repeats
-        matrix = Matrix(work.columns[: len(recipe.names)].T, None)
-        factors = slopes if repeats is None else slopes / np.sqrt(repeats)
-        yield RowScores(work.rows, matrix, slopes, factors, places=work.places)
+        slopes = work.observed.weights * work.derivatives.slope
+        yield row_scores(work, work.columns[: len(recipe.names)], slopes)
+
+
+def row_scores(work: Working, columns: Floats, slopes: Floats) -> RowScores:
+    repeats, sets = work.observed.repeats, zip(work.places, work.variables, strict=True)
+    factors = slopes if repeats is None else slopes / np.sqrt(repeats)
+    places = [levels for levels, variable in sets if not len(variable)]
+    return RowScores(work.rows, Matrix(columns.T, None), slopes, factors, places=places)
 
 
 @dataclass(frozen=True)
@@ -64,6 +80,7 @@ class Ending:
     problem: Problem
     #: With the model's errors.
     record: Record
+    #: It takes the sum of the scores to the change in the terms.
     bread: Floats
     point: Point
     sets: Sets
@@ -100,88 +117,128 @@ class Ending:
             record = failed(record, f"the fit did not converge in {passes}: {doubt}. {fix}.")
         return Fit(replace(record, passes=self.passes, error_bound=np.inf if self.doubt else bound))
 
-    def _with_sandwich(self, meat: Meat, sums: ScoreSums) -> Record:
+    def factor(self, meat: Meat, sums: ScoreSums, more_terms: int = 0) -> float:
+        """What a sandwich is multiplied by for a small sample, but for the clusters' number."""
         record, rows = self.record, self.record.tally.observations
-        assert record.absorbed is not None
-        factor = rows / record.df_resid if record.df_resid > 0 else np.nan
-        if meat.clusters:
-            # Effects that are nested in the clusters count only as the constant that they span.
-            in_one = sums.highest[:, 0] <= -sums.highest[:, 1]
-            spans = enumerate(self.point.spans)
-            nested = [k for k, span in spans if in_one[:, span].all(axis=1).any()]
-            counted = record.rank - max(self.sets.rank(nested) - 1, 0)
-            counted = max(counted, int(record.estimable.sum()) + 1)
-            factor = (rows - 1) / (rows - counted) if record.df_resid > 0 else np.nan
+        if record.df_resid <= more_terms:
+            return np.nan
+        if not meat.clusters:
+            is_plain = record.absorbed is None and record.cov != "hc1"
+            return 1.0 if is_plain else rows / (record.df_resid - more_terms)
+        # Effects that are nested in the clusters count only as the constant that they span.
+        in_one = sums.highest[:, 0] <= -sums.highest[:, 1]
+        nested = [k for k, span in enumerate(self.sets.spans) if in_one[:, span].all(axis=1).any()]
+        nested *= record.cov != "driscoll-kraay"  # whose periods are not independent
+        counted = record.rank - max(self.sets.rank(nested) - 1, 0)
+        counted = max(
+            counted, int(record.estimable.sum()) + bool(record.recipe.model.formula.absorbed)
+        )
+        return (rows - 1) / (rows - counted - more_terms)
+
+    def _with_sandwich(self, meat: Meat, sums: ScoreSums) -> Record:
+        record = self.record
+        if meat.clusters and record.absorbed:
             degrees = degrees_of_t(record.family, min(meat.clusters.values()) - 1)
             record = replace(record, absorbed=replace(record.absorbed, degrees=degrees))
-        return with_sandwich(record, self.bread, meat, sums.labels, factor)
+        return with_sandwich(record, self.bread, meat, sums.labels, self.factor(meat, sums))
 
 
 def ending_of(
     problem: Problem,
     newton: Newton,
-    gone: Dropped,
-    forests: Forests | None,
-    labels: Sequence[pa.Table],
+    response: int = -1,
+    *,
+    kept: Kept,
     warnings: Sequence[str],
+    passes: int,
+    doubt: str | None,
 ) -> Ending:
-    recipe, family, table = problem.recipe, problem.settings.family, newton.table
-    point, kept = newton.after(newton.step()), gone.removals == KEPT
-    sets = Sets.of(forests or forests_of(table, kept), table.spans, kept)
-    singletons = len(gone.singletons)
-    tally = table.sums.tally.merge(Tally(uninformative=Counter(singletons=singletons)))
-    rank, rows = int(newton.estimable.sum()) + _rank(newton, sets, singletons), tally.observations
+    """`response` is the place of the problem's response among the columns of the pass."""
+    recipe, family, formula = problem.recipe, problem.settings.family, problem.recipe.model.formula
+    point, tally, y = newton.after(newton.step()), kept.tally, newton.terms
+    rank, rows = int(newton.estimable.sum()) + kept.rank, tally.observations
 
-    totals, y = dict(table.sums.scalars), newton.terms
-    is_linear = isinstance(family, LeastSquares)
-    before = totals.get("deviance", table.sums.gram[y, y] if is_linear else np.nan)
+    totals, is_linear = dict(newton.table.sums.scalars), isinstance(family, LeastSquares)
+    before = totals.get("deviance", newton.table.sums.gram[y, y] if is_linear else np.nan)
     deviance = max(float(before) - newton.gain, 0.0)
     if "jacobian" in totals:
-        totals["jacobian"] -= float(np.log(gone.singletons[:, 0].clip(1e-300)).sum()) / 2
+        totals["jacobian"] -= kept.lost_jacobian
     # The gamma likelihood needs every row's weight, which the sums have not kept.
     weights = np.full(1, np.nan if "weights" in recipe.model.roles else 1.0)
     fitted = Fitted(totals, deviance, rows, rows - rank, weights, np.ones(1))
-    shares = _rsquared(newton, point, gone, deviance) if is_linear else (np.nan, np.nan)
+    wholes = float(kept.squares[response]), _within_squares(newton, point, deviance)
+    shares = [1 - deviance / whole if is_linear and whole > 0 else np.nan for whole in wholes]
 
-    orders = [
-        _sorted_levels(names, kept[span]) + span.start
-        for names, span in zip(labels, table.spans, strict=True)
-    ]
-    changes = _undetermined(newton, sets)
-    normalised = _normalised(point.estimate.effects, sets, orders)
+    changes = _undetermined(newton, kept.sets)
+    normalised = _normalised(point.estimate.effects, kept.sets, kept.orders[: len(kept.sets.spans)])
     effects = [
         Effects(
-            [column.combine_chunks() for column in labels[k].take(order - span.start).columns],
+            labels,
             normalised[order],
-            np.reshape([change.effects[order] for change in changes], (-1, len(order))),
+            np.reshape([x.effects[order] for x in changes], (-1, len(order))),
         )
-        for k, (order, span) in enumerate(zip(orders, table.spans, strict=True))
+        for labels, order in zip(kept.labels, kept.orders, strict=True)
     ]
-    for factor, table_of_labels in zip(recipe.model.formula.absorbed, labels, strict=True):
-        for part, column in zip(factor, table_of_labels.columns, strict=True):
+    for each, labels in zip(sets_of(formula), kept.labels, strict=True):
+        for part, column in zip(each.factor, labels, strict=True):
             warnings = [*warnings, *doubts.alike(part.text, column)]
     # A dispersion that is estimated has the degrees of freedom in it already.
     dispersion, hessian = dispersion_of(family, fitted), {"hessian": newton.within[:y, :y]}
     inflation = (rows - 1) / (rows - rank) if rows > rank else np.nan
-    scale = dispersion if isinstance(family, Dispersed) else inflation
+    scale, bread = dispersion if isinstance(family, Dispersed) else inflation, newton.bread
+    # Two-stage least squares maximises no likelihood.
+    likelihood = np.nan if formula.instruments else log_likelihood_of(family, fitted)
     answer = Answer(
         family,
         _without_rounding(point.estimate.coefficients, newton) * newton.estimable,
         newton.estimable,
-        from_grams(hessian, newton.bread, np.copy, scale, bool(problem.settings.penalty))[0],
+        from_grams(hessian, bread, np.copy, scale, bool(problem.settings.penalty))[0],
         False,
         rank,
-        Deviances(deviance, dispersion, log_likelihood_of(family, fitted)),
+        Deviances(deviance, dispersion, likelihood),
         0.0,
         undetermined=np.reshape([change.coefficients for change in changes], (len(changes), y)),
         absorbed=AbsorbedFactors(
-            effects, sets.overall(), degrees_of_t(family, rows - rank), *shares
+            effects[not formula.absorbed :],
+            kept.connected_sets,
+            degrees_of_t(family, rows - rank),
+            *shares,
         ),
     )
-    warnings = [*_warnings(problem, newton, tally), *warnings]
+    if not formula.effects:
+        null = Deviances(
+            deviance,
+            dispersion,
+            likelihood,
+            wholes[0],
+            None if formula.absorbs_constant else wholes[0],
+        )
+        answer = replace(answer, deviances=null, absorbed=None)
+        if formula.absorbs_constant:
+            answer, bread = _with_intercept(answer, effects[0], newton, point.term_effects[0])
+    warnings = [*_warnings(newton, tally), *warnings]
     record = conclude(problem, answer, tally, passes=1, warnings=warnings)._record
-    distances = np.zeros(y) if is_linear or "deviance" not in totals else newton.distances()
-    return Ending(problem, record, newton.bread, point, sets, distances)
+    if formula.has_cohorts:
+        record = with_term_sums(record, np.array([kept.sums[name] for name in recipe.names]))
+    is_exact = is_linear or "deviance" not in totals
+    distances = np.zeros(len(bread)) if is_exact else newton.distances()
+    return Ending(problem, record, bread, point, kept.sets, distances, passes, doubt)
+
+
+def _with_intercept(
+    answer: Answer, constant: Effects, newton: Newton, means: Floats
+) -> tuple[Answer, Floats]:
+    """With the one level's effect as the first term, and the bread for the scores of 1 too."""
+    uncentring, bread = np.eye(1 + len(means)), np.pad(newton.bread, (1, 0))
+    uncentring[0, 1:], bread[0, 0] = -means, 1 / newton.table.weight
+    assert answer.undetermined is not None
+    return replace(
+        answer,
+        coefficients=np.r_[constant.values, answer.coefficients],
+        estimable=np.r_[True, answer.estimable],
+        covariance=answer.deviances.dispersion * uncentring @ bread @ uncentring.T,
+        undetermined=np.c_[constant.undetermined, answer.undetermined],
+    ), uncentring @ bread
 
 
 def _without_rounding(coefficients: Floats, newton: Newton) -> Floats:
@@ -190,40 +247,12 @@ def _without_rounding(coefficients: Floats, newton: Newton) -> Floats:
     return np.where(is_zero & bool(newton.problem.settings.lasso), 0.0, coefficients)
 
 
-def _rank(newton: Newton, sets: Sets, singletons: int) -> int:
-    """Of the dummies. Three factors can share more than any two of them do."""
-    table = newton.table
-    bound = sets.rank(range(len(table.spans)))
-    if len(table.spans) > 2 and table.pair_weights is not None:
-        reduced = Reduced(table.spans, table.weights, table.pair_weights)
-        if len(reduced.rest) <= limits.EXACT_RANK_LEVELS:
-            return min(reduced.rank() - singletons, bound)
-    return bound
-
-
-def _rsquared(newton: Newton, point: Point, gone: Dropped, residual: float) -> tuple[float, float]:
-    """Overall and within. An offset is taken off the response first."""
-    table, y = newton.table, newton.terms
-    weights, sums = gone.singletons.T
-    weight = table.weight - weights.sum()
-    total = table.sums.scalars.get("sum", table.columns[table.spans[0], y].sum() - sums.sum())
-    squares = table.sums.scalars.get("squares", table.sums.gram[y, y] - sums @ (sums / weights))
-    coefficients = point.estimate.coefficients
-    # With a penalty, the residuals are not orthogonal to the terms.
+def _within_squares(newton: Newton, point: Point, residual: float) -> float:
+    """What the effects alone leave of the response's sum of squares."""
+    y, coefficients = newton.terms, point.estimate.coefficients
+    # With a penalty or instruments, the residuals are not orthogonal to the terms.
     left = newton.within[:y, y] - newton.within[:y, :y] @ newton.change
-    within = residual + coefficients @ (newton.within[:y, :y] @ coefficients + 2 * left)
-    wholes = squares - total**2 / weight, within
-    shares = [float(1 - residual / whole) if whole > 0 else np.nan for whole in wholes]
-    return shares[0], shares[1]
-
-
-def _sorted_levels(labels: pa.Table, kept: Bools) -> Ints:
-    if labels.num_columns == 1 and pa.types.is_integer(labels.schema[0].type):
-        codes: Ints = np.argsort(labels.column(0).to_numpy())  # several times as quick
-    else:
-        order = pc.sort_indices(labels, [(name, "ascending") for name in labels.column_names])
-        codes = order.to_numpy().astype(np.int64)
-    return codes[kept[codes]]
+    return float(residual + coefficients @ (newton.within[:y, :y] @ coefficients + 2 * left))
 
 
 def _normalised(effects: Floats, sets: Sets, orders: Sequence[Ints]) -> Floats:
@@ -242,7 +271,9 @@ def _undetermined(newton: Newton, sets: Sets) -> list[Parameters]:
     """A random mixture of the changes that move no row, if some new row could be moved by one."""
     random, spans = np.random.default_rng(0), newton.table.spans
     parted = [two for two in sets.roots if sets.count(*two) > 1]
-    if newton.estimable.all() and not parted:
+    # Those with a level that has rows, but too few of them for its slopes.
+    short = [x for x in newton.table.blocks if (x.ranks < len(x.sets) * (x.ranks > 0)).any()]
+    if newton.estimable.all() and not parted and not short:
         return []
     weight = newton.table.weight
     sizes = np.sqrt(newton.squares[: newton.terms][~newton.estimable] / weight)
@@ -251,18 +282,22 @@ def _undetermined(newton: Newton, sets: Sets) -> list[Parameters]:
         shifts = random.uniform(0, 1e6, len(sets.kept))[sets.roots[two]]
         for factor, sign in zip(two, (1, -1), strict=True):
             change.effects[spans[factor]] += sign * shifts[spans[factor]]
+    for blocks in short:
+        flat = blocks.undetermined(random.uniform(1, 2, blocks.levels * len(blocks.sets)))
+        change.effects[blocks.places] += flat
     return [change]
 
 
-def _warnings(problem: Problem, newton: Newton, tally: Tally) -> list[str]:
-    names, recipe = problem.names, problem.recipe
+def _warnings(newton: Newton, tally: Tally) -> list[str]:
+    names, recipe = newton.problem.names, newton.problem.recipe
+    effects = "the absorbed factors" if recipe.model.formula.effects else "a constant"
     left = " in the rows that are not separated" * bool(tally.uninformative["separated"])
     sizes = np.sqrt(np.abs(np.diag(newton.within)[: newton.terms]))
     is_absorbed = sizes**2 <= GRAM_TOLERANCE * newton.squares[: newton.terms]
     warnings = []
     if is_absorbed.any():
         terms = listing(f'"{names[term]}"' for term in np.flatnonzero(is_absorbed))
-        warnings.append(f"not estimated, being explained by the absorbed factors{left}: {terms}.")
+        warnings.append(f"not estimated, being explained by {effects}{left}: {terms}.")
     for term, flat in zip(np.flatnonzero(~newton.estimable), newton.flat().T, strict=True):
         if not is_absorbed[term]:
             involved = np.flatnonzero(
@@ -270,7 +305,7 @@ def _warnings(problem: Problem, newton: Newton, tally: Tally) -> list[str]:
             )
             others = listing(f'"{names[other]}"' for other in involved)
             warnings.append(
-                f'"{names[term]}" is collinear with {others} and the absorbed factors{left}, so it '
+                f'"{names[term]}" is collinear with {others} and {effects}{left}, so it '
                 "is not estimated. The other terms are those of the model without it."
             )
     if left:

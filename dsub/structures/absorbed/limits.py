@@ -63,3 +63,6 @@ CONCAVE_SHARE = 0.1
 STEPS_LEFT = 3
 #: A family's own parameter has settled once its step is this share of its standard error.
 SETTLED_PARAMETER = 0.02
+
+#: Instruments are weak below this first-stage F, by Staiger and Stock's rule of thumb.
+WEAK_F = 10

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dsub.arrays import Bools, Floats
+from dsub.arrays import Bools, Floats, Ints
 from dsub.core.covariance import Meat
 from dsub.core.problem import Problem
 from dsub.errors import DsubError
@@ -18,8 +18,9 @@ from dsub.families.base import Family
 from dsub.families.binomial import Binary
 from dsub.linalg.matrix import GRAM_TOLERANCE, independent_columns, inverse, null_space
 from dsub.structures.absorbed import limits
-from dsub.structures.absorbed.dummies import FittedEffects, reciprocal, solution_of
-from dsub.structures.absorbed.summing import LevelTable
+from dsub.structures.absorbed.blocks import reciprocal
+from dsub.structures.absorbed.dummies import solution_of
+from dsub.structures.absorbed.summing import FittedEffects, LevelTable
 from dsub.structures.absorbed.working import Parameters, Point, is_canonical
 
 
@@ -79,6 +80,23 @@ class Newton:
     @property
     def terms(self) -> int:
         return len(self.estimable)
+
+    def of_equation(self, problem: Problem, terms: Ints, response: int) -> tuple[Newton, Floats]:
+        """The least squares of one column on some of the terms, with no solve of its own.
+
+        It also gives its columns, as (columns, its columns) combinations of these.
+        """
+        point, mix = self.point, np.eye(self.terms + 1)[:, np.r_[terms, response]]
+        if response < self.terms:
+            start = Parameters(np.zeros(len(terms)), point.term_effects[:, response])
+        else:  # which is a residual, and takes back the part of the terms that are left out
+            mix[:-1, -1] = point.estimate.coefficients
+            mix[terms, -1] = 0.0
+            effects = point.estimate.effects + point.term_effects @ mix[:-1, -1]
+            start = Parameters(point.estimate.coefficients[terms], effects)
+        point = replace(point, estimate=start, term_effects=point.term_effects[:, terms])
+        table = self.table.of_combinations(mix, self.solution)
+        return Newton.of(problem, table, point, self.squares[terms] / table.weight), mix
 
     def _of_terms(self, coefficients: Floats) -> Floats:
         """(levels, ...) the effects that best fit these combinations of the terms."""
@@ -146,7 +164,8 @@ class Newton:
         """The step moves no row further."""
         slopes, effects = self.change, self.solution.effects
         moves = np.abs(effects[:, self.terms] - effects[:, : self.terms] @ slopes)
-        return float(self.term_moves.sum() + sum(moves[span].max() for span in self.table.spans))
+        sizes = np.asarray(self.table.sums.extremes)[self.terms : -2]
+        return float(self.term_moves.sum() + sizes @ [moves[x].max() for x in self.table.spans])
 
     @property
     def term_moves(self) -> Floats:
@@ -225,6 +244,8 @@ def bent(step: Parameters, table: LevelTable, family: Family) -> Parameters:
     Newton's method multiplies a Poisson mean that should grow by r with exp(r - 1). This makes it
     r, which is the closed form of one factor's effects, and saves several passes.
     """
+    if table.has_slopes:  # with which a level's rows do not move alike
+        return step
     with np.errstate(all="ignore"):
         total, observed, fitted = table.means.T
         if isinstance(family, Binary):

@@ -183,9 +183,8 @@ def _join(
         lengths[row], start = count - first, ends[row]
     for entry in range(count):
         for channel in range(values.shape[1]):
-            if not values[entry, channel] <= 255 or values[entry, channel] != np.floor(
-                values[entry, channel]
-            ):
+            value = values[entry, channel]
+            if not 0 <= value <= 255 or value != np.floor(value):
                 return count, False
     return count, True
 

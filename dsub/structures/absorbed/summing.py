@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import combinations
+from functools import cached_property, reduce
+from itertools import combinations, count
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from dsub.arrays import Floats
+from dsub.arrays import Floats, Ints
 from dsub.core.plausibility import seldom_meant
 from dsub.data.table import Batch, Request
 from dsub.engine.passes import Pass
@@ -26,43 +27,62 @@ from dsub.formula.recipe import Recipe
 from dsub.formula.rows import WEIGHTING, Tally
 from dsub.linalg.matrix import added
 from dsub.structures.absorbed import limits
+from dsub.structures.absorbed.blocks import Blocks
 from dsub.structures.absorbed.counting import require_room
 from dsub.structures.absorbed.pairs import Pairs, gathered, summed
 from dsub.structures.absorbed.working import (
     Point,
     Working,
+    factors_of,
+    fill,
     gram_of,
     is_canonical,
     outwards,
+    sets_of,
     spans_of,
     working,
 )
 
-#: A table for each two factors, by their places in the formula.
+#: A table for each two sets of effects of different factors, by the sets' numbers.
 Tables = Mapping[tuple[int, int], Pairs]
+
+
+@dataclass(frozen=True)
+class FittedEffects:
+    #: (levels, columns)
+    effects: Floats
+    #: (columns, columns) what the effects take off the columns' Gram matrix.
+    explained: Floats
+    #: Whether the iterations reached their goal.
+    converged: bool = True
+    #: Only without pair tables: (columns,) about how much more there is to explain, and the effects
+    #: that the next pass must probe.
+    unsolved: Floats | None = None
+    probes: Floats | None = None
 
 
 @dataclass
 class LevelSums:
     """The summary of some rows. It numbers the levels in the order in which it met them."""
 
-    #: For each factor; `LevelScan.heads` says what the columns are.
+    #: For each set of effects; `LevelScan.heads` says what the columns are.
     levels: list[Keyed]
-    #: Pieces of each table of "counts" and of "weights"; None once they outgrow their budget.
+    #: Pieces of each table of "counts", "weights" and "slopes"; None once beyond their budget.
     pairs: dict[tuple[str, int, int], list[Pairs]] | None
     #: (columns,) what was subtracted from each column, and (columns, columns) their products.
     centre: Floats
     gram: Floats
     tally: Tally = field(default_factory=Tally)
-    scalars: dict[str, float] = field(default_factory=dict)
-    #: The largest size of each term, then the last step's largest moves outwards and otherwise.
+    scalars: dict[str, Any] = field(default_factory=dict)
+    #: The largest size of each term and of each set's variable, and then the last step's largest
+    #: moves outwards and otherwise.
     extremes: Floats | float = 0.0
     warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class LevelTable:
-    """The summary of the whole table. Arrays by level hold all factors, one after another."""
+    """The summary of the whole table. Arrays by level hold all the sets, one after another."""
 
     sums: LevelSums
     spans: Sequence[slice]
@@ -77,6 +97,39 @@ class LevelTable:
     #: None where they were not added up.
     pair_counts: Tables | None
     pair_weights: Tables | None
+    #: For each factor whose effects are fitted.
+    blocks: Sequence[Blocks]
+    #: How many of the sets are of intercepts.
+    factors: int
+    #: The effects that best fit the columns, if they are known already.
+    solved: FittedEffects | None = None
+
+    @property
+    def has_slopes(self) -> bool:
+        return self.factors < len(self.spans)
+
+    @property
+    def intercepts(self) -> LevelTable:
+        """Without the slopes, which have no say in which levels are joined or dropped."""
+        if not self.has_slopes:
+            return self
+        own = np.s_[: self.spans[self.factors].start]
+        weights = self.pair_weights and {
+            two: pairs for two, pairs in self.pair_weights.items() if two[1] < self.factors
+        }
+        arrays = {name: getattr(self, name)[own] for name in ("counts", "weights", "columns")}
+        return replace(self, spans=self.spans[: self.factors], pair_weights=weights, **arrays)
+
+    def of_combinations(self, mix: Floats, solved: FittedEffects | None) -> LevelTable:
+        """The table of these (columns, any) combinations of its first columns, with effects."""
+        first, sums = np.s_[: len(mix)], self.sums
+        gram, centre = mix.T @ sums.gram[first, first] @ mix, sums.centre[first] @ mix
+        scalars = {name: x for name, x in sums.scalars.items() if name != "deviance"}
+        if solved is not None:
+            explained = mix.T @ solved.explained @ mix
+            solved = FittedEffects(solved.effects @ mix, explained, solved.converged)
+        sums = replace(sums, centre=centre, gram=gram, scalars=scalars)
+        return replace(self, sums=sums, columns=self.columns[:, first] @ mix, solved=solved)
 
     @property
     def weight(self) -> float:
@@ -102,8 +155,29 @@ class LevelScan(Pass[LevelSums]):
 
     @property
     def heads(self) -> int:
-        """How many of a level's sums come before those of the columns. See `LevelTable`."""
+        """How many of a level's sums come before those of the columns. See `LevelTable`.
+
+        A slope has others: its products with each of its `_siblings`, and then its own sum.
+        """
         return 2 if isinstance(self.family, LeastSquares) else 7
+
+    @cached_property
+    def _factors(self) -> int:
+        return factors_of(self.recipe.model.formula)
+
+    @cached_property
+    def _siblings(self) -> list[list[int]]:
+        """For each set of effects, those of the same factor, up to itself."""
+        keys = [each.key for each in sets_of(self.recipe.model.formula)]
+        return [[j for j in range(k + 1) if keys[j] == key] for k, key in enumerate(keys)]
+
+    @cached_property
+    def _fitted(self) -> range:
+        """The sets of effects that are not held at 0."""
+        return range(not self.recipe.model.formula.absorbs_constant, len(self._siblings))
+
+    def _heads_of(self, k: int) -> int:
+        return self.heads if k < self._factors else len(self._siblings[k]) + 1
 
     @property
     def _is_weighted(self) -> bool:
@@ -116,11 +190,13 @@ class LevelScan(Pass[LevelSums]):
 
     def start(self) -> LevelSums:
         width = len(self.recipe.names) + 1 + (self.point.extra_columns if self.point else 0)
-        factors = range(len(self.recipe.model.formula.absorbed))
         tables: dict[tuple[str, int, int], list[Pairs]] = {
-            (self._kind(kind), *two): [] for kind in self.kinds for two in combinations(factors, 2)
+            (self._kind(kind) if b < self._factors else "slopes", a, b): []
+            for kind in self.kinds
+            for a, b in combinations(self._fitted, 2)
+            if a not in self._siblings[b]
         }
-        levels = [Keyed.empty(self.heads + width) for _ in factors]
+        levels = [Keyed.empty(self._heads_of(k) + width) for k in range(len(self._siblings))]
         pairs = tables if self.kinds else None
         return LevelSums(levels, pairs, np.zeros(width), np.zeros((width, width)))
 
@@ -136,7 +212,8 @@ class LevelScan(Pass[LevelSums]):
         columns = work.columns
         if self.point is None:
             if not summary.tally.used:
-                summary.centre = columns @ (work.weights / work.weights.sum())
+                if self.recipe.model.formula.absorbs_constant:
+                    summary.centre = columns @ (work.weights / work.weights.sum())
                 summary.warnings = tuple(seldom_meant(self.recipe, work.rows, Tally()))
             columns = columns - summary.centre[:, None]
         summary.gram += gram_of(work, columns, self.recipe, self._is_weighted)
@@ -153,10 +230,18 @@ class LevelScan(Pass[LevelSums]):
                 if not len(totals):
                     totals = summary.levels[k] = totals.zeros_for(self.point.numberings[k])
                 codes.append(work.places[k] - np.int32(self.point.spans[k].start))
-            totals.add_at(codes[k], heads, columns, work.weights)
+            if k < self._factors:
+                totals.add_at(codes[k], heads, columns, work.weights)
+            else:
+                products = [_weights(work, j, k) for j in [*self._siblings[k], 0]]
+                totals.add_at(codes[k], np.array(products), columns, products[-1])
         for (kind, first, second), pieces in (summary.pairs or {}).items():
-            counts = heads[: 1 if isinstance(self.family, LeastSquares) else 3].T
-            values = counts.astype(np.uint8, "C") if kind == "counts" else work.weights[:, None]
+            values: Any
+            if kind == "counts":
+                counted = 1 if isinstance(self.family, LeastSquares) else 3
+                values = heads[:counted].T.astype(np.uint8, "C")
+            else:
+                values = _weights(work, first, second)[:, None]
             pieces.append(Pairs.of_rows(codes[first], codes[second], values))
         self._bound(summary)
 
@@ -171,19 +256,24 @@ class LevelScan(Pass[LevelSums]):
             heads += [side >= 0, side <= 0, given, weights * y, weights * mean]
         return np.array([*heads, work.weights])
 
-    def _scalars(self, work: Working) -> dict[str, float]:
+    def _scalars(self, work: Working) -> dict[str, Any]:
         family, observed, derivatives = self.family, work.observed, work.derivatives
         y, given, repeats = observed.response, observed.weights, observed.repeats
         once = given if repeats is None else given / repeats
         terms = as_glm(family).statistics(y, work.eta, derivatives, once)
-        scalars = {n: float(x.sum() if repeats is None else repeats @ x) for n, x in terms.items()}
+        scalars: dict[str, Any] = {
+            n: float(x.sum() if repeats is None else repeats @ x) for n, x in terms.items()
+        }
         if not self.point:
             return scalars
         scalars["deviance"] = 2 * float(given @ derivatives.loss)
         scalars["concave"] = float(np.count_nonzero(derivatives.curvature <= 0))
-        if isinstance(family, LeastSquares):
-            centred = y - observed.offset - self.point.centre
-            scalars |= {"sum": float(given @ centred), "squares": float(given @ centred**2)}
+        if isinstance(family, LeastSquares) or self.recipe.model.formula.has_cohorts:
+            # The columns with their effects in them, for R² and for the cohorts' shares.
+            fill(raw := np.zeros((len(self.point.centre), len(y))), observed, self.recipe.places)
+            raw[-1] = y - observed.offset
+            raw -= self.point.centre[:, None]
+            scalars |= {"weight": given.sum(), "sums": raw @ given, "squares": raw**2 @ given}
         if isinstance(family, Stepped) and extras(family):
             scalars["equation slope"] = float(given @ family.equation_slope(y, work.eta))
         return scalars
@@ -193,7 +283,8 @@ class LevelScan(Pass[LevelSums]):
         if work.moves is not None:
             is_outward = work.moves * outwards(self.family, work.observed.response) > 0
             moves = [np.abs(work.moves * rows).max() for rows in (is_outward, ~is_outward)]
-        return np.r_[np.maximum(terms.max(axis=1), -terms.min(axis=1)), moves]  # type: ignore[no-any-return]
+        sizes = [np.abs(each).max() if len(each) else 1.0 for each in work.variables]
+        return np.r_[np.maximum(terms.max(axis=1), -terms.min(axis=1)), sizes, moves]  # type: ignore[no-any-return]
 
     def merge(self, first: LevelSums, second: LevelSums) -> LevelSums:
         tally = first.tally.merge(second.tally)
@@ -203,7 +294,7 @@ class LevelScan(Pass[LevelSums]):
         shift = second.centre - first.centre
         merged = [a.merged(b, shift) for a, b in zip(first.levels, second.levels, strict=True)]
         levels, codes = [totals for totals, _ in merged], [renumbered for _, renumbered in merged]
-        total = min(second.levels, key=len).values.sum(axis=0)
+        total = min(second.levels[: self._factors], key=len).values.sum(axis=0)
         crossed = np.outer(shift, total[self.heads :] + total[self.heads - 1] * shift / 2)
         gram = first.gram + second.gram + (crossed + crossed.T if shift.any() else 0)
         pairs = None
@@ -244,15 +335,24 @@ class LevelScan(Pass[LevelSums]):
             known = zip(self.point.numberings, sums.levels, strict=True)
             codes = [numbering.codes_of(totals.numbering) for numbering, totals in known]
         values = np.zeros((spans[-1].stop, self.heads + len(sums.gram)))
-        for span, places, totals in zip(spans, codes, sums.levels, strict=True):
-            values[span][places] = totals.values
-        sizes = [span.stop - span.start for span in spans]
-        tables: dict[str, Any] = {self._kind(kind): {} for kind in self.kinds}
+        sizes, blocks = [span.stop - span.start for span in spans], []
+        for k, (span, places, totals) in enumerate(zip(spans, codes, sums.levels, strict=True)):
+            if k < self._factors:
+                values[span][places] = totals.values
+            else:
+                values[span][places, self.heads :] = totals.values[:, self._heads_of(k) :]
+        for sets in {self._siblings[k][0]: self._siblings[k] for k in self._fitted}.values():
+            grams = np.zeros((len(sets), len(sets), sizes[sets[0]]))
+            for b, k in enumerate(sets):
+                for a in range(b + 1):
+                    products = sums.levels[k].values[:, self.heads - 1 if k < self._factors else a]
+                    grams[a, b, codes[k]] = grams[b, a, codes[k]] = products
+            blocks.append(Blocks(sets, [spans[k] for k in sets], grams))
+        tables: dict[str, Any] = {self._kind(kind): {} for kind in self.kinds} | {"slopes": {}}
         for (kind, a, b), pieces in (sums.pairs or {}).items():
             pieces = [piece.renumbered(codes[a], codes[b]) for piece in pieces]
             tables[kind][a, b] = summed(pieces, (sizes[a], sizes[b]))
-        if sums.pairs is None:
-            tables = {}
+        weights = None if sums.pairs is None else tables[self._kind("weights")] | tables["slopes"]
         counted = 1 if isinstance(self.family, LeastSquares) else 3
         return LevelTable(
             sums,
@@ -261,17 +361,40 @@ class LevelScan(Pass[LevelSums]):
             means=values[:, counted : self.heads - 1],
             weights=values[:, self.heads - 1].copy(),
             columns=values[:, self.heads :],
-            pair_counts=tables.get("counts"),
-            pair_weights=tables.get(self._kind("weights")),
+            pair_counts=None if sums.pairs is None else tables.get("counts"),
+            pair_weights=weights,
+            blocks=blocks,
+            factors=self._factors,
         )
+
+    def of_columns(self, sums: LevelSums, columns: Ints) -> LevelSums:
+        """The summary that a first pass with only these columns would have made."""
+        if not sums.tally.used:
+            return LevelSums([], sums.pairs, np.empty(0), np.empty(0), sums.tally)
+        levels = [
+            Keyed(
+                np.ascontiguousarray(x.values[:, np.r_[:heads, heads + columns]]),
+                x.numbering,
+                [x.labels()],
+            )
+            for x, heads in zip(sums.levels, map(self._heads_of, count()), strict=False)
+        ]
+        gram = sums.gram[np.ix_(columns, columns)]
+        return replace(sums, levels=levels, centre=sums.centre[columns], gram=gram)
+
+
+def _weights(work: Working, first: int, second: int) -> Floats:
+    """The working weights, times the variables of these two sets."""
+    variables = (work.variables[k] for k in (first, second) if len(work.variables[k]))
+    return reduce(np.multiply, variables, work.weights)
 
 
 def labels_in(sums: LevelSums, model: Model) -> list[pa.Table]:
-    """Each factor's labels, by code. A text file's whole numbers become numbers again."""
+    """Each set's labels, by code. A text file's whole numbers become numbers again."""
     tables = []
-    for factor, keyed in zip(model.formula.absorbed, sums.levels, strict=True):
+    for each, keyed in zip(sets_of(model.formula), sums.levels, strict=True):
         columns = (labels := keyed.labels()).columns
-        for k, expression in enumerate(factor):
+        for k, expression in enumerate(each.factor):
             if model.is_textual(expression):
                 keys = keys_of([columns[k].combine_chunks()])
                 columns[k] = columns[k] if keys.checks.any() else pa.array(keys.words)

@@ -3,12 +3,14 @@
 Newton's step for a GLM is the weighted regression of a *working response*, −slope / curvature, on
 the terms and the effects, with the curvatures as weights. For least squares that is the residual.
 
-The levels of all factors stand in one array, factor after factor. A row's "places" are those of its
-levels in that array.
+A *set* of effects has one for each level of a factor: its intercept, or its slope in one variable.
+All the sets stand in one array, the intercepts first. A row's "places" are those of its levels in
+that array. Only an intercept's level can be dropped.
 """
 
 from __future__ import annotations
 
+import ast
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -31,9 +33,11 @@ from dsub.families.gaussian import LeastSquares
 from dsub.families.kinds import expected_curvature, extras
 from dsub.families.rowwise import typical
 from dsub.families.tweedie import Tweedie
+from dsub.formula.expressions.expression import Expression
 from dsub.formula.factors.numbering import Keys, Numbering, keys_of, labels_of
-from dsub.formula.parsing.bar import factor_name
-from dsub.formula.recipe import Recipe
+from dsub.formula.parsing.bar import Absorbed, factor_name
+from dsub.formula.parsing.terms import Formula
+from dsub.formula.recipe import Recipe, finite_numbers
 from dsub.formula.rows import UNINFORMATIVE, Rows, Tally, usable
 from dsub.linalg.cache_hints import AHEAD, prefetch
 from dsub.linalg.design import Observations
@@ -44,6 +48,21 @@ from dsub.structures.absorbed import limits
 #: A level that is not dropped has this one.
 KEPT = np.iinfo(np.int32).max
 REASONS = tuple(UNINFORMATIVE)
+_CONSTANT = Absorbed((Expression("1", ast.Constant(1)),))
+_NO_VARIABLE = np.empty(0)
+
+
+def sets_of(formula: Formula) -> tuple[Absorbed, ...]:
+    """Where no factor has intercepts, a factor of one level comes first.
+
+    Its effect is the intercept if the formula `absorbs_constant`, and is otherwise held at 0.
+    """
+    return formula.effects if formula.absorbed else (_CONSTANT, *formula.effects)
+
+
+def factors_of(formula: Formula) -> int:
+    """How many of the sets are of intercepts."""
+    return len(formula.absorbed) or 1
 
 
 def removal(reason: str, passes: int, turn: int = 0) -> int:
@@ -67,8 +86,9 @@ class Parameters:
             self.coefficients + times * other.coefficients, self.effects + times * other.effects
         )
 
-    def at(self, x: Floats, places: Sequence[Ints]) -> Floats:
-        return self.coefficients @ x + sum(self.effects.take(levels) for levels in places)
+    def at(self, x: Floats, places: Sequence[Ints], variables: Sequence[Floats]) -> Floats:
+        pairs = zip(map(self.effects.take, places), variables, strict=True)
+        return self.coefficients @ x + sum(each * v if len(v) else each for each, v in pairs)
 
 
 @dataclass(frozen=True)
@@ -91,8 +111,9 @@ class Point:
     estimate: Parameters
     #: (levels, terms) the effects that best fit each term. A pass takes them out of the terms.
     term_effects: Floats
-    #: The mean of the first pass's working response, and its mean square about that.
-    centre: float
+    #: (terms + 1,) the first pass's means of the columns, and its working response's mean square
+    #: about its own.
+    centre: Floats
     spread: float
     #: The step that led here, if it may have to be halved.
     step: Parameters | None = None
@@ -141,11 +162,13 @@ class Working:
 
     rows: Rows
     tally: Tally
-    #: For each factor, the columns that name the rows' levels, and their keys.
+    #: For each set, the columns that name the rows' levels, and their keys.
     labels: Sequence[Sequence[pa.Array]]
     keys: Sequence[Keys]
-    #: For each factor; none in the first pass.
+    #: For each set; none in the first pass.
     places: Sequence[Ints]
+    #: For each set, what its effects are multiplied by. For intercepts it is empty.
+    variables: Sequence[Floats]
     observed: Observations
     eta: Floats
     derivatives: Derivatives
@@ -178,27 +201,34 @@ def working(batch: Batch, recipe: Recipe, family: Family, point: Point | None) -
 
 def _working(batch: Batch, recipe: Recipe, family: Family, point: Point | None) -> Working:
     rows, tally = usable(batch, recipe.model)
-    scope = recipe.model.scope(rows.columns, len(rows), {})
-    labels = [labels_of(scope, factor) for factor in recipe.model.formula.absorbed]
+    scope, sets = (
+        recipe.model.scope(rows.columns, len(rows), recipe.states),
+        sets_of(recipe.model.formula),
+    )
+    labels = [labels_of(scope, each.factor) for each in sets]
     keys = list(map(keys_of, labels))
+    variables = [
+        np.array(finite_numbers(scope, rows, each.variable)[0]) if each.variable else _NO_VARIABLE
+        for each in sets
+    ]
     observed = recipe.observations(rows, family, recipe.codes(rows))
     terms = observed.design.width
     # Above the columns stand the first three numbers of `Point.by_level`.
     stack = np.zeros((3 + terms + 1 + (point.extra_columns if point else 0), len(rows)))
-    _fill(columns := stack[3:], observed, recipe.places)
+    fill(columns := stack[3:], observed, recipe.places)
     places, moves = [], None
     if point is None:
         eta = _rough(family, observed.response)
         columns[terms] = eta - observed.offset
     else:
         places = _places(recipe, rows, keys, point)
-        separated = _separated(point, family, columns, observed.response, places)
+        separated = _separated(point, family, columns, observed.response, places, variables)
         change = point.measured or point.estimate
         stack[:2] = np.array([point.estimate.coefficients, change.coefficients]) @ columns[:terms]
-        for levels in places:
-            _add_effects(stack, point.by_level, levels)
+        for levels, variable in zip(places, variables, strict=True):
+            _add_effects(stack, point.by_level, levels, variable)
             if point.probes is not None:
-                _add_effects(columns[terms + 1 + point.suspects :], point.probes, levels)
+                _add_effects(columns[terms + 1 + point.suspects :], point.probes, levels, variable)
         if len(gone := np.flatnonzero(~(kept := (stack[2] == 0) & (separated == KEPT)))):
             removals = [point.removals[levels[gone]] for levels in places]
             counts = np.bincount(np.minimum.reduce([separated[gone], *removals]) % len(REASONS))
@@ -209,6 +239,7 @@ def _working(batch: Batch, recipe: Recipe, family: Family, point: Point | None) 
             rows, observed = rows.where(kept), observed.take(index)
             stack, places = stack.take(index, axis=1), [levels[index] for levels in places]
             keys, labels = [factor.take(index) for factor in keys], []
+            variables = [each[index] if len(each) else each for each in variables]
         columns, eta = stack[3:], stack[0] + observed.offset
         moves = stack[1] if point.measured else None
     with np.errstate(all="ignore"):  # a step that overflows is halved
@@ -221,11 +252,22 @@ def _working(batch: Batch, recipe: Recipe, family: Family, point: Point | None) 
         columns[terms] -= derivatives.slope / np.maximum(curvature, 1e-100)
         weights = observed.weights * curvature
     return Working(
-        rows, tally, labels, keys, places, observed, eta, derivatives, columns, weights, moves
+        rows,
+        tally,
+        labels,
+        keys,
+        places,
+        variables,
+        observed,
+        eta,
+        derivatives,
+        columns,
+        weights,
+        moves,
     )
 
 
-def _fill(columns: Floats, observed: Observations, places: Ints) -> None:
+def fill(columns: Floats, observed: Observations, places: Ints) -> None:
     """Write the design into the first columns, in the formula's order."""
     design = observed.design
     for place, column in zip(places, design.dense, strict=False):
@@ -253,8 +295,9 @@ def _places(recipe: Recipe, rows: Rows, keys: Sequence[Keys], point: Point) -> l
     for k, (numbering, span) in enumerate(zip(point.numberings, point.spans, strict=True)):
         codes = numbering.find(keys[k])
         if codes.min(initial=0) < 0:
+            name = factor_name(sets_of(recipe.model.formula)[k].factor)
             raise DsubError(
-                f'"{factor_name(recipe.model.formula.absorbed[k])}" has a level that the first '
+                f'"{name}" has a level that the first '
                 f"pass did not see ({rows.locate(int(rows.index[codes.argmin()]))}), so the table "
                 "changed while it was read. Write it to files that stay as they are, and fit those."
             )
@@ -263,12 +306,17 @@ def _places(recipe: Recipe, rows: Rows, keys: Sequence[Keys], point: Point) -> l
 
 
 def _separated(
-    point: Point, family: Family, columns: Floats, y: Floats, places: Sequence[Ints]
+    point: Point,
+    family: Family,
+    columns: Floats,
+    y: Floats,
+    places: Sequence[Ints],
+    variables: Sequence[Floats],
 ) -> Ints:
     """(rows,) the removal of each separated row. It writes the suspected change's column."""
     removals, terms = np.full(len(y), KEPT, np.int32), len(point.estimate.coefficients)
     for separating in point.separating:
-        moves = separating.change.at(columns[:terms], places)
+        moves = separating.change.at(columns[:terms], places, variables)
         side = outwards(family, y)
         separated = (moves * side > separating.least) & (side != 0)
         removals[separated] = np.minimum(removals[separated], separating.removal)
@@ -287,8 +335,9 @@ def gram_of(work: Working, columns: Floats, recipe: Recipe, is_weighted: bool) -
 
 
 @compiled
-def _add_effects(columns: Array, effects: Array, places: Array) -> None:
+def _add_effects(columns: Array, effects: Array, places: Array, variable: Array) -> None:
     for i in range(len(places)):
         prefetch(effects, places[min(i + 2 * AHEAD, len(places) - 1)])
+        factor = variable[i] if len(variable) else 1.0
         for j in range(effects.shape[1]):
-            columns[j, i] += effects[places[i], j]
+            columns[j, i] += factor * effects[places[i], j]

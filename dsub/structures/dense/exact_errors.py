@@ -1,8 +1,8 @@
 """One more pass, which adds up the scores at the estimate and gives the exact sandwich.
 
-Clustered errors need it, since a cluster's sum cannot be estimated from a subsample. So do robust
-errors whose sums have lost their digits. The pass also gives the exact Newton step. If that is long
-beside the errors, the scores are not yet those of the full-data fit, and it is taken again.
+Clustered errors need it, since a cluster's sum cannot be estimated from a subsample. So do HC1
+to HC3, and robust errors whose sums have lost their digits. The pass also gives the exact Newton step.
+If that is long beside the errors, the scores are not yet those of the fit, and it is taken again.
 """
 
 from __future__ import annotations
@@ -17,7 +17,14 @@ from dsub.arrays import Floats
 from dsub.core import tuning
 from dsub.core.aliasing import identify
 from dsub.core.conclude import failed
-from dsub.core.covariance import Meat, RowScores, distance_in_errors, score_factors, with_sandwich
+from dsub.core.covariance import (
+    Meat,
+    RowScores,
+    distance_in_errors,
+    score_factors,
+    with_sandwich,
+    without_leverage,
+)
 from dsub.core.estimate import Estimate
 from dsub.core.predicted import predicted
 from dsub.core.problem import Problem
@@ -43,29 +50,44 @@ def with_exact_errors(problem: Problem, fit: Fit, sample: Sample, estimate: Esti
         return Fit(_failed(fit._record), fit._subsample)
     recipe, basis, count = problem.recipe, estimate.basis, estimate.family.predictors
     coordinates = Basis(basis.centre, basis.whitening, basis.gram[:0], basis.free[:0])
-    scores = partial(_scores, recipe, estimate.family, estimate.coefficients, coordinates)
+    power = problem.settings.leverage_power
+    hat = (estimate.inverse_information.matrix, power) if power else None
+    scores = partial(_scores, recipe, estimate.family, estimate.coefficients, coordinates, hat)
     rows = min(tuning.BATCH_NUMBERS // (recipe.cells_per_row * count**2), tuning.BATCH_ROWS)
     shape = len(basis.centre), estimate.matrix.width, count
-    scan = ScorePass(recipe.model, scores, *shape, most_rows=max(rows, 100))
+    scan = ScorePass(
+        recipe.model, scores, *shape, most_rows=max(rows, 100), lags=problem.settings.lags
+    )
     then = partial(_after_scores, problem, fit, sample, estimate)
     return all_scores(scan, then, fit.passes, _most_passes(problem))
 
 
 def _most_passes(problem: Problem) -> int:
-    """The first pass for clusters comes on top of `max_passes`."""
-    return problem.settings.max_passes + bool(problem.recipe.model.clusters)
+    """The first pass that the kind of error needs comes on top of `max_passes`."""
+    return problem.settings.max_passes + problem.needs_scores
 
 
 def _scores(
-    recipe: Recipe, family: Family, coefficients: Floats, basis: Basis, batch: Batch
+    recipe: Recipe,
+    family: Family,
+    coefficients: Floats,
+    basis: Basis,
+    hat: tuple[Floats, float] | None,
+    batch: Batch,
 ) -> Iterator[RowScores]:
+    """`hat` is the inverse of the information, and `Settings.leverage_power`."""
     block, eta = predicted(batch, recipe, family, coefficients, Tally())
     observed = block.observations(family)
     terms = terms_of(family, observed, eta, family.derivatives(observed.response, eta), robust=True)
     # Least squares has its exact Hessian from the scan, and a quantile has none.
     curvatures = None if isinstance(family, Uncurved | LeastSquares) else terms.grams["hessian"]
     matrix = Matrix.of(observed.design, basis.centre, basis.whitening)
-    yield RowScores(block.rows, matrix, terms.slope, score_factors(terms, observed), curvatures)
+    factors = score_factors(terms, observed)
+    if hat is not None:
+        weights = terms.grams.get("information", terms.grams["hessian"])
+        weights = weights if observed.repeats is None else weights / observed.repeats
+        factors = without_leverage(factors, weights * matrix.quadratic(hat[0]), hat[1])
+    yield RowScores(block.rows, matrix, terms.slope, factors, curvatures)
 
 
 def _after_scores(

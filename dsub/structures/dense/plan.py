@@ -221,7 +221,7 @@ class Outcome(NamedTuple):
             failures=failures,
             null=null,
         )
-        if not (problem.recipe.model.clusters or estimate.has_lost_digits) or settings.lasso:
+        if not (problem.needs_scores or estimate.has_lost_digits) or settings.lasso:
             return fit
         from dsub.structures.dense.exact_errors import with_exact_errors  # which is slow to load
 

@@ -169,7 +169,8 @@ def score_pass(scan: GroupScan) -> ScorePass:
     from dsub.core.scores import ScorePass  # which is slow to load
 
     terms, rows = len(scan.basis.free), scan.request.most_rows
-    return ScorePass(scan.problem.recipe.model, scan.scores, terms, terms, most_rows=rows)
+    model, lags = scan.problem.recipe.model, scan.problem.settings.lags
+    return ScorePass(model, scan.scores, terms, terms, most_rows=rows, lags=lags)
 
 
 def with_clusters(
