@@ -16,6 +16,8 @@ from dsub.errors import DsubError, plural
 
 _TABLES = {
     "coefficients": "tidy",
+    "event-study": "event_study",
+    "instruments": "instrument_tests",
     "ratios": "ratios",
     "relativities": "relativities",
     "tariff": "tariff",
@@ -71,19 +73,40 @@ def _give_table(table: Any, form: str, out: str | None) -> None:
 @click.option(
     "--table", type=click.Choice(list(_TABLES)), help="Print this table in place of the summary."
 )
+@click.option("--keep", metavar="TERM", multiple=True, help="Of several fits, show these terms.")
+@click.option("--drop", metavar="TERM", multiple=True, help="Of several fits, leave these out.")
+@click.option(
+    "--labels",
+    metavar="NAME=TEXT",
+    multiple=True,
+    callback=flags.by_name,
+    help="What to write for a name; repeat it for more.",
+)
+@click.option("--digits", type=int, metavar="N", help="The decimals of the estimates.")
 @_output
 def show_command(
-    saved: str, model: str | None, table: str | None, form: str | None, out: str | None
+    saved: str,
+    model: str | None,
+    table: str | None,
+    form: str | None,
+    out: str | None,
+    **style: Any,
 ) -> None:
     """Print a saved fit again, or one of its tables."""
     from dsub.api.loading import load, load_fit
     from dsub.results.fit import Fit, Fits
     from dsub.results.report import tables
+    from dsub.results.store.fits import summary_format
 
     refuse_to_replace_data([saved], out)
     result = load(saved) if model is None else load_fit(saved, model=model)
     form = tables.format_of(out, form)
-    if table is None and form == "text":
+    style = {name: value for name, value in style.items() if value or value == 0}
+    if isinstance(result, Fits) and table is None and form == "text":
+        _give(f"{result.summary(summary_format(out), **style)}\n".encode(), out)
+    elif style:
+        raise DsubError(f"--{next(iter(style))} serves the summary of several fits. Leave it out.")
+    elif table is None and form == "text":
         _give(f"{result.summary()}\n".encode(), out)
     elif table is None and form == "json" and isinstance(result, Fit | Fits):
         _give(json_report(result).encode(), out)

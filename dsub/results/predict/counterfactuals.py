@@ -50,6 +50,8 @@ def effects_of(recipe: Recipe) -> dict[str, list[Effect]]:
     """By variable: a column, or a factor that is made from columns, such as a number's bands."""
     model, effects = recipe.model, {}
     for text, factor in model.factors.items():
+        if factor.coding and factor.coding.indicators and factor.coding.indicators.by_cohort:
+            continue  # its effects are those of the event study
         if levels := recipe.levels.get(text):
             name, base = factor.column or text, levels[recipe.reference(text)]
             effects[name] = [Effect(name, f"{x} - {base}", (x, base)) for x in levels if x != base]
@@ -64,10 +66,12 @@ def effects_of(recipe: Recipe) -> dict[str, list[Effect]]:
 
 
 def moves_absorbed(model: Model, effect: Effect) -> bool:
-    """Whether to change the variable is to move a row to another level of an absorbed factor."""
+    """Whether to change the variable moves a row to another absorbed level, or along its slope."""
     factor = model.factors.get(effect.variable)
     tree = factor.tree if factor else _date_parts(model).get(effect.variable)
     variable = Expression.of_column(effect.variable) if tree is None else Expression("", tree)
+    if any({*x.variable.columns} & {*variable.columns} for x in model.formula.slopes if x.variable):
+        return True
     for part in model.absorbed:
         if part.column in variable.columns or ast.dump(part.tree) == ast.dump(variable.tree):
             return True

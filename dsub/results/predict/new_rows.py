@@ -28,7 +28,8 @@ def with_values(recipe: Recipe, at: Any) -> Recipe:
         raise DsubError('at must map columns to values, as {"years": 1} does.')
     model, constants = recipe.model, {}
     roles = {role: model.roles[role] for role in PREDICTING if role in model.roles}
-    known = columns_of([*model.factors.values(), *model.absorbed, *roles.values()])
+    slopes = filter(None, (each.variable for each in model.formula.slopes))
+    known = columns_of([*model.factors.values(), *model.absorbed, *slopes, *roles.values()])
     for name, value in at.items():
         if name not in known:
             raise DsubError(

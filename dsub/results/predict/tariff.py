@@ -62,13 +62,18 @@ def _multipliers(record: Record, alpha: float) -> pd.DataFrame:
         is_known = ~(matrix[:, ~record.estimable] != 0).any(axis=1)
         errors = np.where(is_known, inference.errors_of(record, matrix), np.nan)
     if record.absorbed:
-        for factor, effects in zip(
-            recipe.model.formula.absorbed, record.absorbed.effects, strict=True
-        ):
-            index = effects.series(factor).index
-            levels += list(index) if len(factor) == 1 else [":".join(map(str, x)) for x in index]
-            factors += [":".join(part.text for part in factor)] * len(index)
-            logs, errors = np.r_[logs, effects.values], np.r_[errors, np.nan * effects.values]
+        series = record.absorbed.series(recipe).values()
+        for each, effects in zip(recipe.model.formula.effects, series, strict=True):
+            index, parts = effects.index, [*each.factor, *filter(None, [each.variable])]
+            cells_of = (x if len(each.factor) > 1 else [x] for x in index)
+            per_unit = [PER_UNIT] * bool(each.variable)
+            levels += (
+                list(index)
+                if len(parts) == 1
+                else [":".join(map(str, [*x, *per_unit])) for x in cells_of]
+            )
+            factors += [":".join(part.text for part in parts)] * len(index)
+            logs, errors = np.r_[logs, effects], np.r_[errors, np.nan * effects]
     half = inference.critical_value(record, alpha) * errors
     with np.errstate(over="ignore"):
         multipliers, low, high = np.exp([logs, logs - half, logs + half])
@@ -94,8 +99,9 @@ def _cautions(record: Record) -> Iterator[str]:
     model = record.recipe.model
     if offset := model.roles.get("offset"):
         yield f"the tariff leaves out the offset. Multiply each row's rate by exp({offset.text})."
+    of_terms = {key for factor in model.factors.values() for key, _, _ in factor.transforms()}
     for key, state in record.recipe.states.items():
-        if "centre" in state:
+        if "centre" in state and key in of_terms:
             yield (
                 f"the units of {key.replace('`', '')} count from {state['centre']:.10g}, in steps "
                 f"of {state['spread']:.10g}."
@@ -159,12 +165,12 @@ class _Exposures(sums.RecipePass[tuple[Floats, Tally]]):
                 count *= len(recipe.levels[text])
             totals.append(sums.totals_by(cells, count, [exposure])[:, 0])
         absorbed, scope = self.record.absorbed, recipe.model.scope(rows.columns, len(rows), {})
-        for factor, effects in zip(
-            recipe.model.formula.absorbed, absorbed.effects if absorbed else (), strict=True
+        for each, effects in zip(
+            recipe.model.formula.effects, absorbed.effects if absorbed else (), strict=True
         ):
-            if (cells := effects.codes(scope, factor)).min() < 0:
+            if (cells := effects.codes(scope, each.factor)).min() < 0:
                 raise DsubError(
-                    f'"{factor_name(factor)}" has a level that the tariff lacks '
+                    f'"{factor_name(each.factor)}" has a level that the tariff lacks '
                     f"({rows.locate(int(rows.index[cells.argmin()]))}). Leave it out with where=."
                 )
             totals.append(sums.totals_by(cells, len(effects.values), [exposure])[:, 0])

@@ -9,7 +9,6 @@ import pandas as pd
 
 from dsub.errors import DsubError, listing
 from dsub.families.kinds import Categorical, Nonlinear
-from dsub.formula.parsing.bar import factor_name
 from dsub.formula.parsing.terms import Formula
 from dsub.results import inference
 from dsub.results.record import Record
@@ -52,7 +51,7 @@ def _left_out(formula: Formula) -> Iterator[str]:
             "its factors hold only where the others in it are at their reference or at 0, so "
             "their product is not the model's prediction. tariff() has every cell."
         )
-    if absorbed := [repr(factor_name(factor)) for factor in formula.absorbed]:
+    if absorbed := [repr(effect.name) for effect in formula.effects]:
         yield (
             f"the relativities leave out the absorbed {listing(absorbed)}. "
             "fixed_effects() has their effects."

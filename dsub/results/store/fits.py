@@ -50,12 +50,16 @@ def document(members: Members) -> dict[str, Any]:
     return head | report(members, fit.document)
 
 
+def summary_format(path: Place | None) -> Any:
+    """The format of the regression table that a file's ending names."""
+    return next((name for end, name in _TABLES.items() if path and has_ending(path, end)), "text")
+
+
 def save(members: Members, path: Place, storage_options: Options = None) -> None:
-    form = next((name for ending, name in _TABLES.items() if has_ending(path, ending)), None)
     if spreadsheet.is_table(path):
         table = pa.Table.from_pandas(members.tidy(), preserve_index=False)
         content = spreadsheet.encode_table(table, path)
-    elif form is not None:
+    elif (form := summary_format(path)) != "text":
         shown = members.fitted[: regression_table.MOST_COLUMNS]
         content = regression_table.summarise(members, shown, form).encode()
     else:

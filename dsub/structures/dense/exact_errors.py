@@ -1,7 +1,7 @@
 """One more pass, which adds up the scores at the estimate and gives the exact sandwich.
 
-Clustered errors need it, since a cluster's sum cannot be estimated from a subsample. So do HC1
-to HC3, and robust errors whose sums have lost their digits. The pass also gives the exact Newton step.
+Clustered errors need it, since a cluster's sum cannot be estimated from a subsample. So do HC1 to
+HC3, and robust errors whose sums have lost their digits. The pass also gives the exact Newton step.
 If that is long beside the errors, the scores are not yet those of the fit, and it is taken again.
 """
 

@@ -49,7 +49,12 @@ def panel_fit():
 
     def use(record):
         fit = dsub.Fit(record)
-        return fit.summary(), fit.first_stage.summary(), fit.event_study(), fit.predict(table)
+        return (
+            fit.summary(),
+            fit.first_stage.summary(),
+            fit.event_study(),
+            fit.predict(table, unseen="missing"),
+        )
 
     return made, store.fit, use
 

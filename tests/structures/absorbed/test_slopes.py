@@ -106,3 +106,15 @@ def test_the_effects_are_each_levels_own_line(tmp_path):
 def test_a_slope_needs_a_number(absorbed, message):
     with pytest.raises(dsub.DsubError, match=message):
         fitted(absorbed, panel())
+
+
+def test_a_tariff_and_a_set_value_have_the_slopes():
+    frame = panel("poisson", workers=5)
+    fit = fitted("worker[z]", frame, family="poisson")
+    rates = fit.tariff(frame).compute().set_index(["factor", "level"]).multiplier
+    expected = rates["worker", 3] * rates["worker:z", "3:per unit"] ** 2
+    assert fit.predict(pd.DataFrame({"x": [0], "worker": 3}), at={"z": 2})[0] == pytest.approx(
+        expected
+    )
+    with pytest.raises(dsub.DsubError, match="absorbed"):
+        dsub.fit("y ~ x:z | worker[z]", frame).compute().margins(frame, "z").compute()
