@@ -58,11 +58,15 @@ def classes_table(folder: Path = FOLDER, rows: int = 5_000_000) -> Path:
     return _written(folder / f"classes-{rows}", rows, FILE_ROWS, make)
 
 
-def panel_table(folder: Path = FOLDER, rows: int = 10_000_000, *, mixing: str = "easy") -> Path:
+def panel_table(
+    folder: Path = FOLDER, rows: int = 10_000_000, *, mixing: str = "easy", dated: bool = False
+) -> Path:
     """x0 to x4, `y` and `count`, for a `worker` to 20 rows and a `firm` to 500, in no order.
 
     A worker has one firm. In the "easy" table 8% of the rows are at any other. In the "slow" one
-    the firms stand in a ring, and 1% of the rows are at one of the next five.
+    the firms stand in a ring, and 1% of the rows are at one of the next five. If it is
+    `dated` it has 20 values of `year`, a flag for the `treated` workers, and `d`, which x3 and
+    x4 move.
     """
     workers, firms = rows // 20, rows // 500
     ability, pay = (np.random.default_rng(n).normal(0, 0.5, n) for n in (workers, firms))
@@ -75,11 +79,14 @@ def panel_table(folder: Path = FOLDER, rows: int = 10_000_000, *, mixing: str = 
         x = random.normal(size=(5, size)) + effects / 2
         eta = np.array([0.3, -0.2, 0.1, 0.05, -0.25]) @ x + effects
         responses = {"y": eta + random.normal(size=size), "count": random.poisson(np.exp(eta))}
+        if dated:
+            responses["d"] = x[3] + x[4] + responses["y"] - eta + random.normal(size=size)
+            responses |= {"year": random.integers(2001, 2021, size), "treated": worker % 3 // 2}
         return pd.DataFrame({f"x{j}": x[j] for j in range(5)} | responses).assign(
             worker=worker, firm=firm
         )
 
-    return _written(folder / f"panel-{mixing}-{rows}", rows, FILE_ROWS, make)
+    return _written(folder / f"panel-{mixing}-{rows}{'-dated' * dated}", rows, FILE_ROWS, make)
 
 
 def claims_table(folder: Path = FOLDER, rows: int = 20_000_000) -> Path:

@@ -113,7 +113,7 @@ class CutCall(ast.Call):
 def centred(expression: Expression) -> Expression:
     """`center(expression)`, under the same text."""
     call = TransformCall(ast.Name("center"), [expression.tree], [])
-    call.transform, call.key = _LEARNING["center"](), ast.unparse(call)
+    call.transform, call.key = _LEARNING["center"](), f"center({expression.text})"
     return Expression(expression.text, call)
 
 

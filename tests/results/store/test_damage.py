@@ -42,23 +42,6 @@ def fit():
     )
 
 
-def panel_fit():
-    table = TABLE.assign(year=TABLE.id // 30 + 1, cohort=TABLE.id % 3 * 2, z=TABLE.x**3)
-    formula = "y ~ sunab(cohort, year) | g[id] | x ~ z"
-    made = dsub.fit(formula, table, cov="driscoll-kraay", time="year").compute()
-
-    def use(record):
-        fit = dsub.Fit(record)
-        return (
-            fit.summary(),
-            fit.first_stage.summary(),
-            fit.event_study(),
-            fit.predict(table, unseen="missing"),
-        )
-
-    return made, store.fit, use
-
-
 def fits():
     table = TABLE.assign(g=np.where(TABLE.id, "a", "b"))
     made = dsub.fit_many("y ~ x", table, by="g").compute()
@@ -74,7 +57,7 @@ def selection():
 
 
 @pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning")
-@pytest.mark.parametrize("case", [fit, panel_fit, fits, selection])
+@pytest.mark.parametrize("case", [fit, fits, selection])
 def test_no_edit_gives_another_error_than_a_refusal_at_loading(tmp_path, case):
     made, form, use = case()
     made.save(path := tmp_path / "saved.json")

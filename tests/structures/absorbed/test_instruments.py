@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from click.testing import CliRunner
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dsub
+from dsub.cli import main
 from dsub.structures.absorbed import limits
 from tests.exact import assert_exact, exact_fit
 from tests.structures.absorbed.panels import informative, panel
@@ -188,3 +190,49 @@ def test_a_fit_stored_in_format_3_opens_and_predicts():
     assert_same(fit, loaded, 1e-6)
     pd.testing.assert_frame_equal(fit.event_study(), loaded.event_study())
     np.testing.assert_allclose(fit.predict(frame), loaded.predict(frame))
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        {"first_stage": {}},
+        {"first_stage": {"d": {}}},
+        {"clusters": {}},
+        {"term_sums": [1]},
+        {"instrument_tests": [{}]},
+    ],
+)
+def test_a_damaged_fit_of_format_3_is_refused(damage, tmp_path):
+    document = json.loads((Path(__file__).parents[2] / "stored/fit-v3.json").read_text())
+    (tmp_path / "fit.json").write_text(json.dumps(document | damage))
+    with pytest.raises(dsub.DsubError, match="damaged"):
+        dsub.load(tmp_path / "fit.json")
+
+
+def test_a_job_on_a_cluster_and_the_command_give_the_same_table(client, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (folder := tmp_path / "parts").mkdir()
+    write_parts(FRAME, folder, 3)
+    formula = "y + u ~ i(year, x, ref=2002) | firm[w] | d ~ z + v"
+    options = {"cov": "driscoll-kraay", "time": "year", "lags": 1}
+    keys = options | {"data": "parts", "formula": formula, "out": "job.json"}
+    Path("job.toml").write_text("[fit]\n" + "".join(f"{k} = {x!r}\n" for k, x in keys.items()))
+    flags = [f"--{name}={value}" for name, value in options.items()]
+
+    def run(*arguments):
+        result = CliRunner().invoke(main, arguments)
+        assert result.exit_code == 0, result.output
+        return result.stdout
+
+    run("run", "job.toml", "--scheduler", client.scheduler.address)
+    run("fit", "parts", "--formula", formula, *flags, "--out", "command.json")
+    fits = fitted(formula, **options)
+    for name in ("job.json", "command.json"):
+        assert_same(dsub.load(name)["y"], fits["y"], 1e-6)
+    run("show", "job.json", "--drop=::", "--labels=d=Price", "--digits=2", "--out=table.tex")
+    table = fits.summary("latex", drop="::", labels={"d": "Price"}, digits=2)
+    assert Path("table.tex").read_text(encoding="utf-8").strip() == table.strip()
+    assert "overidentification" in run("show", "job.json", "--model=y", "--table=instruments")
+    assert "2002" in run("show", "job.json", "--model=y", "--table=event-study")
+    refused = CliRunner().invoke(main, ["show", "job.json", "--model=y", "--digits=2"])
+    assert "serves the summary of several fits" in refused.output
