@@ -116,5 +116,5 @@ def test_a_tariff_and_a_set_value_have_the_slopes():
     assert fit.predict(pd.DataFrame({"x": [0], "worker": 3}), at={"z": 2})[0] == pytest.approx(
         expected
     )
-    with pytest.raises(dsub.DsubError, match="absorbed"):
+    with pytest.warns(UserWarning, match="has no margins"):
         dsub.fit("y ~ x:z | worker[z]", frame).compute().margins(frame, "z").compute()
