@@ -161,7 +161,7 @@ def draw(table: pd.DataFrame, path: str) -> None:
         1, len(names), figsize=(3 * len(names), 3.4), layout="constrained"
     )
     for ax, name in zip(np.ravel(axes), names, strict=True):
-        for way in WAYS[:4]:
+        for way in filter({*table.way}.__contains__, WAYS[:4]):
             own = table[(table.table == name) & (table.way == way)]
             ax.loglog(own.labels, own.error, "o-", label=way, markersize=4)
         ax.set(title=name, xlabel="labels")
