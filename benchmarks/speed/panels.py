@@ -11,6 +11,7 @@ import argparse
 import io
 import re
 import subprocess
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -83,18 +84,30 @@ def with_fixest(table: Path, formula: str, options: argparse.Namespace) -> Measu
     return Measured(fit.seconds.iloc[0], fit.peak.iloc[0] * 1024 / 1e9, (fit.estimate, fit.error))
 
 
+def in_python(tool: Callable, table: Path, formula: str, options: argparse.Namespace) -> Measured:
+    """In a process of its own, whose fit of a few rows pays for the imports off the clock."""
+    job = partial(tool, table, formula, options.cluster)
+    job.prepare = partial(
+        tool, tables.panel_table(rows=5_000, dated=True), formula, options.cluster
+    )
+    return measure({"": job}, 1, warm_up=False, limit=options.limit)[""]
+
+
+TOOLS = {
+    "dsub": partial(in_python, with_dsub),
+    "fixest": with_fixest,
+    "pyfixest": partial(in_python, with_pyfixest),
+}
+
+
 def compared(table: Path, model: str, options: argparse.Namespace) -> list[dict]:
     """A line for each tool. They run one after another, so that only one holds memory."""
     lines, first = [], None
     for name in options.tools:
-        if name == "fixest":
-            runs = (with_fixest(table, MODELS[model], options) for _ in range(options.repeats))
-            run = min(runs, key=lambda each: each.seconds)
-        else:
-            tool = with_dsub if name == "dsub" else with_pyfixest
-            job = {name: partial(tool, table, MODELS[model], options.cluster)}
-            warm_up = name == "dsub" or options.repeats > 1
-            run = measure(job, options.repeats, warm_up=warm_up, limit=options.limit)[name]
+        if (name, model) == ("pyfixest", "slopes"):  # it takes the formula, but fits no slopes
+            continue
+        runs = (TOOLS[name](table, MODELS[model], options) for _ in range(options.repeats))
+        run = min(runs, key=lambda each: each.seconds)
         line = {"model": model, "tool": name, "seconds": run.failure or f"{run.seconds:.1f}"}
         if not run.failure:
             (estimates, errors), first = run.result, first or run.result
@@ -106,9 +119,9 @@ def compared(table: Path, model: str, options: argparse.Namespace) -> list[dict]
 
 
 if __name__ == "__main__":
-    parser, tools = argparse.ArgumentParser(description=__doc__), ["dsub", "fixest", "pyfixest"]
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=10_000_000)
-    parser.add_argument("--tools", nargs="+", choices=tools, default=tools)
+    parser.add_argument("--tools", nargs="+", choices=TOOLS, default=list(TOOLS))
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--cluster", help="a column, such as worker")
     parser.add_argument("--rscript", default="Rscript")

@@ -163,7 +163,8 @@ def with_term_sums(record: Record, sums: Floats) -> Record:
         raise DsubError(
             f'"{term.text}" is not identified, since some periods have no untreated units to '
             "compare with.\nLeave those periods out with where= (--where). If all units are "
-            "treated in the end, leave out the periods from the last cohort's treatment on."
+            "treated in the end, leave out the periods from the last cohort's treatment on. "
+            "Nor can units have trends of their own, unless ref= names two periods."
         )
     warning = (
         f"the event study leaves out the cohorts {listing(cohorts)}, whose effects cannot be "

@@ -103,12 +103,13 @@ def test_one_of_several_studies_is_named():
         ("y ~ log(i(year))", "must stand on its own"),
         ("y ~ x | i(year)", "belongs before the bar"),
         ("y ~ sunab(cohort, year)", "Absorb them"),
+        ("y ~ sunab(cohort, year):x | unit", "once and alone"),
         ("y ~ sunab(x, year) | unit", "no treated cohort"),
         ("y ~ sunab(cohort, where(x > 0, 'a', 'b')) | unit", "must be numbers"),
         ("y ~ sunab(fillna(cohort, 2004), year) | unit + year", "no untreated units"),
         *(
-            (f"y ~ {call} | unit", "DuckDB.*Polars")
-            for call in ("l(x, 1)", "lag(x)", "log(shift(x))")
+            (f"y ~ {call} | unit", "DuckDB.*\nPolars")
+            for call in ("l(x, 1)", "lag(x)", "l(x, 1:2)", "x.shift(1)", "log(shift(x))")
         ),
     ],
 )

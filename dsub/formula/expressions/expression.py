@@ -148,6 +148,8 @@ def parse(text: str, functions: Functions, *, factor: bool = False) -> Expressio
     try:
         tree = ast.parse(_QUOTED_OR_LOGICAL.sub(rewrite, text).strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        if text.partition("(")[0].strip() in set(LAGS).difference(functions):  # as in l(x, 1:3)
+            raise DsubError(f'cannot use "{text[:200]}": {LAG_RECIPE}') from None
         raise DsubError(
             f'cannot read the expression "{text[:200]}": {getattr(error, "msg", "it is too deep")}.'
             "\nWrite equality as ==, text in quotes, and an unusual column name in `backticks`."
@@ -347,7 +349,7 @@ class _Checker:
             return ast.Call(ast.Name(name), [self.check(arg, depth) for arg in node.args], [])
         if name in ("C", *_INDICATORS):
             raise self.refuse(f"{name}(column) must stand on its own, as a factor of the formula.")
-        if name in LAGS:
+        if name.rpartition(".")[2] in LAGS:
             raise self.refuse(LAG_RECIPE)
         if name in INSTEAD:
             raise self.refuse(f"write {INSTEAD[name]}.")

@@ -47,11 +47,11 @@ PLAIN_NAMES = {"inf": np.inf, "Inf": np.inf, "np.inf": np.inf, "TRUE": True, "FA
 #: The usual names of lags, leads and differences.
 LAGS = "l", "f", "d", "L", "F", "D", "lag", "lead", "shift", "diff"
 LAG_RECIPE = (
-    "a lag or a lead needs the rows in order across files, and dsub reads them in any order. "
-    "Make it a column first. For x a year earlier, missing after a gap:\n"
-    "in DuckDB, SELECT a.*, b.x AS x_lag FROM 'panel.parquet' a LEFT JOIN 'panel.parquet' b "
-    "ON a.unit = b.unit AND a.year = b.year + 1; "
-    'in Polars, panel.join(panel.select("unit", pl.col("year") + 1, x_lag="x"), ["unit", "year"], '
+    "a lag or a lead needs the rows in order across files, and dsub reads them in any order.\n"
+    "Make it a column first. These give x a year earlier, which is missing after a gap.\n"
+    "DuckDB: SELECT a.*, b.x AS x_lag FROM 'panel.parquet' a LEFT JOIN 'panel.parquet' b "
+    "ON a.unit = b.unit AND a.year = b.year + 1.\n"
+    'Polars: panel.join(panel.select("unit", pl.col("year") + 1, x_lag="x"), ["unit", "year"], '
     '"left")'
 )
 

@@ -73,6 +73,8 @@ def parts_of(formula: object) -> Parts:
     if not isinstance(formula, str) or not re.search(r"[|[]", formula):
         return Parts(str(formula))
     model, *others = split(formula, "|")
+    if others and (inside := re.fullmatch(r"\s*\((.*~.*)\)\s*", others[-1], re.DOTALL)):
+        others[-1] = inside[1] if len(split(others[-1], "~")) == 1 else others[-1]
     stages = [others.pop()] if others and len(split(others[-1], "~")) > 1 else []
     brackets = [piece.start() for piece in _outside(model) if piece[0] in "[]"]
     for start, end in reversed(list(zip(brackets[::2], brackets[1::2], strict=False))):

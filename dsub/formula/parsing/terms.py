@@ -148,12 +148,22 @@ def read_formula(text: str, names: Sequence[str], functions: Functions, max_term
     squares = tuple(tuple(map(expression, term.factors)) for term in squared if term.degree)
     slopes = effects[len(absorbed) :]
     formula = Formula(response, terms, squares, absorbed, slopes, len(endogenous), instruments)
-    if formula.has_cohorts and not absorbed:
+    _require_cohorts_alone(formula)
+    return formula
+
+
+def _require_cohorts_alone(formula: Formula) -> None:
+    by_cohort = [term for term in formula.terms if Formula(None, (term,)).has_cohorts]
+    if sum(map(len, by_cohort)) > 1:
+        raise DsubError(
+            "sunab must stand once and alone, since its averages are weighted by the cohorts' "
+            "rows. For its effects within groups, fit with by= (--by)."
+        )
+    if by_cohort and not formula.absorbed:
         raise DsubError(
             "sunab compares cohorts within units and periods, so it needs their effects. "
             'Absorb them, as in "y ~ sunab(cohort, year) | unit + year".'
         )
-    return formula
 
 
 def _require_roles(*roles: Sequence[Term]) -> None:

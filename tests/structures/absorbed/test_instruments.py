@@ -84,6 +84,7 @@ def test_both_spellings_take_the_passes_of_least_squares():
         fit = fitted(ABSORBED, **options)
         assert (fit.passes, list(fit.params.index)) == (passes, ["x", "d"])
         assert_same(fit, fitted("y ~ [d ~ z + v] + x | worker + firm", **options))
+    assert_same(fitted(PLAIN), fitted("y ~ x | 0 | (d ~ z + v)"))
     assert_same(fitted(PLAIN), fitted("y ~ . + [d ~ z + v]", FRAME[["y", "x", "d", "z", "v"]]))
 
 
