@@ -25,9 +25,11 @@ from dsub.families.refusals import check_roles
 from dsub.formula.model import Specification, cluster_roles
 from dsub.formula.parsing.bar import has_bar, parts_of, refuse_bar
 from dsub.formula.parsing.spellings import without_roles
+from dsub.formula.smooths import refuse_smooths
 from dsub.formula.survey import Survey
 from dsub.model_options import checked, options_of
 from dsub.results.fit import Fit
+from dsub.structures.dense.plan import Auto
 
 
 class FitArguments(NamedTuple):
@@ -78,6 +80,8 @@ def fit_arguments(formula: str, given: Mapping[str, Any]) -> FitArguments:
         settings = method.settings(settings, options["max_passes"])
     specification = specify("fit", formula, options, settings.family, method.roles())
     specification = replace(specification, assist=options["assist"] or False)
+    if specification.has_smooths:
+        _refuse_beside_smooths(options, settings, method)
     return FitArguments(specification, settings, method)
 
 
@@ -119,6 +123,18 @@ def _refuse_errors(
                 f'cov="{settings.cov}" does not go with {other}: {reason}. '
                 'Use cov="hc1", or leave out one of them.'
             )
+
+
+def _refuse_beside_smooths(options: Mapping[str, Any], settings: Settings, method: Method) -> None:
+    if options["assist"] or method.name != "auto":
+        refuse_smooths("assist=" if options["assist"] else f'method "{method.name}"')
+    if not isinstance(method, Auto):
+        refuse_smooths("absorbed factors", "their smoothness is not chosen. Write a factor as C(g)")
+    if settings.lasso:
+        refuse_smooths("lasso=", "the criterion for their smoothness needs a smooth minimum")
+    if not isinstance(settings.family, Glm):
+        reason = "their smoothness is chosen by the likelihood of one linear predictor"
+        refuse_smooths(f'family "{settings.family.name}"', reason)
 
 
 def _refuse_clashes(options: Mapping[str, Any], settings: Settings, method: Method) -> None:
@@ -196,7 +212,10 @@ def specify(
         check_roles(family, roles)
     functions, labelled = options["functions"] or {}, isinstance(family, Categorical)
     named = options.get("columns") or {}
-    return Specification(formula, roles, functions, options["max_terms"], labelled, columns=named)
+    model = Specification(formula, roles, functions, options["max_terms"], labelled, columns=named)
+    if function != "fit" and model.has_smooths:
+        refuse_smooths(function)
+    return model
 
 
 def _used_as(use: str, function: str, options: Mapping[str, Any]) -> dict[str, Any]:

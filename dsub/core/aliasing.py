@@ -48,7 +48,7 @@ def identify(estimate: Estimate, sample: Sample, problem: Problem) -> Identified
     coefficients = estimate.coefficients[order]
     covariances = [estimate.covariance[both], estimate.subsampling_covariance[both]]
     basis = estimate.basis
-    held = _held(estimate)[order] & (not sample.penalty)
+    held = _held(estimate)[order] & (not (sample.penalty or estimate.smoothed))
     if basis.free.all():
         same = np.eye(len(order))
         return Identified(coefficients, covariances[0], covariances[1], held, same, same[:0])

@@ -16,9 +16,11 @@ from dsub.families.gaussian import LeastSquares
 from dsub.families.kinds import VarianceModel
 from dsub.formula.factors import references
 from dsub.formula.rows import Tally
+from dsub.formula.smooths import refuse_smooths
+from dsub.results import smooths
 from dsub.results.effects import AbsorbedFactors
 from dsub.results.fit import Fit
-from dsub.results.record import Goodness, Record
+from dsub.results.record import Goodness, Record, Smoothness
 from dsub.sampling.reservoir import Subsample
 
 
@@ -52,6 +54,7 @@ class Answer:
     subsampling_covariance: Floats | None = None
     undetermined: Floats | None = None
     absorbed: AbsorbedFactors | None = None
+    smoothness: Smoothness | None = None
 
 
 def conclude(
@@ -66,6 +69,8 @@ def conclude(
 ) -> Fit:
     """`failures` are the checks that the method failed, as sentences."""
     recipe, settings, deviances = problem.recipe, problem.settings, answer.deviances
+    if recipe.curves and answer.smoothness is None:
+        refuse_smooths(f'method "{method}"')
     terms, rank, covariance = len(answer.coefficients), answer.rank, answer.covariance
     warnings = [*failures, *warnings, *references.unused(recipe, answer.estimable)]
     if np.isnan(deviances.dispersion) or (answer.absorbed and rank >= tally.observations):
@@ -112,7 +117,9 @@ def conclude(
         deviance=float(deviances.deviance),
         dispersion=float(deviances.dispersion),
         log_likelihood=float(deviances.log_likelihood),
-        goodness=_goodness(answer, tally.observations, rank),
+        goodness=_goodness(
+            answer, tally.observations, answer.smoothness.edf if answer.smoothness else rank
+        ),
         error_bound=float(answer.error_bound),
         tally=tally,
         subsample_size=kept,
@@ -122,7 +129,10 @@ def conclude(
         converged=not failures,
         warnings=tuple(dict.fromkeys([*warnings, *settings.warnings, *tally.remarks()])),
         absorbed=answer.absorbed,
+        smoothness=answer.smoothness,
     )
+    if recipe.curves:
+        record = replace(record, warnings=(*record.warnings, *smooths.too_stiff(record)))
     return Fit(record, subsample)
 
 
@@ -131,7 +141,7 @@ def failed(record: Record, failure: str) -> Record:
     return replace(record, converged=False, warnings=(failure, *record.warnings))
 
 
-def _goodness(answer: Answer, rows: int, rank: int) -> Goodness:
+def _goodness(answer: Answer, rows: int, rank: float) -> Goodness:
     """As statsmodels defines them."""
     deviance, _, _, null, uncentred = answer.deviances
     if not isinstance(answer.family, LeastSquares):

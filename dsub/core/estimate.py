@@ -7,13 +7,15 @@ the plain weighted estimator. `dsub.structures.dense.correction` makes one from 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
 from dsub.arrays import Bools, Floats
 from dsub.core.covariance import from_grams, score_factors
-from dsub.core.sample import Sample
+from dsub.core.penalty import Penalty
+from dsub.core.sample import Added, Sample
 from dsub.core.sums import Sums
 from dsub.families.base import Family, Fitted, RowTerms
 from dsub.families.kinds import VarianceModel, dispersion_of, log_likelihood_of
@@ -21,7 +23,7 @@ from dsub.families.terms import terms_of
 from dsub.linalg.basis import Basis
 from dsub.linalg.matrix import Inverse, Matrix
 from dsub.linalg.roots import root_in_turn, sandwich
-from dsub.results.record import CONFIDENCE
+from dsub.results.record import CONFIDENCE, CurveFreedom, Smoothness
 
 # A few rows can make most of a rare level's estimated variance, so the bound takes Student's t.
 _DEGREES = 20
@@ -82,6 +84,13 @@ class Correction(Sums):
     calibration: Floats | float = 1.0
     #: A bound on the rounding error of the table's "scores", as `Sums.rounding` gives it.
     scores_rounding: Floats | None = None
+    #: The table's number of observations, unless these are no sums of a table at all.
+    rows: int | None = None
+
+    @property
+    def added(self) -> Added:
+        table = None if self.rows is None else (self.scalars, self.rows)
+        return Added(self.gradient, self.hessian, table)
 
     @classmethod
     def none(cls, origin: Origin) -> Correction:
@@ -116,6 +125,33 @@ class Solution:
         return "information" if "information" in self.grams else "hessian"
 
 
+class Smoothed(NamedTuple):
+    """What the smooths' penalties add to an estimate. Matrices are (terms, terms)."""
+
+    penalty: Penalty
+    #: The effective degrees of freedom, and the matrix F of which they are the trace.
+    edf: float
+    shares: Floats
+    #: Times the dispersion, the expected square of the bias from smoothing. With it in the
+    #: covariance, bands cover the true curve on average (Wahba; Nychka).
+    bias: Floats
+    #: In working coordinates, as `Criterion.sensitivity` gives it.
+    sensitivity: Floats
+
+    def reported(self) -> Smoothness:
+        own, twice = np.diag(self.shares), np.einsum("ij,ji->i", self.shares, self.shares)
+        weights = iter([] if self.penalty.weights is None else self.penalty.weights.tolist())
+        curves = [
+            CurveFreedom(
+                float(own[places].sum()),
+                float((2 * own - twice)[places].sum()),
+                [next(weights) for _ in roots],
+            )
+            for places, roots, _ in self.penalty.smooths
+        ]
+        return Smoothness(self.edf, tuple(curves))
+
+
 @dataclass(frozen=True)
 class Estimate:
     """Coefficients and covariances are in the design's own coordinates and order."""
@@ -145,6 +181,8 @@ class Estimate:
     pull: Floats
     #: Whether rounding may have spoilt a sandwich. `covariance` is then only an upper bound.
     has_lost_digits: bool = False
+    #: Only with smooths.
+    smoothed: Smoothed | None = None
 
     @property
     def bread(self) -> Floats:
@@ -152,7 +190,10 @@ class Estimate:
 
     def with_noise(self, noise: Floats) -> Estimate:
         """With the subsampling covariance that this variance of the estimated gradient gives."""
-        working = self.inverse_hessian.around(noise + np.outer(self.pull, self.pull))
+        bread = self.inverse_hessian
+        if self.smoothed is not None:  # the noise moves their penalties too
+            bread = Inverse(moved := bread.matrix + self.smoothed.sensitivity, moved)
+        working = bread.around(noise + np.outer(self.pull, self.pull))
         return replace(self, subsampling_covariance=self.basis.covariance_of_terms(working))
 
     def bound(self) -> float:
@@ -178,15 +219,18 @@ def solve(origin: Origin, correction: Correction, guess: Floats | None = None) -
         correction.hessian,
         correction.scalars.get("equation"),
         guess,
+        correction.added.table,
     )
-    return solution_at(origin, correction, tuned.family, step, converged)
+    return solution_at(origin, correction, tuned, step, converged)
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
 def solution_at(
-    origin: Origin, correction: Correction, family: Family, step: Floats, converged: bool
+    origin: Origin, correction: Correction, tuned: Sample, step: Floats, converged: bool
 ) -> Solution:
-    sample, basis, matrix = origin.sample, origin.basis, origin.matrix
+    """`tuned` has the family's own parameters and the smoothness."""
+    family, basis, matrix = tuned.family, origin.basis, origin.matrix
+    sample = replace(origin.sample, family=family, penalty=tuned.penalty)
     moves, weights = matrix.times(step), sample.sampling_weights
     terms = origin.terms_at(family, moves)
     grams = {
@@ -194,7 +238,6 @@ def solution_at(
         for name, values in terms.grams.items()
     }
     penalty = sample.stiffness(basis, grams["hessian"])
-    sample = replace(sample, family=family)
     return Solution(origin, correction, sample, step, converged, moves, terms, grams, penalty)
 
 
@@ -210,17 +253,27 @@ def estimate(solution: Solution, rows: int) -> Estimate | None:
         information = Inverse.of(grams["information"] + solution.penalty, origin.basis.free)
     if bread is None or information is None:
         return None
-    fitted, precision = _fitted(solution, rows), information.matrix
+    precision, smoothed = information.matrix, None
+    if solution.sample.penalty.smooths:
+        smoothed = _smoothed(solution, precision)
+    fitted = _fitted(solution, rows, smoothed.edf if smoothed else origin.basis.rank)
     dispersion = dispersion_of(family, fitted)
     sample, correction, to_terms = solution.sample, solution.correction, origin.basis.to_terms
     covariance, has_lost_digits = from_grams(
-        grams, precision, to_terms, dispersion, bool(sample.penalty), correction.scores_rounding
+        grams,
+        precision,
+        to_terms,
+        dispersion,
+        bool(sample.penalty or smoothed),
+        correction.scores_rounding,
     )
     if has_lost_digits and not correction.grams["scores"].any():  # all the rows are at hand
         factors = score_factors(solution.terms, sample.observations)
         blocks = origin.matrix.scaled_rows(np.sqrt(sample.sampling_weights) * factors)
         covariance = sandwich(to_terms(precision), root_in_turn(blocks, len(precision)))
         has_lost_digits = False
+    if smoothed is not None:
+        covariance = covariance + dispersion * smoothed.bias
     return Estimate(
         coefficients=solution.sample.moved(origin.coefficients, origin.basis, solution.step),
         covariance=covariance,
@@ -239,10 +292,24 @@ def estimate(solution: Solution, rows: int) -> Estimate | None:
         penalty=solution.penalty,
         pull=_pull(solution),
         has_lost_digits=has_lost_digits,
+        smoothed=smoothed,
     )
 
 
-def _fitted(solution: Solution, rows: int) -> Fitted:
+def _smoothed(solution: Solution, precision: Floats) -> Smoothed:
+    origin, sample, correction = solution.origin, solution.sample, solution.correction
+    basis, penalty, terms = origin.basis, sample.penalty, len(precision)
+    change, root = basis.to_terms(np.eye(terms)), penalty.smoothing_root(terms)
+    # F takes the coefficients without a penalty to those with it, and its trace is their freedom.
+    kept = precision @ solution.grams[solution.information]
+    shares = np.asarray(np.linalg.solve(change.T, (change @ kept).T).T, float)
+    spread = change @ precision @ (root @ change).T
+    given = basis, origin.matrix, origin.coefficients, solution.step, correction.added
+    sensitivity = sample.criterion(*given).sensitivity()
+    return Smoothed(penalty, float(np.trace(kept)), shares, spread @ spread.T, sensitivity)
+
+
+def _fitted(solution: Solution, rows: int, freedom: float) -> Fitted:
     """The table's totals at the solution: the sample's estimates of them, corrected."""
     sample, correction = solution.sample, solution.correction
     totals = {
@@ -252,7 +319,7 @@ def _fitted(solution: Solution, rows: int) -> Fitted:
     deviance = 2 * (totals["loss"] + correction.loss(solution.step))
     if isinstance(sample.family, VarianceModel):
         deviance = max(deviance, 0.0)
-    degrees = rows - solution.origin.basis.rank
+    degrees = rows - freedom
     weights = sample.weights / sample.counts, sample.counts
     return Fitted(totals, deviance, rows, degrees, *weights)
 

@@ -1,29 +1,63 @@
-"""The ridge and the lasso, and the minimum of a quadratic plus a lasso."""
+"""The ridge, the lasso and the smooths' penalties, and the minimum of a quadratic plus a lasso."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from dsub.arrays import Bools, Floats
+from dsub.arrays import Bools, Floats, Ints
 
 _MOST_SWEEPS = 2_000
 
 
+class Wiggliness(NamedTuple):
+    """The penalties of one smooth, as `SmoothTerm.penalties` gives them."""
+
+    #: Its coefficients, in the design's order.
+    places: Ints
+    roots: tuple[Floats, ...]
+    spectra: Floats
+
+
 @dataclass(frozen=True)
 class Penalty:
-    """The table's loss gains ½ ridge ‖θ‖² + lasso ‖θ‖₁, over the terms that are penalised."""
+    """The table's loss gains ½ ridge ‖θ‖² + lasso ‖θ‖₁, over the terms that are penalised.
+
+    It also gains ½ λ ‖Rθ‖² for each root R of each smooth.
+    """
 
     ridge: float = 0.0
     lasso: float = 0.0
+    smooths: tuple[Wiggliness, ...] = ()
+    #: Those λ, once they are chosen.
+    weights: Floats | None = None
 
     def __bool__(self) -> bool:
+        """Whether it determines every term, which smooths' penalties do not."""
         return bool(self.ridge or self.lasso)
 
     def scaled(self, share: float) -> Penalty:
         """For a `share` of the table's rows, so that their minimum is near the table's."""
-        return Penalty(share * self.ridge, share * self.lasso)
+        return Penalty(share * self.ridge, share * self.lasso, self.smooths)
+
+    def roots(self, terms: int) -> list[Floats]:
+        """Each R, with a column for every term."""
+        return [root @ np.eye(terms)[each.places] for each in self.smooths for root in each.roots]
+
+    def smoothing_root(self, terms: int) -> Floats:
+        """The R for which the smooths add ½ ‖Rθ‖²; with every λ at 1 until they are chosen."""
+        roots = self.roots(terms)
+        sizes = np.ones(len(roots)) if self.weights is None else np.sqrt(self.weights)
+        return np.vstack([np.empty((0, terms)), *map(np.multiply, sizes, roots)])
+
+    def log_determinant(self, logs: Floats) -> tuple[float, Floats, Floats]:
+        """log |S|₊ at these log λ, and each tr(S⁻λⱼSⱼ) and tr(S⁻λⱼSⱼS⁻λₖSₖ)."""
+        spectra = np.exp(logs)[:, None] * block_diag(*(each.spectra for each in self.smooths))
+        shares = spectra / (totals := spectra.sum(axis=0))
+        return float(np.log(totals).sum()), shares.sum(axis=1), shares @ shares.T
 
     def value(self, terms: Floats) -> Floats:
         """Of (..., terms) coefficients, with 0 in the place of any that is not penalised."""

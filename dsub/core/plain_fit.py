@@ -34,7 +34,8 @@ class PlainFit:
 
     def penalised_loss(self) -> float:
         slopes = self.coefficients[self.sample.observations.design.intercept :]
-        return self.loss() + float(self.sample.penalty.value(slopes))
+        bends = self.sample.penalty.smoothing_root(len(self.coefficients)) @ self.coefficients
+        return self.loss() + float(self.sample.penalty.value(slopes) + bends @ bends / 2)
 
 
 def plain_fit(sample: Sample) -> PlainFit:
@@ -101,7 +102,13 @@ def _nearer(sample: Sample, basis: Basis, matrix: Matrix, start: Floats) -> Floa
     rows, family = len(matrix.dense), sample.family
     is_plain = isinstance(family, Glm) and not isinstance(family, LeastSquares | Tuned)
     every = rows // max(tuning.ROWS_OF_A_START, tuning.ROWS_A_TERM_OF_A_START * matrix.width)
-    if not is_plain or sample.penalty or every < 4 or not basis.free.all():
+    if (
+        not is_plain
+        or sample.penalty
+        or sample.penalty.smooths
+        or every < 4
+        or not basis.free.all()
+    ):
         return start
     some, nothing = np.arange(0, rows, every), np.zeros((len(start), len(start)))
     few = sample.take(some)

@@ -11,7 +11,7 @@ from itertools import compress
 import numpy as np
 
 from dsub.arrays import Floats, Ints
-from dsub.core.penalty import Penalty
+from dsub.core.penalty import Penalty, Wiggliness
 from dsub.core.plausibility import require_squarable
 from dsub.core.sample import Sample
 from dsub.engine.steps import Chain, Reads
@@ -95,6 +95,14 @@ class Problem:
         return self.recipe.parameter_places(self.settings.family)
 
     @property
+    def penalty(self) -> Penalty:
+        if not (curves := self.recipe.curves):
+            return self.settings.penalty
+        order = np.argsort(self.places)
+        smooths = (Wiggliness(order[c.places], *c.term.penalties(c.state)) for c in curves)
+        return replace(self.settings.penalty, smooths=tuple(smooths))
+
+    @property
     def aliasing_order(self) -> Ints:
         """Places in `names`. Of a collinear set, the last in this order is not estimated."""
         return references.aliasing_order(self.recipe, len(self.names))
@@ -150,7 +158,7 @@ class Problem:
         family = self.settings.family
         observations = self.recipe.observations(rows, family, self.recipe.codes(rows))
         require_squarable(self.recipe, rows, observations)
-        return Sample(observations, family, sampling_weights, self.settings.penalty)
+        return Sample(observations, family, sampling_weights, self.penalty)
 
 
 class Method(ABC):

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dsub.arrays import Bools, Floats
 from dsub.core.minimise import Lasso, Objective, saturated
 from dsub.core.penalty import Penalty
+from dsub.core.smoothing import Criterion, likely_dispersion
 from dsub.families.base import Derivatives, Family
+from dsub.families.glm import as_glm
 from dsub.families.kinds import (
     Categorical,
+    Dispersed,
     Nonlinear,
     Tuned,
     extras,
@@ -22,10 +27,18 @@ from dsub.families.links import IDENTITY
 from dsub.families.rowwise import typical
 from dsub.linalg.basis import Basis
 from dsub.linalg.design import Observations
-from dsub.linalg.matrix import Matrix
+from dsub.linalg.matrix import Matrix, inverse
 
 # The coefficients and a family's own parameters are estimated in turn, at most so many times.
 _MOST_TUNINGS = 200
+
+
+class Added(NamedTuple):
+    """What the table's sums add to a sample's: see `Sample.minimum`."""
+
+    linear: Floats
+    quadratic: Floats
+    table: tuple[Mapping[str, float], int] | None
 
 
 @dataclass(frozen=True)
@@ -94,10 +107,20 @@ class Sample:
         basis, matrix = Basis.of(self.observations.design, self.weights * counted)
         if self.penalty:  # which determines every term
             basis = replace(basis, free=np.ones_like(basis.free))
+        elif self.penalty.smooths and not basis.free.all():
+            basis = basis.with_roots(self.penalty.roots(len(basis.free)))
         return basis.stacked(self.family.predictors), matrix
 
     def ridge_at(self, basis: Basis, start: Floats) -> tuple[Floats, Floats]:
-        """The ridge's gradient at `start` and its Hessian, in working coordinates."""
+        """The ridge's and the smooths' gradient at `start` and Hessian, in working coordinates."""
+        pull, stiffness = self._plain_ridge_at(basis, start)
+        if self.penalty.weights is None:
+            return pull, stiffness
+        root = self.penalty.smoothing_root(len(start))
+        working = root @ basis.to_terms(np.eye(len(start)))
+        return pull + (root @ start) @ working, stiffness + working.T @ working
+
+    def _plain_ridge_at(self, basis: Basis, start: Floats) -> tuple[Floats, Floats]:
         design, family = self.observations.design, self.family
         blocks = np.eye(family.predictors)
         sizes = np.full(design.width, self.penalty.ridge)
@@ -140,34 +163,81 @@ class Sample:
         quadratic: Floats | float = 0.0,
         missed: float | None = 0.0,
         guess: Floats | None = None,
+        table: tuple[Mapping[str, float], int] | None = None,
     ) -> tuple[Floats, bool, Sample]:
         """The working step from `start` to the minimum, whether it was reached, and the sample.
 
-        The family's own parameters are estimated in turn with the coefficients. `missed` is for
-        their equation, as `linear` and `quadratic` are for the loss; None leaves them alone.
+        The family's own parameters and the smoothness are estimated in turn with the coefficients.
+        `missed` is for the former's equation, as `linear` and `quadratic` are for the loss; None
+        leaves them alone. `table` has what is missed of all the scalar terms, and the rows' number.
         """
         sample, position = self, np.zeros(len(start)) if guess is None else guess.copy()
         origin, derivatives = self.at(start)
-        pull, stiffness = self.ridge_at(basis, start)
-        linear, quadratic, unit = pull + linear, stiffness + quadratic, self.unit(derivatives)
+        zeros, unit = np.zeros((len(start), len(start))), self.unit(derivatives)
+        added = Added(linear + zeros[0], quadratic + zeros, table)
         eta = origin if guess is None else origin + matrix.times(guess)
         response, weights = self.observations.response, self.weights
-        for _ in range(_MOST_TUNINGS):
-            shifted = linear + quadratic @ position
-            objective = Objective(matrix, sample.family, response, eta, weights, shifted, quadratic)
+        if self.penalty.smooths and self.penalty.weights is None:
+            balanced = self.criterion(basis, matrix, start, position, added).balanced()
+            sample = replace(self, penalty=replace(self.penalty, weights=balanced))
+        for turn in range(_MOST_TUNINGS):
+            pull, stiffness = sample.ridge_at(basis, start)
+            stiffness += added.quadratic
+            shifted = pull + linear + stiffness @ position
+            objective = Objective(matrix, sample.family, response, eta, weights, shifted, stiffness)
             if self.penalty.lasso:
                 here = start + basis.to_terms(position)
                 objective = replace(objective, lasso=Lasso.of(basis, here, self._lasso_sizes()))
             step, converged = objective.solve(basis.free, unit)
             position += step
-            if missed is None or not converged:
+            if not converged or (missed is None and not self.penalty.smooths):
                 return position, converged, sample
             eta, before = origin + matrix.times(position), extras(sample.family)
-            sample = sample.tuned(eta, missed)
+            sample = sample if missed is None else sample.tuned(eta, missed)
             after = extras(sample.family)
-            if all(abs(after[name] / before[name] - 1) < 1e-7 for name in before):
+            is_settled = all(abs(after[name] / before[name] - 1) < 1e-7 for name in before)
+            if self.penalty.smooths:
+                criterion = sample.criterion(basis, matrix, start, position, added)
+                if (chosen := criterion.better(afresh=turn < 2)) is not None:
+                    sample, is_settled = replace(sample, penalty=chosen), False
+            if is_settled:
                 return position, True, sample
         return position, False, sample
+
+    def criterion(
+        self, basis: Basis, matrix: Matrix, start: Floats, step: Floats, added: Added
+    ) -> Criterion:
+        """For the smoothness, from the loss's quadratic after a working step from `start`."""
+        family, rows, coefficients = (
+            as_glm(self.family),
+            self.observations,
+            start + basis.to_terms(step),
+        )
+        (eta, derivatives), weights = self.at(coefficients), self.weights
+        pull, ridge = self._plain_ridge_at(basis, coefficients)
+        gradient = matrix.total(weights * derivatives.slope) + added.linear + added.quadratic @ step
+        hessian = matrix.gram(weights * derivatives.curvature) + added.quadratic + ridge
+        criterion = Criterion(self.penalty, basis, coefficients, gradient + pull, hessian)
+        penalised = hessian - ridge + self.ridge_at(basis, start)[1]
+        if self.penalty.weights is None or (bread := inverse(penalised, basis.free)) is None:
+            return criterion
+        third = family.higher_derivatives(rows.response, eta, derivatives)[0]
+        tilt = matrix.total(weights * third * matrix.quadratic(bread)) if third.any() else 0.0
+        missed, count = added.table or ({}, self.counts.sum())
+        dispersion = 1.0
+        if isinstance(family, Dispersed):
+            loss = weights @ derivatives.loss + missed.get("loss", 0.0)
+            loss += step @ (added.linear + added.quadratic @ step / 2)
+            pearson = weights @ family.pearson(rows.response, eta) + missed.get("pearson", 0.0)
+            degrees = max(count - np.vdot(bread, hessian), 1e-3)
+            lightness = np.average(self.counts / weights, weights=self.counts)
+            dispersion = likely_dispersion(family, 2 * loss / degrees, pearson / degrees, lightness)
+            if family.link is IDENTITY:  # the residuals of a perfect fit are rounding errors
+                dispersion = max(dispersion, 1e-20 * (weights @ rows.response**2) / count)
+        if added.table is None:  # a sample's own fit is as noisy as its rows are few
+            says = weights * np.abs(derivatives.curvature)
+            dispersion *= float(np.average(self.sampling_weights, weights=says))
+        return replace(criterion, dispersion=max(float(dispersion), 1e-200), tilt=tilt)
 
     def _lasso_sizes(self) -> Floats:
         design = self.observations.design

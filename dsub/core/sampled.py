@@ -31,7 +31,7 @@ def plain_estimate(sample: Sample, rows: int, robust: bool) -> Estimate:
     origin = Origin.of(fit.sample, fit.coefficients, robust, unsummed, fit.working)
     nothing = Correction.none(origin)
     if fit.converged and fit.working and isinstance(sample.family, Smooth):  # it is at the minimum
-        solution = solution_at(origin, nothing, fit.sample.family, nothing.gradient, True)
+        solution = solution_at(origin, nothing, fit.sample, nothing.gradient, True)
     else:
         solution = solve(origin, nothing)
     if (plain := estimate(solution, rows)) is None:
@@ -95,6 +95,7 @@ def conclude_sample(
         fitted.bound(),
         identified.subsampling_covariance,
         identified.undetermined,
+        smoothness=fitted.smoothed.reported() if fitted.smoothed else None,
     )
     warnings += seldom_meant(problem.recipe, drawn.rows, tally)
     return conclude(problem, answer, tally, passes, failures, warnings, method, drawn)

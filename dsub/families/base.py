@@ -53,8 +53,8 @@ class Fitted(NamedTuple):
     totals: Mapping[str, float]
     deviance: float
     rows: int
-    #: The rows less the terms.
-    degrees: int
+    #: The rows less the terms, or less their effective number.
+    degrees: float
     #: (sample rows,) the user's weights, and how many of the table's rows each row stands for.
     weights: Floats
     sampling_weights: Floats

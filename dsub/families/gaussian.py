@@ -73,6 +73,6 @@ class LeastSquares(Gaussian):
         return normal_likelihood(fitted, fitted.deviance / fitted.rows)
 
 
-def degrees_of_t(family: Family, residual_degrees: int) -> float:
+def degrees_of_t(family: Family, residual_degrees: float) -> float:
     """Of an estimate over its model error. Only least squares has an exact t distribution."""
     return residual_degrees if isinstance(family, LeastSquares) else np.inf

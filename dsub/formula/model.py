@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -11,6 +12,7 @@ from typing import Any, TypeVar
 from dsub.data.table import Kind, Request, Schema
 from dsub.engine.steps import attempt
 from dsub.errors import DsubError
+from dsub.formula import smooths
 from dsub.formula.expressions import uses
 from dsub.formula.expressions.evaluate import Scope
 from dsub.formula.expressions.expression import Expression, is_call, parse
@@ -51,9 +53,19 @@ class Specification:
         """Whether scores are summed by cluster, or by period."""
         return bool(_clustering(self.roles))
 
+    @property
+    def has_smooths(self) -> bool:
+        texts = " ".join(map(str, [self.formula, *self.columns.values()]))
+        if not re.search(r"\b(s|te)\s*\(", texts):  # which spares most formulas a parse
+            return False
+        calls = expressions_in(self.formula, self.functions).values()
+        named = naming.definitions(self.columns, self.functions).values()
+        return any(map(smooths.smooth_of, [*calls, *named]))
+
     def surveys(self) -> int:
         """How many surveys must follow one another, at most. It checks the formula too."""
         expressions = list(expressions_in(self.formula, self.functions).values())
+        expressions += [x.by for x in map(smooths.smooth_of, expressions) if x and x.by]
         named = naming.definitions(self.columns, self.functions)
         expressions = [*(naming.written_out(e, named) for e in expressions), *named.values()]
         is_factor = (e.coding is not None or uses.is_text(e.tree) for e in expressions)
@@ -88,7 +100,7 @@ class Model:
             specification.formula, list(schema.kinds), functions, specification.max_terms
         )
         named = naming.definitions(specification.columns, functions)
-        formula = naming.in_formula(formula, named)
+        formula = naming.in_formula(smooths.with_by_terms(formula), named)
         if specification.labelled and formula.response is not None:
             response = replace(formula.response, coding=formula.response.coding or Coding())
             formula = replace(formula, response=response)
@@ -105,7 +117,8 @@ class Model:
                 raise DsubError(
                     f'{role} "{name}" holds dates. Give a length of time, such as "end - start".'
                 )
-        model = replace(model, orders=orders_of(model))
+        formula = smooths.with_constants(model.formula, model.is_categorical)
+        model = replace(model, formula=formula, orders=orders_of(model))
         return model.carrying(model.helping()) if specification.assist else model
 
     def matched(self, schema: Schema) -> Model:

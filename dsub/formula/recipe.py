@@ -30,6 +30,7 @@ from dsub.formula.factors.levels import Coded, Levels, looked_up
 from dsub.formula.model import Model, columns_of
 from dsub.formula.parsing.terms import products_of, too_many_terms
 from dsub.formula.rows import WEIGHTING, Rows
+from dsub.formula.smooths import Curve, curves_in, smooth_of
 from dsub.linalg.design import Design, Lookup, Observations, Stored
 
 # Only dense columns are centred and whitened, which a timestamp times a factor needs. So a model
@@ -156,6 +157,17 @@ class Recipe:
         """For each column of the design, its place in `names`."""
         sparse = [_is_sparse(product) for product in self.products for _ in range(_width(product))]
         return np.argsort(sparse, kind="stable")
+
+    @cached_property
+    def curves(self) -> list[Curve]:
+        curves, first = list[Curve](), 0
+        for product in self.products:
+            for own, piece in enumerate(product):
+                if call := smooth_of(self.model.factors[piece.text]):
+                    names = [each.names for each in product]
+                    curves += curves_in(call, self.states[call.key], names, own, first)
+            first += _width(product)
+        return curves
 
     @property
     def has_factors(self) -> bool:

@@ -161,12 +161,12 @@ class Survey(Pass[Findings]):
             if len(rows):
                 scope = self._scope(rows)
                 labels = scope.array(argument) if transform.takes_labels else None
-                x = finite_numbers(scope, rows, argument)[0] if labels is None else labels
+                x = finite_numbers(scope, rows, argument) if labels is None else [labels]
                 if exposures:
                     repeats = np.prod(
                         [finite_numbers(scope, rows, e)[0] for e in exposures], axis=0
                     )
-                sketches[key] = transform.sketch(x, repeats)
+                sketches[key] = transform.sketch(x if transform.takes_several else x[0], repeats)
         columns = list(self._level_columns if self._factors else ())
         rows, missing_in = passed.complete(columns, optional=self.model.optional)
         lost = batch.size - len(passed), len(passed) - len(rows)

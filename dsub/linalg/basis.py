@@ -57,6 +57,16 @@ class Basis:
         squares[: len(centre)][~spanning] = np.inf
         return cls(centre, whitening, gram, independent_columns(gram, squares)), matrix
 
+    def with_roots(self, roots: list[Floats]) -> Basis:
+        """In which a direction that moves no row is free too, if a penalty holds it."""
+        change, gram = self.to_terms(np.eye(len(self.free))), self.gram.copy()
+        for root in roots:
+            working = root @ change
+            gram += 1e-3 * working.T @ working / np.sum(working[:, self.free] ** 2).clip(1e-100)
+        is_dense = np.arange(len(gram)) < len(self.centre)
+        free = independent_columns(gram, np.maximum(np.diag(gram), 1e-3 * is_dense))
+        return Basis(self.centre, self.whitening, gram, free)
+
     def stacked(self, predictors: int) -> Basis:
         gram, free = np.kron(np.eye(predictors), self.gram), np.tile(self.free, predictors)
         return Basis(self.centre, self.whitening, np.asarray(gram, float), free, predictors)

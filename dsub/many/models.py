@@ -90,6 +90,7 @@ class ManyModels:
             settings, given = self._settings(name), plan.specification
             absorbed = "".join((parts_of(given.formula).absorbed or "").split())
             has_more = self.by or given.has_clusters or "freq_weights" in given.roles
+            has_more = has_more or given.has_smooths
             is_plain = settings and not (settings.robust or settings.penalty or has_more)
             if name in self.absorbing:  # whose errors have a pass of their own
                 is_plain = bool(absorbed) and not (self.by or given.roles.keys() & {*PREDICTING})

@@ -20,7 +20,7 @@ from dsub.data.times import for_python, in_usual_zone
 from dsub.errors import DsubError, escaped, one_of
 from dsub.families.kinds import extras
 from dsub.formula.factors.categoricals import with_ordered_levels
-from dsub.results import events, inference
+from dsub.results import events, inference, smooths
 from dsub.results.fits import FitsByKey
 from dsub.results.members import Member, Members
 from dsub.results.on_data import OnData, record_of
@@ -94,7 +94,8 @@ class Fit(OnData, Summarised):
         return self._record.rows
 
     @property
-    def df_resid(self) -> int:
+    def df_resid(self) -> float:
+        """The rows less the terms: a whole number, unless smooths count by their freedom."""
         return self._record.df_resid
 
     @property
@@ -253,6 +254,17 @@ class Fit(OnData, Summarised):
         """
         return inference.event_study(self._record, term, alpha)
 
+    def smooths(self) -> pd.DataFrame:
+        """For each smooth: its effective degrees of freedom, the test that it is 0, and its λ.
+
+        Examples
+        --------
+        >>> bent = dsub.fit("y ~ s(x)", table.assign(y=table.y + np.sin(table.x))).compute()
+        >>> bent.smooths().edf.between(4, 9).to_dict()
+        {'s(x)': True}
+        """
+        return smooths.table(self._record)
+
     def labels_needed(self, error: float | Mapping[str, float]) -> int:
         """For a fit to labels: about how many more would bring `subsampling_error` down to `error`.
 
@@ -398,6 +410,7 @@ class Fit(OnData, Summarised):
         "effect" takes `by`, and "lift" a fit to hold `against` this one. "tariff" draws every
         multiplier, or those of a `variable`, with their exposure if it is given `data`.
         "event_study" needs no data, and is the default if the formula has one.
+        "smooth" needs no data, and draws the smooth of a `variable`.
 
         Examples
         --------

@@ -64,7 +64,7 @@ def _require_nested(smaller: tuple[str, Record], larger: tuple[str, Record]) -> 
     (_, small), (_, large) = smaller, larger
     both = f'"{smaller[0]}" and "{larger[0]}"'
     for name, record in (smaller, larger):
-        is_penalised = record.ridge or record.lasso
+        is_penalised = record.ridge or record.lasso or record.smoothness
         if not isinstance(record.family, Likelihood) or is_penalised or record.robust:
             raise DsubError(
                 f'"{name}" has no likelihood to test by: its loss, its penalty or its robust '

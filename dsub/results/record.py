@@ -36,6 +36,19 @@ class Goodness(NamedTuple):
     rsquared_adj: float = np.nan
 
 
+class CurveFreedom(NamedTuple):
+    #: Its effective degrees of freedom, tr(F); those for its test, tr(2F − F²); and its λ.
+    edf: float
+    tested: float
+    weights: list[float]
+
+
+class Smoothness(NamedTuple):
+    #: Of the whole model, and of each of `Recipe.curves`.
+    edf: float
+    curves: tuple[CurveFreedom, ...]
+
+
 class Drift(NamedTuple):
     """The new rows' gradient at the last fit, in standard errors. See `dsub.states.drift`."""
 
@@ -126,6 +139,7 @@ class Record:
     instruments: Instruments | None = None
     #: Only with `sunab`: (terms,) each column's weighted sum, which gives the cohorts' shares.
     term_sums: Floats | None = None
+    smoothness: Smoothness | None = None
 
     @property
     def names(self) -> list[str]:
@@ -142,11 +156,16 @@ class Record:
         return self.tally.observations if self.passes else self.subsample_size
 
     @property
-    def df_resid(self) -> int:
-        return self.measured - self.rank
+    def freedom(self) -> float:
+        """The degrees of freedom that the model takes, which smooths make a fraction."""
+        return self.rank if self.smoothness is None else self.smoothness.edf
 
     @property
-    def df_errors(self) -> int:
+    def df_resid(self) -> float:
+        return self.measured - self.freedom
+
+    @property
+    def df_errors(self) -> float:
         """What the standard errors rest on: the fewest clusters less 1, or else `df_resid`."""
         return min(self.clusters.values()) - 1 if self.clusters else self.df_resid
 
@@ -186,7 +205,7 @@ class Record:
     @property
     def aic(self) -> float:
         """As in statsmodels, the dispersion does not count as a parameter."""
-        return 2 * (self.rank + len(extras(self.family)) - self.log_likelihood)
+        return 2 * (self.freedom + len(extras(self.family)) - self.log_likelihood)
 
     def more_labels(self, share: Floats) -> int:
         """How many further labels like these cut the subsampling errors to such a share of them."""
@@ -196,7 +215,7 @@ class Record:
 
     @property
     def bic(self) -> float:
-        count = self.rank + len(extras(self.family))
+        count = self.freedom + len(extras(self.family))
         return float(count * np.log(self.measured) - 2 * self.log_likelihood)
 
     @property

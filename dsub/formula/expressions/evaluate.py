@@ -159,6 +159,8 @@ class Scope:
                 return value
             case ast.Name():
                 return self._column(column_name(node))
+            case ast.Tuple(items):
+                return [as_floats(self._array(self._value(item))) for item in items]
             case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
                 return pc.invert(self._truth(operand))
             case ast.UnaryOp(op, operand):
@@ -188,6 +190,8 @@ class Scope:
         return self._call(function_name(node), node)
 
     def _transformed(self, transform: Transform, argument: ast.expr, state: State) -> Value:
+        if transform.takes_several:
+            return transform.apply(self._value(argument), state)
         x = self._array(self._value(argument))
         columns = transform.apply(x if transform.takes_labels else as_floats(x), state)
         return columns if transform.labels() or transform.makes_factor else pa.array(columns[0])

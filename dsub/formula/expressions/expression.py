@@ -25,6 +25,7 @@ from dsub.formula.expressions.functions import (
     SPECIAL,
     Functions,
 )
+from dsub.formula.expressions.smooths import SmoothTerm
 from dsub.formula.expressions.transforms import TRANSFORMS, Transform
 from dsub.formula.factors.contrasts import Coding, read_coding
 from dsub.formula.factors.indicators import Indicators
@@ -33,6 +34,8 @@ MAX_LENGTH = 100_000
 MAX_DEPTH = 100
 
 _LEARNING: dict[str, Any] = {**TRANSFORMS, "qcut": quantile_cut, "lump": Lump}
+#: With their numbers of columns.
+SMOOTHS = {"s": 1, "te": 2}
 _FACTORS = "C", "factor", "as.factor", "relevel"
 _INDICATORS = "i", "sunab"
 
@@ -102,6 +105,9 @@ class TransformCall(ast.Call):
 
     key: str
     transform: Transform
+    #: For a smooth: its columns as they were written, and what it is multiplied by.
+    axes: tuple[str, ...] = ()
+    by: Expression | None = None
 
 
 class CutCall(ast.Call):
@@ -317,8 +323,29 @@ class _Checker:
         coding = Coding(reference=references[0] if references else None, indicators=indicators)
         return Expression(self.text, first.tree, coding)
 
+    def smooth(self, name: str, node: ast.Call, depth: int) -> ast.expr:
+        if len(node.args) != SMOOTHS[name]:
+            raise self.refuse("write s(x) for one column and te(x, z) for two, with named options.")
+        given = {str(keyword.arg): keyword.value for keyword in node.keywords}
+        by, columns = given.pop("by", None), [self.check(arg, depth) for arg in node.args]
+        options = {key: self.literal(value) for key, value in given.items()}
+        call = TransformCall(ast.Name(name), [ast.Tuple(columns)], [])
+        call.transform = self.made(SmoothTerm.of, [len(columns)], options)
+        call.axes = tuple(ast.unparse(column).replace("`", "") for column in columns)
+        keywords = [ast.keyword(key, ast.Constant(value)) for key, value in options.items()]
+        call.key = ast.unparse(ast.Call(call.func, columns, keywords))
+        call.keywords = [ast.keyword("key", ast.Constant(call.key))]
+        if by is not None:
+            text = re.sub(r"_dsub_quoted_\d+", lambda m: f"`{self.quoted[m[0]]}`", ast.unparse(by))
+            factor = parse(text, self.functions, factor=True)
+            is_bare = factor.column and factor.coding is None
+            call.by = Expression.of_column(factor.column or "") if is_bare else factor
+        return call
+
     def call(self, node: ast.Call, depth: int) -> ast.expr:
         name = self.dotted(node.func)
+        if name in SMOOTHS and name not in self.functions:
+            return self.smooth(name, node, depth)
         options = {str(keyword.arg): self.literal(keyword.value) for keyword in node.keywords}
         keywords = [ast.keyword(key, ast.Constant(value)) for key, value in options.items()]
         if name in self.functions:
@@ -354,7 +381,7 @@ class _Checker:
         if name in INSTEAD:
             raise self.refuse(f"write {INSTEAD[name]}.")
         numeric = (each for each in NUMERIC if "." not in each)
-        known = [*self.functions, "cut", *_LEARNING, *SPECIAL, *numeric]
+        known = [*self.functions, "cut", *_LEARNING, *SMOOTHS, *SPECIAL, *numeric]
         raise self.refuse(
             f'"{name}" is not a listed function, or lacks its column.{suggest(name, known)}\n'
             f"The functions are {listing(known, 70)}. From Python, pass your own with functions=."

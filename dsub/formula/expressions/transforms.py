@@ -28,6 +28,8 @@ class Transform(ABC):
     spans_intercept = False
     #: Whether it gives a factor, and whether it takes an Arrow array of any values, not numbers.
     makes_factor = takes_labels = False
+    #: Whether it takes (columns, rows) numbers.
+    takes_several = False
 
     @property
     def by_exposure(self) -> bool:

@@ -13,9 +13,10 @@ from dsub.results.inference import event_study, tidy
 from dsub.results.record import Record, held
 from dsub.results.report.axes import add_legend, name_levels, new_axes, shortened
 from dsub.results.report.publishing import response
+from dsub.results.smooths import without_smooths
 from dsub.sampling.reservoir import Subsample
 
-RECORD_KINDS = "coefficients", "event_study", "weights", "strata"
+RECORD_KINDS = "coefficients", "event_study", "weights", "strata", "smooth"
 DATA_KINDS = "calibration", "lift", "residuals", "actual", "effect"
 
 _MOST_TERMS = 60
@@ -34,7 +35,7 @@ def plot(
 
 
 def _coefficients(record: Record, ax: Any) -> Any:
-    table = tidy(record).dropna(subset="estimate")
+    table = without_smooths(record, tidy(record)).dropna(subset="estimate")
     # The intercept is on a scale of its own, and would squeeze the rest.
     if len(table) > 1:
         table = table[table.term != "Intercept"]

@@ -15,7 +15,7 @@ from dsub.errors import escaped, listing, plural
 from dsub.families.binomial import Binary
 from dsub.families.gaussian import LeastSquares
 from dsub.families.kinds import Dispersed, Likelihood, extras
-from dsub.results import inference
+from dsub.results import inference, smooths
 from dsub.results.record import CONFIDENCE, Record
 
 _WIDTH, _LONGEST_NAME = 100, 44
@@ -208,7 +208,7 @@ def _goodness_facts(record: Record) -> Facts:
         # A deviance that is weighted up to the table has no degrees of freedom, so it is left out.
         yield from [("Estimated", "; ".join(others))] * bool(others)
     elif isinstance(record.family, Likelihood):
-        deviance = f"{record.deviance:,.7g} on {record.df_resid:,} degrees of freedom"
+        deviance = f"{record.deviance:,.7g} on {round(record.df_resid, 1):,} degrees of freedom"
         yield "Deviance", "; ".join([deviance, *others])
     else:
         yield "Loss", "; ".join([f"{record.deviance / 2:,.7g}", *others])
@@ -216,6 +216,10 @@ def _goodness_facts(record: Record) -> Facts:
     if math.isfinite(record.log_likelihood):
         others = [f"BIC {record.bic:,.1f}", f"log-likelihood {record.log_likelihood:,.1f}"]
         yield "AIC", "; ".join([f"{record.aic:,.1f}", *others])
+    for own in smooths.table(record).itertuples() if record.smoothness else ():
+        p_value = "< 0.001" if own.p_value < 0.001 else f"= {own.p_value:.3f}"
+        test = f"χ² {own.statistic:,.1f} on {own.df:.2f}, p {p_value}"
+        yield "Smooth", f"{own.Index}: {own.edf:.2f} effective degrees of freedom; {test}"
     if record.ridge:
         yield "Ridge", f"{record.ridge:g}"
     if record.lasso:
@@ -260,7 +264,7 @@ def _coefficients(record: Record) -> Iterator[list[str]]:
     statistic = "z" if math.isinf(inference.degrees(record)) else "t"
     error = f"{_ERRORS.get(record.cov, record.cov)} error"
     yield ["term", "estimate", error, statistic, "p", "2.5%", "97.5%", "subsampling"]
-    for row in inference.reported(record).itertuples():
+    for row in smooths.without_smooths(record, inference.reported(record)).itertuples():
         if math.isnan(row.estimate):
             yield [row.term, "not estimable", *[""] * 6]
             continue

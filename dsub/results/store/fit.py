@@ -24,6 +24,7 @@ from dsub.formula.expressions.functions import Functions
 from dsub.formula.factors.levels import Levels
 from dsub.formula.model import Model, Specification
 from dsub.formula.recipe import Recipe
+from dsub.results import smooths
 from dsub.results.effects import AbsorbedFactors
 from dsub.results.events import has_study
 from dsub.results.inference import event_study, tidy
@@ -47,7 +48,8 @@ from dsub.results.store.writing import Options, Place, has_ending, read_whole, w
 
 FORMAT = "dsub-fit"
 #: Version 2 adds absorbed factors, named columns, frequency weights and the lasso. Version 3 adds
-#: instruments, slopes, event studies and further errors. A fit takes the lowest that holds it.
+#: instruments, slopes, event studies, further errors, smooths and a cross-validation's path. A fit
+#: takes the lowest that holds it.
 VERSION = 3
 
 # Vectors and matrices are checked as they become arrays.
@@ -84,6 +86,8 @@ _SHAPE: dict[str, Any] = {
             **dict.fromkeys(["statistic", "p_value", "df_denom"], figure),
         }
     ],
+    "edf?": size,
+    "smooths?": [{"edf": number, "tested": number, "weights": [size]}],
     "model": {
         **MODEL,
         "named?": {"*": text},
@@ -133,6 +137,7 @@ def report(record: Record) -> dict[str, Any]:
             else {}
         ),
         **({"snapshot": snapshot._asdict()} if snapshot else {}),
+        **smooths.report(record),
         "rows": record.rows,
         **files,
         "effective_sample_size": record.effective_sample_size,
@@ -362,6 +367,7 @@ def _record(document: dict[str, Any], functions: Functions, family: Family | Non
         term_sums=array("term_sums", terms) if model.formula.has_cohorts else None,
         worth=document.get("worth"),
         assisted=tuple(document.get("assisted", ())),
+        smoothness=smooths.restored(document) if recipe.curves else None,
         lasso=float(document.get("lasso", 0.0)),
         goodness=Goodness(*np.array(list(map(document.get, Goodness._fields)), float).tolist()),
         reuse=files and Reuse(int(rows["reused"]), int(files["reused"]), int(files["read"])),

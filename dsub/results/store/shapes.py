@@ -92,8 +92,8 @@ MODEL: dict[str, Any] = {
     "states": {
         "*": {
             **dict.fromkeys(["centre?", "spread?", "lower_bound?", "upper_bound?"], number),
-            **{name: [number] for name in ("centres?", "norms?", "knots?", "breaks?")},
-            "constraints?": [[number]],
+            **{name: [number] for name in ("centres?", "norms?", "knots?", "breaks?", "means?")},
+            **{name: [[number]] for name in ("constraints?", "axes?")},
             "kept?": [text],
             "levels?": [level],
         }
@@ -106,6 +106,7 @@ def check_states(expressions: Iterable[Expression], states: Mapping[str, Any]) -
     for key, transform, _ in (each for e in expressions for each in e.transforms()):
         try:
             x = np.array([states[key].get("lower_bound", 0.0)])
+            x = np.zeros((len(states[key]["axes"]), 1)) if transform.takes_several else x
             with np.errstate(all="ignore"):
                 columns = transform.apply(pa.array(x) if transform.takes_labels else x, states[key])
         except LookupError:

@@ -176,7 +176,7 @@ def corrected_from(
     levels: LevelShifts | None = None,
 ) -> Corrected | None:
     """The estimate for a table of so many rows; None if the corrected loss has no minimum."""
-    solution = first = solve(origin, correction)
+    solution = first = solve(origin, correction := replace(correction, rows=rows))
     if levels is not None and first.converged:
         correction = levels.added_to(correction, origin.sample.sampling_weights, first.step)
         solution = solve(origin, correction, first.step)

@@ -102,8 +102,11 @@ def _after_scores(
     basis, meat, before = estimate.basis, meats[0], replace(fit._record, passes=passes)
     bread = inverse(sums.hessian + estimate.penalty, basis.free) if np.ndim(sums.hessian) else None
     to_terms = basis.to_terms(estimate.bread if bread is None else bread)
-    influence = identify(estimate, sample, problem).slide @ to_terms[np.argsort(problem.places)]
-    exact = with_sandwich(before, influence, meat, sums.labels)
+    slide = identify(estimate, sample, problem).slide[:, problem.places]
+    exact = with_sandwich(before, influence := slide @ to_terms, meat, sums.labels)
+    if estimate.smoothed is not None:
+        bias = estimate.dispersion * slide @ estimate.smoothed.bias @ slide.T
+        exact = replace(exact, covariance=exact.covariance + bias)
     if isinstance(estimate.family, Uncurved):
         return Fit(exact if meat.clusters else _with_bound(before, exact, problem), fit._subsample)
 

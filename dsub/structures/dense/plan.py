@@ -210,6 +210,7 @@ class Outcome(NamedTuple):
             f"{plural(passes, 'pass')}: {reason}. Raise n= (--n) or max_passes= (--max-passes)."
         )
         failures = [failure] if reason else []
+        sample = replace(sample, penalty=estimate.smoothed.penalty) if estimate.smoothed else sample
         fit = conclude_sample(
             problem,
             Auto.name,

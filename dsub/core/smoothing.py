@@ -1,0 +1,168 @@
+"""How smooth to be: the penalties' weights λ, by restricted maximum likelihood (REML).
+
+The criterion is that of Wood, "Fast stable restricted maximum likelihood and marginal likelihood
+estimation of semiparametric generalized linear models". With S = Σ λⱼSⱼ, it is
+
+    (loss + ½ θᵀSθ) / φ  +  ½ log |H + S|  −  ½ log |S|₊     at the θ that minimises the first part.
+
+It is searched on the loss's quadratic, which takes no row. The coefficients then take their steps,
+and the quadratic is made again, until neither changes.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from dsub.arrays import Floats
+from dsub.core.penalty import Penalty
+from dsub.errors import DsubError
+from dsub.families.base import Family
+from dsub.families.gamma import Gamma
+from dsub.families.tweedie import Tweedie
+from dsub.linalg.basis import Basis
+from dsub.linalg.matrix import cholesky
+
+# The longest step in log λ. A longer one could land on the plateau where a smooth is a line.
+_LONGEST_STEP = 3.0
+# The search ends at a slope in log λ below this, which is about what the degrees of freedom miss.
+_FLAT = 1e-5
+
+
+class Trial(NamedTuple):
+    """The criterion at some log λ, with its derivatives in those."""
+
+    value: float
+    gradient: Floats
+    hessian: Floats
+    #: To the minimum of the penalised quadratic, and (penalties, terms) its derivatives.
+    step: Floats
+    rates: Floats
+    #: The effective degrees of freedom of the whole model.
+    freedom: float
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """Vectors and matrices are in the working coordinates of `basis`."""
+
+    penalty: Penalty
+    basis: Basis
+    coefficients: Floats
+    #: Those of the table's loss, and any ridge, at the coefficients.
+    gradient: Floats
+    hessian: Floats
+    dispersion: float = 1.0
+    #: The derivative of log |H + S| in the coefficients, which is through H.
+    tilt: Floats | float = 0.0
+
+    @cached_property
+    def _roots(self) -> list[tuple[Floats, Floats]]:
+        """For each penalty, R in the free working coordinates, and Rθ."""
+        roots, to_terms = self.penalty.roots(len(self.gradient)), self.basis.to_terms
+        change = to_terms(np.eye(len(self.gradient)))[:, self.basis.free]
+        return [(root @ change, root @ self.coefficients) for root in roots]
+
+    @cached_property
+    def _free(self) -> tuple[Floats, Floats, Floats]:
+        free, tilt = self.basis.free, self.tilt + 0 * self.gradient
+        return self.gradient[free], self.hessian[np.ix_(free, free)], tilt[free]
+
+    def balanced(self) -> Floats:
+        """λ at which the data and each penalty have about the same say."""
+        scale = max(float(np.median(np.abs(np.diag(self._free[1])))), 1e-200)
+        sizes = [np.linalg.svd(root, compute_uv=False) for root, _ in self._roots]
+        return np.array([scale / np.median(each[each > 0]) ** 2 for each in sizes])
+
+    def at(self, logs: Floats) -> Trial | None:
+        (gradient, hessian, tilt), scale = self._free, self.dispersion
+        roots = [np.exp(log / 2) * root for log, (root, _) in zip(logs, self._roots, strict=True)]
+        bends = [np.exp(log / 2) * bend for log, (_, bend) in zip(logs, self._roots, strict=True)]
+        if (lower := cholesky(hessian + sum(root.T @ root for root in roots))) is None:
+            return None
+        half = scipy.linalg.solve_triangular(lower, np.eye(len(lower)), lower=True)
+        inverse = half.T @ half
+        step = -inverse @ (gradient + sum(map(np.matmul, bends, roots)))
+        bends = [bend + root @ step for bend, root in zip(bends, roots, strict=True)]
+        pulls, charges = (
+            np.array(list(map(np.matmul, bends, roots))),
+            np.array([b @ b for b in bends]),
+        )
+        rates, shares = -pulls @ inverse, [root @ half.T for root in roots]
+        traces = np.array([np.sum(share**2) for share in shares])
+        overlaps = np.array([[np.sum((a @ b.T) ** 2) for a in shares] for b in shares])
+        volume, ranks, crossed = self.penalty.log_determinant(logs)
+
+        loss = step @ (gradient + hessian @ step / 2) + charges.sum() / 2
+        value = loss / scale + np.log(np.diag(lower)).sum() + (tilt @ step - volume) / 2
+        slopes = (charges / scale + traces - ranks + rates @ tilt) / 2
+        curvatures = np.diag(slopes) + pulls @ rates.T / scale + (crossed - overlaps) / 2
+        return Trial(value, slopes, curvatures, step, rates, len(step) - traces.sum())
+
+    def better(self, afresh: bool) -> Penalty | None:
+        """The penalty with the best λ; None if those change neither the fit nor its freedom.
+
+        The search sets out from the present λ, and if `afresh` from the balanced ones too.
+        """
+        from scipy.optimize import minimize
+
+        assert self.penalty.weights is not None
+        starts = [self.penalty.weights, *[self.balanced()] * afresh]
+        tried: dict[bytes, Trial] = {}
+
+        def at(logs: Floats) -> Trial:
+            if (key := logs.tobytes()) not in tried:
+                flat = 0 * logs, np.eye(len(logs)), logs, logs, 0.0
+                tried[key] = self.at(logs) or Trial(np.inf, *flat)
+            return tried[key]
+
+        options = {"gtol": _FLAT, "max_trust_radius": _LONGEST_STEP, "maxiter": 200}
+        ends = [
+            minimize(
+                lambda logs: at(logs).value,
+                np.log(start),
+                jac=lambda logs: at(logs).gradient,
+                hess=lambda logs: at(logs).hessian,
+                method="trust-exact",
+                options=options,
+            ).x
+            for start in starts
+        ]
+        # A later start must be clearly better, or two that are alike would take turns.
+        logs = ends[int(np.argmin([at(end).value + 1e-3 * k for k, end in enumerate(ends)]))]
+        if not np.isfinite(at(logs).value):
+            raise DsubError(
+                "no smoothness gives the loss a minimum. Look for extreme values in the response "
+                "and the smooths' columns, or lower k."
+            )
+        now, best = at(np.log(starts[0])), at(logs)
+        if np.isfinite(now.value) and abs(best.freedom - now.freedom) < 10 * _FLAT:
+            change = best.step - now.step
+            if change @ self._free[1] @ change < (10 * _FLAT) ** 2 * self.dispersion:
+                return None
+        return replace(self.penalty, weights=np.exp(logs))
+
+    def sensitivity(self) -> Floats:
+        """(terms, terms) how a change in the gradient moves the answer by changing λ."""
+        moves, free = np.zeros_like(self.hessian), self.basis.free
+        if self.penalty.weights is not None and (trial := self.at(np.log(self.penalty.weights))):
+            sizes, directions = np.linalg.eigh(trial.hessian)
+            rates = directions.T @ trial.rates
+            sizes = np.maximum(np.abs(sizes), _FLAT) * self.dispersion
+            moves[np.ix_(free, free)] = rates.T / sizes @ rates
+        return moves
+
+
+def likely_dispersion(family: Family, deviance: float, pearson: float, lightness: float) -> float:
+    """About the φ with the most likelihood, from those two over their degrees of freedom.
+
+    `lightness` is the mean of 1 / weight. The gamma's rule is McCullagh and Nelder's, in
+    "Generalized linear models". A Tweedie's deviance is far from its dispersion.
+    """
+    if isinstance(family, Gamma):
+        return deviance * (6 + lightness * deviance) / (6 + 2 * lightness * deviance)
+    return pearson if isinstance(family, Tweedie) else deviance
