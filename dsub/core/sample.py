@@ -226,14 +226,16 @@ class Sample:
         missed, count = added.table or ({}, self.counts.sum())
         dispersion = 1.0
         if isinstance(family, Dispersed):
-            loss = weights @ derivatives.loss + missed.get("loss", 0.0)
-            loss += step @ (added.linear + added.quadratic @ step / 2)
-            pearson = weights @ family.pearson(rows.response, eta) + missed.get("pearson", 0.0)
+            loss = float(weights @ derivatives.loss) + missed.get("loss", 0.0)
+            loss += float(step @ (added.linear + added.quadratic @ step / 2))
+            pearson = float(weights @ family.pearson(rows.response, eta)) + missed.get(
+                "pearson", 0.0
+            )
             degrees = max(count - np.vdot(bread, hessian), 1e-3)
             lightness = np.average(self.counts / weights, weights=self.counts)
             dispersion = likely_dispersion(family, 2 * loss / degrees, pearson / degrees, lightness)
             if family.link is IDENTITY:  # the residuals of a perfect fit are rounding errors
-                dispersion = max(dispersion, 1e-20 * (weights @ rows.response**2) / count)
+                dispersion = max(dispersion, 1e-20 * float(weights @ rows.response**2) / count)
         if added.table is None:  # a sample's own fit is as noisy as its rows are few
             says = weights * np.abs(derivatives.curvature)
             dispersion *= float(np.average(self.sampling_weights, weights=says))

@@ -62,7 +62,7 @@ def without_smooths(record: Record, table: pd.DataFrame) -> pd.DataFrame:
 
 def covariance(record: Record, curve: Curve) -> Floats:
     block = np.ix_(curve.places, curve.places)
-    return np.add(record.covariance[block], record.subsampling_covariance[block])
+    return np.asarray(record.covariance[block] + record.subsampling_covariance[block])
 
 
 def too_stiff(record: Record) -> Iterator[str]:
