@@ -22,6 +22,8 @@ from dsub.errors import DsubError, listing, one_of, suggest
 REQUIRED: Any = object()
 #: The kinds of standard error that `cov` names.
 Cov = Literal["model", "robust", "hc1", "hc2", "hc3", "driscoll-kraay"]
+#: In the place of a penalty: the one with the least held-out deviance, or the sparser rule.
+Validation = Literal["cv", "cv-1se"]
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,14 @@ _above_zero = partial(_number, "above 0", lambda value: value > 0)
 _finite_above_zero = partial(_number, "above 0", lambda value: 0 < value < math.inf)
 _penalty = partial(_number, "of 0 or more", lambda value: 0 <= value < math.inf)
 _probability = partial(_number, "between 0 and 1", lambda value: 0 < value < 1)
+
+
+def _penalty_or_rule(name: str, value: Any) -> float | str:
+    if not isinstance(value, str):
+        return _penalty(name, value)
+    if value not in get_args(Validation):
+        raise DsubError(f'{name} must be a number of 0 or more, "cv" or "cv-1se", not {value!r}.')
+    return value
 
 
 def _several(value: Any) -> list[Any]:
@@ -197,8 +207,14 @@ OPTIONS = (
     _role("time", "fit", "An expression for each row's period, for Driscoll-Kraay errors."),
     Option("lags", int, None, "fit", "How many periods apart Driscoll-Kraay errors may correlate.",
            partial(whole_number, least=0, most=10**6), "setting"),
-    Option("ridge", float, 0.0, f"{_FITTING} sklearn", "The ridge penalty.", _penalty, "setting"),
-    Option("lasso", float, 0.0, "fit sklearn", "The lasso penalty.", _penalty, "setting"),
+    Option("ridge", float, 0.0, "compare sample_size sklearn", "The ridge penalty.", _penalty,
+           "setting"),
+    Option("lasso", float, 0.0, "sklearn", "The lasso penalty.", _penalty, "setting"),
+    *(Option(name, float | Validation, 0.0, "fit",
+             f"The {name} penalty; or cv or cv-1se, to choose it by cross-validation.",
+             _penalty_or_rule, "setting") for name in ("ridge", "lasso")),
+    Option("folds", int, 10, "fit", "The number of folds of that cross-validation.",
+           partial(whole_number, least=2, most=100)),
     Option("columns", Mapping[str, str], None, _FITTING,
            'Name an expression, as in "band=cut(age, [25, 40])"; repeat it for more.', _named),
     Option("assist", bool | Sequence[str], None, "fit select label",

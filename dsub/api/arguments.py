@@ -58,6 +58,8 @@ def fit_arguments(formula: str, given: Mapping[str, Any]) -> FitArguments:
         name: option.auto_only and method.name != "auto" and options[name] != option.default
         for name, option in options_of("fit").items()
     }
+    rules = {name: options[name] for name in ("ridge", "lasso") if isinstance(options[name], str)}
+    options |= dict.fromkeys(rules, 1.0)  # until it is chosen
     settings = replace(
         settings_of("fit", options),
         robust=options["cov"] not in ("model", "driscoll-kraay"),
@@ -65,7 +67,7 @@ def fit_arguments(formula: str, given: Mapping[str, Any]) -> FitArguments:
         warnings=ignored(method.name, unused),
     )
     _refuse_errors(formula, options, settings, method)
-    _refuse_clashes(options, settings, method)
+    _refuse_clashes(options | {"cluster": None} if rules else options, settings, method)
     if options["assist"]:
         from dsub.assisted.partly import PartlyLabelled
 
@@ -82,6 +84,8 @@ def fit_arguments(formula: str, given: Mapping[str, Any]) -> FitArguments:
     specification = replace(specification, assist=options["assist"] or False)
     if specification.has_smooths:
         _refuse_beside_smooths(options, settings, method)
+    if rules:
+        method = _validated(rules, options["folds"], specification, method)
     return FitArguments(specification, settings, method)
 
 
@@ -125,11 +129,32 @@ def _refuse_errors(
             )
 
 
+def _validated(
+    rules: Mapping[str, str], folds: int, model: Specification, method: Method
+) -> Method:
+    from dsub.structures.dense.validation import CrossValidated
+
+    (name, rule), *others = rules.items()
+    reasons = {
+        "a second penalty that is chosen so": others,
+        "smooths, whose penalties REML chooses": model.has_smooths,
+        "absorbed factors or instruments, which predict no held-out row by its terms": has_bar(
+            model.formula
+        ),
+        "a sampler or assist=, which keep no sums to hold out": not isinstance(method, Auto),
+    }
+    for other in (other for other, is_given in reasons.items() if is_given):
+        raise DsubError(f'{name}="{rule}" does not go with {other}. Give it as a number.')
+    return CrossValidated(name, folds, is_sparing=rule == "cv-1se")
+
+
 def _refuse_beside_smooths(options: Mapping[str, Any], settings: Settings, method: Method) -> None:
     if options["assist"] or method.name != "auto":
         refuse_smooths("assist=" if options["assist"] else f'method "{method.name}"')
     if not isinstance(method, Auto):
-        refuse_smooths("absorbed factors", "their smoothness is not chosen. Write a factor as C(g)")
+        refuse_smooths(
+            "absorbed factors or instruments", "dsub has no criterion for their smoothness"
+        )
     if settings.lasso:
         refuse_smooths("lasso=", "the criterion for their smoothness needs a smooth minimum")
     if not isinstance(settings.family, Glm):

@@ -17,7 +17,7 @@ from dsub.data.sources import open_table
 from dsub.families.base import Family
 from dsub.formula.expressions.functions import Functions
 from dsub.formula.parsing.bar import by_response, has_bar
-from dsub.model_options import Cov, among
+from dsub.model_options import Cov, Validation, among
 from dsub.results.fit import Fit
 
 
@@ -40,8 +40,9 @@ def fit(
     cluster: str | Sequence[str] | None = None,
     time: str | None = None,
     lags: int | None = None,
-    ridge: float = 0.0,
-    lasso: float = 0.0,
+    ridge: float | Validation = 0.0,
+    lasso: float | Validation = 0.0,
+    folds: int = 10,
     freq_weights: str | None = None,
     columns: Mapping[str, str] | None = None,
     assist: bool | str | Sequence[str] | None = None,
@@ -110,6 +111,9 @@ def fit(
         Adds ½ ridge ‖θ‖², without the intercept, to the sum of the rows' losses.
     lasso
         Likewise adds lasso ‖θ‖₁, which sets some terms to 0. The fit then has no standard errors.
+        Either penalty may be "cv", for the one with the least held-out deviance, or "cv-1se".
+    folds
+        For that cross-validation. With `cluster`, a cluster's rows are in one fold.
     freq_weights
         A column or expression that counts identical rows. The fit is that of the repeated rows.
     columns

@@ -20,6 +20,7 @@ from dsub.formula.conditions import Where
 from dsub.formula.parsing.bar import by_response, has_bar
 from dsub.many.models import ManyModels, resolved
 from dsub.model_options import options_of
+from dsub.structures.dense.plan import Auto
 
 
 def fit_many(
@@ -162,4 +163,4 @@ def _is_plain(arguments: FitArguments) -> bool:
     specification, settings, method = arguments
     is_sized = settings.n or settings.pilot
     has_more = is_sized or settings.is_hc or has_bar(specification.formula)
-    return method.name == "auto" and isinstance(settings.family, Glm) and not has_more
+    return isinstance(method, Auto) and isinstance(settings.family, Glm) and not has_more

@@ -29,6 +29,7 @@ from dsub.results.record import Reuse
 from dsub.results.store.writing import Options, Place, local_path
 from dsub.states.refit import ModelRefit, Refit
 from dsub.states.state_file import ALONE
+from dsub.structures.dense.validation import CrossValidated
 
 
 @dataclass(frozen=True)
@@ -128,6 +129,7 @@ def _unserved(arguments: FitArguments, table: Table) -> str | None:
         "robust errors with absorbed factors or instruments": is_absorbed and settings.robust,
         "clustered errors": "cluster" in specification.roles,
         f'cov="{settings.cov}"': specification.has_clusters or settings.is_hc,
+        "cross-validation": isinstance(method, CrossValidated),
     }
     reason = next((reason for reason, holds in reasons.items() if holds), None)
     return reason and f"the table was fitted in full: a state does not serve {reason}."

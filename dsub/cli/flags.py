@@ -13,7 +13,7 @@ from dsub.api.methods import configured, method_options, methods_of
 from dsub.data.options import Csv
 from dsub.data.sql.source import source_of
 from dsub.errors import DsubError
-from dsub.model_options import REQUIRED, Option, options_of
+from dsub.model_options import REQUIRED, Option, Validation, options_of
 
 Command = Callable[..., Any]
 FILE = click.Path(dir_okay=False)
@@ -62,10 +62,16 @@ def _flag(function: str, option: Option) -> Callable[[Command], Command]:
         details |= {"is_flag": False, "flag_value": "all", "metavar": "[A,B]", "callback": _listed}
     elif get_origin(kind) is Mapping:
         details |= {"multiple": True, "metavar": "NAME=EXPR", "callback": by_name}
+    elif kind == float | Validation:
+        details |= {"type": _number_or_word, "metavar": "X|cv"}
     elif kind in (int, float):
         details |= {"type": kind, "metavar": "N" if kind is int else "X"}
     name = "--" + option.name.replace("_", "-")
     return click.option(name, required=option.default is REQUIRED, **details)
+
+
+def _number_or_word(text: str) -> float | str:
+    return text if text in get_args(Validation) else float(text)
 
 
 def _listed(_: click.Context, __: click.Parameter, text: str | None) -> Any:

@@ -77,6 +77,15 @@ MANY_LEVELS = 30
 # A row refutes a separation if its squared slope is so many times its curvature.
 REFUTING_SLOPE = 1e9
 
+# Cross-validation -------------------------------------------------------------------------------
+
+# The penalties that are tried for each factor of ten, and how many such factors the path may go on
+# once the last term has come in.
+PATH = {"lasso": (5, 4), "ridge": (3, 7)}
+# The path ends once the held-out deviance is so many standard errors above its least, or once a
+# step changes its total by less than so many rows' mean.
+PATH_RISE, PATH_FLAT = 2, 0.5
+
 # The kernel -------------------------------------------------------------------------------------
 
 # float32 serves while no coefficient's variance is inflated more than the first number by the

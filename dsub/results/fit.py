@@ -24,7 +24,7 @@ from dsub.results import events, inference, smooths
 from dsub.results.fits import FitsByKey
 from dsub.results.members import Member, Members
 from dsub.results.on_data import OnData, record_of
-from dsub.results.record import Instruments, Record, held
+from dsub.results.record import Instruments, PathPoint, Record, held
 from dsub.results.report import plots, publishing, tables
 from dsub.results.report.relativities import relativities
 from dsub.results.report.summary import Summarised, Summary, summarise
@@ -149,6 +149,11 @@ class Fit(OnData, Summarised):
     def family_parameters(self) -> dict[str, float]:
         """What else the family estimates, such as a negative binomial's `alpha`."""
         return dict(extras(self._record.family))
+
+    @property
+    def path(self) -> pd.DataFrame:
+        """The penalties that cross-validation tried, from the heaviest down; else no rows."""
+        return pd.DataFrame(self._record.path, columns=PathPoint._fields)
 
     @property
     def passes(self) -> int:
@@ -410,7 +415,7 @@ class Fit(OnData, Summarised):
         "effect" takes `by`, and "lift" a fit to hold `against` this one. "tariff" draws every
         multiplier, or those of a `variable`, with their exposure if it is given `data`.
         "event_study" needs no data, and is the default if the formula has one.
-        "smooth" needs no data, and draws the smooth of a `variable`.
+        Without data, "smooth" draws the smooth of a `variable`, and "path" a cross-validation.
 
         Examples
         --------

@@ -49,6 +49,20 @@ class Smoothness(NamedTuple):
     curves: tuple[CurveFreedom, ...]
 
 
+class PathPoint(NamedTuple):
+    """One penalty of a cross-validation."""
+
+    penalty: float
+    #: Those that are not 0 in the fit of all rows.
+    terms: int
+    #: The mean over the held-out rows, and its standard error over the folds.
+    deviance: float
+    std_error: float
+    chosen: bool
+    #: Whether its fit lies so far from the scan's start that the deviance is only rough.
+    rough: bool
+
+
 class Drift(NamedTuple):
     """The new rows' gradient at the last fit, in standard errors. See `dsub.states.drift`."""
 
@@ -140,6 +154,7 @@ class Record:
     #: Only with `sunab`: (terms,) each column's weighted sum, which gives the cohorts' shares.
     term_sums: Floats | None = None
     smoothness: Smoothness | None = None
+    path: tuple[PathPoint, ...] = ()
 
     @property
     def names(self) -> list[str]:

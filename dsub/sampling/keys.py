@@ -13,14 +13,15 @@ from dsub.arrays import Floats, Ints
 from dsub.data.table import Batch
 
 
-def stream(seed: int, stage: str, batch: Batch) -> np.uint64:
+def stream(seed: int, stage: str, batch: Batch | None) -> np.uint64:
     """The counter of the batch's first row. The counter of row i is this plus i."""
-    digest = hashlib.blake2b(f"{seed}/{stage}/{batch.file}".encode(), digest_size=8).digest()
-    return np.uint64((int.from_bytes(digest, "little") + batch.first) % 2**64)
+    file, first = (0, 0) if batch is None else (batch.file, batch.first)
+    digest = hashlib.blake2b(f"{seed}/{stage}/{file}".encode(), digest_size=8).digest()
+    return np.uint64((int.from_bytes(digest, "little") + first) % 2**64)
 
 
-def uniforms(seed: int, stage: str, batch: Batch, index: Ints) -> Floats:
-    """A number in (0, 1) for each of the batch's rows in `index`."""
+def uniforms(seed: int, stage: str, batch: Batch | None, index: Ints) -> Floats:
+    """A number in (0, 1) for each of the batch's rows in `index`; without one, for each id."""
     from dsub.linalg import kernel
 
     kernel.uniforms(stream(seed, stage, batch), index, numbers := np.empty(len(index)))

@@ -288,7 +288,7 @@ class Scope:
         if name == "fillna":
             return self._filled(*node.args)
         if name == "hash":
-            return _hashed(self._array(self._side(node.args[0], as_text=True).value))
+            return hashed(self._array(self._side(node.args[0], as_text=True).value))
         if name in DATE_PARTS:
             part = self.columns.get(part_key(node))
             return self._date_part(name, node.args[0]) if part is None else part
@@ -343,7 +343,7 @@ def undefined(text: str) -> DsubError:
     )
 
 
-def _hashed(ids: pa.Array) -> pa.Array:
+def hashed(ids: pa.Array) -> pa.Array:
     """Whole numbers below 2**53, from the SipHash of each id's text. 7, 7.0 and "7" are one id."""
     from pandas.util import hash_array
 

@@ -11,12 +11,13 @@ from dsub.errors import DsubError, suggest
 from dsub.results import events
 from dsub.results.inference import event_study, tidy
 from dsub.results.record import Record, held
+from dsub.results.report import curves, path
 from dsub.results.report.axes import add_legend, name_levels, new_axes, shortened
 from dsub.results.report.publishing import response
 from dsub.results.smooths import without_smooths
 from dsub.sampling.reservoir import Subsample
 
-RECORD_KINDS = "coefficients", "event_study", "weights", "strata", "smooth"
+RECORD_KINDS = "coefficients", "event_study", "weights", "strata", "smooth", "path"
 DATA_KINDS = "calibration", "lift", "residuals", "actual", "effect"
 
 _MOST_TERMS = 60
@@ -29,6 +30,10 @@ def plot(
     """Draw on the matplotlib axes, or on new ones, and return them."""
     if kind == "coefficients":
         return _coefficients(record, ax)
+    if kind == "path":
+        return path.plot(record, ax)
+    if kind == "smooth":
+        return curves.plot(record, term, ax)
     if kind == "event_study":
         return _event_study(record, term, ax)
     return (_weights if kind == "weights" else _strata)(record, held(record, subsample), ax)

@@ -220,6 +220,9 @@ def _goodness_facts(record: Record) -> Facts:
         p_value = "< 0.001" if own.p_value < 0.001 else f"= {own.p_value:.3f}"
         test = f"χ² {own.statistic:,.1f} on {own.df:.2f}, p {p_value}"
         yield "Smooth", f"{own.Index}: {own.edf:.2f} effective degrees of freedom; {test}"
+    for point in (point for point in record.path if point.chosen):
+        held_out = f"mean deviance {point.deviance:.6g} (standard error {point.std_error:.2g})"
+        yield "Held out", f"{held_out}, at the penalty that was chosen of {len(record.path)}"
     if record.ridge:
         yield "Ridge", f"{record.ridge:g}"
     if record.lasso:

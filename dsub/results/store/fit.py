@@ -28,7 +28,7 @@ from dsub.results import smooths
 from dsub.results.effects import AbsorbedFactors
 from dsub.results.events import has_study
 from dsub.results.inference import event_study, tidy
-from dsub.results.record import Goodness, Instruments, InstrumentTest, Record, Reuse
+from dsub.results.record import Goodness, Instruments, InstrumentTest, PathPoint, Record, Reuse
 from dsub.results.store.shapes import (
     MODEL,
     check,
@@ -87,6 +87,16 @@ _SHAPE: dict[str, Any] = {
         }
     ],
     "edf?": size,
+    "path?": [
+        {
+            "penalty": size,
+            "terms": count,
+            "deviance": number,
+            "std_error": size,
+            "chosen": flag,
+            "rough": flag,
+        }
+    ],
     "smooths?": [{"edf": number, "tested": number, "weights": [size]}],
     "model": {
         **MODEL,
@@ -138,6 +148,7 @@ def report(record: Record) -> dict[str, Any]:
         ),
         **({"snapshot": snapshot._asdict()} if snapshot else {}),
         **smooths.report(record),
+        **({"path": [point._asdict() for point in record.path]} if record.path else {}),
         "rows": record.rows,
         **files,
         "effective_sample_size": record.effective_sample_size,
@@ -227,7 +238,12 @@ def _version(record: Record) -> int:
     model, specification = record.recipe.model, record.recipe.model.specification
     has_indicators = any(x.coding and x.coding.indicators for x in model.factors.values())
     has_panel = record.instruments or model.formula.slopes or has_indicators
-    if has_panel or record.cov not in ("model", "robust", "cluster"):
+    if (
+        has_panel
+        or record.smoothness
+        or record.path
+        or record.cov not in ("model", "robust", "cluster")
+    ):
         return 3
     has_more = record.lasso or specification.columns or "freq_weights" in specification.roles
     return 2 if record.absorbed or has_more else 1
@@ -368,6 +384,7 @@ def _record(document: dict[str, Any], functions: Functions, family: Family | Non
         worth=document.get("worth"),
         assisted=tuple(document.get("assisted", ())),
         smoothness=smooths.restored(document) if recipe.curves else None,
+        path=tuple(PathPoint(**point) for point in document.get("path", ())),
         lasso=float(document.get("lasso", 0.0)),
         goodness=Goodness(*np.array(list(map(document.get, Goodness._fields)), float).tolist()),
         reuse=files and Reuse(int(rows["reused"]), int(files["reused"]), int(files["read"])),

@@ -1,0 +1,144 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from click.testing import CliRunner
+from matplotlib.figure import Figure
+from sklearn.linear_model import LogisticRegression, Ridge
+
+import dsub
+from dsub.cli import main
+from dsub.formula.expressions.evaluate import hashed
+from dsub.sampling.keys import uniforms
+from tests.validation.tables import FAMILIES, table
+
+TERMS = [f"x{j}" for j in range(6)]
+
+
+def simulated(rows):
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame(random.normal(size=(rows, 6)), columns=TERMS)
+    eta = frame.x0 - 0.5 * frame.x1 + 0.02 * frame.x2
+    events, shops = (random.logistic(size=rows) < eta) * 1, random.integers(0, 300, rows)
+    return frame.assign(y=eta + random.normal(size=rows), event=events, shop=shops)
+
+
+def formula(response):
+    return f"{response} ~ {' + '.join(TERMS)}"
+
+
+def by_brute_force(frame, response, size):
+    """The mean held-out deviance under a ridge, with the folds that dsub deals the shops."""
+    folds = (4 * uniforms(0, "folds", None, hashed(pa.array(frame.shop)).to_numpy())).astype(int)
+    x, y, total = frame[TERMS].to_numpy(), frame[response].to_numpy(), 0.0
+    for fold in range(4):
+        held = folds == fold
+        penalty = size * np.mean(~held)
+        if response == "y":
+            total += np.sum(
+                (Ridge(penalty).fit(x[~held], y[~held]).predict(x[held]) - y[held]) ** 2
+            )
+            continue
+        model = LogisticRegression(C=1 / penalty, solver="newton-cholesky", tol=1e-10)
+        logs = model.fit(x[~held], y[~held]).predict_log_proba(x[held])
+        total -= 2 * logs[np.arange(held.sum()), y[held]].sum()
+    return total / len(frame)
+
+
+@pytest.mark.parametrize(("rows", "within"), [(2_000, 1e-5), (60_000, 0.5)])
+@pytest.mark.parametrize(("response", "family"), [("y", "gaussian"), ("event", "binomial")])
+def test_the_path_has_the_held_out_deviance_of_real_fits_to_the_folds(
+    response, family, rows, within
+):
+    frame, options = simulated(rows), {"family": family, "cluster": "shop"}
+    fit = dsub.fit(formula(response), frame, ridge="cv", folds=4, **options).compute()
+    path = fit.path[~fit.path.rough]
+    (chosen,) = path[path.chosen].itertuples()
+    assert chosen.deviance == fit.path.deviance.min()
+    for point in [chosen, *path.iloc[[0, -1]].itertuples()]:
+        excess = rows * (point.deviance - chosen.deviance)
+        gap = rows * (point.deviance - by_brute_force(frame, response, point.penalty))
+        assert abs(gap) < within * (1 + 0.01 * excess)
+    exact = dsub.fit(formula(response), frame, ridge=chosen.penalty, n=rows, **options).compute()
+    assert ((fit.params - exact.params) / exact.bse).abs().max() <= max(fit.error_bound, 1e-4)
+    kept = fit.subsample
+    np.testing.assert_array_equal(kept.x0, frame.x0[kept.row])
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_the_chosen_lasso_predicts_as_well_as_glmnets(name):
+    theirs = json.loads(Path(__file__).with_name("glmnet.json").read_text())[name]
+    frame = table(name)
+    is_test = frame.pop("test") == 1
+
+    def deviance(seed):
+        job = dsub.fit("y ~ .", frame[~is_test], family=FAMILIES[name], lasso="cv", seed=seed)
+        y, mean = frame.y[is_test], job.compute().predict(frame[is_test])
+        return np.mean((y - mean) ** 2 if name == "Boston" else -2 * np.log(abs(1 - y - mean)))
+
+    # How the folds are dealt moves either answer, Boston's by 1%.
+    ours = [deviance(seed) for seed in range(10 if name == "Boston" else 1)]
+    assert np.mean(ours) <= np.mean(theirs) + 2 * np.std(theirs) * np.sqrt(1 / len(ours) + 0.1)
+
+
+@pytest.mark.parametrize("penalty", ["lasso", "ridge"])
+def test_a_term_in_huge_units_does_not_end_the_path_before_the_others_come_in(penalty):
+    frame = simulated(1_000)
+    job = dsub.fit("y ~ I(1e7 * x0) + x1", frame, folds=3, **{penalty: "cv"})
+    assert job.compute().params["x1"] == pytest.approx(-0.5, abs=0.1)
+
+
+def test_the_sparser_rule_and_a_saved_path(tmp_path):
+    simulated(30_000).to_parquet(data := tmp_path / "table.parquet")
+    words = ["fit", str(data), "--formula", formula("y"), "--lasso", "cv-1se", "--folds", "5"]
+    assert CliRunner().invoke(main, [*words, "--out", str(tmp_path / "fit.json")]).exit_code == 0
+    fit = dsub.load(tmp_path / "fit.json")
+    best = fit.path.loc[fit.path.deviance.idxmin()]
+    near = fit.path[fit.path.deviance <= best.deviance + best.std_error]
+    assert list(near.chosen) == [True] + [False] * (len(near) - 1)
+    assert (fit.passes, near.terms.iloc[0]) == (1, np.count_nonzero(fit.params))
+    assert not fit.params[["x3", "x4", "x5"]].any()
+    assert "Held out" in fit.summary()
+    assert fit.plot("path", ax=Figure().subplots()).get_xscale() == "log"
+
+
+@pytest.mark.parametrize(
+    ("response", "options"),
+    [
+        ("I(event + (x3 > 1))", {"family": "multinomial"}),
+        ("y", {"family": "quantile:0.5", "weights": "1 + event"}),
+        ("y", {"freq_weights": "1 + event", "where": "x5 > -1", "ridge": 3.0}),
+    ],
+)
+def test_the_fit_is_that_at_the_chosen_lasso(response, options):
+    frame, model = simulated(500), f"{response} ~ x0 + x3 + x4"
+    fit = dsub.fit(model, frame, lasso="cv", folds=3, **options).compute()
+    size = fit.path.penalty[fit.path.chosen].item()
+    given = dsub.fit(model, frame, lasso=size, **options).compute()
+    np.testing.assert_allclose(fit.params, given.params, atol=1e-6)
+    assert fit.path.chosen.argmax() > 0
+
+
+def test_each_group_chooses_its_own_penalty():
+    fits = dsub.fit_many("y ~ x0 + x3", simulated(600), by="event", lasso="cv", folds=3).compute()
+    assert [fit.path.chosen.sum() for fit in fits.values()] == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "message"),
+    [
+        ("y ~ x0", {"lasso": "cv", "ridge": "cv"}, "a second penalty"),
+        ("y ~ x0 | shop", {"lasso": "cv"}, "absorbed factors"),
+        ("y ~ s(x0)", {"ridge": "cv"}, "REML"),
+        ("y ~ x0", {"ridge": "cv", "method": "uniform"}, "a sampler"),
+        ("y ~ x0", {"lasso": "best"}, '"cv" or "cv-1se"'),
+        ("y ~ 1", {"lasso": "cv"}, "no term to penalise"),
+        ("y ~ x0", {"lasso": "cv", "cluster": "shop < 0"}, "one fold"),
+    ],
+)
+def test_what_cannot_be_validated_is_refused_by_name(model, options, message):
+    with pytest.raises(dsub.DsubError, match=message):
+        dsub.fit(model, simulated(200), **options).compute()
