@@ -45,6 +45,8 @@ nav:
       - how-to/mend-a-fit.md
       - how-to/absorb-fixed-effects.md
       - how-to/write-a-panel-paper.md
+      - how-to/fit-smooths.md
+      - how-to/choose-a-penalty.md
       - how-to/fit-many-models.md
       - how-to/refit-from-new-files.md
       - how-to/write-a-loss.md
@@ -65,6 +67,7 @@ nav:
       - explanation/default-method.md
       - explanation/errors.md
       - explanation/absorbed-factors.md
+      - explanation/chosen-penalties.md
       - explanation/instruments.md
       - explanation/samplers.md
       - explanation/assisted-labels.md
@@ -86,6 +89,7 @@ nav:
   - Measurements:
       - benchmarks/speed.md
       - benchmarks/many.md
+      - benchmarks/chosen-penalties.md
       - benchmarks/families.md
       - benchmarks/panels.md
       - benchmarks/papers.md

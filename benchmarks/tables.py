@@ -47,6 +47,18 @@ def factor_table(folder: Path = FOLDER, rows: int = 10_000_000, *, zipf: bool = 
     return _written(folder / f"{'zipf' if zipf else 'factors'}-{rows}", rows, FILE_ROWS, make)
 
 
+def penalty_table(folder: Path = FOLDER, rows: int = 10_000_000, columns: int = 100) -> Path:
+    """Independent columns, and a `y` that bends with the first two and follows the next two."""
+
+    def make(random: np.random.Generator, size: int) -> pd.DataFrame:
+        x = random.normal(size=(columns, size))
+        eta = np.sin(x[0]) + np.tanh(x[1]) ** 2 + 0.5 * x[2] + 0.02 * x[3] - 1
+        frame = pd.DataFrame({f"x{j}": column for j, column in enumerate(x)})
+        return frame.assign(y=(random.logistic(size=size) < eta).astype(np.int8))
+
+    return _written(folder / f"penalties-{rows}-{columns}", rows, FILE_ROWS // 4, make)
+
+
 def classes_table(folder: Path = FOLDER, rows: int = 5_000_000) -> Path:
     """The main table's columns, and a `label` from 0 to 4 that follows a softmax model."""
 

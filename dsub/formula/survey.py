@@ -119,6 +119,11 @@ class Survey(Pass[Findings]):
         return list(filter(None, map(self.model.roles.get, ("exposure", *WEIGHTING))))
 
     @property
+    def _whole_rows(self) -> tuple[str, ...]:
+        """As in mgcv, a smooth learns only from the rows that lack no value."""
+        return self.model.used if any(each.takes_several for _, each, _ in self._calls) else ()
+
+    @property
     def extent(self) -> Extent:
         return "survey"
 
@@ -127,14 +132,16 @@ class Survey(Pass[Findings]):
         arguments = columns_of(argument for _, argument in self._transforms.values())
         levels = self._level_columns if self._factors else ()
         exposures = columns_of(self._exposures if self._transforms else ())
-        return self.model.request([*levels, *arguments, *self._counting, *exposures])
+        return self.model.request(
+            [*levels, *arguments, *self._counting, *exposures, *self._whole_rows]
+        )
 
     def columns(self) -> tuple[str, ...]:
         """The table's columns that this survey or a later one may read."""
         response = self.model.formula.response
         learning = [e for e in self.model.modelled() if e.depth or self.model.may_be_categorical(e)]
         names = columns_of([*learning, *filter(None, [response]), *self._exposures])
-        return self.model.request([*names, *self._counting]).columns
+        return self.model.request([*names, *self._counting, *self._whole_rows]).columns
 
     def start(self) -> Findings:
         return Findings()
@@ -149,13 +156,15 @@ class Survey(Pass[Findings]):
 
     def add(self, summary: Findings, batch: Batch) -> Findings:
         passed = filtered(batch, self.model)
-        sketches = {}
+        sketches, whole = {}, passed.complete(self._whole_rows, optional=self.model.optional)[0]
         for key, (transform, argument) in self._transforms.items():
             exposures = self._exposures if transform.by_exposure else []
             columns = [*argument.columns, *self._counting, *columns_of(exposures)]
             optional = set(columns).difference(*(e.needed for e in (argument, *exposures)))
             optional -= set(self._counting)
-            rows, _ = passed.complete(columns, optional=optional)
+            rows = (
+                whole if transform.takes_several else passed.complete(columns, optional=optional)[0]
+            )
             if (repeats := repeats_of(rows, self.model)) is not None:
                 rows, repeats = rows.where(repeats > 0), repeats[repeats > 0]
             if len(rows):

@@ -81,6 +81,12 @@ def test_a_cyclic_smooth_repeats_itself_beyond_its_range():
     np.testing.assert_allclose(fit.predict(TABLE.assign(x=TABLE.x - 3)), fit.predict(TABLE))
 
 
+def test_rows_that_are_dropped_place_no_knot():
+    gaps = pd.DataFrame({"x": [-5.0, 9.0], "y": [np.nan, 1.0], "z": [0.0, np.nan]})
+    fit, clean = (dsub.fit("y ~ s(x) + z", t).compute() for t in (pd.concat([TABLE, gaps]), TABLE))
+    np.testing.assert_allclose(fit.params, clean.params)
+
+
 def test_frequency_weights_give_the_fit_of_the_repeated_rows():
     table = TABLE.assign(times=TABLE["count"] + 1)
     fit = dsub.fit("y ~ s(x) + s(z)", table, freq_weights="times").compute()

@@ -169,7 +169,7 @@ def _model_facts(record: Record) -> Facts:
         yield "Absorbed", "; ".join(counts + sets)
     yield from ((role.capitalize(), text) for role, text in model.specification.roles.items())
     if record.lags is not None:
-        periods, lags = plural(record.df_errors + 1, "period"), plural(record.lags, "lag")
+        periods, lags = plural(int(record.df_errors) + 1, "period"), plural(record.lags, "lag")
         yield "Errors", f"Driscoll-Kraay, over {periods} with {lags}"
     yield from (
         ("Column", f"{name} = {text}") for name, text in model.specification.columns.items()
