@@ -2,5 +2,7 @@
 
 from dsub.core import tuning
 
-# These studies are of the scan, so their tables of over 20,000 rows are not fitted in memory.
-tuning.WHOLE_ROWS = tuning.SMALL_TABLE
+
+def scan_short_tables() -> None:
+    """These studies are of the scan, so their tables of over 20,000 rows are not kept whole."""
+    tuning.WHOLE_ROWS = tuning.SMALL_TABLE

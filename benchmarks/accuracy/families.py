@@ -21,7 +21,7 @@ import statsmodels.api as sm
 from scipy.stats import norm
 
 import dsub
-from benchmarks.accuracy import real_tables
+from benchmarks.accuracy import real_tables, scan_short_tables
 from benchmarks.reporting import markdown
 
 #: The defaults would keep much of tables this small.
@@ -297,4 +297,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    scan_short_tables()
     main()

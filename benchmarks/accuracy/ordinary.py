@@ -17,6 +17,7 @@ import pandas as pd
 from scipy.special import expit
 
 import dsub
+from benchmarks.accuracy import scan_short_tables
 from dsub.families import FAMILIES
 
 FORMULAS = [
@@ -123,6 +124,7 @@ def study(first: int, models: int) -> None:
 
 
 if __name__ == "__main__":
+    scan_short_tables()
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", type=int, default=1000)
     parser.add_argument("--first", type=int, default=0)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import dsub
+from benchmarks.accuracy import scan_short_tables
 
 
 def trial(seed: int, rows: int) -> tuple[float, bool, bool]:
@@ -28,6 +29,7 @@ def trial(seed: int, rows: int) -> tuple[float, bool, bool]:
 
 
 if __name__ == "__main__":
+    scan_short_tables()
     count = int(sys.argv[1]) if sys.argv[1:] else 100
     print("| rows | in the 95% band | a smooth of no effect has p < 0.05 | beyond the bound |")
     print("| --- " * 4 + "|")

@@ -106,6 +106,7 @@ def test_help_loads_no_heavy_library(words, heavy):
 def test_a_terminal_shows_progress(table):
     ours, theirs = os.openpty()
     command = [sys.executable, "-m", "dsub", "fit", table, "--formula", FORMULA, "--json"]
+    command += ["--n", "5000"]  # or so short a table would need no scan
     environment = os.environ | {"TERM": "xterm"}
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=theirs, env=environment) as child:
         os.close(theirs)
