@@ -179,8 +179,8 @@ def ending_of(
         )
         for labels, order in zip(kept.labels, kept.orders, strict=True)
     ]
-    for each, labels in zip(sets_of(formula), kept.labels, strict=True):
-        for part, column in zip(each.factor, labels, strict=True):
+    for each, labels in zip(sets_of(formula), kept.all_labels, strict=True):
+        for part, column in zip(each.factor, labels.columns, strict=True):
             warnings = [*warnings, *doubts.alike(part.text, column)]
     # A dispersion that is estimated has the degrees of freedom in it already.
     dispersion, hessian = dispersion_of(family, fitted), {"hessian": newton.within[:y, :y]}

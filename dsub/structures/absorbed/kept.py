@@ -38,6 +38,8 @@ class Kept:
     squares: Floats
     #: The singletons' part of the likelihood's "jacobian".
     lost_jacobian: float
+    #: The labels of all levels. A misspelt one is often dropped, as a singleton.
+    all_labels: Sequence[pa.Table]
 
     @classmethod
     def of(
@@ -68,6 +70,7 @@ class Kept:
             dict(zip(newton.problem.names, totals.tolist(), strict=False)),
             squares if raw else squares - sums**2 / weight,
             float(np.log(gone.singletons[:, 0].clip(1e-300)).sum()) / 2,
+            labels,
         )
 
 
