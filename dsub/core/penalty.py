@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 
 from dsub.arrays import Bools, Floats, Ints
 
-_MOST_SWEEPS = 2_000
+_QUICK_SWEEPS, _MOST_SWEEPS = 3, 2_000
 
 
 class Wiggliness(NamedTuple):
@@ -85,9 +85,10 @@ def lasso_minimum(hessian: Floats, gradient: Floats, start: Floats, sizes: Float
     curvatures = np.diagonal(hessian, axis1=-2, axis2=-1)
     scales = np.sqrt(np.where(curvatures > 0, curvatures, 1.0))
     is_done = np.zeros(start.shape[:-1], bool)
-    for _ in range(_MOST_SWEEPS):
+    for sweep in range(_MOST_SWEEPS):
         signs = np.sign(terms)
-        for j in _in_any((terms != 0) | (np.abs(slopes) > sizes)):
+        # The solve moves the terms that are not 0, and from a near start that is all they need.
+        for j in _in_any(np.where(terms == 0, np.abs(slopes) > sizes, sweep >= _QUICK_SWEEPS)):
             pull = curvatures[..., j] * terms[..., j] - slopes[..., j]
             new = np.sign(pull) * np.maximum(np.abs(pull) - sizes[j], 0.0) / scales[..., j] ** 2
             slopes += hessian[..., j, :] * (new - terms[..., j])[..., None]

@@ -27,6 +27,7 @@ from dsub.engine.steps import Chain, Reads, followed
 from dsub.errors import DsubError
 from dsub.families.kinds import Uncurved
 from dsub.families.rowwise import outer, squared_length
+from dsub.linalg import cores
 from dsub.linalg.matrix import Matrix
 from dsub.results.fit import Fit
 from dsub.results.record import PathPoint
@@ -180,13 +181,16 @@ def _path(
     """From the heaviest penalty down. One at which some fold has no minimum is left out."""
     points: list[PathPoint] = []
     steps: list[Floats | None] = [None] * (len(pairs) + 1)
-    counts = [held.observations for _, held in pairs]
+    fitted, counts = [whole, *(rows for rows, _ in pairs)], [held.observations for _, held in pairs]
+
+    def fit(penalty: Penalty, start: tuple[_Rows, Floats | None]) -> Floats | None:
+        rows, guess = start
+        return rows.minimum(origin, penalty.scaled(rows.observations / whole.observations), guess)
+
     sizes, last_entry = _sizes(method.penalty, origin)
     for size in sizes:
         penalty = method.at(problem, size).settings.penalty
-        for k, rows in enumerate([whole, *(fitted for fitted, _ in pairs)]):
-            share = rows.observations / whole.observations
-            steps[k] = rows.minimum(origin, penalty.scaled(share), steps[k])
+        steps = cores.each(partial(fit, penalty), list(zip(fitted, steps, strict=True)))
         step, *others = found = [each for each in steps if each is not None] or [np.empty(0)]
         if len(found) < len(steps):
             continue
