@@ -12,6 +12,7 @@ import io
 import re
 import subprocess
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -84,12 +85,24 @@ def with_fixest(table: Path, formula: str, options: argparse.Namespace) -> Measu
     return Measured(fit.seconds.iloc[0], fit.peak.iloc[0] * 1024 / 1e9, (fit.estimate, fit.error))
 
 
+@dataclass
+class Job:
+    tool: Callable
+    table: Path
+    formula: str
+    cluster: str | None
+
+    def prepare(self) -> None:
+        """A fit of a few rows pays for the imports, off the clock."""
+        self.tool(tables.panel_table(rows=5_000, dated=True), self.formula, self.cluster)
+
+    def __call__(self) -> tuple[pd.Series, pd.Series]:
+        return self.tool(self.table, self.formula, self.cluster)
+
+
 def in_python(tool: Callable, table: Path, formula: str, options: argparse.Namespace) -> Measured:
-    """In a process of its own, whose fit of a few rows pays for the imports off the clock."""
-    job = partial(tool, table, formula, options.cluster)
-    job.prepare = partial(
-        tool, tables.panel_table(rows=5_000, dated=True), formula, options.cluster
-    )
+    """One fit in a process of its own, as fixest has."""
+    job = Job(tool, table, formula, options.cluster)
     return measure({"": job}, 1, warm_up=False, limit=options.limit)[""]
 
 

@@ -79,6 +79,14 @@ def test_groups_absorbed_factors_and_sizes_on_a_frame(frame, rows):
     assert sizes[0] == pytest.approx(sizes[1], rel=0.25)
 
 
+def test_a_panels_instruments_slopes_and_errors_on_a_frame(frame, rows):
+    formula = "z + y ~ i(g, a, ref='q') | firm[w] | b ~ c + I(a * c)"
+    options = {"cov": "driscoll-kraay", "time": "id % 40"}
+    fits, others = (dsub.fit(formula, data, **options).compute() for data in (frame, rows))
+    pd.testing.assert_frame_equal(fits.tidy(), others.tidy())
+    pd.testing.assert_frame_equal(fits["z"].instrument_tests(), others["z"].instrument_tests())
+
+
 def test_rows_are_chosen_from_a_frame(frame, rows):
     picked = dsub.select("~ a", frame, n=4, method="iboss", id="id").compute().rows
     expected = rows.sort_values("a").iloc[[0, 1, -2, -1]]
