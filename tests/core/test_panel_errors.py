@@ -7,6 +7,7 @@ import statsmodels.formula.api as smf
 
 import dsub
 from dsub.core import scores
+from dsub.core.covariance import without_leverage
 from tests.exact import assert_exact, exact_fit
 from tests.support import simulate
 
@@ -23,8 +24,10 @@ def test_least_squares_has_the_errors_of_statsmodels(cov, rows):
     np.testing.assert_allclose(fit.conf_int().loc[theirs.params.index], theirs.conf_int(), 1e-4)
 
 
-@pytest.mark.parametrize("rows", [30, 25_000])
-def test_a_poisson_fit_has_its_leverages(rows):
+@pytest.mark.parametrize(("rows", "is_whole"), [(30, True), (25_000, True), (25_000, False)])
+def test_a_poisson_fit_has_its_leverages(rows, is_whole, request):
+    if is_whole:
+        request.getfixturevalue("whole_tables")
     frame = simulate("poisson", rows)
     fit = dsub.fit("y ~ a + b", frame, family="poisson", cov="hc3").compute()
     assert_exact(fit, exact_fit("y ~ a + b", frame, "poisson", cov="hc3"), errors=1e-3)
@@ -34,6 +37,8 @@ def test_a_row_that_is_fitted_perfectly_adds_nothing():
     frame = FRAME[:50].assign(alone=np.arange(50) == 0)
     fit, rest = dsub.fit("y ~ a + alone", frame, cov="hc3"), dsub.fit("y ~ a", frame[1:], cov="hc3")
     np.testing.assert_allclose(fit.compute().bse[:2], rest.compute().bse)
+    # Rounding leaves such a row a residual, and puts its leverage on either side of 1.
+    assert not without_leverage(np.full(3, 1e-16), 1 + np.array([-1e-16, 0, 3e-16]), 0.5).any()
 
 
 @pytest.mark.parametrize("time", ["period", "day"])

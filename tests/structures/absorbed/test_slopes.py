@@ -118,3 +118,9 @@ def test_a_tariff_and_a_set_value_have_the_slopes():
     )
     with pytest.warns(UserWarning, match="has no margins"):
         dsub.fit("y ~ x:z | worker[z]", frame).compute().margins(frame, "z").compute()
+
+
+def test_negative_whole_numbers_are_not_stored_as_bytes():
+    frame = panel(workers=20).eval("since = year - 2004")
+    reference = explicit(frame, ["firm"], [("worker", "since")])
+    assert_agrees(fitted("firm + worker[[since]]", frame), reference)
