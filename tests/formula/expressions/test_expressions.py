@@ -88,7 +88,7 @@ def test_a_missing_value_inside_an_expression_drops_the_row():
         ("y ~ a | b | c", "cannot read the formula"),
         ("", "no terms|no response"),
         ("~ a", "no response"),
-        ("y + a ~ b", "several responses"),
+        ("y:a ~ b", "several responses"),
         ("y ~ 0", "no terms"),
         ("y ~ 2:a", r"I\(\.\.\.\)"),
         ("y ~ log(c, a)", "takes 1 argument"),
