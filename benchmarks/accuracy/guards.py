@@ -221,6 +221,26 @@ GUARDS = {
         "selection/draws/test_active.py::"
         "test_a_proxy_that_matches_every_label_may_still_be_wrong_elsewhere",
     ),
+    "a NaN that was not searched for is found in the kernel": Guard(
+        "structures/dense/terms.py",
+        " and not added.swept.has_overflowed",
+        "",
+        "structures/dense/test_terms.py",
+    ),
+    "a table that is too long is not kept whole": Guard(
+        "structures/dense/whole.py",
+        " or tally.read > self.most_rows",
+        "",
+        "structures/dense/test_whole.py::"
+        "test_a_table_whose_short_parts_add_up_to_many_rows_is_scanned",
+    ),
+    "a path goes on until every term has had its chance": Guard(
+        "structures/dense/validation.py",
+        " and size < last_entry",
+        "",
+        "validation/test_validation.py::"
+        "test_a_term_in_huge_units_does_not_end_the_path_before_the_others_come_in",
+    ),
     "a singular subsample is checked on the table": Guard(
         "samplers/program.py",
         'sums["outside"].any():',

@@ -8,6 +8,7 @@ R gets the table ready in memory, off the clock. dsub's time has the reading in 
 from __future__ import annotations
 
 import argparse
+import os
 import subprocess
 import tempfile
 from functools import partial
@@ -45,7 +46,9 @@ def in_r(rscript: str, formula: str, table) -> float:
             f"colnames(x) <- c{tuple(columns)}; data <- as.data.frame(x[, 1:5]);"
             f"cat(system.time({IN_R[formula]})[['elapsed']])"
         )
-        return float(subprocess.check_output([rscript, "-e", program]))
+        # `bam` has threads of its own, and its manual advises a BLAS without.
+        settings = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+        return float(subprocess.check_output([rscript, "-e", program], env=settings))
 
 
 if __name__ == "__main__":

@@ -87,7 +87,7 @@ def test_the_chosen_lasso_predicts_as_well_as_glmnets(name):
 @pytest.mark.parametrize("penalty", ["lasso", "ridge"])
 def test_a_term_in_huge_units_does_not_end_the_path_before_the_others_come_in(penalty):
     frame = simulated(1_000)
-    job = dsub.fit("y ~ I(1e7 * x0) + x1", frame, folds=3, **{penalty: "cv"})
+    job = dsub.fit("y ~ I(1e7 * x5) + x0 + x1", frame, folds=3, **{penalty: "cv"})
     assert job.compute().params["x1"] == pytest.approx(-0.5, abs=0.1)
 
 
