@@ -166,7 +166,7 @@ def test_fewer_rows_than_terms_leave_no_standard_errors():
     "options",
     [
         *[{"n": 0}, {"n": 2.5}, {"pilot": "many"}, {"seed": -1}, {"max_passes": 0}],
-        *[{"tolerance": 0}, {"tolerance": np.nan}, {"cov": "hc3"}, {"method": "best"}],
+        *[{"tolerance": 0}, {"tolerance": np.nan}, {"cov": "hc9"}, {"method": "best"}],
         *[{"weights": np.ones(3)}, {"functions": {"f": 1}}, {"csv": {}}, {"data": 3}, {"data": []}],
         *[{"formula": None}, {"offset": "center(a)"}],
     ],
