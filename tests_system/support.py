@@ -27,6 +27,12 @@ SPARK_SETTINGS = {
 SPARK_VARIABLES = {"SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable}
 
 
+def inherited():
+    """The choice of OpenBLAS's routines sets a fit's last digits, so every host makes the same."""
+    names = "PATH", "OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"
+    return {name: os.environ[name] for name in names if name in os.environ}
+
+
 @dataclass
 class Host:
     """It reaches the other hosts of its test through eth0, and nothing else."""
@@ -34,7 +40,7 @@ class Host:
     namespace: str
     address: str
     logs: Path
-    env: dict = field(default_factory=lambda: {"PATH": os.environ["PATH"]})
+    env: dict = field(default_factory=inherited)
 
     def run(self, *command, status=0, **options):
         done = subprocess.run(

@@ -57,7 +57,8 @@ def test_a_worker_killed_in_the_middle_of_each_pass_changes_nothing(folder):
     with LocalCluster(n_workers=2, **local) as cluster, Client(cluster):
         shaken = job.compute()
     killed = {path.name.removeprefix("killed dsub-") for path in folder.glob("killed *")}
-    assert killed == {"glimpse-1", "glimpse-2", "scan-1", "scan-2"}
+    # The second glimpse only finds that the table is too long to keep whole, and reads no row.
+    assert killed == {"glimpse-1", "glimpse-3", "scan-1", "scan-2"}
     assert shaken.passes == calm.passes == 2
     assert shaken.tidy().equals(calm.tidy())
     assert shaken.subsample.equals(calm.subsample)

@@ -22,8 +22,11 @@ def test_a_notebook_runs_without_a_warning_and_shows_tables_and_pictures(name, p
 
 
 def test_the_picture_of_a_graph_does_not_grow_with_the_table(tmp_path):
-    frame = dd.from_pandas(simulate(rows=5_000), npartitions=500)
-    dsub.fit(FORMULA, frame).visualize(str(tmp_path / "graph.dot"))
-    drawn = (tmp_path / "graph.dot").read_text()
-    assert "scan 1\n500 tasks" in drawn
-    assert drawn.count("->") < 12
+    arrows = []
+    for parts in (50, 500):
+        frame = dd.from_pandas(simulate(rows=5_000), npartitions=parts)
+        dsub.fit(FORMULA, frame).visualize(str(tmp_path / "graph.dot"))
+        drawn = (tmp_path / "graph.dot").read_text()
+        assert f"scan 1\n{parts} tasks" in drawn
+        arrows.append(drawn.count("->"))
+    assert arrows == [12, 12]
