@@ -15,7 +15,8 @@ from dsub.data.sql.source import Sql, file_of, passwords, shown, source_of
 from dsub.errors import DsubError, listing, suggest
 from dsub.jobs.acceptance import Checks
 from dsub.jobs.cluster import Cluster, Tls
-from dsub.jobs.kinds import KINDS, FitStage
+from dsub.jobs.fitting import FitStage
+from dsub.jobs.kinds import KINDS
 from dsub.jobs.settings import JobParameters, TomlKeys
 from dsub.jobs.stages import Stage, resolved
 from dsub.results.store.writing import real_place

@@ -108,7 +108,8 @@ class EvaluateStage(_OnSavedFit):
         load = load_fits if self.method == "evaluate" else load_fit
         fit = load(self.paths("fit")[0], self.storage_options, self.settings.get("model"))
         result = getattr(fit, self.method)(**self.arguments("fit"))
-        return result if isinstance(result, Delayed) else delayed(result, traverse=False)
+        lazy: Delayed = delayed(result, traverse=False)
+        return lazy
 
     def finish(self, result: pd.DataFrame, stamp: Stamp) -> str:
         self.warn(result.attrs.get("notes", ()))

@@ -12,7 +12,7 @@ import pytest
 
 import dsub
 from dsub.data.files.manifest import FilePart
-from dsub.jobs.kinds import FitStage
+from dsub.jobs.fitting import FitStage
 from tests.jobs.test_job_files import FIT, PREDICT
 from tests.support import simulate
 
