@@ -3,36 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
+from dsub.data.shared_batch import shared
 from dsub.data.table import Batch, Part, Request, Schema
 from dsub.engine.passes import Extent, Pass
 from dsub.errors import DsubError
-
-Value = TypeVar("Value")
-
-
-@dataclass(frozen=True)
-class SharedBatch(Batch):
-    """A batch that several passes take in turn. Each may use what an earlier one worked out."""
-
-    worked_out: dict[Any, Any] = field(default_factory=dict)
-
-
-def shared(batch: Batch) -> SharedBatch:
-    return batch if isinstance(batch, SharedBatch) else SharedBatch(**vars(batch))
-
-
-def once(batch: Batch, key: Hashable, make: Callable[[], Value]) -> Value:
-    """`make()`, or what it gave to an earlier pass that had this batch. Do not change that."""
-    if not isinstance(batch, SharedBatch):
-        return make()
-    if key not in batch.worked_out:
-        batch.worked_out[key] = make()
-    value: Value = batch.worked_out[key]
-    return value
 
 
 @dataclass(frozen=True)

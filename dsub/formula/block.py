@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dsub.arrays import Ints
+from dsub.data.shared_batch import once
 from dsub.data.table import Batch
-from dsub.engine.sharing import once
 from dsub.families.base import Family
 from dsub.formula.factors.levels import Coded
 from dsub.formula.recipe import Recipe

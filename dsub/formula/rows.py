@@ -13,9 +13,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dsub.arrays import Bools, Floats, Ints, counting
+from dsub.data.shared_batch import SharedBatch, once
 from dsub.data.table import Batch, Skipped
 from dsub.data.times import as_python
-from dsub.engine.sharing import SharedBatch, once
 from dsub.errors import DsubError, listing, plural
 from dsub.formula.expressions.expression import Expression
 from dsub.formula.model import Model

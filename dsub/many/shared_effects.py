@@ -16,9 +16,9 @@ import numpy as np
 from dsub.arrays import Ints
 from dsub.core.problem import Problem
 from dsub.core.refine import after_step
+from dsub.data.shared_batch import shared as shared_batch
 from dsub.data.table import Batch, Request
 from dsub.engine.passes import Pass
-from dsub.engine.sharing import shared as shared_batch
 from dsub.engine.steps import Chain, Step, attempt, followed, side_by_side
 from dsub.errors import DsubError
 from dsub.formula.joined import Joined

@@ -24,8 +24,8 @@ import pyarrow as pa
 from dsub.arrays import Floats, Ints
 from dsub.compiling import Array, compiled
 from dsub.core.plausibility import require_squarable
+from dsub.data.shared_batch import once
 from dsub.data.table import Batch
-from dsub.engine.sharing import once
 from dsub.errors import DsubError
 from dsub.families.base import Derivatives, Family
 from dsub.families.binomial import Binary

@@ -19,8 +19,8 @@ import numpy as np
 from dsub.core import tuning
 from dsub.core.pipeline import Plan, after_surveys, started
 from dsub.core.problem import Problem, Settings
+from dsub.data.shared_batch import shared
 from dsub.data.table import Skipped
-from dsub.engine.sharing import shared
 from dsub.engine.steps import Chain, Reads, Step, at_once, attempt, followed, side_by_side
 from dsub.errors import DsubError, plural
 from dsub.formula import doubts

@@ -13,9 +13,9 @@ import pyarrow as pa
 
 from dsub.arrays import Bools, Ints
 from dsub.data.columns import concatenated, decoded, normalise
+from dsub.data.shared_batch import once
 from dsub.data.table import GLIMPSE_ROWS, Batch, Part, Request, locate_among
 from dsub.engine.passes import GLIMPSED_PARTS, Extent, Pass
-from dsub.engine.sharing import once
 from dsub.engine.steps import Chain, Step
 from dsub.errors import DsubError, listing
 from dsub.formula.factors.levels import MOST_GROUPS, Key, Level, Levels, combinations_in, ordered

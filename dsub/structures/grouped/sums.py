@@ -13,9 +13,9 @@ from dsub.arrays import Bools, Floats, Ints, constant, plain
 from dsub.core.covariance import RowScores
 from dsub.core.preview import glimpse
 from dsub.core.problem import Problem
+from dsub.data.shared_batch import once, shared
 from dsub.data.table import Batch, Part, Request
 from dsub.engine.passes import Extent, Pass
-from dsub.engine.sharing import once, shared
 from dsub.families.base import Derivatives
 from dsub.families.terms import terms_of
 from dsub.formula.block import Block
