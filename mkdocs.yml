@@ -79,6 +79,7 @@ nav:
       - reference/api.md
       - reference/formulas.md
       - reference/families.md
+      - reference/survival.md
       - reference/combinations.md
       - reference/data.md
       - reference/files.md

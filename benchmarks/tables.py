@@ -70,6 +70,22 @@ def classes_table(folder: Path = FOLDER, rows: int = 5_000_000) -> Path:
     return _written(folder / f"classes-{rows}", rows, FILE_ROWS, make)
 
 
+def survival_table(folder: Path = FOLDER, rows: int = 10_000_000) -> Path:
+    """The main table's x0 to x19, a Weibull `time` and its whole `days`, and an `event` in half.
+
+    A `customer` has 10 rows, in no order.
+    """
+
+    def make(random: np.random.Generator, size: int) -> pd.DataFrame:
+        frame, slopes = _numeric(random, size, 20), np.random.default_rng(6).normal(0, 0.15, 20)
+        risks = np.exp((frame := frame.filter(like="x")).to_numpy() @ slopes)
+        time, end = 500 * random.weibull(1.3, size) / risks, random.uniform(0, 1_200, size)
+        frame = frame.assign(time=np.minimum(time, end), event=(time <= end).astype(np.int8))
+        return frame.assign(days=np.ceil(frame.time), customer=random.integers(0, rows // 10, size))
+
+    return _written(folder / f"survival-{rows}", rows, FILE_ROWS, make)
+
+
 def panel_table(
     folder: Path = FOLDER, rows: int = 10_000_000, *, mixing: str = "easy", dated: bool = False
 ) -> Path:

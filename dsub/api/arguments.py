@@ -20,11 +20,12 @@ from dsub.families import family_named
 from dsub.families.base import Family
 from dsub.families.gaussian import LeastSquares
 from dsub.families.glm import Glm
-from dsub.families.kinds import Categorical, Nonlinear
+from dsub.families.kinds import Categorical, Censored, Nonlinear
 from dsub.families.refusals import check_roles
+from dsub.families.survival import Cox
 from dsub.formula.model import Specification, cluster_roles
 from dsub.formula.parsing.bar import has_bar, parts_of, refuse_bar
-from dsub.formula.parsing.spellings import without_roles
+from dsub.formula.parsing.spellings import without_roles, without_times
 from dsub.formula.smooths import refuse_smooths
 from dsub.formula.survey import Survey
 from dsub.model_options import checked, options_of
@@ -68,6 +69,8 @@ def fit_arguments(formula: str, given: Mapping[str, Any]) -> FitArguments:
     )
     _refuse_errors(formula, options, settings, method)
     _refuse_clashes(options | {"cluster": None} if rules else options, settings, method)
+    if isinstance(settings.family, Censored):
+        method = _for_times(formula, options, settings, method, rules)
     if options["assist"]:
         from dsub.assisted.partly import PartlyLabelled
 
@@ -148,16 +151,40 @@ def _validated(
     return CrossValidated(name, folds, is_sparing=rule == "cv-1se")
 
 
+def _for_times(
+    formula: str, options: Mapping[str, Any], settings: Settings, method: Method, rules: Any
+) -> Method:
+    is_cox, unknown = isinstance(settings.family, Cox), "which a censored time lacks"
+    reasons = {
+        f'method "{method.name}"': method.name != "auto"
+        and f"it weighs rows by their residuals, {unknown}",
+        "assist=": options["assist"] and f"it predicts each row's response, {unknown}",
+        'a "|" or instruments': has_bar(formula)
+        and "effects are eliminated only from a generalised linear model. Cox's has strata(...)",
+        'a penalty of "cv"': is_cox
+        and rules
+        and "a held-out row has no loss of its own, but only a part in the risk sets",
+    }
+    for other, reason in reasons.items():
+        if reason:
+            raise DsubError(f'family "{settings.family.name}" does not go with {other}: {reason}.')
+    if not is_cox:
+        return method
+    from dsub.structures.cox.plan import PartialLikelihood
+
+    return PartialLikelihood()
+
+
 def _refuse_beside_smooths(options: Mapping[str, Any], settings: Settings, method: Method) -> None:
     if options["assist"] or method.name != "auto":
         refuse_smooths("assist=" if options["assist"] else f'method "{method.name}"')
-    if not isinstance(method, Auto):
+    if not isinstance(method, Auto) and not isinstance(settings.family, Cox):
         refuse_smooths(
             "absorbed factors or instruments", "dsub has no criterion for their smoothness"
         )
     if settings.lasso:
         refuse_smooths("lasso=", "the criterion for their smoothness needs a smooth minimum")
-    if not isinstance(settings.family, Glm):
+    if not isinstance(settings.family, Glm | Censored):
         reason = "their smoothness is chosen by the likelihood of one linear predictor"
         refuse_smooths(f'family "{settings.family.name}"', reason)
 
@@ -233,11 +260,17 @@ def specify(
     roles |= method_roles or {}
     if function in ("fit", "compare", "sample_size") or "cbind" not in str(formula):
         formula, roles = without_roles(formula, roles)
+    timing = without_times(formula)[1]
+    if function != "fit" and (timing or isinstance(family, Censored)):
+        raise DsubError(
+            f"{function} weighs rows by their residuals, which a censored time lacks. Use dsub.fit."
+        )
     if family is not None:
-        check_roles(family, roles)
-    functions, labelled = options["functions"] or {}, isinstance(family, Categorical)
+        check_roles(family, roles | timing)
+    functions, labelled = options["functions"] or {}, isinstance(family, Categorical | Censored)
     named = options.get("columns") or {}
     model = Specification(formula, roles, functions, options["max_terms"], labelled, columns=named)
+    model = replace(model, has_baseline=isinstance(family, Cox))
     if function != "fit" and model.has_smooths:
         refuse_smooths(function)
     return model

@@ -21,7 +21,7 @@ from dsub.engine.choice import lazily
 from dsub.engine.steps import Chain, Program, followed
 from dsub.errors import DsubError
 from dsub.families.gaussian import LeastSquares
-from dsub.families.kinds import Smooth
+from dsub.families.kinds import Censored, Smooth
 from dsub.formula.parsing.bar import has_bar
 from dsub.many.models import ManyModels
 from dsub.results.fit import Fit
@@ -125,6 +125,7 @@ def _unserved(arguments: FitArguments, table: Table) -> str | None:
         "data that are not files": not isinstance(table, FileTable),
         f'method "{method.name}"': method.name != "auto",
         f'family "{settings.family.name}"': not isinstance(settings.family, Smooth),
+        "a time to an event": isinstance(settings.family, Censored),
         "absorbed factors under a link": is_absorbed and not is_plain,
         "robust errors with absorbed factors or instruments": is_absorbed and settings.robust,
         "clustered errors": "cluster" in specification.roles,

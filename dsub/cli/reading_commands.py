@@ -15,9 +15,11 @@ from dsub.data.sql.source import Data
 from dsub.errors import DsubError, plural
 
 _TABLES = {
+    "baseline": "baseline",
     "coefficients": "tidy",
     "event-study": "event_study",
     "instruments": "instrument_tests",
+    "proportionality": "proportionality_test",
     "ratios": "ratios",
     "relativities": "relativities",
     "tariff": "tariff",
@@ -161,18 +163,25 @@ _row_by_row = flags.together(
     callback=flags.by_name,
     help="Give every row this value; repeat it for more columns.",
 )
+@click.option(
+    "--times", metavar="A,B,...", multiple=True, help="The chance of surviving each of these times."
+)
+@click.option("--after", metavar="EXPR", help="The time that each row has already survived.")
 @flags.scheduler_option
 @flags.table_options
-def predict_command(at: dict[str, str], **arguments: Any) -> None:
+def predict_command(at: dict[str, str], times: tuple[str, ...], **arguments: Any) -> None:
     """Write a saved fit's prediction for every row of the data, in the rows' order."""
     arguments["at"] = {name: _value(text) for name, text in at.items()}
+    arguments["times"] = [_value(text) for texts in times for text in texts.split(",")] or None
     _write_rows("predict", "prediction", **arguments)
 
 
 @click.command("residuals")
 @_row_by_row
 @click.option(
-    "--kind", type=click.Choice(["response", "pearson", "deviance"]), help="[default: response]"
+    "--kind",
+    type=click.Choice(["response", "pearson", "deviance", "martingale"]),
+    help="[default: response]",
 )
 @flags.scheduler_option
 @flags.table_options

@@ -18,6 +18,7 @@ from dsub.arrays import Floats, Ints
 from dsub.core.sums import ROUNDING
 from dsub.errors import DsubError, listing
 from dsub.families.base import RowTerms
+from dsub.families.kinds import Censored
 from dsub.formula import doubts
 from dsub.formula.rows import Rows
 from dsub.linalg.design import Observations
@@ -79,6 +80,12 @@ class RowScores(NamedTuple):
     #: (rows,) the group, if each group is to have a meat of its own.
     groups: Ints | None = None
 
+    @classmethod
+    def written_out(cls, rows: Rows, scores: Matrix, repeats: Floats | None) -> RowScores:
+        """For scores that are no multiple of the row's terms."""
+        ones = np.ones(len(rows))
+        return cls(rows, scores, ones, ones if repeats is None else repeats**-0.5)
+
 
 def score_factors(terms: RowTerms, observed: Observations) -> Floats:
     """What each row is multiplied by, so that the rows' Gram matrix is that of the "scores"."""
@@ -129,6 +136,11 @@ class Meat:
         roots = {ways: root[:, span] for ways, root in self.roots.items()}
         return Meat(roots, self.gradient[span], self.clusters)
 
+    def mapped(self, change: Floats) -> Meat:
+        """That of the scores times `change`."""
+        roots = {ways: root @ change for ways, root in self.roots.items()}
+        return Meat(roots, self.gradient @ change, self.clusters)
+
     def variance(self, influence: Floats) -> Floats:
         """The sandwich, with no factor for a small sample."""
         signs = {ways: (-1) ** (len(ways) + 1) if ways else 1 for ways in self.roots}
@@ -152,6 +164,7 @@ def with_sandwich(
     `factor` is for a small sample. By default it is that of statsmodels and Stata: 1, for HC1
     rows / (rows − terms), or with clusters (rows − 1) / (rows − terms). With G clusters or periods
     it is multiplied by G / (G − 1), where G is that of the way with the fewest, as in fixest.
+    A survival model's clusters have no factor, as in R's survival.
     """
     total = meat.variance(influence)
     if not meat.clusters:
@@ -169,6 +182,7 @@ def with_sandwich(
         record = replace(record, lags=usual_lags(fewest))
     if (record.lags or 0) >= fewest:
         raise DsubError(f'"{name}" has {fewest} periods, so lags= must be below that. Lower it.')
+    factor = 1 - 1 / fewest if isinstance(record.family, Censored) else factor
     factor = factor or (record.tally.observations - 1) / max(record.df_resid, 1)
     warnings = [*record.warnings]
     if fewest < FEW_CLUSTERS:

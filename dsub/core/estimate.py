@@ -16,9 +16,10 @@ from dsub.arrays import Bools, Floats
 from dsub.core.covariance import from_grams, score_factors
 from dsub.core.penalty import Penalty
 from dsub.core.sample import Added, Sample
+from dsub.core.scale import border_of, eliminated
 from dsub.core.sums import Sums
 from dsub.families.base import Family, Fitted, RowTerms
-from dsub.families.kinds import VarianceModel, dispersion_of, log_likelihood_of
+from dsub.families.kinds import Scaled, VarianceModel, dispersion_of, log_likelihood_of
 from dsub.families.terms import terms_of
 from dsub.linalg.basis import Basis
 from dsub.linalg.matrix import Inverse, Matrix
@@ -101,6 +102,12 @@ class Correction(Sums):
     def loss(self, step: Floats) -> float:
         return float(step @ (self.gradient + 0.5 * self.hessian @ step))
 
+    def rescaled(self, step: float) -> Correction:
+        """After a step in the log of a `Scaled` family's scale. Its loss leaves out that log."""
+        sums, gradient = self.scalars, self.gradient + step * self.grams["cross"][0]
+        rise = step * (sums["equation"] - sums["events"] + step * sums["scale curvature"] / 2)
+        return replace(self, gradient=gradient, scalars={**sums, "loss": sums["loss"] + rise})
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -118,6 +125,9 @@ class Solution:
     #: The estimates of the table's Gram matrices there, and the ridge's Hessian.
     grams: dict[str, Floats]
     penalty: Floats
+    #: For a `Scaled` family: the step in the log of its scale, and c / k of `dsub.core.scale`.
+    scale_step: float = 0.0
+    scale_rates: Floats | None = None
 
     @property
     def information(self) -> str:
@@ -183,6 +193,8 @@ class Estimate:
     has_lost_digits: bool = False
     #: Only with smooths.
     smoothed: Smoothed | None = None
+    #: As in the `Solution`.
+    scale_rates: Floats | None = None
 
     @property
     def bread(self) -> Floats:
@@ -220,6 +232,7 @@ def solve(origin: Origin, correction: Correction, guess: Floats | None = None) -
         correction.scalars.get("equation"),
         guess,
         correction.added.table,
+        border_of(correction.grams, correction.scalars),
     )
     return solution_at(origin, correction, tuned, step, converged)
 
@@ -238,7 +251,14 @@ def solution_at(
         for name, values in terms.grams.items()
     }
     penalty = sample.stiffness(basis, grams["hessian"])
-    return Solution(origin, correction, sample, step, converged, moves, terms, grams, penalty)
+    solution = Solution(origin, correction, sample, step, converged, moves, terms, grams, penalty)
+    if not (isinstance(family, Scaled) and isinstance(before := origin.sample.family, Scaled)):
+        return solution
+    grams, rates = eliminated(grams, _totals(solution))
+    correction = correction.rescaled(change := float(np.log(family.scale / before.scale)))
+    return replace(
+        solution, correction=correction, grams=grams, scale_step=change, scale_rates=rates
+    )
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
@@ -267,7 +287,8 @@ def estimate(solution: Solution, rows: int) -> Estimate | None:
         bool(sample.penalty or smoothed),
         correction.scores_rounding,
     )
-    if has_lost_digits and not correction.grams["scores"].any():  # all the rows are at hand
+    # If nothing is corrected, all the rows are at hand.
+    if has_lost_digits and not (correction.grams["scores"].any() or isinstance(family, Scaled)):
         factors = score_factors(solution.terms, sample.observations)
         blocks = origin.matrix.scaled_rows(np.sqrt(sample.sampling_weights) * factors)
         covariance = sandwich(to_terms(precision), root_in_turn(blocks, len(precision)))
@@ -293,6 +314,7 @@ def estimate(solution: Solution, rows: int) -> Estimate | None:
         pull=_pull(solution),
         has_lost_digits=has_lost_digits,
         smoothed=smoothed,
+        scale_rates=solution.scale_rates,
     )
 
 
@@ -309,13 +331,16 @@ def _smoothed(solution: Solution, precision: Floats) -> Smoothed:
     return Smoothed(penalty, float(np.trace(kept)), shares, spread @ spread.T, sensitivity)
 
 
-def _fitted(solution: Solution, rows: int, freedom: float) -> Fitted:
+def _totals(solution: Solution) -> dict[str, float]:
     """The table's totals at the solution: the sample's estimates of them, corrected."""
-    sample, correction = solution.sample, solution.correction
-    totals = {
-        name: float(sample.sampling_weights @ values) + correction.scalars[name]
+    return {
+        name: float(solution.sample.sampling_weights @ values) + solution.correction.scalars[name]
         for name, values in solution.terms.scalars.items()
     }
+
+
+def _fitted(solution: Solution, rows: int, freedom: float) -> Fitted:
+    sample, correction, totals = solution.sample, solution.correction, _totals(solution)
     deviance = 2 * (totals["loss"] + correction.loss(solution.step))
     if isinstance(sample.family, VarianceModel):
         deviance = max(deviance, 0.0)
@@ -327,7 +352,8 @@ def _fitted(solution: Solution, rows: int, freedom: float) -> Fitted:
 def _pull(solution: Solution) -> Floats:
     """A family's own parameter is estimated from the sample too, and its error moves the rest."""
     origin, after, weights = solution.origin, solution.terms, solution.sample.sampling_weights
-    if (missed := solution.correction.scalars.get("equation")) is None:
+    missed = solution.correction.scalars.get("equation")
+    if missed is None or solution.scale_rates is not None:  # a scale's is among the remainders
         return np.zeros(len(solution.step))
     change = after.scalars["equation"] - origin.terms.scalars["equation"]
     spread = float(np.sqrt(solution.sample.variance_weights @ change**2))

@@ -17,7 +17,7 @@ from dsub.families.base import Family
 from dsub.families.binomial import Binary
 from dsub.families.gaussian import LeastSquares
 from dsub.families.glm import small_counts
-from dsub.families.kinds import Likelihood
+from dsub.families.kinds import Censored, Likelihood
 from dsub.linalg.design import Observations
 from dsub.linalg.matrix import Matrix
 
@@ -114,7 +114,8 @@ def null_fit(sample: Sample, table: NullSums | None = None) -> tuple[Floats, flo
 
 
 def has_null_model(family: Family) -> bool:
-    return isinstance(family, Likelihood)
+    """A survival model's would have another scale, so that its deviance does not compare."""
+    return isinstance(family, Likelihood) and not isinstance(family, Censored)
 
 
 def null_deviances(

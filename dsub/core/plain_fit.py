@@ -138,7 +138,7 @@ def _push(sample: Sample, basis: Basis, matrix: Matrix, far: Bools, start: Float
         return start
     probe = matrix.times(directions @ np.sqrt(np.arange(2, directions.shape[1] + 2)))[index]
     index = index[np.abs(probe) > 1e-9 * np.abs(probe).max()]
-    rows = sample.observations.response[index], sample.eta(start)[index], np.ones(len(index))
+    rows = sample.observations.response[..., index], sample.eta(start)[index], np.ones(len(index))
     nothing = np.zeros(len(start)), np.zeros((len(start), len(start)))
     objective = Objective(matrix.take(index), sample.family, *rows, *nothing)
     return start + basis.to_terms(minimise(objective, directions, unit=1e-25)[0])

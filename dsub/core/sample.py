@@ -11,13 +11,15 @@ import numpy as np
 from dsub.arrays import Bools, Floats
 from dsub.core.minimise import Lasso, Objective, saturated
 from dsub.core.penalty import Penalty
+from dsub.core.scale import joint_minimum
 from dsub.core.smoothing import Criterion, likely_dispersion
 from dsub.families.base import Derivatives, Family
-from dsub.families.glm import as_glm
+from dsub.families.glm import as_glm, higher_derivatives
 from dsub.families.kinds import (
     Categorical,
     Dispersed,
     Nonlinear,
+    Scaled,
     Tuned,
     extras,
     has_unit_dispersion,
@@ -164,12 +166,14 @@ class Sample:
         missed: float | None = 0.0,
         guess: Floats | None = None,
         table: tuple[Mapping[str, float], int] | None = None,
+        border: Floats | None = None,
     ) -> tuple[Floats, bool, Sample]:
         """The working step from `start` to the minimum, whether it was reached, and the sample.
 
         The family's own parameters and the smoothness are estimated in turn with the coefficients.
         `missed` is for the former's equation, as `linear` and `quadratic` are for the loss; None
         leaves them alone. `table` has what is missed of all the scalar terms, and the rows' number.
+        `border` is what is missed of the Hessian's row for a scale.
         """
         sample, position = self, np.zeros(len(start)) if guess is None else guess.copy()
         origin, derivatives = self.at(start)
@@ -183,12 +187,20 @@ class Sample:
         for turn in range(_MOST_TUNINGS):
             pull, stiffness = sample.ridge_at(basis, start)
             stiffness += added.quadratic
-            shifted = pull + linear + stiffness @ position
+            shifted = pull + added.linear + stiffness @ position
             objective = Objective(matrix, sample.family, response, eta, weights, shifted, stiffness)
             if self.penalty.lasso:
                 here = start + basis.to_terms(position)
                 objective = replace(objective, lasso=Lasso.of(basis, here, self._lasso_sizes()))
-            step, converged = objective.solve(basis.free, unit)
+            if isinstance(sample.family, Scaled) and missed is not None:
+                border = np.zeros(len(start) + 1) if border is None else border
+                slope = missed + float(border[:-1] @ position)
+                both, converged = joint_minimum(objective, basis.free, unit, slope, border)
+                step, sample = both[:-1], replace(sample, family=sample.family.rescaled(both[-1]))
+                added = added._replace(linear=added.linear + both[-1] * border[:-1])
+                missed += both[-1] * border[-1]
+            else:
+                step, converged = objective.solve(basis.free, unit)
             position += step
             if not converged or (missed is None and not self.penalty.smooths):
                 return position, converged, sample
@@ -208,11 +220,7 @@ class Sample:
         self, basis: Basis, matrix: Matrix, start: Floats, step: Floats, added: Added
     ) -> Criterion:
         """For the smoothness, from the loss's quadratic after a working step from `start`."""
-        family, rows, coefficients = (
-            as_glm(self.family),
-            self.observations,
-            start + basis.to_terms(step),
-        )
+        family, rows, coefficients = self.family, self.observations, start + basis.to_terms(step)
         (eta, derivatives), weights = self.at(coefficients), self.weights
         pull, ridge = self._plain_ridge_at(basis, coefficients)
         gradient = matrix.total(weights * derivatives.slope) + added.linear + added.quadratic @ step
@@ -221,14 +229,14 @@ class Sample:
         penalised = hessian - ridge + self.ridge_at(basis, start)[1]
         if self.penalty.weights is None or (bread := inverse(penalised, basis.free)) is None:
             return criterion
-        third = family.higher_derivatives(rows.response, eta, derivatives)[0]
+        third = higher_derivatives(family, rows.response, eta, derivatives)[0]
         tilt = matrix.total(weights * third * matrix.quadratic(bread)) if third.any() else 0.0
         missed, count = added.table or ({}, self.counts.sum())
         dispersion = 1.0
         if isinstance(family, Dispersed):
             loss = float(weights @ derivatives.loss) + missed.get("loss", 0.0)
             loss += float(step @ (added.linear + added.quadratic @ step / 2))
-            pearson = float(weights @ family.pearson(rows.response, eta)) + missed.get(
+            pearson = float(weights @ as_glm(family).pearson(rows.response, eta)) + missed.get(
                 "pearson", 0.0
             )
             degrees = max(count - np.vdot(bread, hessian), 1e-3)

@@ -18,7 +18,7 @@ from dsub.core.problem import Problem
 from dsub.core.sample import Sample
 from dsub.errors import DsubError, listing
 from dsub.families.binomial import Binary
-from dsub.families.kinds import Smooth
+from dsub.families.kinds import Censored, Smooth, no_events
 from dsub.formula.rows import Tally
 from dsub.results.fit import Fit
 from dsub.sampling.reservoir import Subsample
@@ -122,6 +122,8 @@ def _separation(
     recipe, response = problem.recipe, sample.observations.response
     assert recipe.model.formula.response is not None
     name = recipe.model.formula.response.text
+    if isinstance(sample.family, Censored) and not (response := response[0]).any():
+        return str(no_events(name))
     if fitted.saturated.all() and np.ptp(response) == 0:
         return (
             f'the response "{name}" is {response[0]:g} in every row, so no finite estimate exists '

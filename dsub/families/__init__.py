@@ -17,6 +17,7 @@ from dsub.families.multinomial import Multinomial
 from dsub.families.negative_binomial import NegativeBinomial
 from dsub.families.poisson import Poisson, QuasiPoisson
 from dsub.families.quantile import Quantile
+from dsub.families.survival import Cox, Exponential, LogLogistic, LogNormal, Weibull
 from dsub.families.tweedie import Tweedie
 
 #: Name → the class, and the argument that a number after the name sets.
@@ -34,6 +35,11 @@ FAMILIES: dict[str, tuple[Any, str | None]] = {
     "quantile": (Quantile, "quantile"),
     "expectile": (Expectile, "level"),
     "huber": (Huber, "threshold"),
+    "cox": (Cox, None),
+    "weibull": (Weibull, None),
+    "exponential": (Exponential, None),
+    "lognormal": (LogNormal, None),
+    "loglogistic": (LogLogistic, None),
 }
 
 
@@ -70,6 +76,8 @@ def _parsed(name: object) -> Family:
             "Your own is a dsub.Loss, which dsub.load takes again as family=."
         )
     make, argument = FAMILIES[title]
+    if make is Cox and rest not in ([], ["log"]):
+        return Cox(":".join(rest))
     link = rest.pop() if rest and rest[-1].isalpha() else None
     try:
         numbers = [float(number) for number in rest]

@@ -81,9 +81,7 @@ class Glm(Likelihood):
         self, y: Floats, eta: Floats, derivatives: Derivatives
     ) -> tuple[Floats, Floats]:
         """The loss's third and fourth. They serve as control variates, so differences will do."""
-        step = _STEP * self.link.reach(eta)
-        above, below = (self.derivatives(y, eta + s).curvature for s in (step, -step))
-        return (above - below) / (2 * step), (above + below - 2 * derivatives.curvature) / step**2
+        return _by_differences(self, y, eta, derivatives)
 
     def fisher(self, eta: Floats) -> Floats:
         """The expected curvature, which needs no response."""
@@ -160,6 +158,23 @@ class PositiveGlm(Glm):
         # y − μ has the mean 0, which leaves μ′² / V of ℓ″.
         mean, first, _ = self.link.relative(eta)
         return np.broadcast_to(self.variance(mean)[0] * first**2, eta.shape)
+
+
+def _by_differences(
+    family: Family, y: Floats, eta: Floats, derivatives: Derivatives
+) -> tuple[Floats, Floats]:
+    step = _STEP * family.reach(eta, derivatives)
+    above, below = (family.derivatives(y, eta + s).curvature for s in (step, -step))
+    return (above - below) / (2 * step), (above + below - 2 * derivatives.curvature) / step**2
+
+
+def higher_derivatives(
+    family: Family, y: Floats, eta: Floats, derivatives: Derivatives
+) -> tuple[Floats, Floats]:
+    """`Glm.higher_derivatives`, for any smooth loss of one predictor."""
+    if isinstance(family, Glm):
+        return family.higher_derivatives(y, eta, derivatives)
+    return _by_differences(family, y, eta, derivatives)
 
 
 def as_glm(family: Family) -> Glm:

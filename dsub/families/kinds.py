@@ -9,6 +9,8 @@
     Uncurved        the loss is piecewise linear              quantile
     Categorical     the response is one of several labels     multinomial
     Nonlinear       it has no linear predictor                `MEstimator`
+    Censored        the response is `Surv(time, event)`       Cox, Weibull, ...
+    Scaled          its scale is fitted with the terms        Weibull, log-normal, log-logistic
 
 `Glm` is in glm.py, and its cases `Binary` and `LeastSquares` in binomial.py and gaussian.py. Ask
 with `isinstance`, or call a function below, which has an answer for every family.
@@ -17,12 +19,15 @@ with `isinstance`, or call a function below, which has an answer for every famil
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from dsub.arrays import Bools, Floats
+from dsub.errors import DsubError
 from dsub.families.base import Derivatives, Family, Fitted
+from dsub.families.links import LOG
 from dsub.families.rowwise import squared_length, trace, typical
 from dsub.linalg.design import Observations
 from dsub.linalg.matrix import Matrix
@@ -145,9 +150,66 @@ class Nonlinear(Family):
     """
 
 
+class Censored(Likelihood):
+    """The response's first row is 1 for an event, and 0 for a time that ended without one."""
+
+    link = LOG
+
+    def at_limit(self, y: Floats) -> Bools:
+        return np.asarray(y[0] == 0)
+
+    def for_model(
+        self, terms: Sequence[str], response: str, labels: Sequence[Any] | None
+    ) -> Family:
+        if not events_of(labels or ()).any():
+            raise no_events(response)
+        return self
+
+
+class Scaled(Censored):
+    """The loss is a function of (y[1] − eta) / scale, and an event adds log scale to it."""
+
+    scale: float
+
+    @abstractmethod
+    def rescaled(self, step: float) -> Scaled:
+        """After this step in the log of the scale."""
+
+    def in_scale(self, y: Floats, eta: Floats, own: Derivatives) -> tuple[Floats, Floats, Floats]:
+        """The derivatives in that log: of the loss, of its slope in `eta`, and of the first."""
+        residuals = y[1] - eta
+        cross = own.curvature * residuals - own.slope
+        return own.slope * residuals + y[0], cross, cross * residuals
+
+
+def events_of(labels: Sequence[Any]) -> Floats:
+    """1 for a label that is an event, 0 for one that is not, and NaN for any other.
+
+    As in R, the labels are 0 and 1, false and true, or 1 and 2.
+    """
+    spelt = [str(label).lower().removesuffix(".0") for label in labels]
+    is_shifted = "2" in spelt and "0" not in spelt
+    codes = {"1": 0, "2": 1} if is_shifted else {"0": 0, "1": 1, "false": 0, "true": 1}
+    return np.array([codes.get(label, np.nan) for label in spelt], float)
+
+
+def no_events(response: str) -> DsubError:
+    return DsubError(
+        f'"{response}" marks no event in the rows used, so there is no hazard to estimate.\n'
+        "Check the filter, and that the event is the last argument of Surv()."
+    )
+
+
 def extras(family: Family) -> dict[str, float]:
     """What was estimated beside the coefficients and the dispersion."""
+    if isinstance(family, Scaled):
+        return {"scale": family.scale}
     return family.extras() if isinstance(family, Tuned) else {}
+
+
+def reported(family: Family) -> dict[str, float]:
+    """Those, and the exponential model's scale, which is fixed."""
+    return {"scale": 1.0} if family.name == "exponential" else dict(extras(family))
 
 
 def predicted_labels(family: Family) -> tuple[Any, ...]:

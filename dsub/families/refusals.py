@@ -8,7 +8,8 @@ from dsub.errors import DsubError
 from dsub.families.base import Family
 from dsub.families.binomial import Binary
 from dsub.families.gaussian import LeastSquares
-from dsub.families.kinds import Categorical, Nonlinear
+from dsub.families.kinds import Categorical, Censored, Nonlinear
+from dsub.families.survival import Cox
 
 
 def check_roles(family: Family, roles: Collection[str]) -> None:
@@ -19,6 +20,23 @@ def check_roles(family: Family, roles: Collection[str]) -> None:
             )
     if "trials" in roles and not isinstance(family, Binary):
         raise DsubError(f'trials= is for the binomial families, not for "{family.name}".')
+    if ("stop" in roles) != isinstance(family, Censored):
+        raise DsubError(
+            f'family "{family.name}" does not go with this response. Surv(time, event) goes with '
+            'family= (--family) "cox", "weibull", "exponential", "lognormal" or "loglogistic".'
+        )
+    if "exposure" in roles and isinstance(family, Censored):
+        raise DsubError("the time in Surv() is already a row's exposure. Leave out exposure=.")
+    if "start" in roles and not isinstance(family, Cox):
+        raise DsubError(
+            f'family "{family.name}" takes no Surv(start, stop, event): its clock runs at a speed '
+            'that rests on all the earlier terms, which a row does not hold. Use family "cox".'
+        )
+    if "strata" in roles and not isinstance(family, Cox):
+        raise DsubError(
+            f'family "{family.name}" has no free baseline for strata() to divide. Use family '
+            '"cox", write the column as a factor, or fit with by= (--by).'
+        )
 
 
 def check_prediction(family: Family, interval: str | None) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from dsub.arrays import Floats
 from dsub.families.base import Derivatives, Family, RowTerms
 from dsub.families.gaussian import LeastSquares
-from dsub.families.kinds import Uncurved, VarianceModel
+from dsub.families.kinds import Scaled, Uncurved, VarianceModel
 from dsub.families.rowwise import applied, outer
 from dsub.linalg.design import Observations
 
@@ -33,6 +33,12 @@ def row_terms(
         grams["information"] = weighted(information)
     if isinstance(family, VarianceModel):
         scalars |= family.statistics(y, eta, derivatives, weights)
+    if isinstance(family, Scaled):  # see dsub/core/scale.py
+        slope, cross, curvature = map(weighted, family.in_scale(y, eta, derivatives))
+        grams["cross"], scalars["equation"], scalars["scale curvature"] = cross, slope, curvature
+        if robust:
+            grams["cross scores"] = weighted(derivatives.slope) * slope
+            scalars["scale scores"] = slope**2
     return RowTerms(weighted(derivatives.slope), grams, scalars)
 
 

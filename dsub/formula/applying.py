@@ -38,7 +38,8 @@ def applied(
     the frequency weights, where the table has them.
     """
     model = recipe.model
-    kept = [*PREDICTING, *WEIGHTING * with_response]
+    kept = [*PREDICTING, *(*WEIGHTING, "start", "stop") * with_response]
+    kept += [role for role in model.roles if role.startswith("strata")]
     counts = model.roles.get("freq_weights")
     if with_counts and counts is not None and set(counts.columns) <= schema.kinds.keys():
         kept.append("freq_weights")

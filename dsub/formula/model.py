@@ -22,6 +22,7 @@ from dsub.formula.factors.contrasts import Coding
 from dsub.formula.factors.levels import Levels, as_level
 from dsub.formula.helping import helping_columns
 from dsub.formula.parsing import naming
+from dsub.formula.parsing.spellings import without_times
 from dsub.formula.parsing.terms import Formula, expressions_in, read_formula
 from dsub.model_options import default
 
@@ -47,6 +48,8 @@ class Specification:
     columns: Mapping[str, str] = field(default_factory=dict)
     #: The columns that come along with each row, to predict a response that it lacks; or all.
     assist: bool | Sequence[str] = False
+    #: Whether a baseline hazard takes the intercept's place, which then has no column.
+    has_baseline: bool = False
 
     @property
     def has_clusters(self) -> bool:
@@ -58,13 +61,13 @@ class Specification:
         texts = " ".join(map(str, [self.formula, *self.columns.values()]))
         if not re.search(r"\b(s|te)\s*\(", texts):  # which spares most formulas a parse
             return False
-        calls = expressions_in(self.formula, self.functions).values()
+        calls = expressions_in(without_times(self.formula)[0], self.functions).values()
         named = naming.definitions(self.columns, self.functions).values()
         return any(map(smooths.smooth_of, [*calls, *named]))
 
     def surveys(self) -> int:
         """How many surveys must follow one another, at most. It checks the formula too."""
-        expressions = list(expressions_in(self.formula, self.functions).values())
+        expressions = list(expressions_in(without_times(self.formula)[0], self.functions).values())
         expressions += [x.by for x in map(smooths.smooth_of, expressions) if x and x.by]
         named = naming.definitions(self.columns, self.functions)
         expressions = [*(naming.written_out(e, named) for e in expressions), *named.values()]
@@ -95,16 +98,18 @@ class Model:
     def resolve(cls, specification: Specification, schema: Schema) -> Model:
         if schema.sheets:
             return on_one_sheet(schema, partial(cls.resolve, specification))
-        functions = specification.functions
-        formula = read_formula(
-            specification.formula, list(schema.kinds), functions, specification.max_terms
-        )
+        functions, (text, timing) = specification.functions, without_times(specification.formula)
+        times = roles_of(replace(specification, roles=timing), schema)
+        names = [name for name in schema.kinds if name not in columns_of(times.values())]
+        formula = read_formula(text, names, functions, specification.max_terms)
+        if specification.has_baseline and () not in formula.terms:
+            formula = replace(formula, terms=((), *formula.terms))
         named = naming.definitions(specification.columns, functions)
         formula = naming.in_formula(smooths.with_by_terms(formula), named)
         if specification.labelled and formula.response is not None:
             response = replace(formula.response, coding=formula.response.coding or Coding())
             formula = replace(formula, response=response)
-        roles = roles_of(specification, schema)
+        roles = roles_of(specification, schema) | times
         for role, expression in roles.items():
             if expression.depth:
                 raise DsubError(
@@ -112,7 +117,8 @@ class Model:
                     "center, scale, poly, splines, qcut and lump belong in the formula."
                 )
         model = cls(specification, schema, formula, roles, {}).matched(schema)
-        for role in roles.keys() & {"weights", "freq_weights", "trials", "exposure"}:
+        amounts = {"weights", "freq_weights", "trials", "exposure"}
+        for role in roles.keys() & (amounts if "start" in roles else {*amounts, "stop"}):
             if (name := roles[role].column) and model.kind(name) == "time":
                 raise DsubError(
                     f'{role} "{name}" holds dates. Give a length of time, such as "end - start".'
@@ -173,6 +179,11 @@ class Model:
     def absorbed(self) -> list[Expression]:
         """The expressions that name the levels after the bar."""
         return [part for effect in self.formula.effects for part in effect.factor]
+
+    @property
+    def strata(self) -> list[Expression]:
+        """The expressions whose combinations have each a baseline hazard."""
+        return [expression for role, expression in self.roles.items() if role.startswith("strata")]
 
     @property
     def groupings(self) -> list[Expression]:
@@ -247,7 +258,7 @@ class Model:
     @cached_property
     def _readings(self) -> tuple[frozenset[str], frozenset[str]]:
         """The columns that are read as labels, and those that are read exactly."""
-        clusters = [*self.clusters, *self.absorbed, *self.groupings]
+        clusters = [*self.clusters, *self.absorbed, *self.groupings, *self.strata]
         grouping = [e for e in self.expressions() if e in clusters or self.is_categorical(e)]
         codes = {name for name in self._used_as(uses.quoted) if self.kind(name) == "number"}
         labels = {e.column for e in grouping if e.column and (e.coding or e in clusters)} | codes

@@ -18,7 +18,8 @@ from dsub.data.times import EPOCH, as_python
 from dsub.errors import DsubError, escaped, listing
 from dsub.families.base import Family
 from dsub.families.glm import Glm
-from dsub.families.kinds import Nonlinear
+from dsub.families.kinds import Censored, Nonlinear, events_of
+from dsub.families.survival import Accelerated
 from dsub.formula import doubts
 from dsub.formula.expressions import uses
 from dsub.formula.expressions.evaluate import Scope
@@ -95,7 +96,8 @@ class Recipe:
         mixed = any(_is_sparse(p) and any(piece.slots is None for piece in p) for p in products)
         if mixed and total <= _DENSE_TERMS and not self.model.formula.absorbed:
             products = [[piece.densified() for piece in product] for product in products]
-        return [p for p in products if _width(p) and (p or not self.model.formula.absorbed)]
+        has_constant = not (self.model.formula.absorbed or self.model.specification.has_baseline)
+        return [p for p in products if _width(p) and (p or has_constant)]
 
     def adds_up_to_one(self, factor: Expression) -> bool:
         """Whether all its columns do, so that it loses one beside an intercept."""
@@ -285,6 +287,8 @@ class Recipe:
         """Integers stay as they are stored."""
         expression, roles = self.model.formula.response, self.model.roles
         assert expression is not None
+        if isinstance(family, Censored):
+            return self._censored(rows, family, codes)
         if expression.text in codes:
             return np.asarray(codes[expression.text])
         counts, *others = finite_numbers(self._scope(rows), rows, expression, as_stored=True)
@@ -297,6 +301,45 @@ class Recipe:
             response, need = counts, f'but family "{family.name}" needs {family.support}'
         if (bad := family.outside(response if isinstance(family, Glm) else 1.0 * response)).any():
             raise rows.refuse(bad, expression, counts, need)
+        return response
+
+    def times(self, rows: Rows) -> tuple[Floats | None, Floats]:
+        """(rows,) each: the start, if `Surv` has one, and the stop."""
+        roles = {x: self.model.roles[x] for x in ("start", "stop") if x in self.model.roles}
+        times = {role: self._finite(rows, expression)[0] for role, expression in roles.items()}
+        for role, values in times.items():
+            if values.min(initial=0.0) < 0:
+                raise rows.refuse(values < 0, roles[role], values, "but a time cannot be negative")
+        start, stop = times.get("start"), times["stop"]
+        if start is not None and (bad := stop <= start).any():
+            need = f'which is not after its start: "{roles["start"].text}" is {start[bad][0]:g}'
+            raise rows.refuse(bad, roles["stop"], stop, need)
+        return start, stop
+
+    def _censored(self, rows: Rows, family: Family, codes: Codes) -> Floats:
+        """(2, rows) the events, and the times: their logs, for a family that takes those."""
+        event = self.model.modelled()[0]
+        levels, places, stop = self.levels[event.text], codes[event.text], self.times(rows)[1]
+        table, response = events_of(levels), np.empty((2, len(rows)))
+        if isinstance(places, Coded):
+            table, places = table[places.places], places.index
+        events = table.take(places, out=response[0], mode="clip")
+        if np.isnan(table).any() and (bad := np.isnan(events)).any():
+            label = levels[np.asarray(codes[event.text])[first := bad.argmax()]]
+            place = rows.locate(int(rows.index[first]))
+            raise DsubError(
+                f'the event "{event.text}" holds {label!r} ({place}), '
+                f"but must be 0 or 1, true or false, or 1 or 2. Its values are {listing(levels)}.\n"
+                f"Say which is the event, as in Surv(time, {event.text} == {levels[-1]!r})."
+            )
+        if not isinstance(family, Accelerated):
+            response[1] = stop
+            return response
+        if not stop.all() and (bad := (stop == 0) & (events > 0)).any():
+            need = f'but family "{family.name}" gives an event at time 0 no chance'
+            raise rows.refuse(bad, self.model.roles["stop"], stop, need)
+        # A row that is censored at 0 says nothing, and so does one at the least positive time.
+        np.log(np.maximum(stop, 1e-300), out=response[1])
         return response
 
     def observations(self, rows: Rows, family: Family, codes: Codes) -> Observations:

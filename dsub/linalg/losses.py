@@ -44,7 +44,7 @@ def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
 
 
 @inner_in_order
-def _exp(x: float) -> Any:
+def exp(x: float) -> Any:
     """2ᵏ · exp(x − k log 2), with x held above `LEAST_ETA`."""
     x = LEAST_ETA if x < LEAST_ETA else 710.0 if x > 710.0 else x
     rounded = np.float64(x * (1 / math.log(2)) + _WHOLE)
@@ -69,7 +69,7 @@ def derive(kind: int, y: Any, eta: Any, size: int, loss: Any, slope: Any, curvat
     """For a weight of 1. Two short loops overlap more of their rows than one long one."""
     if kind != SQUARES:
         for i in range(size):
-            curvature[i] = _exp(-abs(eta[i]) if kind == LOGIT else eta[i])
+            curvature[i] = exp(-abs(eta[i]) if kind == LOGIT else eta[i])
     if kind == LOGIT:
         # All through the smaller of the two probabilities, which keeps its digits in both tails.
         for i in range(size):

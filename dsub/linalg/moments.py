@@ -129,9 +129,7 @@ class Sweeper:
         given = [*design.dense, *design.values, *map(np.ascontiguousarray, columns)]
         steps = [0 if is_constant(column) else column.itemsize for column in given]
         are_integers = [column.dtype.kind == "i" for column in given]
-        addressed = Columns(
-            _addresses(given, size, _COLUMN_TYPES), *np.array([steps, are_integers])
-        )
+        addressed = Columns(addresses(given, size, _COLUMN_TYPES), *np.array([steps, are_integers]))
         work = Work(
             np.empty(size, np.int64),
             np.empty(size),
@@ -158,8 +156,8 @@ class Sweeper:
         if codes or slots:
             summed = [x.ctypes.data * bool(x.size) for x in by_code]
             sparse = Sparse(
-                np.c_[_addresses(slots[::2], size), _addresses(slots[1::2])],
-                np.c_[_addresses(codes, size), _addresses(counts), np.array(summed, np.int64)],
+                np.c_[addresses(slots[::2], size), addresses(slots[1::2])],
+                np.c_[addresses(codes, size), addresses(counts), np.array(summed, np.int64)],
                 *self._metrics,
                 np.empty((len(design.slots), BLOCK), np.int32),
                 _aligned((BLOCK, LANES)),
@@ -202,9 +200,7 @@ def linear_predictor(design: Design, coefficients: Floats, offset: Floats) -> Fl
     """As `design.times(coefficients) + offset`, compiled."""
     from dsub.linalg import kernel
 
-    dense, values = (
-        _addresses(x, design.size, [np.float64]) for x in (design.dense, design.values)
-    )
+    dense, values = (addresses(x, design.size, [np.float64]) for x in (design.dense, design.values))
     blocks, slots = coefficients.reshape(-1, design.width), plain(design.slots, np.int32)
     eta = np.empty((len(blocks), len(offset)))
     for block, out in zip(blocks, eta, strict=True):
@@ -212,12 +208,12 @@ def linear_predictor(design: Design, coefficients: Floats, offset: Floats) -> Fl
     return eta if len(blocks) > 1 else eta[0]
 
 
-def _addresses(columns: Iterable[Any], size: int | None = None, types: Any = None) -> Ints:
-    addresses = []
+def addresses(columns: Iterable[Any], size: int | None = None, types: Any = None) -> Ints:
+    found = []
     for column in columns:  # the kernel trusts what it is given
         if size is not None and column.shape != (size,):
             raise TypeError("a column must have one entry a row")
         if not column.flags.c_contiguous or (types and column.dtype not in types):
             raise TypeError("a column must be contiguous, and of a type that the kernel reads")
-        addresses.append(column.ctypes.data)
-    return np.array(addresses, np.int64)
+        found.append(column.ctypes.data)
+    return np.array(found, np.int64)

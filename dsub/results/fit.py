@@ -18,7 +18,7 @@ from dsub.data.options import Csv
 from dsub.data.sources import open_table
 from dsub.data.times import for_python, in_usual_zone
 from dsub.errors import DsubError, escaped, one_of
-from dsub.families.kinds import extras
+from dsub.families.kinds import reported
 from dsub.formula.factors.categoricals import with_ordered_levels
 from dsub.results import events, inference, smooths
 from dsub.results.fits import FitsByKey
@@ -30,6 +30,7 @@ from dsub.results.report.relativities import relativities
 from dsub.results.report.summary import Summarised, Summary, summarise
 from dsub.results.store.spreadsheet import is_table
 from dsub.results.store.writing import write_whole
+from dsub.results.survival.baseline import Baseline, TrendTest
 from dsub.sampling.reservoir import Subsample
 
 
@@ -148,7 +149,7 @@ class Fit(OnData, Summarised):
     @property
     def family_parameters(self) -> dict[str, float]:
         """What else the family estimates, such as a negative binomial's `alpha`."""
-        return dict(extras(self._record.family))
+        return reported(self._record.family)
 
     @property
     def path(self) -> pd.DataFrame:
@@ -270,6 +271,44 @@ class Fit(OnData, Summarised):
         """
         return smooths.table(self._record)
 
+    def baseline(self) -> pd.DataFrame:
+        """Of Cox's model: the cumulative hazard and the survival by time, with every term at 0.
+
+        With `strata(...)` each row has its `stratum` too.
+
+        Examples
+        --------
+        >>> spells = pd.DataFrame({"days": [1, 2, 3, 4], "left": [1, 1, 0, 1]})
+        >>> cox = dsub.fit("Surv(days, left) ~ 1", spells, family="cox").compute()
+        >>> cox.baseline().cumulative_hazard.round(2).tolist()
+        [0.25, 0.58, 0.58, 1.58]
+        """
+        return self._baseline().table()
+
+    def proportionality_test(self) -> pd.DataFrame:
+        """Of Cox's model: for each term and for all, the test that its effect is constant in time.
+
+        It is that of R's `cox.zph`.
+
+        Examples
+        --------
+        >>> spells = table.assign(days=np.exp(table.y), left=True)
+        >>> cox = dsub.fit("Surv(days, left) ~ x", spells, family="cox").compute()
+        >>> (cox.proportionality_test().p_value < 0.05).to_dict()
+        {'x': True, 'GLOBAL': True}
+        """
+        tests = self._baseline().tests
+        inference.covariance(self._record)  # a lasso has no tests
+        return pd.DataFrame(tests, columns=TrendTest._fields).set_index("term")
+
+    def _baseline(self) -> Baseline:
+        if self._record.baseline is None:
+            raise DsubError(
+                f'only family "cox" has a free baseline, and not "{self._record.family.name}". '
+                "For a parametric model's curve, use predict(data, times=[...])."
+            )
+        return self._record.baseline
+
     def labels_needed(self, error: float | Mapping[str, float]) -> int:
         """For a fit to labels: about how many more would bring `subsampling_error` down to `error`.
 
@@ -327,7 +366,7 @@ class Fit(OnData, Summarised):
         return inference.tidy(self._record, alpha)
 
     def ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """exp(coefficient), with intervals: odds ratios (logit link) or rate ratios (log link).
+        """exp(coefficient), with intervals: odds, rate, hazard or time ratios.
 
         Examples
         --------
@@ -416,6 +455,7 @@ class Fit(OnData, Summarised):
         multiplier, or those of a `variable`, with their exposure if it is given `data`.
         "event_study" needs no data, and is the default if the formula has one.
         Without data, "smooth" draws the smooth of a `variable`, and "path" a cross-validation.
+        "survival" draws Kaplan and Meier's curve of `data` beside the model's, by any `variable`.
 
         Examples
         --------
@@ -423,7 +463,7 @@ class Fit(OnData, Summarised):
         'shop'
         """
         kind = kind or ("event_study" if events.has_study(self._record) else "coefficients")
-        one_of("plot", kind, (*plots.RECORD_KINDS, *plots.DATA_KINDS, "tariff"))
+        one_of("plot", kind, (*plots.RECORD_KINDS, *plots.DATA_KINDS, "tariff", "survival"))
         if (by is not None and kind != "effect") or (against is not None and kind != "lift"):
             raise DsubError('only the plot "effect" takes by=, and only "lift" against=.')
         if kind == "tariff":
@@ -443,6 +483,10 @@ class Fit(OnData, Summarised):
         from dsub.results.report.diagnostics import plot
 
         table = open_table(data, csv, storage_options)
+        if kind == "survival":
+            from dsub.results.survival import curves
+
+            return curves.plot(self._record, table, variable, where, ax)
         return plot(self._record, kind, table, variable, where, by, record_of(against), ax)
 
     def save(

@@ -84,7 +84,7 @@ def formula_terms(record: Record) -> dict[str, Ints]:
     terms = {
         ":".join(factor.text for factor in as_written(term)) or "Intercept": term
         for term in recipe.model.formula.terms
-        if term or not recipe.model.formula.absorbed
+        if term or [] in recipe.products
     }
     owners: list[str] = []
     for product in recipe.products:

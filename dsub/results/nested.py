@@ -91,7 +91,8 @@ def _require_nested(smaller: tuple[str, Record], larger: tuple[str, Record]) -> 
         )
     if _setting(small) != _setting(large):
         raise DsubError(
-            f"{both} differ in their response, family, weights or offset, so they are not nested."
+            f"{both} differ in their response, family, weights or offset, or in their strata, "
+            "so they are not nested."
         )
     if small.df_resid == large.df_resid or not _spans(large, small):
         raise DsubError(
@@ -103,7 +104,8 @@ def _setting(record: Record) -> list[str | None]:
     """What nested models must share."""
     roles = record.recipe.model.specification.roles
     weighting = ("weights", "freq_weights", "trials", "offset", "exposure")
-    return [record.family.name, response(record), *map(roles.get, weighting)]
+    strata = sorted(way.text for way in record.recipe.model.strata)
+    return [record.family.name, response(record), *map(roles.get, weighting), *strata]
 
 
 def _definitions(model: Model, other: Model) -> dict[str, str]:

@@ -10,6 +10,7 @@ from dask.delayed import Delayed
 from dsub.data.options import Csv
 from dsub.data.sources import open_table
 from dsub.errors import DsubError, one_of
+from dsub.families.kinds import Censored
 from dsub.results.record import Record
 
 
@@ -27,6 +28,8 @@ class OnData:
         where: str | None = None,
         scale: Literal["response", "link"] = "response",
         at: Mapping[str, Any] | None = None,
+        times: float | Sequence[float] | None = None,
+        after: str | None = None,
         csv: Csv | None = None,
         storage_options: Mapping[str, Any] | None = None,
         spark: Any = None,
@@ -57,6 +60,11 @@ class OnData:
             "link" gives the linear predictor, with the offset.
         at
             For some columns, the value that every row takes. The table need not have them.
+        times
+            For a survival fit: a column of the chance of surviving each, such as "survival_90".
+            Without them it gives Cox's relative hazard, or a parametric model's typical time.
+        after
+            A column or expression: the time that a row has already survived. `times` count from it.
         csv, storage_options, spark, snapshot
             As for `dsub.fit`. With `spark` the result is a lazy Spark DataFrame.
 
@@ -71,13 +79,20 @@ class OnData:
         from dsub.results.predict.predictor import Predictor
 
         one_of("scale", scale, ("response", "link"))
-        predictor = Predictor(self._record, unseen, interval, alpha, where, scale, at)
+        given = self._record, unseen, interval, alpha, where, scale, at
+        if times is None and after is None:
+            predictor = Predictor(*given)
+        else:
+            from dsub.results.survival.predicting import SurvivalPredictor, checked_times
+
+            spans = () if times is None else checked_times(times)
+            predictor = SurvivalPredictor(*given, times=spans, after=after)
         return predictor.predict(open_table(data, csv, storage_options, spark, snapshot), keep)
 
     def residuals(
         self,
         data: Any,
-        kind: Literal["response", "pearson", "deviance"] = "response",
+        kind: Literal["response", "pearson", "deviance", "martingale"] = "response",
         *,
         keep: str | Sequence[str] | None = None,
         unseen: Literal["error", "missing"] = "error",
@@ -89,6 +104,8 @@ class OnData:
     ) -> Any:
         """Each row's residual, as statsmodels defines it. The arguments are those of `predict`.
 
+        A survival fit's are those of R's survival. For Cox's model "response" is "martingale".
+
         Examples
         --------
         >>> fit.residuals(pd.DataFrame({"x": [0, 1], "y": [2, 2]})).round(1).tolist()
@@ -96,9 +113,13 @@ class OnData:
         """
         from dsub.results.predict.predictor import Predictor
 
-        one_of("kind", kind, ("response", "pearson", "deviance"))
-        scale = "residual" if kind == "response" else kind
-        predictor = Predictor(self._record, unseen, where=where, scale=scale)
+        one_of("kind", kind, ("response", "pearson", "deviance", "martingale"))
+        scale, make = "residual" if kind == "response" else kind, Predictor
+        if kind == "martingale" or isinstance(self._record.family, Censored):
+            from dsub.results.survival.predicting import SurvivalPredictor
+
+            make = SurvivalPredictor
+        predictor = make(self._record, unseen, where=where, scale=scale)
         return predictor.predict(open_table(data, csv, storage_options, spark, snapshot), keep)
 
     def margins(
@@ -173,7 +194,8 @@ class OnData:
         It has `rows`, the totals `actual` and `expected`, their `ratio`, `mean_deviance`, the Gini
         index `gini`, and `pseudo_rsquared`, the share of these rows' deviance that is explained. A
         binary response adds `log_loss`, `brier` and `auc`, and a quantile `loss` and `coverage`.
-        The fit's weights apply, but its filter does not.
+        A survival fit has its events as `actual`, and `concordance` in the place of `gini`. The
+        fit's weights apply, but its filter does not.
 
         Examples
         --------

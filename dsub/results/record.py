@@ -17,11 +17,12 @@ from dsub.errors import DsubError
 from dsub.families.base import Family
 from dsub.families.binomial import Binary
 from dsub.families.gaussian import LeastSquares
-from dsub.families.kinds import extras
+from dsub.families.kinds import Censored, extras
 from dsub.formula.factors.levels import Level
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import UNINFORMATIVE, Tally
 from dsub.results.effects import AbsorbedFactors
+from dsub.results.survival.baseline import Baseline
 from dsub.sampling.reservoir import Subsample
 
 #: The chance with which a fit's error bound holds.
@@ -155,6 +156,8 @@ class Record:
     term_sums: Floats | None = None
     smoothness: Smoothness | None = None
     path: tuple[PathPoint, ...] = ()
+    #: Only for Cox's model.
+    baseline: Baseline | None = None
 
     @property
     def names(self) -> list[str]:
@@ -231,7 +234,8 @@ class Record:
     @property
     def bic(self) -> float:
         count = self.freedom + len(extras(self.family))
-        return float(count * np.log(self.measured) - 2 * self.log_likelihood)
+        size = self.baseline.events if self.baseline else self.measured  # as in R
+        return float(count * np.log(size) - 2 * self.log_likelihood)
 
     @property
     def explained(self) -> Goodness:
@@ -257,7 +261,7 @@ class Record:
     def event(self) -> Level | None:
         """What a binary response's event is; None for other families."""
         model = self.recipe.model
-        if not isinstance(self.family, Binary) or model.formula.response is None:
+        if not isinstance(self.family, Binary | Censored) or model.formula.response is None:
             return None
         response = model.formula.response
         if labels := self.recipe.levels.get(response.text):
@@ -272,9 +276,10 @@ def row_counts(tally: Tally) -> dict[str, int]:
 
 def held(record: Record, subsample: Subsample | None) -> Subsample:
     """The subsample of a fit, which has none if it was loaded from a file."""
-    if record.absorbed or record.instruments:
+    if record.absorbed or record.instruments or record.baseline:
         raise DsubError(
-            "a fit with absorbed factors or instruments uses all rows, and has no subsample."
+            "a fit with absorbed factors or instruments uses all rows, and has no subsample. "
+            "Nor has Cox's model."
         )
     if subsample is None:
         raise DsubError(

@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from dsub import DsubError
 from dsub.families import FAMILIES, family_named
 from dsub.families.binomial import Binary
-from dsub.families.kinds import Categorical, Uncurved
+from dsub.families.kinds import Categorical, Censored, Uncurved
 from dsub.linalg.design import Observations
 
 STEP = 1e-6
@@ -42,6 +42,13 @@ def rows_for(name):
     if isinstance(family, Categorical):
         family = family.for_model(["x"], "y", list("abcd"))
         return family, random.integers(0, 4, 200) * 1.0, random.normal(size=(3, 200))
+    if isinstance(family, Censored):
+        family = family.rescaled(-0.4) if hasattr(family, "rescaled") else family
+        return (
+            family,
+            np.array([random.random(200) < 0.5, *random.normal(size=(1, 200))]),
+            random.normal(size=200),
+        )
     is_binary = isinstance(family, Binary)
     y = random.choice([0, 0.25, 1], 200) if is_binary else random.gamma(2, 1, 200)
     means = random.uniform(0.05, 0.95 if is_binary else 4, 200)

@@ -81,4 +81,6 @@ INSTEAD = {
     "offset": 'offset(x) as a term of its own after "+", or give offset=',
     "cbind": "cbind(successes, failures) as the response of a binomial fit",
     "cluster": "the option cluster=",
+    "Surv": "Surv(time, event) as the whole response",
+    "strata": 'strata(x) as a term of its own after "+", with Surv(time, event) and family "cox"',
 }

@@ -96,6 +96,13 @@ class Keyed:
         new = [other.labels().filter(codes >= len(self))] if other._labels else []
         return Keyed(held, numbering, self._labels + new), codes
 
+    def regrouped(self, keys: Keys) -> tuple[Keyed, Ints]:
+        """The sums under new keys, one for each code and some of them equal; and the new codes."""
+        codes = (numbering := Numbering()).add(keys)
+        held = np.zeros((numbering.count, self._held.shape[1]))
+        _add_rows(held, codes, np.require(self.values, requirements=["C", "W"]), _NO_SHIFT)
+        return Keyed(held, numbering), codes
+
     def only(self, kept: Bools) -> Keyed:
         labels = [self.labels().filter(kept)] if self._labels else []
         return Keyed(self.values[kept], Numbering(self.numbering.keys().take(kept)), labels)

@@ -248,14 +248,21 @@ def _look_at(places: Array, low: int, count: int, words: Array, checks: Array, c
 
 
 @compiled
+def _place(word: int, check: int) -> Array:
+    """By both, since many keys may share a word, as one time does in many strata."""
+    return _mixed(word + (np.int64(check) << 32))
+
+
+@compiled
 def _look_up(
     slots: Array, count: int, most: int, words: Array, checks: Array, start: int, codes: Array
 ) -> tuple[int, int]:
     """It stops when `most` keys are held, and adds none if that is -1. Returns (done, count)."""
     mask = len(slots) - 1
     for i in range(start, len(words)):
-        prefetch(slots, _mixed(words[min(i + AHEAD, len(words) - 1)]) & mask)
-        place = _mixed(words[i]) & mask
+        soon = min(i + AHEAD, len(words) - 1)
+        prefetch(slots, _place(words[soon], checks[soon]) & mask)
+        place = _place(words[i], checks[i]) & mask
         while slots[place, 1] and (
             slots[place, 0] != words[i] or slots[place, 1] >> 32 != checks[i]
         ):
@@ -274,7 +281,7 @@ def _move(slots: Array, larger: Array) -> None:
     mask = len(larger) - 1
     for old in range(len(slots)):
         if slots[old, 1]:
-            place = _mixed(slots[old, 0]) & mask
+            place = _place(slots[old, 0], slots[old, 1] >> 32) & mask
             while larger[place, 1]:
                 place = (place + 1) & mask
             larger[place, 0], larger[place, 1] = slots[old, 0], slots[old, 1]

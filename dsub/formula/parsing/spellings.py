@@ -6,7 +6,12 @@ import re
 from collections.abc import Mapping
 
 from dsub.errors import DsubError
+from dsub.formula.expressions.expression import NAME
 from dsub.formula.parsing.bar import before_bar, split
+
+# An argument of `Surv`, perhaps with its name in R, and the places that those names have.
+_ARGUMENT = r"\s*(?:(time|time2|event)\s*=(?!=))?\s*(\S.*?)\s*"
+_PLACES = {"time": -1, "time2": 1, "event": 3}
 
 
 def _inside(name: str, text: str) -> str | None:
@@ -39,3 +44,29 @@ def without_roles(formula: str, roles: Mapping[str, str]) -> tuple[str, dict[str
         roles["trials"] = f"({counts[0]}) + ({counts[1]})"
         left[0] = f"{counts[0]} " if counts[0].isidentifier() else f"I({counts[0]}) "
     return "~".join([*left, right]).rstrip() + formula[len(model.rstrip()) :], roles
+
+
+def without_times(formula: str) -> tuple[str, dict[str, str]]:
+    """The formula with the event of `Surv(...)` as its response, and the roles of the rest.
+
+    Those are "stop", any "start", and one for each column in a `strata(...)`.
+    """
+    if not isinstance(formula, str) or "Surv" not in formula:
+        return formula, {}
+    left, *right = split(model := before_bar(formula), "~")
+    if len(right) != 1 or (inner := _inside("Surv", left)) is None:
+        return formula, {}
+    matches = [re.fullmatch(_ARGUMENT, text, re.DOTALL) for text in split(inner, ",")]
+    ranked = sorted((_PLACES.get(x[1], k), x[2]) for k, x in enumerate(matches) if x)
+    *times, event = [text for _, text in ranked] or [""]
+    if len(times) not in (1, 2) or len(ranked) < len(matches):
+        raise DsubError(
+            f'cannot read "{left.strip()}". Write Surv(time, event), or Surv(start, stop, event).'
+        )
+    roles = dict(zip(("start", "stop")[-len(times) :], times, strict=True))
+    terms = {term: _inside("strata", term) for term in split(right[0], "+")}
+    ways = [way.strip() for inner in terms.values() if inner for way in split(inner, ",")]
+    roles |= {f"strata {k + 1}" if k else "strata": way for k, way in enumerate(ways)}
+    kept = "+".join(term for term, inner in terms.items() if not inner) or " 1 "
+    event = event if re.fullmatch(NAME, event) and not event.isdigit() else f"I({event})"
+    return f"{event} ~{kept}{formula[len(model) :]}", roles

@@ -19,7 +19,7 @@ from dsub.data.table import Batch, Schema, Table
 from dsub.engine.steps import Step, followed
 from dsub.errors import DsubError
 from dsub.families.glm import Glm
-from dsub.families.kinds import predicted_labels
+from dsub.families.kinds import Censored, predicted_labels
 from dsub.formula.applying import applied, asked_roles
 from dsub.formula.expressions import uses
 from dsub.formula.factors.levels import Key
@@ -27,8 +27,8 @@ from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Tally
 from dsub.model_options import whole_number
 from dsub.results.predict import sums
-from dsub.results.predict.evaluation import lost_rows, scored
 from dsub.results.predict.predictor import residuals
+from dsub.results.predict.scoring import lost_rows, scored
 from dsub.results.predict.sums import Bins
 from dsub.results.record import Record
 from dsub.results.report.cautions import cautioned, unfiltered
@@ -115,6 +115,11 @@ def binned(
     for each in filter(None, [record, against]):
         if predicted_labels(each.family):
             raise DsubError("a multinomial fit has no one prediction to bin. Use evaluate().")
+        if isinstance(each.family, Censored):
+            raise DsubError(
+                "a censored time is no response to average in bins. Use evaluate() with by=, "
+                'or the plot "survival".'
+            )
     responses = {e.recipe.model.modelled()[0].text for e in (record, against or record)}
     if len(responses) > 1:
         raise DsubError(

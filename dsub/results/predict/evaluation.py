@@ -14,20 +14,22 @@ from dask.delayed import Delayed
 from dsub.arrays import Floats, Ints, constant
 from dsub.data.table import Batch, Schema, Table
 from dsub.engine.steps import Step, followed, side_by_side
-from dsub.errors import DsubError, plural
+from dsub.errors import DsubError
 from dsub.families.base import Family
 from dsub.families.binomial import Binary
 from dsub.families.glm import Glm
-from dsub.families.kinds import Uncurved, VarianceModel, predicted_labels
+from dsub.families.kinds import Censored, Uncurved, VarianceModel, predicted_labels
 from dsub.families.links import LOGIT
 from dsub.formula.applying import applied, asked_roles
 from dsub.formula.factors.levels import Key
 from dsub.formula.recipe import PREDICTING, Recipe
-from dsub.formula.rows import Tally, usable
+from dsub.formula.rows import Tally
 from dsub.results.members import Members
 from dsub.results.predict import sums
 from dsub.results.predict.null_deviance import OFFSET_WIDTH, fixed_intercept, null_deviance
-from dsub.results.predict.predictor import UNSEEN_FIX, LinearPredictors, Predictor
+from dsub.results.predict.predictor import LinearPredictors
+from dsub.results.predict.scoring import described, scored
+from dsub.results.predict.scoring import lost_rows as lost_rows
 from dsub.results.predict.sums import Bins
 from dsub.results.record import Record
 from dsub.results.report.cautions import cautioned, unfiltered
@@ -81,22 +83,6 @@ def _stacked(members: Members, where: str | None, results: list[Any]) -> pd.Data
         cautions.append("the models use different rows, so their scores do not compare.")
     table.attrs = {"notes": notes}
     return cautioned(table, dict.fromkeys(cautions))
-
-
-def scored(record: Record, recipe: Recipe, batch: Batch) -> tuple[LinearPredictors | None, Tally]:
-    """A batch's rows that have a response and a prediction, and the account of the others."""
-    predictor, (rows, tally) = Predictor(record), usable(batch, recipe.model)
-    try:
-        linear = predictor.linear(recipe, rows)
-    except DsubError as error:
-        advice = "Leave them out with where= (--where)."
-        raise DsubError(str(error).replace(UNSEEN_FIX, advice)) from None
-    if linear is not None and linear.unfounded.any():
-        row = linear.rows.locate(int(linear.rows.index[linear.unfounded.argmax()]))
-        raise DsubError(
-            f"{predictor.aliased_warning()}\nThe first is {row}. Leave them out with where=."
-        )
-    return linear, tally
 
 
 @dataclass(frozen=True)
@@ -195,12 +181,16 @@ def _terms(family: Family, linear: LinearPredictors) -> dict[str, Floats]:
 
 
 def _begin(record: Record, cautions: list[str], recipe: Recipe) -> Step[pd.DataFrame]:
+    if isinstance(record.family, Censored):
+        from dsub.results.survival.evaluating import begin
+
+        return begin(record, cautions, recipe)
     return Step(_Evaluation(record, recipe), partial(_table, record.family, recipe, cautions))
 
 
 def _table(family: Family, recipe: Recipe, cautions: list[str], summary: _Scores) -> pd.DataFrame:
     summary.tally.require_rows()
-    model, totals = recipe.model, sums.in_order(recipe, summary.totals)
+    totals = sums.in_order(recipe, summary.totals)
     table = pd.DataFrame(totals.values(), columns=list(summary.names))
     weight, table["rows"] = table.pop("weight"), table["rows"].round().astype("int64")
     for name in table.columns.difference(["rows", "actual", "expected"]):
@@ -215,11 +205,7 @@ def _table(family: Family, recipe: Recipe, cautions: list[str], summary: _Scores
     null = _null_deviances(family, recipe, summary.offsets, table, weight)
     if null is not None:  # one that is 0 but for rounding leaves nothing to explain
         table["pseudo_rsquared"] = 1 - table["mean_deviance"] / null.where(null > 1e-14)
-    if names := [way.text for way in model.groupings]:
-        index = pd.MultiIndex.from_tuples(list(totals), names=names)
-        table.index = index if len(names) > 1 else index.get_level_values(0)
-    table.attrs["notes"] = lost_rows(summary.tally)
-    return cautioned(table, [*cautions, *sums.alike_groups(recipe, totals)])
+    return described(table, recipe, totals, summary.tally, cautions)
 
 
 def _by_group(recipe: Recipe, bins: Bins) -> list[dict[str, Floats]]:
@@ -260,12 +246,3 @@ def _null_deviances(
         for loss, bins in zip(table.pop("null_loss") * weight, groups, strict=True)
     ]
     return pd.Series(deviances) / weight
-
-
-def lost_rows(tally: Tally) -> list[str]:
-    """For `attrs["notes"]`: the rows that passed the filter and were not used."""
-    losses = replace(tally, filtered=0).losses()
-    return [
-        *(f"{text}, of {plural(tally.dropped + tally.used, 'row')}." for text in losses),
-        *tally.remarks(),
-    ]

@@ -118,10 +118,18 @@ class Predictor:
             frame = frame[[*kept, *self.names]]
         if table.spark is not None:  # which has no series
             return frame
-        return frame[self.names[0]] if keep is None and len(self.names) == 1 else frame
+        return frame[self.names[0]] if keep is None and not self._is_table() else frame
+
+    def _is_table(self) -> bool:
+        return len(self.names) > 1
+
+    @property
+    def asked(self) -> dict[str, str]:
+        """The roles that its arguments give to expressions."""
+        return {} if self.where is None else {"where": self.where}
 
     def on(self, schema: Schema) -> tuple[Request, Callable[[Batch], Mapped]]:
-        roles = {} if self.where is None else {"where": self.where}
+        roles = self.asked
         apply = partial(applied, self._recipe, schema, with_response=self._gives_residuals)
         # A row that lacks a named column's value keeps its prediction, so that has a recipe too.
         wider = apply(roles | {f"keep {name}": name for name in self.named})
@@ -167,7 +175,7 @@ class Predictor:
         if (linear := self.linear(recipe, rows)) is not None:
             counts = _lumped(recipe, linear.rows)
             with np.errstate(all="ignore"):
-                values[:, linear.rows.index] = self._on_scale(linear)
+                values[:, linear.rows.index] = self._on_scale(recipe, linear, cautions)
             if linear.unfounded.any():
                 values[:, linear.rows.index[linear.unfounded]] = np.nan
                 cautions.add(self.aliased_warning())
@@ -199,7 +207,8 @@ class Predictor:
             rows, observed, eta, self._rests_on_aliased(observed.design, effects[1:])
         )
 
-    def _on_scale(self, linear: LinearPredictors) -> Floats:
+    def _on_scale(self, recipe: Recipe, linear: LinearPredictors, cautions: set[str]) -> Floats:
+        """It may add to the `cautions`."""
         family, observed, eta = self.record.family, linear.observed, linear.eta
         if self.scale == "link":
             if not self.interval:

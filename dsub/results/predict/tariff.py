@@ -24,7 +24,7 @@ from dsub.formula.recipe import Recipe
 from dsub.formula.rows import WEIGHTING, Tally, usable
 from dsub.results import inference
 from dsub.results.predict import sums
-from dsub.results.predict.evaluation import lost_rows
+from dsub.results.predict.scoring import lost_rows
 from dsub.results.record import Record
 from dsub.results.report.cautions import cautioned, unfiltered
 

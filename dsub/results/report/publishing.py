@@ -29,7 +29,10 @@ def coefficients(record: Record) -> pd.DataFrame:
 
 
 def response(record: Record) -> str:
-    expression = record.recipe.model.formula.response
+    expression = (model := record.recipe.model).formula.response
+    if expression and "stop" in model.roles:
+        times = (model.roles[role].text for role in ("start", "stop") if role in model.roles)
+        return f"Surv({', '.join(times)}, {expression.text})"
     return expression.text if expression else ""
 
 

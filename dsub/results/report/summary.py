@@ -15,6 +15,7 @@ from dsub.errors import escaped, listing, plural
 from dsub.families.binomial import Binary
 from dsub.families.gaussian import LeastSquares
 from dsub.families.kinds import Dispersed, Likelihood, extras
+from dsub.families.survival import Accelerated, Cox
 from dsub.results import inference, smooths
 from dsub.results.record import CONFIDENCE, Record
 
@@ -152,6 +153,10 @@ def summarise(record: Record, *, warnings: bool = True) -> Summary:
     link = record.family.link.name
     title = f"{record.family.name.removesuffix(':' + link).capitalize()} regression, {link} link"
     title = "Two-stage least squares" if record.instruments else title
+    if isinstance(record.family, Cox):
+        title = f"Cox's proportional hazards, with {record.family.ties.capitalize()}'s ties"
+    elif isinstance(record.family, Accelerated):
+        title = f"{record.family.name.capitalize()} model of accelerated failure time"
     return Summary.of(title, facts, list(_coefficients(record)), notes)
 
 
@@ -182,10 +187,14 @@ def _row_facts(record: Record) -> Facts:
         used = f"{record.measured:,} labelled, which stand for {tally.used:,}"
     if tally.repeated:
         used += f", which stand for {tally.observations:,}"
+    if record.baseline:
+        used += f", with {plural(record.baseline.events, 'event')}"
+        strata = len(set(record.baseline.hazard.strata.tolist()))
+        used += f" in {strata:,} strata" * (strata > 1)
     yield "Rows", "; ".join([used, *tally.losses()])
     if record.clusters and record.lags is None:
         yield "Clusters", "; ".join(f"{count:,} of {way}" for way, count in record.clusters.items())
-    if record.absorbed or record.instruments:
+    if record.absorbed or record.instruments or record.baseline:
         kept = "no subsample"
     elif record.subsample_size < tally.used:
         kept = (
@@ -309,7 +318,7 @@ def _closeness(record: Record) -> str:
     # Rounded up, so that the sentence stays true.
     unit = 10.0 ** (math.floor(math.log10(record.error_bound)) - 1)
     bound = max(math.ceil(record.error_bound / unit) * unit, 1e-4)
-    confidence = "" if record.absorbed else f", with {CONFIDENCE:.1%} confidence"
+    confidence = "" if record.absorbed or record.baseline else f", with {CONFIDENCE:.1%} confidence"
     return f"Every estimate is within {bound:g} standard errors of the full-data fit{confidence}."
 
 

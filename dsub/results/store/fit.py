@@ -19,7 +19,8 @@ from dsub.data.table import Schema, Snapshot
 from dsub.errors import UNSAFE, DsubError, escaped
 from dsub.families import family_named
 from dsub.families.base import Family
-from dsub.families.kinds import extras
+from dsub.families.kinds import reported
+from dsub.families.survival import Cox
 from dsub.formula.expressions.functions import Functions
 from dsub.formula.factors.levels import Levels
 from dsub.formula.model import Model, Specification
@@ -45,12 +46,13 @@ from dsub.results.store.shapes import (
 from dsub.results.store.spreadsheet import TABLE_ENDINGS, encode_table, is_table
 from dsub.results.store.tally import restored_tally, tally_fields
 from dsub.results.store.writing import Options, Place, has_ending, read_whole, write_whole
+from dsub.results.survival.baseline import Baseline
 
 FORMAT = "dsub-fit"
 #: Version 2 adds absorbed factors, named columns, frequency weights and the lasso. Version 3 adds
-#: instruments, slopes, event studies, further errors, smooths and a cross-validation's path. A fit
-#: takes the lowest that holds it.
-VERSION = 3
+#: instruments, slopes, event studies, further errors, smooths and a cross-validation's path.
+#: Version 4 adds survival models. A fit takes the lowest that holds it.
+VERSION = 4
 
 # Vectors and matrices are checked as they become arrays.
 _SHAPE: dict[str, Any] = {
@@ -87,6 +89,9 @@ _SHAPE: dict[str, Any] = {
         }
     ],
     "edf?": size,
+    "events?": count,
+    "proportionality_test?": [{"term": text, "statistic": number, "df": count, "p_value": size}],
+    "baseline?": {"level": number, "lost_digits": count, "steps": text},
     "path?": [
         {
             "penalty": size,
@@ -148,6 +153,7 @@ def report(record: Record) -> dict[str, Any]:
         ),
         **({"snapshot": snapshot._asdict()} if snapshot else {}),
         **smooths.report(record),
+        **(record.baseline.report() if record.baseline else {}),
         **({"path": [point._asdict() for point in record.path]} if record.path else {}),
         "rows": record.rows,
         **files,
@@ -159,7 +165,7 @@ def report(record: Record) -> dict[str, Any]:
         "error_bound": record.error_bound,
         "deviance": record.deviance,
         "dispersion": record.dispersion,
-        "family_parameters": extras(record.family),
+        "family_parameters": reported(record.family),
         "log_likelihood": record.log_likelihood,
         "nobs": record.tally.observations,
         **record.explained._asdict(),
@@ -225,6 +231,7 @@ def document(record: Record) -> dict[str, Any]:
         "subsampling_covariance": record.subsampling_covariance.tolist(),
         **({} if negative is None else {"negative_covariance": negative.tolist()}),
         **({"effects": [e.encoded() for e in record.absorbed.effects]} if record.absorbed else {}),
+        **({"baseline": record.baseline.stored()} if record.baseline else {}),
         **({} if record.term_sums is None else {"term_sums": record.term_sums.tolist()}),
         **(
             {"first_stage": {k: document(x) for k, x in stages.first_stage.items()}}
@@ -236,6 +243,8 @@ def document(record: Record) -> dict[str, Any]:
 
 def _version(record: Record) -> int:
     model, specification = record.recipe.model, record.recipe.model.specification
+    if "stop" in model.roles:
+        return 4
     has_indicators = any(x.coding and x.coding.indicators for x in model.factors.values())
     has_panel = record.instruments or model.formula.slopes or has_indicators
     if (
@@ -322,6 +331,7 @@ def _instruments(document: dict[str, Any], functions: Functions) -> Instruments:
 
 def _record(document: dict[str, Any], functions: Functions, family: Family | None) -> Record:
     stored, rows = document["model"], document["rows"]
+    family = family_named(document["family"] if family is None else family)
     specification = Specification(
         document["formula"],
         # Brackets keep the negation that an older dsub read in a leading "~".
@@ -334,13 +344,13 @@ def _record(document: dict[str, Any], functions: Functions, family: Family | Non
         stored["labelled"],
         stored.get("exact", False),
         stored.get("named", {}),
+        has_baseline=isinstance(family, Cox),
     )
     snapshot = Snapshot(**document["snapshot"]) if "snapshot" in document else None
     schema = Schema(stored["columns"], textual=stored["textual"], snapshot=snapshot)
     model = Model.resolve(specification, schema)
     levels = {text: Levels(listed) for text, listed in stored["levels"].items()}
     recipe = Recipe(model, levels, stored["states"])
-    family = family_named(document["family"] if family is None else family)
     assert model.formula.response is not None
     response = model.formula.response.text
     family = family.for_model(recipe.names, response, levels.get(response))
@@ -383,6 +393,7 @@ def _record(document: dict[str, Any], functions: Functions, family: Family | Non
         term_sums=array("term_sums", terms) if model.formula.has_cohorts else None,
         worth=document.get("worth"),
         assisted=tuple(document.get("assisted", ())),
+        baseline=Baseline.restored(document, model) if specification.has_baseline else None,
         smoothness=smooths.restored(document) if recipe.curves else None,
         path=tuple(PathPoint(**point) for point in document.get("path", ())),
         lasso=float(document.get("lasso", 0.0)),

@@ -15,7 +15,7 @@ from dsub.core import tuning
 from dsub.core.plain_fit import plain_fit
 from dsub.core.problem import Settings
 from dsub.families.gaussian import LeastSquares
-from dsub.families.kinds import Uncurved, extras
+from dsub.families.kinds import Scaled, Uncurved, extras
 from dsub.structures.dense.correction import Corrected
 from dsub.structures.dense.roughness import error_of_errors
 
@@ -90,6 +90,8 @@ def own_parameter_has_not_settled(evidence: Evidence) -> str | None:
     solution = evidence.corrected.solution
     before, after = extras(solution.origin.sample.family), extras(solution.sample.family)
     allowed = tuning.MOST_PARAMETER_CHANGE / np.sqrt(evidence.rows)
+    if isinstance(solution.sample.family, Scaled):
+        allowed = tuning.MOST_SCALE_CHANGE
     unsettled = [name for name in after if abs(after[name] / before[name] - 1) > allowed]
     return f"its {' and '.join(unsettled)} has not settled" if unsettled else None
 

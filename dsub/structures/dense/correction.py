@@ -18,6 +18,7 @@ from dsub.core import tuning
 from dsub.core.estimate import Correction, Estimate, Origin, Solution, estimate, solve
 from dsub.core.gradients import Gradients
 from dsub.core.sample import Sample
+from dsub.core.scale import from_joint, joint_scores
 from dsub.core.sums import Sums
 from dsub.core.variance import variance_of_total
 from dsub.families.kinds import Uncurved
@@ -53,9 +54,25 @@ class Corrected:
     @cached_property
     @np.errstate(all="ignore")
     def _noise(self) -> Floats:
+        if (rates := self.solution.scale_rates) is not None:
+            change = from_joint(rates)
+            return change.T @ variance_of_total(self._joint_remainders(), self.subsample) @ change
         left = Gradients(self.fitted.matrix, self._remainders())
         left = left if self.levels is None else self.levels.left_of(left, self.first.step)
         return variance_of_total(left, self.subsample)
+
+    def _joint_remainders(self) -> Gradients:
+        """In a scale and the coefficients, which have both moved."""
+        before, after, step = (
+            self.solution.origin.terms,
+            self.solution.terms,
+            self.solution.scale_step,
+        )
+        by_scale = after.scalars["equation"] - before.scalars["equation"]
+        by_scale -= before.grams["cross"] * self.solution.moves
+        by_scale -= before.scalars["scale curvature"] * step
+        slopes = self._remainders() - before.grams["cross"] * step
+        return Gradients(joint_scores(self.fitted.matrix, slopes, by_scale), np.ones(len(slopes)))
 
     def _remainders(self) -> Floats:
         """(rows,) An outlying row is not in the sums, so all of its slope is left to estimate."""

@@ -29,13 +29,14 @@ from dsub.core.estimate import Estimate
 from dsub.core.predicted import predicted
 from dsub.core.problem import Problem
 from dsub.core.sample import Sample
+from dsub.core.scale import from_joint, joint_scores
 from dsub.core.scores import ScorePass, ScoreSums, all_scores
 from dsub.data.table import Batch
 from dsub.engine.steps import Chain
 from dsub.errors import plural
 from dsub.families.base import Family
 from dsub.families.gaussian import LeastSquares
-from dsub.families.kinds import Uncurved
+from dsub.families.kinds import Scaled, Uncurved
 from dsub.families.terms import terms_of
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Tally
@@ -54,7 +55,8 @@ def with_exact_errors(problem: Problem, fit: Fit, sample: Sample, estimate: Esti
     hat = (estimate.inverse_information.matrix, power) if power else None
     scores = partial(_scores, recipe, estimate.family, estimate.coefficients, coordinates, hat)
     rows = min(tuning.BATCH_NUMBERS // (recipe.cells_per_row * count**2), tuning.BATCH_ROWS)
-    shape = len(basis.centre), estimate.matrix.width, count
+    scales = isinstance(estimate.family, Scaled)
+    shape = len(basis.centre) + scales, estimate.matrix.width + scales, count
     scan = ScorePass(
         recipe.model, scores, *shape, most_rows=max(rows, 100), lags=problem.settings.lags
     )
@@ -82,6 +84,10 @@ def _scores(
     # Least squares has its exact Hessian from the scan, and a quantile has none.
     curvatures = None if isinstance(family, Uncurved | LeastSquares) else terms.grams["hessian"]
     matrix = Matrix.of(observed.design, basis.centre, basis.whitening)
+    if isinstance(family, Scaled):
+        scores = joint_scores(matrix, terms.slope, terms.scalars["equation"])
+        yield RowScores.written_out(block.rows, scores, observed.repeats)
+        return
     factors = score_factors(terms, observed)
     if hat is not None:
         weights = terms.grams.get("information", terms.grams["hessian"])
@@ -100,6 +106,8 @@ def _after_scores(
     passes: int,
 ) -> Chain[Fit]:
     basis, meat, before = estimate.basis, meats[0], replace(fit._record, passes=passes)
+    if estimate.scale_rates is not None:
+        meat = meat.mapped(from_joint(estimate.scale_rates))
     bread = inverse(sums.hessian + estimate.penalty, basis.free) if np.ndim(sums.hessian) else None
     to_terms = basis.to_terms(estimate.bread if bread is None else bread)
     slide = identify(estimate, sample, problem).slide[:, problem.places]

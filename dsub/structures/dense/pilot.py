@@ -7,7 +7,8 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,9 +20,11 @@ from dsub.core.problem import Problem
 from dsub.core.sample import Sample
 from dsub.data.table import Batch, Part, Request
 from dsub.engine.passes import GLIMPSED_PARTS, Extent, Pass
+from dsub.engine.steps import Chain, Step
+from dsub.errors import DsubError
 from dsub.families.binomial import Binary
 from dsub.formula.block import Block
-from dsub.formula.rows import Tally, usable
+from dsub.formula.rows import Rows, Tally, usable
 from dsub.sampling.keys import uniforms
 from dsub.sampling.reservoir import Reservoir
 from dsub.structures.dense import sizes
@@ -116,10 +119,13 @@ class Pilot(Pass[PilotSummary]):
         )
 
     def sample(self, seen: PilotSummary) -> Sample:
-        """The pilot's rows: half of them with an event, if there are enough of both kinds."""
+        return self.problem.sample(*self.kept(seen))
+
+    def kept(self, seen: PilotSummary) -> tuple[Rows, Floats]:
+        """The rows and their weights: half of them with an event, if there are enough of both."""
         size, counts = self._size(seen.table_rows), seen.reservoir.counts()
         kept = seen.reservoir.thinned(np.maximum(size // 2, size - counts[::-1]))
-        return self.problem.sample(kept.rows(), 1 / (seen.share * kept.probabilities()))
+        return kept.rows(), 1 / (seen.share * kept.probabilities())
 
     def missed_too_much(self, seen: PilotSummary) -> bool:
         """Whether the glimpses lack so much that a pilot of all rows is the quicker way."""
@@ -137,6 +143,33 @@ class Pilot(Pass[PilotSummary]):
         codes = problem.recipe.codes(rows)
         unseen = (np.delete(problem.rows_by_level(text), codes[text]).sum() for text in codes)
         return bool(max(unseen, default=0) > size * tuning.MISSED_LEVELS)
+
+
+class Piloted(NamedTuple):
+    pilot: Pilot
+    summary: PilotSummary
+    #: 1 if it had to read all the rows.
+    passes: int
+
+
+def piloted(problem: Problem) -> Chain[Piloted]:
+    """A glimpse, and then a scan if that missed too much."""
+    return Step(pilot := Pilot(problem), partial(_after_pilot, pilot))
+
+
+def _after_pilot(pilot: Pilot, seen: PilotSummary) -> Chain[Piloted]:
+    problem, passes = pilot.problem, int(pilot.extent == "scan")
+    if passes or (problem.parts <= GLIMPSED_PARTS and seen.tally.read == seen.table_rows):
+        seen.tally.require_rows()
+    elif problem.settings.max_passes > 1 and pilot.missed_too_much(seen):
+        whole = replace(pilot, table_rows=seen.table_rows)
+        return Step(whole, partial(_after_pilot, whole))
+    elif not seen.tally.used:
+        raise DsubError(
+            "the places that the pilot looked at hold no usable row. "
+            "Allow it to search the table: raise max_passes= (--max-passes)."
+        )
+    return Piloted(pilot, seen, passes)
 
 
 def warm_start(problem: Problem, pilot: PlainFit) -> Floats:

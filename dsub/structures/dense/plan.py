@@ -15,9 +15,8 @@ from dsub.core.refine import Structure, Verdict, refine
 from dsub.core.sample import Sample
 from dsub.core.sampled import conclude_sample, plain_estimate
 from dsub.core.variance import with_variance
-from dsub.engine.passes import GLIMPSED_PARTS
 from dsub.engine.steps import Chain, Reads, Step, followed
-from dsub.errors import DsubError, plural
+from dsub.errors import plural
 from dsub.families.gaussian import LeastSquares
 from dsub.formula.rows import Tally
 from dsub.linalg import uncompiled
@@ -26,7 +25,7 @@ from dsub.sampling.keys import generator
 from dsub.sampling.reservoir import Subsample
 from dsub.structures.dense import checks, sizes
 from dsub.structures.dense.correction import Corrected, corrected
-from dsub.structures.dense.pilot import Pilot, PilotSummary, warm_start
+from dsub.structures.dense.pilot import Piloted, piloted, warm_start
 from dsub.structures.dense.rehearsal import Rehearsal, forecast
 from dsub.structures.dense.scan import Scan, ScanSummary
 from dsub.structures.dense.scores import scoring_at
@@ -102,21 +101,11 @@ class Dense(Structure[Fit]):
 
 def first_start(problem: Problem) -> Chain[Dense]:
     """The pilot, and the rehearsal if the table is large."""
-    return Step(pilot := Pilot(problem), partial(_after_pilot, problem, pilot))
+    return followed(piloted(problem), partial(_after_pilot, problem))
 
 
-def _after_pilot(problem: Problem, pilot: Pilot, seen: PilotSummary) -> Chain[Dense]:
-    settings, passes = problem.settings, int(pilot.extent == "scan")
-    if passes or (problem.parts <= GLIMPSED_PARTS and seen.tally.read == seen.table_rows):
-        seen.tally.require_rows()
-    elif settings.max_passes > 1 and pilot.missed_too_much(seen):
-        whole = replace(pilot, table_rows=seen.table_rows)
-        return Step(whole, partial(_after_pilot, problem, whole))
-    elif not seen.tally.used:
-        raise DsubError(
-            "the places that the pilot looked at hold no usable row. "
-            "Allow it to search the table: raise max_passes= (--max-passes)."
-        )
+def _after_pilot(problem: Problem, ended: Piloted) -> Chain[Dense]:
+    settings, (pilot, seen, passes) = problem.settings, ended
     fit = plain_fit(pilot.sample(seen))
     rows, kept = fit.sample.sampling_weights.sum(), len(fit.sample.sampling_weights)
     if isinstance(settings.family, LeastSquares):  # any start is as good as the answer
@@ -132,10 +121,10 @@ def _after_pilot(problem: Problem, pilot: Pilot, seen: PilotSummary) -> Chain[De
     return Dense(problem, fit.sample, warm_start(problem, fit), size, passes)
 
 
-def _rehearse(problem: Problem, piloted: PlainFit, share: float, size: int) -> Chain[Dense]:
+def _rehearse(problem: Problem, first: PlainFit, share: float, size: int) -> Chain[Dense]:
     """Fit all the rows that were glimpsed, a `share` of the table, as if they were the table."""
-    sample = piloted.sample.scaled(share)
-    scoring = scoring_at(problem.recipe, sample, piloted.coefficients, size, robust=False)
+    sample = first.sample.scaled(share)
+    scoring = scoring_at(problem.recipe, sample, first.coefficients, size, robust=False)
     scan = Rehearsal(problem.recipe, scoring, size, size, problem.settings.seed, "rehearsal")
     return Step(scan, partial(_after_rehearsal, problem, scan, share))
 
