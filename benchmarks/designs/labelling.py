@@ -55,6 +55,8 @@ def study(name: str) -> Study:
     known, frame = diamonds() if name == "diamonds" else (reference(name), real_table(name))
     formula, response = known["formula"], known["formula"].split()[0]
     frame = frame.dropna(subset=response).reset_index(drop=True)
+    # Text is coded once here, and not in every pass of every seed.
+    frame = frame.astype(dict.fromkeys(frame.select_dtypes(["object", "string"]), "category"))
     options = {"family": "gaussian" if name == "protein" else known["family"]}
     options |= {"exposure": known["exposure"]} if known.get("exposure") else {}
     table, proxy = frame.drop(columns=[response, *HIDDEN[name]]), frame.get("dep_delay")

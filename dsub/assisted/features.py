@@ -111,6 +111,11 @@ def times(features: Sequence[Feature], columns: Columns, coefficients: Floats) -
     """(k, rows) the features times their (features, k) coefficients, a column at a time."""
     total: Floats | float = 0.0
     for feature in features:
-        total += coefficients[: feature.width].T @ feature.values(columns[feature.name])
-        coefficients = coefficients[feature.width :]
+        own, coefficients = coefficients[: feature.width].T, coefficients[feature.width :]
+        column = columns[feature.name]
+        if pa.types.is_dictionary(column.type) and len(levels := column.dictionary) < len(column):
+            each = own @ feature.values(pa.concat_arrays([levels, pa.nulls(1, levels.type)]))
+            total += each.take(column.indices.fill_null(len(levels)).to_numpy(), axis=1)
+        else:
+            total += own @ feature.values(column)
     return total

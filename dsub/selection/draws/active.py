@@ -52,10 +52,10 @@ class _WaveScore:
     def __call__(self, block: Block, folds: Ints | None = None) -> Floats:
         wave, family = self.wave, self.local.family
         local = replace(self.local, coefficients=wave.coefficients)
-        lengths = np.sqrt(Points(local, wave.centre, wave.matrix).squares(block))
+        lengths = np.sqrt(Points(local, wave.centre, wave.matrix).rough_squares(block))
         added: Floats | float = wave.floor + 1e-150
         if wave.leverage is not None:
-            added += Points(local, wave.centre, wave.leverage).squares(block)
+            added += Points(local, wave.centre, wave.leverage).rough_squares(block)
         if not len(block) or (wave.mean is None and wave.spread is None):
             return np.asarray(lengths + added)
         design, offset = block.design, local.recipe.offset(block.rows)

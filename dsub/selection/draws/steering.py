@@ -54,6 +54,9 @@ class _SteeringScan(Pass[tuple[int, Steering]]):
     def add(self, summary: tuple[int, Steering], batch: Batch) -> tuple[int, Steering]:
         recipe, steering = self.points.local.recipe, dict[int, list[str]]()
         block, least = Block.of(batch, recipe), np.sqrt(self.least_square)
+        if len(block) and block.design.sparse_width:  # only a long point can have a long entry
+            is_long = self.points.rough_squares(block) >= self.least_square / 2
+            block = Block(recipe, block.rows.where(is_long))
         for span, chunk in self.points.chunks(block) if len(block) else ():
             if max(chunk.max(), -chunk.min()) >= least:
                 for term, row in np.argwhere(np.abs(chunk) >= least):

@@ -7,13 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dsub.arrays import Floats
+from dsub.arrays import Floats, constant
 from dsub.errors import DsubError
 from dsub.families.base import Family
 from dsub.families.glm import as_glm
 from dsub.formula.block import Block
 from dsub.formula.recipe import Recipe
+from dsub.linalg.basis import Basis
 from dsub.linalg.design import Design
+from dsub.samplers.slopes import Metric
 
 _CHUNK_CELLS = 2**17
 
@@ -107,3 +109,22 @@ class Points:
         for span, chunk in self.chunks(block):
             squares[span] = np.einsum("ij,ij->j", chunk, chunk)
         return squares
+
+    def metric(self, dense: int) -> Metric:
+        """For the kernel, which gives the `squares` of a design with so many dense columns.
+
+        It centres those alone. Points are centred only beside an intercept, whose row of the matrix
+        can so take up the centres of the others.
+        """
+        matrix, terms = self.matrix.copy(), len(self.centre)
+        matrix[0] -= self.centre[dense:] @ matrix[dense:]
+        basis = Basis(self.centre[:dense], np.eye(dense), np.eye(terms), np.ones(terms, bool))
+        return Metric(basis, matrix @ matrix.T)
+
+    def rough_squares(self, block: Block) -> Floats:
+        """`squares`, without writing out the factors. Nearly collinear terms cost it digits."""
+        if not len(block) or not (design := block.design).sparse_width:
+            return self.squares(block)
+        weights = self.local.weights(block)
+        weights = constant(1.0, len(block)) if weights is None else weights
+        return np.maximum(self.metric(len(design.dense)).squares(design, weights), 0)

@@ -47,7 +47,7 @@ class Ranking(Pass[Leaders]):
 
     @property
     def request(self) -> Request:
-        return self.points.local.recipe.model.request()
+        return replace(self.points.local.recipe.model.request(), most_rows=250_000)
 
     def start(self) -> Leaders:
         point = ("point", "f8", (len(self.points.centre) * self.keeps_points,))
@@ -86,7 +86,8 @@ class Ranking(Pass[Leaders]):
         return self._trimmed([first.entries, second.entries])
 
     def _trimmed(self, pieces: list[np.ndarray]) -> Leaders:
-        entries = np.concatenate(pieces)
+        kind = pieces[0].dtype  # NumPy would copy it one field at a time
+        entries = np.concatenate([each.view(f"V{kind.itemsize}") for each in pieces]).view(kind)
         order = _ranked(entries)
         lists = entries["list"][order]
         room = self.depths[lists] - np.arange(len(lists)) + np.searchsorted(lists, lists)

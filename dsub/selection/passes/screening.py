@@ -11,7 +11,6 @@ import numpy as np
 
 from dsub.arrays import Bools, Floats
 from dsub.formula.block import Block
-from dsub.linalg.basis import Basis
 from dsub.samplers.slopes import Metric
 from dsub.selection.passes.points import LocalModel, Points
 
@@ -36,7 +35,7 @@ class Screen:
         share = max(_LEAST_SHARE, _SLACK * share)
         if share > _MOST_SHARE:
             return None
-        lengths, metric = points.squares(sample), _metric(points, len(sample.design.dense))
+        lengths, metric = points.squares(sample), points.metric(len(sample.design.dense))
         screen = cls(points.local, metric, float(np.quantile(lengths, 1 - share)))
         # The kernel squares the matrix, which nearly collinear terms cannot bear.
         error = np.abs(screen._lengths(sample) - lengths) / np.maximum(lengths, screen.threshold)
@@ -51,12 +50,3 @@ class Screen:
         return self.metric.squares(
             block.design, np.ones(len(block)) if weights is None else weights
         )
-
-
-def _metric(points: Points, dense: int) -> Metric:
-    """The kernel centres dense columns alone. Points are centred only beside an intercept, whose
-    row of the matrix can so take up the centres of the others."""
-    matrix, terms = points.matrix.copy(), len(points.centre)
-    matrix[0] -= points.centre[dense:] @ matrix[dense:]
-    basis = Basis(points.centre[:dense], np.eye(dense), np.eye(terms), np.ones(terms, bool))
-    return Metric(basis, matrix @ matrix.T)
