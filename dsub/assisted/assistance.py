@@ -18,7 +18,8 @@ from dsub.arrays import Floats
 from dsub.assisted.clusters import clustered
 from dsub.assisted.features import Columns, table_columns
 from dsub.assisted.helper import Helper, Training, least_squares_of, trained
-from dsub.assisted.precision import LabelInfluence, expected_squares
+from dsub.assisted.precision import LabelInfluence
+from dsub.assisted.shrinkage import mean_squared_error
 from dsub.core.estimate import Correction, Estimate, Origin, estimate, solve
 from dsub.core.penalty import Penalty
 from dsub.core.plain_fit import plain_fit
@@ -80,6 +81,10 @@ class Assistance:
         weights = np.full(len(self.table), rows / len(self.table))
         table = replace(sample, observations=predict(self.table), sampling_weights=weights)
         basis, matrix = table.basis()
+        if not basis.free.all() and len(self.table) < rows:
+            # The uniform sample may lack a rare level that has labels, and could not move its term.
+            table = _with_rows(table, replace(sample.observations, response=training.pooled))
+            (basis, matrix), weights = table.basis(), table.sampling_weights
         start = plain_fit(training.sample).coefficients
         start = table.moved(start, basis, table.minimum(basis, matrix, start, missed=None)[0])
         seen = Sums.of(matrix, _terms(table.family, start, table.observations), weights)
@@ -108,14 +113,13 @@ class Assistance:
         )
         hessian, step = missed.grams["hessian"], np.zeros(len(start))
 
-        def slopes_and_misses(y: Floats, eta: Floats) -> tuple[Floats, Floats]:
-            slopes = family.derivatives(y, eta).slope
-            return slopes, slopes - family.derivatives(training.predictions, eta).slope
-
         for _ in range(_CORRECTIONS):
             eta = sample.eta(start + basis.to_terms(step))
-            misses = slopes_and_misses(shrunk.observations.response, eta)[1]
-            linear = missed.gradient + labelled.total(shrunk.weights * misses)
+            # The table's sums hold each labelled row's pooled prediction, which knows its label.
+            # The held-out one takes its place, or a row that was certain would leave an error.
+            misses = shrunk.weights * training.misses(shrunk.observations.response, eta)
+            misses -= observed.weights * training.misses(training.pooled, eta)
+            linear = missed.gradient + labelled.total(misses)
             step, converged, _ = table.minimum(basis, matrix, start, linear, hessian, None, step)
         coefficients = table.moved(start, basis, step)
         hessian = hessian + matrix.gram(table.weights * table.at(coefficients)[1].curvature)
@@ -123,14 +127,14 @@ class Assistance:
         if bread is None:
             raise DsubError("the fit to the predicted labels has no minimum. Fit without assist=.")
 
-        slopes, misses = slopes_and_misses(observed.response, eta := sample.eta(coefficients))
+        eta = sample.eta(coefficients)
+        slopes = family.derivatives(observed.response, eta).slope
+        misses = training.misses(observed.response, eta)
         influence = LabelInfluence.of(
             basis.to_terms(bread), labelled, self.labelled, slopes, sample
         )
-        expected = expected_squares(
-            family, observed, training.eta, eta, misses, training.leverages, self.labelled
-        )
-        noise = influence.covariance(misses, training.leverages, expected)
+        stiffness = table.stiffness(basis, hessian)
+        noise = mean_squared_error(influence, sample, training, eta, basis, stiffness)
         plain = plain_estimate(shrunk, self.table.tally.observations, self.problem.settings.robust)
         result = replace(plain, coefficients=coefficients, converged=converged)
         return self._concluded(result, shrunk, noise, influence, misses)
@@ -153,14 +157,16 @@ class Assistance:
     ) -> Fit:
         sample, matrix = origin.sample, origin.matrix
         predicted = np.reshape([training.predictions for training in trainings], slopes.shape)
-        missed = sums.gradient - matrix.total(sample.weights * predicted)
+        pooled = np.reshape([training.pooled for training in trainings], slopes.shape)
+        counted = sample.weights * predicted + sample.observations.weights * (pooled - predicted)
+        missed = sums.gradient - matrix.total(counted)
         solution = solve(origin, replace(Correction.none(origin), gradient=missed))
         if (result := estimate(solution, self.table.tally.observations)) is None:
             raise DsubError("the assisted loss has no minimum. Label more rows, or drop assist=.")
         bread = origin.basis.to_terms(result.bread)
         influence = LabelInfluence.of(bread, matrix, self.labelled, slopes, sample)
         leverages = np.max([training.leverages for training in trainings], axis=0)
-        noise = influence.covariance(slopes - predicted, leverages, None)
+        noise = influence.widened_covariance(slopes - predicted, leverages)
         return self._concluded(result, sample, noise, influence, slopes - predicted)
 
     def _concluded(
@@ -191,6 +197,24 @@ def _predicted(helper: Helper, family: Family, block: Block) -> Observations:
     offset = block.recipe.offset(block.rows)
     mean = helper.mean(family, block.design, offset, table_columns(block))
     return Observations(block.design, mean, offset, *block.recipe.weights(block.rows))
+
+
+def _with_rows(sample: Sample, more: Observations) -> Sample:
+    """The sample, and further rows that each stand for themselves."""
+    rows, join = sample.observations, partial(np.concatenate, axis=-1)
+    first, second = rows.design, more.design
+    design = replace(
+        first,
+        size=first.size + second.size,
+        dense=list(map(join, zip(first.dense, second.dense, strict=True))),
+        slots=join([first.slots, second.slots]),
+        values=list(map(join, zip(first.values, second.values, strict=True))),
+    )
+    columns = zip(*((x.response, x.offset, x.weights) for x in (rows, more)), strict=True)
+    repeats = None if rows.repeats is None else join([rows.repeats, more.repeats])
+    both = replace(Observations(design, *map(join, columns)), repeats=repeats)
+    weights = np.r_[sample.sampling_weights, np.ones(second.size)]
+    return replace(sample, observations=both, sampling_weights=weights)
 
 
 def _terms(family: Family, coefficients: Floats, rows: Observations) -> RowTerms:

@@ -120,6 +120,13 @@ class Training:
     eta: Floats
     predictions: Floats
     leverages: Floats
+    #: (rows,) the mean of all the folds' predictions, which is what a pass over the table gives it.
+    pooled: Floats
+
+    def misses(self, y: Floats, eta: Floats) -> Floats:
+        """(rows,) what the predictions miss of the slopes that the responses `y` have at `eta`."""
+        derivatives = self.sample.family.derivatives
+        return derivatives(y, eta).slope - derivatives(self.predictions, eta).slope
 
 
 def least_squares_of(sample: Sample, response: Floats) -> Sample:
@@ -153,7 +160,8 @@ def trained(sample: Sample, columns: Columns, listed: Sequence[str]) -> Training
     helper = Helper(features, proxies, ridge, ends, coefficients)
     shrunk = replace(sample, observations=replace(second.observations, design=rows.design))
     eta = helper.eta(rows.design, rows.offset, columns, folds)[0]
-    return Training(helper, shrunk, eta, family.mean(eta), leverages)
+    pooled = helper.mean(family, rows.design, rows.offset, columns)
+    return Training(helper, shrunk, eta, family.mean(eta), leverages, pooled)
 
 
 def _with_columns(sample: Sample, matrix: Floats) -> Sample:

@@ -24,6 +24,8 @@ _MOST_LEVERAGE, _FEWEST_DEGREES = 0.7, 4
 # Labels that show no mistake of the predictions still allow so many in as many rows: that is the
 # 95% bound of the rule of three.
 _UNSEEN_MISTAKES = 3
+# Labels are events if this share of them is 0 or 1, as it is of rare counts.
+_MOSTLY_EVENTS = 0.95
 
 
 @dataclass(frozen=True)
@@ -40,8 +42,6 @@ class LabelInfluence:
     least_share: float = 0.0
     #: (rows,) the user's weights. A row is one draw, however many it counts for.
     weights: Floats | float = 1.0
-    #: Whether the labels are 0 or 1, so that none that is unseen can have a wild residual.
-    is_bounded: bool = False
 
     @classmethod
     def of(
@@ -56,15 +56,7 @@ class LabelInfluence:
             variance = max(float(np.var(rows.response)), 1e-12)
             size = max(float(np.mean(trials_of(rows) ** -2.0)) / variance, 1.0)
         least_share = min(_UNSEEN_MISTAKES * size / len(rows.weights), 1.0)
-        return cls(
-            bread,
-            matrix,
-            labelled,
-            slopes,
-            least_share,
-            rows.weights,
-            isinstance(sample.family, Binary),
-        )
+        return cls(bread, matrix, labelled, slopes, least_share, rows.weights)
 
     @cached_property
     def _rows(self) -> Floats:
@@ -85,29 +77,30 @@ class LabelInfluence:
         shares = 1 - drawn.probabilities if drawn.repeats is None else 1 / drawn.repeats
         return drawn.weights**2 * shares
 
-    def covariance(self, misses: Floats, leverages: Floats, expected: Floats | None) -> Floats:
-        """From what the predictions miss of each row's slope, as the other rows' fit would.
+    def covariance(self, misses: Floats, expected: Floats) -> Floats:
+        """A GLM's, from what the predictions miss of each row's slope; see `left_out`.
 
-        Where a few rows make most of a term's variance, it is widened as Student's t would be. It
-        is at least that of the misses' `expected` squares, which a level without events needs.
-        Bounded labels need less caution, and get HC2 errors with that floor.
+        It is at least that of the misses' `expected` squares. A level without events needs that,
+        and so does a sample that has missed the large residuals.
         """
-        kept, factors = 1 - np.minimum(leverages, _MOST_LEVERAGE), self.factors
-        is_mild = self.is_bounded and expected is not None
-        left_out = misses / (np.sqrt(kept) if is_mild else kept)
-        moves = self.moves(left_out) * np.sqrt(factors)[:, None]
-        covariance, sizes = moves.T @ moves, np.sum(moves**2, axis=0)
-        degrees = sizes**2 / np.maximum(np.sum(moves**4, axis=0), 1e-300)
+        roots = np.sqrt(self.factors)
+        return self._largest(self.moves(misses * roots), self.moves(np.sqrt(expected) * roots))
+
+    def widened_covariance(self, misses: Floats, leverages: Floats) -> Floats:
+        """For a loss that expects no variance: HC3, widened as Student's t would be."""
+        kept = 1 - np.minimum(leverages, _MOST_LEVERAGE)
+        moves = self.moves(misses / kept * np.sqrt(self.factors))
+        degrees = np.sum(moves**2, axis=0) ** 2 / np.maximum(np.sum(moves**4, axis=0), 1e-300)
         widening = stdtrit(np.maximum(2 * degrees, _FEWEST_DEGREES), 0.975) / ndtri(0.975)
-        variances = sizes * (1 if is_mild else widening**2)
-        if expected is not None:
-            moves = self.moves(np.sqrt(expected * factors))
-            covariance += moves.T @ moves
-            variances = np.maximum(variances, np.sum(moves**2, axis=0))
-        moves = self.moves(self.slopes) * np.sqrt(self.least_share * factors)[:, None]
-        if (is_short := np.sum(moves**2, axis=0) > variances).any():
-            covariance += moves.T @ moves
-            variances[is_short] = np.sum(moves**2, axis=0)[is_short]
+        return self._largest(moves * widening)
+
+    def _largest(self, *moves: Floats) -> Floats:
+        """Each term's largest variance by these moves, or by mistakes that no label shows."""
+        squares = [each.T @ each for each in moves]
+        covariance, variances = sum(squares), np.max(list(map(np.diag, squares)), axis=0)
+        unseen = self.moves(self.slopes * np.sqrt(self.least_share * self.factors))
+        if ((least := np.sum(unseen**2, axis=0)) > variances).any():
+            covariance, variances = covariance + unseen.T @ unseen, np.maximum(variances, least)
         widths = np.sqrt(variances / np.maximum(np.diag(covariance), 1e-300))
         return np.asarray(covariance * np.outer(widths, widths))
 
@@ -143,13 +136,22 @@ def trials_of(rows: Observations) -> Floats:
     return weights / min(weights.min(), 1.0)
 
 
+def left_out(misses: Floats, leverages: Floats, response: Floats) -> Floats:
+    """The misses, enlarged for what the fit has learnt from each row's own label (HC2).
+
+    Events are not: the floor on their variance is exact, and both together are too cautious.
+    """
+    if np.isin(response, (0, 1)).mean() >= _MOSTLY_EVENTS:
+        return misses
+    return np.asarray(misses / np.sqrt(1 - np.minimum(leverages, _MOST_LEVERAGE)))
+
+
 def expected_squares(
     family: Glm,
     rows: Observations,
     helped: Floats,
     eta: Floats,
     misses: Floats,
-    leverages: Floats,
     drawn: Subsample,
 ) -> Floats:
     """(rows,) the variance of each slope at `eta`, if the label's mean is that at `helped`."""
@@ -162,10 +164,9 @@ def expected_squares(
     )
     ratios = np.divide(here, there, np.ones(len(eta)), where=there != 0)
     squares = family.fisher(helped) * ratios**2 / trials_of(rows)
-    left_out = misses / (1 - np.minimum(leverages, 0.5))
     # Rows that were nearly certain to be drawn have the wildest residuals, but add no variance.
     shares = (1 - drawn.probabilities) * np.sqrt(drawn.weights) + 1e-12
-    dispersion = 1.0 if is_binary else shares @ left_out**2 / (shares @ squares)
+    dispersion = 1.0 if is_binary else shares @ misses**2 / (shares @ squares)
     least = 0.0 if isinstance(family, Dispersed) else min(1.0, 10 * dispersion)
     return np.asarray(squares * max(dispersion, least))
 

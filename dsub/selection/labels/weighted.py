@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from dsub.arrays import Floats, Ints
 from dsub.assisted.clusters import clustered
-from dsub.assisted.precision import LabelInfluence, expected_squares
+from dsub.assisted.precision import LabelInfluence, expected_squares, left_out
 from dsub.core.estimate import Estimate
 from dsub.core.gradients import Gradients
 from dsub.core.null_model import null_fit
@@ -155,13 +155,13 @@ def weighted_fit(
 
 
 def _with_floor(result: Estimate, sample: Sample, drawn: Subsample) -> Estimate:
-    """With the cautious variance of an assisted fit. Here the misses are the slopes themselves."""
+    """With the variance of an assisted fit. Here the misses are the slopes themselves."""
     family, rows, eta = as_glm(result.family), sample.observations, sample.eta(result.coefficients)
-    influence = replace(influence_of(result, sample, drawn), is_bounded=isinstance(family, Binary))
+    influence = influence_of(result, sample, drawn)
     leverages = sample.weights * family.fisher(eta) * result.matrix.quadratic(result.bread)
-    slopes = family.derivatives(rows.response, eta).slope
-    expected = expected_squares(family, rows, eta, eta, slopes, leverages, drawn)
-    noise = influence.covariance(influence.slopes, leverages, expected * rows.weights**2)
+    misses = left_out(family.derivatives(rows.response, eta).slope, leverages, rows.response)
+    expected = expected_squares(family, rows, eta, eta, misses, drawn)
+    noise = influence.covariance(rows.weights * misses, rows.weights**2 * expected)
     return replace(result, subsampling_covariance=noise)
 
 

@@ -9,6 +9,7 @@ import statsmodels.formula.api as smf
 from click.testing import CliRunner
 
 import dsub
+from dsub.assisted import table_sample
 from dsub.cli import main
 
 ROWS, WILD = 6_000, 4_321
@@ -245,20 +246,73 @@ def test_compare_shows_the_active_draw_ahead_where_a_row_steers(table):
     assert errors.mse["active"] < 0.6 * errors.mse["uniform"]
 
 
-def test_a_binary_fit_has_hc2_errors_but_none_below_the_models_own(table):
+def test_a_binary_fit_has_sandwich_errors_but_none_below_the_models_own(table):
     picked = chosen(table, "sick ~ x + z + area", family="binomial")
     fit, rows, chances = picked.fit(), table.loc[picked.rows.index], picked.probabilities.to_numpy()
     x = smf.ols("sick ~ x + z + area", rows).data.orig_exog[fit.params.index].to_numpy()
     mean = fit.predict(rows).to_numpy()
     variances = mean * (1 - mean)
     moves = x @ np.linalg.inv(x.T * (variances / chances) @ x)
-    leverages = variances / chances * (moves * x).sum(axis=1)
     seen, expected = (
         ((1 - chances) / chances**2 * squares) @ moves**2
-        for squares in ((rows.sick.to_numpy() - mean) ** 2 / (1 - leverages), variances)
+        for squares in ((rows.sick.to_numpy() - mean) ** 2, variances)
     )
     assert (expected > seen).any()
     assert np.allclose(fit.subsampling_error**2, np.maximum(seen, expected), rtol=1e-3)
+
+
+def test_least_squares_has_hc2_errors_where_the_scatter_grows_with_a_term(table):
+    table = pd.concat([table] * 20, ignore_index=True).eval("y = z * x**2")
+    picked = chosen(table, "y ~ x", 60)
+    expected = weighted("y ~ x", table, picked).fit(cov_type="HC2").bse["x"]
+    assert picked.fit().subsampling_error["x"] == pytest.approx(expected, rel=0.003)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "expectile"])
+def test_with_every_label_an_assisted_fit_is_the_tables(table, family):
+    """A row's pooled prediction differs from its held-out one, and neither may leave a trace."""
+    few = table[:300]
+    fit = chosen(few, "y ~ x + area", 300, family=family).fit(data=hidden(few)).compute()
+    whole = dsub.fit("y ~ x + area", few, family=family).compute()
+    assert np.allclose(fit.params, whole.params, atol=1e-5)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_a_level_that_the_tables_uniform_sample_lacks_keeps_its_error(table, family, monkeypatch):
+    table = table.assign(area=table.area.where(table.index % 250 > 0, "rare"))
+    picked, data = chosen(table, "sick ~ x + area", family=family), hidden(table)
+    expected = picked.fit(data=data).compute()
+    monkeypatch.setattr(table_sample, "SAMPLE_ROWS", 100)
+    fit = picked.fit(data=data).compute()
+    assert np.allclose(fit.subsampling_error, expected.subsampling_error, rtol=0.02)
+    assert np.allclose(fit.params, expected.params, atol=0.03)
+
+
+def test_a_shrunk_fits_intervals_allow_for_its_bias_and_its_lesser_variance():
+    random = np.random.default_rng(0)
+    data = pd.DataFrame({"x": random.normal(size=4_000), "g": random.integers(14, size=4_000)})
+    y = pd.Series(random.poisson(np.exp(data.x - 3)))
+    options, gaps, errors = {"family": "poisson", "method": "active", "n": 150}, [], []
+    whole = smf.poisson("y ~ x + C(g)", data.assign(y=y)).fit(disp=0).params
+    for seed in range(30):
+        picked = dsub.select("y ~ x + C(g)", data, seed=seed, **options).compute(scheduler="sync")
+        picked = picked.label(lambda rows: y[rows.index])
+        fit = picked.fit(data=data, assist=["x"]).compute(scheduler="sync")
+        gaps.append(fit.params - whole)
+        errors.append(fit.subsampling_error)
+    ratios = (pd.DataFrame(gaps) ** 2).mean() / (pd.DataFrame(errors) ** 2).mean()
+    assert ratios["x"] < 1.2
+    assert 0.4 < ratios.filter(like="C(g)").mean() < 0.7, ratios
+
+
+def test_a_rare_prevalence_is_not_shrunk_and_keeps_its_whole_variance(table):
+    table = table.assign(sick=(table.index % 50 == 0).astype(int), area="a")
+    picked = chosen(table, "sick ~ 1", family="binomial", method="uniform", seed=1)
+    fit = picked.fit(data=hidden(table), assist=["area"]).compute()
+    events = table.sick[picked.rows.index].sum()
+    assert 3 <= events <= 10
+    variance = (1 - 200 / ROWS) * (1 / events + 1 / (200 - events))
+    assert fit.subsampling_error.iloc[0] ** 2 == pytest.approx(variance, rel=0.02)
 
 
 def test_a_certain_rows_wild_residual_does_not_widen_the_errors(table):
