@@ -130,9 +130,10 @@ def _means(family: Family, eta: Floats) -> _Means:
         return _Means(eta, np.ones((1, *eta.shape)), lambda _: np.zeros((1, *eta.shape)))
     if isinstance(family, Binary | PoissonLoss) and family.information(np.ones(1)) is None:
         # Under a canonical link, the loss's slope at a response of 0 is the mean.
-        at_zero = family.derivatives(zeros := constant(0.0, len(eta[0])), eta[0])
-        bend = family.higher_derivatives(zeros, eta[0], at_zero)[0][None, None]
-        return _Means(at_zero.slope[None], at_zero.curvature[None, None], bend.__mul__)
+        at_zero = family.derivatives(constant(0.0, len(eta[0])), eta[0])
+        mean, first = at_zero.slope[None], at_zero.curvature[None, None]
+        bend = first * (1 - 2 * mean) if isinstance(family, Binary) else first
+        return _Means(mean, first, bend.__mul__)
     step = _LINK_STEP * family.link.reach(eta[0])
     mean, above, below = (family.mean(x)[None] for x in (eta[0], eta[0] + step, eta[0] - step))
     curvature = (above + below - 2 * mean)[None] / step**2
@@ -159,16 +160,23 @@ class Averaging:
         self._coefficients = record.coefficients[record.places]
         self._groups, self._count, self._weights = groups, count, repeats_of(rows, recipe.model)
         self._parts = _date_parts(recipe.model)
+        self._factors = [(f, f.columns) for term in recipe.model.formula.terms for f in term]
         self._rows, self._codes = self._with(rows, recipe.codes(rows), point)
         self._design = recipe.design(self._rows, self._codes)
         self._offset = recipe.offset(self._rows)
-        self._means = self._means_of(self._design, self._offset)
+        self._eta = predictors(self._design, self._coefficients, self._offset)
+        self._means = _means(self._family, np.atleast_2d(self._eta))
         #: (groups,) the rows, each counted as often as it stands for.
-        self.sizes = self._total(np.ones(len(rows)))
+        self.sizes = self._total(constant(1.0, len(rows)))
         # A factor's contrasts share their reference, and with one predictor all plain slopes share
         # their sums. Only the latest of each is held, after what it was made for.
         self._reference: tuple[Any, Floats] = None, np.empty(0)
         self._plain: tuple[Any, Floats, Floats] = None, np.empty(0), np.empty(0)
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether every row's linear predictor is."""
+        return bool(np.isfinite(self._eta).all())
 
     def of(self, effect: Effect) -> Floats:
         if not effect.values:
@@ -202,13 +210,11 @@ class Averaging:
                 codes = recipe.codes(rows)
         return rows, {**codes, **fixed}
 
-    def _means_of(self, design: Design, offset: Floats) -> _Means:
-        return _means(self._family, np.atleast_2d(predictors(design, self._coefficients, offset)))
-
     def _mean_at(self, name: str, value: Any) -> Floats:
         rows, codes = self._with(self._rows, self._codes, {name: value})
         design = self._recipe.design(rows, codes)
-        means = self._means_of(design, self._recipe.offset(rows))
+        eta = predictors(design, self._coefficients, self._recipe.offset(rows))
+        means = _means(self._family, np.atleast_2d(eta))
         return np.dstack([self._total(means.values), self._totals(design, means.first)])
 
     def _slope(self, name: str) -> Floats:
@@ -217,7 +223,7 @@ class Averaging:
         μ′ and μ″ are the mean's derivatives in the linear predictor xᵀβ.
         """
         recipe, design, means = self._recipe, self._design, self._means
-        uses = [f for term in recipe.model.formula.terms for f in term if name in f.columns]
+        uses = [factor for factor, columns in self._factors if name in columns]
         roles = recipe.model.roles
         shifts = name in columns_of(roles[role] for role in ("offset", "exposure") if role in roles)
         if len(uses) == 1 and name in recipe.plain_columns and not shifts:

@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial, reduce
 from itertools import product
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,7 +31,8 @@ from dsub.formula.expressions.evaluate import as_floats
 from dsub.formula.factors.levels import Key
 from dsub.formula.model import columns_of
 from dsub.formula.recipe import Recipe
-from dsub.formula.rows import Rows, Tally, usable
+from dsub.formula.rows import Rows, Tally
+from dsub.formula.unsearched import on_usable
 from dsub.results import inference
 from dsub.results.predict import sums
 from dsub.results.predict.contrasts import between_groups, between_levels, exponentiated
@@ -203,9 +205,17 @@ class _Margins(sums.RecipePass[_EffectSums]):
         return reduce(self._add_piece, batch.pieces(longest), summary)
 
     def _add_piece(self, summary: _EffectSums, batch: Batch) -> _EffectSums:
-        rows, tally = usable(batch, self.recipe.model)
+        # A column that `at` replaces would not show its missing values.
+        is_clean = not (summary.tally.missing or self.points[0])
+        trusted = self.recipe.plain_columns if is_clean else ()
+        work = partial(self._sums_of, summary)
+        added, _ = on_usable(batch, self.recipe.model, trusted, work, itemgetter(1))
+        return self.merge(summary, added)
+
+    def _sums_of(self, summary: _EffectSums, rows: Rows, tally: Tally) -> tuple[_EffectSums, bool]:
+        """Those of these rows alone, and whether their linear predictors are finite."""
         if not len(rows):
-            return self.merge(summary, _EffectSums(tally))
+            return _EffectSums(tally), True
         keys, codes = sums.groups_in(self.recipe, rows)
         self._require_room({*keys, *summary.totals})
         shape = len(keys), len(self.points), len(self.effects), _mean_count(self.record)
@@ -223,8 +233,7 @@ class _Margins(sums.RecipePass[_EffectSums]):
                 )
         # Copies, so that one group does not keep the whole array alive.
         by_group = dict(zip(keys, map(np.copy, totals), strict=True))
-        del totals
-        return self.merge(summary, _EffectSums(tally, by_group, values))
+        return _EffectSums(tally, by_group, values), averaging.is_finite
 
     def merge(self, first: _EffectSums, second: _EffectSums) -> _EffectSums:
         self._require_room({*first.totals, *second.totals})

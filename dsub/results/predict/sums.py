@@ -17,7 +17,7 @@ import pandas as pd
 import pyarrow as pa
 from dask.delayed import Delayed
 
-from dsub.arrays import Floats, Ints, constant
+from dsub.arrays import Floats, Ints, constant, plain
 from dsub.data.table import Request, Schema, Table
 from dsub.engine.choice import lazily
 from dsub.engine.passes import Pass, Summary
@@ -188,20 +188,20 @@ class Bins:
         # To sort the values is much quicker than to find by hashing that they are too many.
         if not width and len(values) > most and len(distinct := np.unique(values)) > most:
             width = _fine_width(distinct)
-        table = _added_up(pa.table({"group": codes, "value": values, **sums}), width)
-        return self.merge(Bins(keys, table, width))
+        return self.merge(Bins(keys, pa.table({"group": codes, "value": values, **sums}), width))
 
     def merge(self, other: Bins) -> Bins:
         places = {key: place for place, key in enumerate(dict.fromkeys([*self.keys, *other.keys]))}
         if other.table is None:
             return self
         _require_few(len(places))
-        groups = np.array([places[key] for key in other.keys])[other.table["group"].to_numpy()]
-        table = other.table.set_column(0, "group", pa.array(groups))
-        table = table if self.table is None else pa.concat_tables([self.table, table])
+        table, moved = other.table, np.array([places[key] for key in other.keys])
+        if (moved != np.arange(len(moved))).any():
+            table = table.set_column(0, "group", pa.array(moved[table["group"].to_numpy()]))
+        tables = [table] if self.table is None else [self.table, table]
         width = max(self.width, other.width)
-        while len(table := _added_up(table, width)) > _most_cells(len(places)):
-            width = max(2 * width, _fine_width(table["value"].to_numpy()))
+        while len(table := _added_up(tables, len(places), width)) > _most_cells(len(places)):
+            tables, width = [table], max(2 * width, _fine_width(table["value"].to_numpy()))
         return Bins(list(places), table, width)
 
     def frame(self) -> pd.DataFrame:
@@ -219,9 +219,29 @@ def _fine_width(values: Floats) -> float:
     return 2.0 ** math.floor(math.log2((high - low) / 2**12 + 1e-300))
 
 
-def _added_up(table: pa.Table, width: float) -> pa.Table:
+def _added_up(tables: list[pa.Table], count: int, width: float) -> pa.Table:
+    """The sums of so many groups, by bins of this width."""
+    pieces = [[column.to_numpy() for column in table.columns] for table in tables]
+    names, rows = tables[0].column_names, sum(map(len, tables))
+    if width and rows >= _LONG_BATCH:
+        ends = np.floor(np.array([(x.min(), x.max()) for _, x, *_ in pieces]) * (1 / width))
+        if count * (bins := float(ends.max()) - float(low := ends.min()) + 1) < rows:
+            from dsub.results.predict.bin_kernel import add_to_bins
+
+            grid = np.zeros((count, int(bins), len(names) - 1))
+            for groups, values, *sums in pieces:
+                numbers = plain(values), 1 / width, low, tuple(map(plain, sums))
+                add_to_bins(plain(groups, np.int64), *numbers, grid)
+            groups, places = np.nonzero(grid[..., -1])
+            totals = (grid[groups, places, k] for k in range(len(names) - 2))
+            return pa.table([groups, (low + places) * width, *totals], names)
+    return _in_numpy(names, width, *map(np.concatenate, zip(*pieces, strict=True)))
+
+
+def _in_numpy(
+    names: list[str], width: float, groups: Any, values: Floats, *sums: Floats
+) -> pa.Table:
     """Not by Arrow's own grouping, whose hash crowds the multiples of a power of 2 together."""
-    groups, values, *sums = (column.to_numpy() for column in table.columns)
     cells, values = _binned(values, width)
     if count := groups.max(initial=0):
         cells = groups * len(values) + cells
@@ -232,7 +252,7 @@ def _added_up(table: pa.Table, width: float) -> pa.Table:
         places = filled = np.flatnonzero(np.bincount(cells))  # type: ignore[assignment]
     totals = (np.bincount(cells, column)[filled] for column in sums)
     keys = places // len(values), values[places % len(values)]
-    return pa.table([*keys, *totals], table.column_names)
+    return pa.table([*keys, *totals], names)
 
 
 @np.errstate(invalid="ignore")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +19,8 @@ from dsub.engine.passes import Extent, Pass
 from dsub.families.base import Derivatives
 from dsub.families.terms import terms_of
 from dsub.formula.block import Block
-from dsub.formula.rows import Rows, filtered, usable
+from dsub.formula.rows import Rows, Tally, filtered
+from dsub.formula.unsearched import on_usable
 from dsub.linalg.basis import Basis
 from dsub.linalg.design import Observations
 from dsub.linalg.matrix import Matrix, added
@@ -119,20 +120,25 @@ class GroupScan(Pass[GroupSums]):
         return plain(centre), plain(np.pad(self.whitening, (0, size - terms))), plain(slopes)
 
     def add(self, summary: GroupSums, batch: Batch) -> GroupSums:
-        rows = self._predicted(batch := shared(batch))
+        rows = self._predicted(batch := shared(batch), is_clean="missing" not in summary.totals)
         totals = added(summary.totals, dict(self._counts(batch, rows)))
         summary = replace(summary, totals=totals, notes=summary.notes | batch.notes)
         return self._with_sums(summary, rows) if len(rows.block) else summary
 
-    def _predicted(self, batch: Batch) -> _Predicted:
-        return once(batch, id(self), lambda: self._predict(batch))
+    def _predicted(self, batch: Batch, is_clean: bool = True) -> _Predicted:
+        """`is_clean` says that no earlier row has been seen to lack a value."""
+        recipe, predict = self.problem.recipe, partial(self._predict, batch)
+        arguments = batch, recipe.model, recipe.plain_columns if is_clean else (), predict
+        return once(
+            batch, id(self), lambda: on_usable(*arguments, lambda x: np.isfinite(x.eta).all())
+        )
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # such a group does not converge
-    def _predict(self, batch: Batch) -> _Predicted:
+    def _predict(self, batch: Batch, rows: Rows, tally: Tally) -> _Predicted:
         from dsub.linalg import group_kernel
 
         recipe, family = self.problem.recipe, self.problem.settings.family
-        (rows, tally), groups = usable(batch, recipe.model), self.groups.numbers(batch)
+        groups = self.groups.numbers(batch)
         groups = groups if len(rows) == batch.size else groups[rows.index]
         if not self.wanted[:-1].all() or groups.max(initial=0) == len(self.groups):
             rows, groups = rows.where(is_wanted := self.wanted[groups]), groups[is_wanted]

@@ -142,3 +142,13 @@ def test_keys_are_values_in_their_order_from_any_storage(tmp_path):
 def test_too_many_groups_are_refused():
     with pytest.raises(dsub.DsubError, match="over 10,000 groups"):
         dsub.fit_many("y ~ b", simulate(rows=11_000), by="a").compute()
+
+
+def test_a_lone_nan_in_a_plain_column_costs_its_group_one_row(monkeypatch):
+    monkeypatch.setattr(models, "MOST_NUMBERS", 100)
+    monkeypatch.setattr(by_group.ByGroup, "_in_memory", None)  # so no group is fitted by itself
+    frame = shops("poisson", [400] * 5)
+    frame.loc[7, "a"] = np.nan
+    fits = dsub.fit_many("y ~ a + b", frame, family="poisson", by="shop").compute()
+    assert_all_close(fits, frame.dropna(), "y ~ a + b", "poisson", 1e-5)
+    assert len(fits) == 5
