@@ -46,6 +46,7 @@ nav:
       - how-to/absorb-fixed-effects.md
       - how-to/write-a-panel-paper.md
       - how-to/fit-smooths.md
+      - how-to/fit-random-effects.md
       - how-to/choose-a-penalty.md
       - how-to/fit-many-models.md
       - how-to/refit-from-new-files.md

@@ -59,6 +59,25 @@ def penalty_table(folder: Path = FOLDER, rows: int = 10_000_000, columns: int = 
     return _written(folder / f"penalties-{rows}-{columns}", rows, FILE_ROWS // 4, make)
 
 
+def mixed_table(folder: Path = FOLDER, rows: int = 10_000_000) -> Path:
+    """x0 to x3; `y` by a `shop` to 100 rows and 500 of `item`; `count` by a `store` to 200 rows."""
+    sizes = {"shop": rows // 100, "item": 500, "store": rows // 200}
+    effects = {name: np.random.default_rng(n).normal(0, 0.5, n) for name, n in sizes.items()}
+
+    def make(random: np.random.Generator, size: int) -> pd.DataFrame:
+        frame = pd.DataFrame(x := random.normal(size=(size, 4)), columns=["x0", "x1", "x2", "x3"])
+        levels = {name: random.integers(n, size=size, dtype=np.int32) for name, n in sizes.items()}
+        shop, item, store = (effects[name][codes] for name, codes in levels.items())
+        eta = x @ [0.3, -0.2, 0.1, 0]
+        y, counts = (
+            eta + shop + item + random.normal(size=size),
+            random.poisson(np.exp(eta + store - 1)),
+        )
+        return frame.assign(**levels, y=y, count=counts)
+
+    return _written(folder / f"mixed-{rows}", rows, FILE_ROWS, make)
+
+
 def classes_table(folder: Path = FOLDER, rows: int = 5_000_000) -> Path:
     """The main table's columns, and a `label` from 0 to 4 that follows a softmax model."""
 

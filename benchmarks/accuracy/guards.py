@@ -45,6 +45,36 @@ GUARDS = {
         "OUTLYING_SCORE = np.inf",
         "structures/dense/test_hard_numbers.py::test_an_outlier_that_the_pilot_misses_costs_no_pass",
     ),
+    "random effects' errors count the weights' moves": Guard(
+        "structures/mixed/curvature.py",
+        "_SLIGHT = 0.01",
+        "_SLIGHT = np.inf",
+        "mixed/test_brute_force.py",
+    ),
+    "random effects meet their bound": Guard(
+        "structures/mixed/moves.py",
+        "elif self.bound > self.problem.settings.tolerance:",
+        "elif False:",
+        "mixed/test_against_lme4.py",
+    ),
+    "a long step of random effects is shortened": Guard(
+        "structures/mixed/plan.py",
+        "< 1 and now.scans_left:",
+        "< 0:",
+        "mixed/test_features.py::test_a_step_that_overshoots_is_shortened",
+    ),
+    "random effects read again for their digits": Guard(
+        "structures/mixed/moves.py",
+        "if trial.residual_share < share:",
+        "if False:",
+        "mixed/test_features.py::test_the_units_and_the_origins_of_the_columns_do_not_matter",
+    ),
+    "the bound covers a penalty's rivals": Guard(
+        "structures/dense/validation.py",
+        "<= 2 * slack * distances",
+        "<= 0",
+        "validation/test_validation.py::test_the_bound_covers_the_choice_of_the_penalty",
+    ),
     "any row may refute a separation": Guard(
         "structures/dense/terms.py",
         "tuning.REFUTING_SLOPE if scoring.separated else np.inf",

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from dsub.api.methods import method_named
 from dsub.core.memory import within_memory
+from dsub.core.path import Validation
 from dsub.core.pipeline import Plan
 from dsub.core.problem import Method, Problem, Settings
 from dsub.engine.steps import Chain, Reads
@@ -30,13 +31,20 @@ from dsub.formula.smooths import refuse_smooths
 from dsub.formula.survey import Survey
 from dsub.model_options import checked, options_of
 from dsub.results.fit import Fit
-from dsub.structures.dense.plan import Auto
 
 
 class FitArguments(NamedTuple):
     specification: Specification
     settings: Settings
     method: Method
+
+    @property
+    def validation(self) -> Validation | None:
+        return getattr(self.method, "validation", None)
+
+    def joining(self) -> FitArguments:
+        """For a formula with a bar, on a table that is `joinable`."""
+        return self._replace(method=replace(self.method, may_join=True))  # type: ignore[type-var]
 
 
 def fit_arguments(formula: str, given: Mapping[str, Any]) -> FitArguments:
@@ -78,15 +86,17 @@ def fit_arguments(formula: str, given: Mapping[str, Any]) -> FitArguments:
         method = PartlyLabelled()
     if parts_of(formula).instruments:
         _refuse_beside_instruments(settings)
+    if parts_of(formula).random:
+        _refuse_beside_random(formula, settings)
     if has_bar(formula):
         from dsub.structures.absorbed.absorbing import Absorbing
 
         method = Absorbing()
-        settings = method.settings(settings, options["max_passes"])
+        settings = method.settings(settings, options["max_passes"], formula)
     specification = specify("fit", formula, options, settings.family, method.roles())
     specification = replace(specification, assist=options["assist"] or False)
     if specification.has_smooths:
-        _refuse_beside_smooths(options, settings, method)
+        _refuse_beside_smooths(formula, options, settings, method)
     if rules:
         method = _validated(rules, options["folds"], specification, method)
     return FitArguments(specification, settings, method)
@@ -135,20 +145,22 @@ def _refuse_errors(
 def _validated(
     rules: Mapping[str, str], folds: int, model: Specification, method: Method
 ) -> Method:
-    from dsub.structures.dense.validation import CrossValidated
-
     (name, rule), *others = rules.items()
     reasons = {
         "a second penalty that is chosen so": others,
-        "smooths, whose penalties REML chooses": model.has_smooths,
-        "absorbed factors or instruments, which predict no held-out row by its terms": has_bar(
-            model.formula
-        ),
-        "a sampler or assist=, which keep no sums to hold out": not isinstance(method, Auto),
+        "a sampler or assist=, which keep no sums to hold out": method.name != "auto"
+        or model.assist,
     }
     for other in (other for other, is_given in reasons.items() if is_given):
         raise DsubError(f'{name}="{rule}" does not go with {other}. Give it as a number.')
-    return CrossValidated(name, folds, is_sparing=rule == "cv-1se")
+    validation = Validation(name, folds, is_sparing=rule == "cv-1se")
+    if has_bar(model.formula):
+        from dsub.structures.absorbed.validation import ValidatedByLevel
+
+        return ValidatedByLevel(validation=validation)
+    from dsub.structures.dense.validation import CrossValidated
+
+    return CrossValidated(validation)
 
 
 def _for_times(
@@ -175,15 +187,13 @@ def _for_times(
     return PartialLikelihood()
 
 
-def _refuse_beside_smooths(options: Mapping[str, Any], settings: Settings, method: Method) -> None:
+def _refuse_beside_smooths(
+    formula: str, options: Mapping[str, Any], settings: Settings, method: Method
+) -> None:
     if options["assist"] or method.name != "auto":
         refuse_smooths("assist=" if options["assist"] else f'method "{method.name}"')
-    if not isinstance(method, Auto) and not isinstance(settings.family, Cox):
-        refuse_smooths(
-            "absorbed factors or instruments", "dsub has no criterion for their smoothness"
-        )
-    if settings.lasso:
-        refuse_smooths("lasso=", "the criterion for their smoothness needs a smooth minimum")
+    if parts_of(formula).instruments:
+        refuse_smooths("instruments", "two-stage least squares has no likelihood to choose them by")
     if not isinstance(settings.family, Glm | Censored):
         reason = "their smoothness is chosen by the likelihood of one linear predictor"
         refuse_smooths(f'family "{settings.family.name}"', reason)
@@ -214,6 +224,24 @@ def _refuse_beside_instruments(settings: Settings) -> None:
         )
 
 
+def _refuse_beside_random(formula: str, settings: Settings) -> None:
+    parts = parts_of(formula)
+    reasons = {
+        "instruments": parts.instruments
+        and "their variances maximise a likelihood, and two-stage least squares has none. Absorb "
+        "the factor after a bar",
+        "absorbed factors": parts.absorbed is not None
+        and "their likelihood holds a determinant over all the fixed effects, which absorbing does "
+        "not give. Write the other factor as C(name), or as random too",
+        f'cov="{settings.cov}"': settings.cov != "model"
+        and "the rows of a level are dependent, so only whole levels have scores of their own. Use "
+        "cluster= (--cluster) with the factor",
+    }
+    for other, reason in reasons.items():
+        if reason:
+            raise DsubError(f"a model with random effects does not go with {other}: {reason}.")
+
+
 def _refuse_beside_assist(
     formula: str, options: Mapping[str, Any], settings: Settings, method: Method
 ) -> None:
@@ -224,7 +252,7 @@ def _refuse_beside_assist(
         and "new labels change the prediction of every row, so no stored sum stays true",
         "instruments": parts_of(formula).instruments
         and "it corrects a loss that is a sum over rows, and two-stage least squares has none",
-        "absorbed factors": has_bar(formula)
+        "absorbed factors or random effects": has_bar(formula)
         and "most levels would have no label to correct their predictions",
         f'method "{method.name}"': method.name != "auto"
         and "it draws rows of its own, which would have no labels",

@@ -66,6 +66,7 @@ def fit(
         Such as "late ~ hour + log(distance) + C(carrier)". Factors after a bar are absorbed,
         however many levels they have: "wage ~ tenure | worker + firm^year". Instruments come
         last: "sales ~ 1 | shop | price ~ cost". Several responses, "y1 + y2 ~ x", give `Fits`.
+        Smooths and random effects are as in R: "claims ~ s(age) + (1 | region)".
     data
         A path, folder, glob or URL, or a list of them (Parquet, CSV, Feather, JSON Lines, Stata,
         SAS, SPSS, Excel); a Delta or Iceberg table; a Dask, pandas or Polars frame; a DuckDB
@@ -132,8 +133,8 @@ def fit(
         Further functions that expressions may call, by name. Each takes NumPy arrays and must work
         row by row.
     max_passes
-        After this many scans the fit is returned with `converged` false: by default 6, or 20
-        with absorbed factors.
+        After this many scans the fit is returned with `converged` false: by default 6, 20
+        with absorbed factors, and 30 with random effects.
     max_terms
         A model with more terms is refused.
     csv
@@ -172,7 +173,5 @@ def fit(
 
         return fit_with_state(arguments, plan, table, state, storage_options)
     if has_bar(formula) and (joinable := table.direct().joinable()) is not None:
-        from dsub.structures.absorbed.absorbing import Absorbing
-
-        plan, table = plan_of(arguments._replace(method=Absorbing(may_join=True))), joinable
+        plan, table = plan_of(arguments.joining()), joinable
     return pipeline("fit", plan.specification, table, plan.begin, plan.reads)

@@ -75,17 +75,14 @@ def fit_many(
     absorbing = {name: x for name, x in arguments.items() if has_bar(x.specification.formula)}
     is_absorbed = len(absorbing) == len(arguments) and not ways and state is None
     if is_absorbed and (joinable := table.direct().joinable()) is not None:
-        from dsub.structures.absorbed.absorbing import Absorbing
-
-        table, method = joinable, Absorbing(may_join=True)
-        arguments = absorbing = {name: x._replace(method=method) for name, x in arguments.items()}
+        table = joinable
+        arguments = absorbing = {name: x.joining() for name, x in arguments.items()}
     plans = {name: plan_of(model) for name, model in arguments.items()}
     plain = {name: model.settings for name, model in arguments.items() if _is_plain(model)}
 
     is_bare = isinstance(models, str) and len(plans) == 1
-    many = ManyModels(
-        plans, plain, ways, is_bare, {k: (x.settings, x.method) for k, x in absorbing.items()}
-    )
+    sharing = {k: (x.settings, x.method) for k, x in absorbing.items() if not x.validation}
+    many = ManyModels(plans, plain, ways, is_bare, sharing)
     if state is not None:
         options_of("fit")["state"].checked(state)
         from dsub.api.stateful import fits_with_state

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -29,7 +29,6 @@ from dsub.results.record import Reuse
 from dsub.results.store.writing import Options, Place, local_path
 from dsub.states.refit import ModelRefit, Refit
 from dsub.states.state_file import ALONE
-from dsub.structures.dense.validation import CrossValidated
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ def fit_with_state(
     if (warning := _unserved(arguments, table)) is not None:
         begin = partial(_in_full, plan.begin, warning)
         return pipeline("fit", plan.specification, table, begin, plan.reads)
-    model = ModelRefit(plan, arguments.settings, _signature(arguments, table))
+    model = ModelRefit(plan, arguments.settings, _signature(arguments, table), arguments.validation)
     return _refit("fit", {ALONE: model}, table, state, storage_options, _only_fit)
 
 
@@ -71,6 +70,7 @@ def fits_with_state(
             many.plans[name],
             model.settings,
             {**_signature(model, table), "by": list(many.by)},
+            model.validation,
             many.grouped(name) if many.by else None,
         )
         for name, model in arguments.items()
@@ -126,11 +126,12 @@ def _unserved(arguments: FitArguments, table: Table) -> str | None:
         f'method "{method.name}"': method.name != "auto",
         f'family "{settings.family.name}"': not isinstance(settings.family, Smooth),
         "a time to an event": isinstance(settings.family, Censored),
-        "absorbed factors under a link": is_absorbed and not is_plain,
+        "absorbed factors or random effects under a link": is_absorbed and not is_plain,
         "robust errors with absorbed factors or instruments": is_absorbed and settings.robust,
         "clustered errors": "cluster" in specification.roles,
         f'cov="{settings.cov}"': specification.has_clusters or settings.is_hc,
-        "cross-validation": isinstance(method, CrossValidated),
+        "cross-validation beside absorbed factors or random effects": is_absorbed
+        and arguments.validation,
     }
     reason = next((reason for reason, holds in reasons.items() if holds), None)
     return reason and f"the table was fitted in full: a state does not serve {reason}."
@@ -181,6 +182,7 @@ def _signature(arguments: FitArguments, table: Table) -> dict[str, Any]:
             name: getattr(settings, name)
             for name in ("ridge", "lasso", "seed", "n", "pilot", "tolerance")
         },
+        "cross-validation": arguments.validation and astuple(arguments.validation),
         "columns": dict(specification.columns),
         "max_terms": specification.max_terms,
         "csv": repr(getattr(table.format, "csv", None)),

@@ -20,6 +20,7 @@ from dsub.formula.smooths import refuse_smooths
 from dsub.results import smooths
 from dsub.results.effects import AbsorbedFactors
 from dsub.results.fit import Fit
+from dsub.results.random_effects import RandomEffects
 from dsub.results.record import Goodness, Record, Smoothness
 from dsub.sampling.reservoir import Subsample
 
@@ -55,6 +56,7 @@ class Answer:
     undetermined: Floats | None = None
     absorbed: AbsorbedFactors | None = None
     smoothness: Smoothness | None = None
+    random: RandomEffects | None = None
 
 
 def conclude(
@@ -82,14 +84,16 @@ def conclude(
     if cov == "hc1" and answer.robust:
         covariance = covariance * tally.observations / max(tally.observations - rank, 1)
     if settings.lasso:
-        rank -= int(np.sum(answer.estimable & (answer.coefficients == 0)))
-        covariance = np.nan * covariance
+        zeros = int(np.sum(answer.estimable & (answer.coefficients == 0)))
+        rank, covariance = rank - zeros, np.nan * covariance
+        if smoothness := answer.smoothness:
+            answer = replace(answer, smoothness=smoothness._replace(edf=smoothness.edf - zeros))
     if (skipped := recipe.model.schema.skipped).rows:
         tally = tally.with_skipped(skipped)
         if subsample is not None:
             rows = replace(subsample.rows, index=skipped.places(subsample.rows.index))
             subsample = replace(subsample, rows=rows)
-    has_none = answer.absorbed or recipe.model.formula.instruments
+    has_none = answer.absorbed or answer.random or recipe.model.formula.instruments
     kept, effective, largest = tally.used * (not has_none), float(tally.used), 1.0
     if subsample is not None:
         weights = subsample.weights
@@ -130,6 +134,7 @@ def conclude(
         warnings=tuple(dict.fromkeys([*warnings, *settings.warnings, *tally.remarks()])),
         absorbed=answer.absorbed,
         smoothness=answer.smoothness,
+        random=answer.random,
     )
     if recipe.curves:
         record = replace(record, warnings=(*record.warnings, *smooths.too_stiff(record)))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +26,7 @@ class Wiggliness(NamedTuple):
 class Penalty:
     """The table's loss gains ½ ridge ‖θ‖² + lasso ‖θ‖₁, over the terms that are penalised.
 
-    It also gains ½ λ ‖Rθ‖² for each root R of each smooth.
+    It also gains ½ λ ‖Rθ‖² for each root R of each smooth, whose terms the lasso leaves alone.
     """
 
     ridge: float = 0.0
@@ -34,6 +34,8 @@ class Penalty:
     smooths: tuple[Wiggliness, ...] = ()
     #: Those λ, once they are chosen.
     weights: Floats | None = None
+    #: Whether they are to stay as they are.
+    is_held: bool = False
 
     def __bool__(self) -> bool:
         """Whether it determines every term, which smooths' penalties do not."""
@@ -42,6 +44,14 @@ class Penalty:
     def scaled(self, share: float) -> Penalty:
         """For a `share` of the table's rows, so that their minimum is near the table's."""
         return Penalty(share * self.ridge, share * self.lasso, self.smooths)
+
+    def held(self, share: float) -> Penalty:
+        """Likewise, with a smoothness that is not to be chosen again."""
+        weights = None if self.weights is None else share * self.weights
+        return replace(self.scaled(share), weights=weights, is_held=True)
+
+    def as_smooth_as(self, other: Penalty | None) -> Penalty:
+        return self if other is None else replace(self, weights=other.weights)
 
     def roots(self, terms: int) -> list[Floats]:
         """Each R, with a column for every term."""
@@ -59,18 +69,23 @@ class Penalty:
         shares = spectra / (totals := spectra.sum(axis=0))
         return float(np.log(totals).sum()), shares.sum(axis=1), shares @ shares.T
 
+    def unsmoothed(self, terms: int) -> Bools:
+        """Which are in no smooth."""
+        return ~np.isin(np.arange(terms), [k for each in self.smooths for k in each.places])
+
     def value(self, terms: Floats) -> Floats:
         """Of (..., terms) coefficients, with 0 in the place of any that is not penalised."""
-        return np.asarray(np.sum(self.ridge / 2 * terms**2 + self.lasso * np.abs(terms), axis=-1))
+        sizes = self.lasso * self.unsmoothed(terms.shape[-1])
+        return np.asarray(np.sum(self.ridge / 2 * terms**2 + sizes * np.abs(terms), axis=-1))
 
     def step(self, hessian: Floats, gradient: Floats, terms: Floats, penalised: Bools) -> Floats:
-        """The change from `terms` to the minimum of a quadratic plus the penalty.
+        """The change from `terms` to the minimum of a quadratic plus the ridge and the lasso.
 
         The quadratic has this gradient there. Leading axes count separate problems.
         """
-        ridge = self.ridge * penalised
+        ridge, lassoed = self.ridge * penalised, penalised & self.unsmoothed(len(penalised))
         hessian, gradient = hessian + np.diag(ridge), gradient + ridge * terms
-        return lasso_minimum(hessian, gradient, terms, np.where(penalised, self.lasso, 0.0)) - terms
+        return lasso_minimum(hessian, gradient, terms, np.where(lassoed, self.lasso, 0.0)) - terms
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")

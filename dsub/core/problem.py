@@ -96,10 +96,17 @@ class Problem:
 
     @property
     def penalty(self) -> Penalty:
-        if not (curves := self.recipe.curves):
-            return self.settings.penalty
+        """For the coefficients in the design's order."""
+        if not (penalty := self.penalty_by_name).smooths:
+            return penalty
         order = np.argsort(self.places)
-        smooths = (Wiggliness(order[c.places], *c.term.penalties(c.state)) for c in curves)
+        smooths = (each._replace(places=order[each.places]) for each in penalty.smooths)
+        return replace(penalty, smooths=tuple(smooths))
+
+    @property
+    def penalty_by_name(self) -> Penalty:
+        """For those in the order of `names`."""
+        smooths = (Wiggliness(c.places, *c.term.penalties(c.state)) for c in self.recipe.curves)
         return replace(self.settings.penalty, smooths=tuple(smooths))
 
     @property

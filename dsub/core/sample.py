@@ -191,7 +191,7 @@ class Sample:
             objective = Objective(matrix, sample.family, response, eta, weights, shifted, stiffness)
             if self.penalty.lasso:
                 here = start + basis.to_terms(position)
-                objective = replace(objective, lasso=Lasso.of(basis, here, self._lasso_sizes()))
+                objective = replace(objective, lasso=Lasso.of(basis, here, self.lasso_sizes()))
             if isinstance(sample.family, Scaled) and missed is not None:
                 border = np.zeros(len(start) + 1) if border is None else border
                 slope = missed + float(border[:-1] @ position)
@@ -202,7 +202,9 @@ class Sample:
             else:
                 step, converged = objective.solve(basis.free, unit)
             position += step
-            if not converged or (missed is None and not self.penalty.smooths):
+            if not converged or (
+                missed is None and (self.penalty.is_held or not self.penalty.smooths)
+            ):
                 return position, converged, sample
             eta, before = origin + matrix.times(position), extras(sample.family)
             sample = sample if missed is None else sample.tuned(eta, missed)
@@ -225,6 +227,8 @@ class Sample:
         pull, ridge = self._plain_ridge_at(basis, coefficients)
         gradient = matrix.total(weights * derivatives.slope) + added.linear + added.quadratic @ step
         hessian = matrix.gram(weights * derivatives.curvature) + added.quadratic + ridge
+        if self.penalty.lasso:  # whose pull, which balances all the others, is held as it is
+            gradient = -self.ridge_at(basis, coefficients)[0]
         criterion = Criterion(self.penalty, basis, coefficients, gradient + pull, hessian)
         penalised = hessian - ridge + self.ridge_at(basis, start)[1]
         if self.penalty.weights is None or (bread := inverse(penalised, basis.free)) is None:
@@ -249,9 +253,9 @@ class Sample:
             dispersion *= float(np.average(self.sampling_weights, weights=says))
         return replace(criterion, dispersion=max(float(dispersion), 1e-200), tilt=tilt)
 
-    def _lasso_sizes(self) -> Floats:
+    def lasso_sizes(self) -> Floats:
         design = self.observations.design
-        sizes = np.full(design.width, self.penalty.lasso)
+        sizes = self.penalty.lasso * self.penalty.unsmoothed(design.width)
         sizes[0] *= not design.intercept or isinstance(self.family, Nonlinear)
         return np.tile(sizes, self.family.predictors)
 
@@ -264,7 +268,7 @@ class Sample:
             # Or, for a term that set out from 0, beside one that moves the predictor by its spread.
             spread = np.std(self.observations.response) if self.family.link is IDENTITY else 1.0
             sizes += 0.1 * spread * np.abs(np.diag(basis.to_terms(np.eye(len(start)))))
-            end[(np.abs(end) <= 1e-9 * sizes) & (self._lasso_sizes() > 0)] = 0.0
+            end[(np.abs(end) <= 1e-9 * sizes) & (self.lasso_sizes() > 0)] = 0.0
         return end
 
     def scaled(self, share: float) -> Sample:

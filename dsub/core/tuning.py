@@ -85,6 +85,13 @@ PATH = {"lasso": (5, 4), "ridge": (3, 7)}
 # The path ends once the held-out deviance is so many standard errors above its least, or once a
 # step changes its total by less than so many rows' mean.
 PATH_RISE, PATH_FLAT = 2, 0.5
+# The steps round the best penalty are halved so many times.
+PATH_HALVINGS = 4
+# A fold's loss is its own quadratic while the rows' root mean square move is below this share of
+# their reach.
+QUADRATIC_MOVE = 0.05
+# What they may then add to the error of a held-out deviance's slope, in standard errors.
+QUADRATIC_ERROR = 0.02
 
 # The kernel -------------------------------------------------------------------------------------
 

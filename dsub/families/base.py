@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsub.arrays import Bools, Floats
+from dsub.arrays import Bools, Floats, Ints
 from dsub.errors import DsubError
 from dsub.families.links import IDENTITY, Link
 from dsub.families.rowwise import trace, typical
@@ -36,6 +36,13 @@ class RowTerms(NamedTuple):
     grams: dict[str, Floats]
     #: "loss", and the family's statistics.
     scalars: dict[str, Floats]
+
+    def take(self, index: Ints) -> RowTerms:
+        grams, scalars = (
+            {name: values[..., index] for name, values in terms.items()}
+            for terms in (self.grams, self.scalars)
+        )
+        return RowTerms(self.slope[..., index], grams, scalars)
 
     def only(self, rows: Bools) -> RowTerms:
         """With 0 for the other rows, even where they overflowed."""

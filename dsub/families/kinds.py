@@ -20,6 +20,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -210,6 +211,10 @@ def extras(family: Family) -> dict[str, float]:
 def reported(family: Family) -> dict[str, float]:
     """Those, and the exponential model's scale, which is fixed."""
     return {"scale": 1.0} if family.name == "exponential" else dict(extras(family))
+
+
+def with_extra(family: Family, name: str, value: float) -> Family:
+    return replace(family, **{name: value})  # type: ignore[type-var]
 
 
 def predicted_labels(family: Family) -> tuple[Any, ...]:

@@ -22,6 +22,7 @@ from dsub.formula.factors.contrasts import Coding
 from dsub.formula.factors.levels import Levels, as_level
 from dsub.formula.helping import helping_columns
 from dsub.formula.parsing import naming
+from dsub.formula.parsing.bar import no_random_slope
 from dsub.formula.parsing.spellings import without_times
 from dsub.formula.parsing.terms import Formula, expressions_in, read_formula
 from dsub.model_options import default
@@ -123,6 +124,9 @@ class Model:
                 raise DsubError(
                     f'{role} "{name}" holds dates. Give a length of time, such as "end - start".'
                 )
+        for effect in model.formula.effects if model.formula.random else ():
+            if effect.variable and model.is_categorical(effect.variable):
+                raise no_random_slope(specification.formula, effect.term)
         formula = smooths.with_constants(model.formula, model.is_categorical)
         model = replace(model, formula=formula, orders=orders_of(model))
         return model.carrying(model.helping()) if specification.assist else model

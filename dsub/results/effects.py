@@ -33,6 +33,8 @@ class Effects:
     values: Floats
     #: (any, levels) what goes with each of the record's `undetermined` changes.
     undetermined: Floats
+    #: Only of random effects: (levels,) their standard deviations, given the responses.
+    errors: Floats | None = None
 
     def series(self, effect: Absorbed) -> pd.Series:
         labels = [in_usual_zone(x) if pa.types.is_timestamp(x.type) else x for x in self.labels]
@@ -60,6 +62,7 @@ class Effects:
         columns = {f"label_{k}": labels for k, labels in enumerate(self.labels)}
         columns["effect"] = self.values
         columns |= {f"undetermined_{k}": values for k, values in enumerate(self.undetermined)}
+        columns |= {} if self.errors is None else {"std_error": self.errors}
         table, file = pa.table(columns), io.BytesIO()
         whole = [field.name for field in table.schema if pa.types.is_integer(field.type)]
         pq.write_table(
@@ -80,7 +83,9 @@ class Effects:
         table = pq.ParquetFile(content, page_checksum_verification=True).read()
         labels = [table[f"label_{k}"].combine_chunks() for k in range(columns)]
         undetermined = [table[f"undetermined_{k}"].to_numpy() for k in range(changes)]
-        return cls(labels, table["effect"].to_numpy(), np.reshape(undetermined, (-1, len(table))))
+        errors = table["std_error"].to_numpy() if "std_error" in table.column_names else None
+        values = table["effect"].to_numpy()
+        return cls(labels, values, np.reshape(undetermined, (-1, len(table))), errors)
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ from dsub.results import events, inference, smooths
 from dsub.results.fits import FitsByKey
 from dsub.results.members import Member, Members
 from dsub.results.on_data import OnData, record_of
+from dsub.results.random_effects import RandomEffects
 from dsub.results.record import Instruments, PathPoint, Record, held
 from dsub.results.report import plots, publishing, tables
 from dsub.results.report.relativities import relativities
@@ -217,6 +218,40 @@ class Fit(OnData, Summarised):
         {'a': 1.0, 'b': 5.0}
         """
         return self._record.absorbed.series(self._record.recipe) if self._record.absorbed else {}
+
+    def variance_components(self) -> pd.DataFrame:
+        """A row for each random effect, and a last one for the residuals.
+
+        A column such as `corr_Intercept` has the correlations with that effect of the same group.
+
+        Examples
+        --------
+        >>> shops = table.assign(shop=(shop := np.arange(20_000) % 200), y=table.y + x[shop])
+        >>> mixed = dsub.fit("y ~ x + (1 | shop)", shops).compute()
+        >>> mixed.variance_components().set_index("group").std_dev.round(1).to_dict()
+        {'shop': 1.0, 'Residual': 1.0}
+        """
+        return self._random().components(self._record.recipe.model.formula, self.dispersion)
+
+    def random_effects(self, errors: bool = False) -> dict[str, pd.DataFrame]:
+        """For each group, its most likely effects: a row a level, and a column a term.
+
+        `errors` adds a column such as `std_error_Intercept` for each: its standard deviation given
+        the responses, with the terms and the variances at their estimates.
+
+        Examples
+        --------
+        >>> shops = table.assign(shop=(shop := np.arange(20_000) % 200), y=table.y + x[shop])
+        >>> effects = dsub.fit("y ~ x + (1 | shop)", shops).compute().random_effects(errors=True)
+        >>> effects["shop"].loc[2].round(1).to_dict()
+        {'Intercept': 0.7, 'std_error_Intercept': 0.1}
+        """
+        return self._random().frames(self._record.recipe.model.formula, errors)
+
+    def _random(self) -> RandomEffects:
+        if self._record.random is None:
+            raise DsubError('the fit has no random effects. Write them as "y ~ x + (1 | shop)".')
+        return self._record.random
 
     @property
     def first_stage(self) -> Fits:

@@ -42,6 +42,8 @@ def degrees(record: Record) -> float:
     """Of the statistics' t distribution. They are fixest's, but for statsmodels' own kinds."""
     if record.absorbed:
         return record.absorbed.degrees
+    if record.random:  # as in lme4, since each term would have degrees of its own
+        return np.inf
     if record.cov in ("robust", "cluster") and not record.recipe.model.formula.instruments:
         return np.inf
     return degrees_of_t(record.family, record.df_errors)

@@ -49,7 +49,7 @@ def _tests(members: list[Member], test: str | None) -> Iterator[dict[str, object
         if before is not None:
             df, drop = before.df_resid - record.df_resid, before.deviance - record.deviance
             ratio = drop / largest.dispersion
-            if extras(record.family):  # each model's deviance has its own parameter
+            if extras(record.family) or record.random:  # each model has its own parameters
                 ratio = 2 * (record.log_likelihood - before.log_likelihood)
             statistic = max(ratio * np.sign(df), 0.0) / (abs(df) if is_f else 1)
             tail = (
@@ -75,6 +75,13 @@ def _require_nested(smaller: tuple[str, Record], larger: tuple[str, Record]) -> 
         if record.method != "auto":
             raise DsubError(f'"{name}" is fitted to a subsample. Use method "auto" to test it.')
     one, other = small.recipe.model, large.recipe.model
+    if (small.random or large.random) and (
+        isinstance(small.family, Dispersed) or _random(one) != _random(other)
+    ):
+        raise DsubError(
+            f"{both} have no test by their likelihoods: with random effects, that needs the same "
+            "ones in both, and a family without a dispersion. Use the larger fit's wald_test."
+        )
     if _definitions(one, other) != _definitions(other, one):
         raise DsubError(
             f"{both} mean different things by one name, so they are not nested. "
@@ -98,6 +105,10 @@ def _require_nested(smaller: tuple[str, Record], larger: tuple[str, Record]) -> 
         raise DsubError(
             f"{both} are not nested: neither has all the other's terms. Compare by aic."
         )
+
+
+def _random(model: Model) -> set[frozenset[str]]:
+    return {frozenset(effect.name for effect in term) for term in model.formula.random}
 
 
 def _setting(record: Record) -> list[str | None]:

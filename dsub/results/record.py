@@ -6,7 +6,7 @@ is the public face over them all.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -21,7 +21,8 @@ from dsub.families.kinds import Censored, extras
 from dsub.formula.factors.levels import Level
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import UNINFORMATIVE, Tally
-from dsub.results.effects import AbsorbedFactors
+from dsub.results.effects import AbsorbedFactors, Effects
+from dsub.results.random_effects import RandomEffects
 from dsub.results.survival.baseline import Baseline
 from dsub.sampling.reservoir import Subsample
 
@@ -158,6 +159,7 @@ class Record:
     path: tuple[PathPoint, ...] = ()
     #: Only for Cox's model.
     baseline: Baseline | None = None
+    random: RandomEffects | None = None
 
     @property
     def names(self) -> list[str]:
@@ -223,7 +225,22 @@ class Record:
     @property
     def aic(self) -> float:
         """As in statsmodels, the dispersion does not count as a parameter."""
-        return 2 * (self.freedom + len(extras(self.family)) - self.log_likelihood)
+        return 2 * (self.parameters - self.log_likelihood)
+
+    @property
+    def parameters(self) -> float:
+        variances = self.random.parameters if self.random else 0
+        return self.freedom + len(extras(self.family)) + variances
+
+    @property
+    def effects(self) -> Sequence[Effects]:
+        """Absorbed or random, in the order of `Formula.effects`."""
+        return own.effects if (own := self.absorbed or self.random) else ()
+
+    @property
+    def is_by_level(self) -> bool:
+        """Whether it was made from sums by level of all the rows, and so has no subsample."""
+        return bool(self.absorbed or self.instruments or self.random)
 
     def more_labels(self, share: Floats) -> int:
         """How many further labels like these cut the subsampling errors to such a share of them."""
@@ -233,9 +250,8 @@ class Record:
 
     @property
     def bic(self) -> float:
-        count = self.freedom + len(extras(self.family))
         size = self.baseline.events if self.baseline else self.measured  # as in R
-        return float(count * np.log(size) - 2 * self.log_likelihood)
+        return float(self.parameters * np.log(size) - 2 * self.log_likelihood)
 
     @property
     def explained(self) -> Goodness:
@@ -276,10 +292,10 @@ def row_counts(tally: Tally) -> dict[str, int]:
 
 def held(record: Record, subsample: Subsample | None) -> Subsample:
     """The subsample of a fit, which has none if it was loaded from a file."""
-    if record.absorbed or record.instruments or record.baseline:
+    if record.is_by_level or record.baseline:
         raise DsubError(
-            "a fit with absorbed factors or instruments uses all rows, and has no subsample. "
-            "Nor has Cox's model."
+            "a fit with absorbed factors, random effects or instruments uses all rows, and has no "
+            "subsample. Nor has Cox's model."
         )
     if subsample is None:
         raise DsubError(

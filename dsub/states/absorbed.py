@@ -15,7 +15,7 @@ from dsub.formula.rows import Tally
 from dsub.results.record import Record
 from dsub.states.files import Bundled, ByBundle, Stamp, join_smallest
 from dsub.states.update import Afresh, Saved, Update, Updated
-from dsub.structures.absorbed.absorbing import Absorbed, after_count
+from dsub.structures.absorbed.absorbing import after_count, structure_of
 from dsub.structures.absorbed.summing import LevelSums
 
 #: Each bundle may have sums for every level. A pass makes at most the first number of bundles. The
@@ -57,7 +57,7 @@ class AbsorbedUpdate(Update):
     def _scan(
         self, problem: Problem, old: AbsorbedState | None, last: Record | None
     ) -> Chain[Updated | Afresh]:
-        files, scan = self.lacking(old), Absorbed.of(problem).level_scan()
+        files, scan = self.lacking(old), structure_of(problem).level_scan()
         by_bundle = ByBundle.of(scan, files, math.ceil(len(files) / MOST_NEW_BUNDLES))
         then = partial(self._after_scan, problem, old, last, by_bundle)
         return Step(by_bundle, then) if files else then(by_bundle.start())
@@ -76,7 +76,7 @@ class AbsorbedUpdate(Update):
             counts = [len(files) for files, _ in bundles]
             join_smallest(bundles, counts, lambda a, b: (a[0] | b[0], scan.merge(a[1], b[1])))
         sums = reduce(scan.merge, (sums for _, sums in bundles))
-        fit = after_scan(Absorbed.of(problem), Together([scan]), [sums])
+        fit = after_scan(structure_of(problem), Together([scan]), [sums])
         if last is not None and isinstance(fit, Step):
             return Afresh("these effects cannot be taken out in one pass.")
         if (

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import pyarrow as pa
 
 from dsub.core import tuning
 from dsub.core.memory import within_memory
@@ -19,9 +20,11 @@ from dsub.engine.steps import Chain, followed
 from dsub.errors import DsubError
 from dsub.sampling.reservoir import Reservoir
 from dsub.states.dense_state import (
+    FOLD,
     Bundle,
     DenseState,
     estimated,
+    estimated_by,
     has_lost_digits,
     joined,
     most_bundles,
@@ -29,8 +32,10 @@ from dsub.states.dense_state import (
 from dsub.states.files import Bundled, ByBundle
 from dsub.states.update import Afresh, Saved, Update, Updated
 from dsub.structures.dense import sizes
+from dsub.structures.dense.folds import FoldScan
 from dsub.structures.dense.plan import Dense, Outcome, first_start
 from dsub.structures.dense.scan import Scan
+from dsub.structures.dense.validation import Choice
 
 #: The new files are scanned at most so many times, before all files are.
 TRIES = 2
@@ -71,6 +76,7 @@ class _FileScan(Pass[tuple[Reservoir, Bundled]]):
     """It keeps sums for each bundle of files, but one subsample for all."""
 
     scan: Scan
+    #: Of that scan, or of a `FoldScan` over it.
     by_bundle: ByBundle
 
     @property
@@ -84,7 +90,7 @@ class _FileScan(Pass[tuple[Reservoir, Bundled]]):
         if (bundle := self.by_bundle.bundles.get(batch.file)) is None:
             return summary
         reservoir, (summaries, rows) = summary[0], vars(summary[1]).values()
-        lent = replace(summaries.get(bundle) or self.scan.start(), reservoir=reservoir)
+        lent = replace(summaries.get(bundle) or self.by_bundle.scan.start(), reservoir=reservoir)
         both = self.by_bundle.add(Bundled({**summaries, bundle: lent}, rows), batch)
         emptied = replace(added := both.summaries[bundle], reservoir=self.scan.empty_reservoir())
         return added.reservoir, replace(both, summaries={**summaries, bundle: emptied})
@@ -97,9 +103,12 @@ class _FileScan(Pass[tuple[Reservoir, Bundled]]):
         return first[0].merge(second[0]), self.by_bundle.merge(first[1], second[1])
 
 
-def _by_file(reservoir: Reservoir, bundled: Bundled) -> Reservoir:
+def _by_file(reservoir: Reservoir, bundled: Bundled, has_folds: bool) -> Reservoir:
     """With each row's file as its "cell", and its place in that file as its "row"."""
     reservoir, files = reservoir.thinned(), np.array(list(bundled.rows), int)
+    if has_folds and reservoir.table is not None:
+        folds = pa.array(reservoir.entries["cell"].astype(np.int8))
+        reservoir = replace(reservoir, table=reservoir.table.append_column(FOLD, folds))
     entries, starts = reservoir.entries.copy(), np.cumsum([0, *bundled.rows.values()])
     places = np.searchsorted(starts, entries["row"], side="right") - 1
     entries["cell"], entries["row"] = files[places], entries["row"] - starts[places]
@@ -130,23 +139,34 @@ class _WithState(Structure[Updated | Afresh]):
         # A new file may have the number of one that has left, and must not have its random numbers.
         names = hashlib.sha256(ascii([stamps[file].name for file in files]).encode()).hexdigest()
         scan = replace(scan, scoring=scoring, stage=scan.stage + names * (old is not None))
-        each = math.ceil(len(self.update.files) / most_bundles(scan))
-        return _FileScan(scan, ByBundle.of(scan, files, each))
+        folds = self.update.validation.folds if self.update.validation else 0
+        each = math.ceil(len(self.update.files) / most_bundles(scan, folds))
+        return _FileScan(scan, ByBundle.of(FoldScan(scan, folds) if folds else scan, files, each))
 
     def step(
         self, scan: _FileScan, summary: tuple[Reservoir, Bundled]
     ) -> Verdict[Updated | Afresh]:
         update, old, count = self.update, self.old, scan.scan.scoring.family.predictors
         nothing = np.zeros(1 + count + count**2)
-        bundles = [
-            Bundle(files, scan.scan.totals(sums), sums.tally, sums.levels, nothing + sums.null)
-            for files, sums in scan.by_bundle.each(summary[1], update.stamps)
-        ]
-        both = joined(old, scan.scan, bundles, _by_file(*summary), update.stamps)
-        outcome, state = estimated(both, scan.scan, self.start.problem, self.start.passes + 1)
+        bundles, inner, choice = [], scan.by_bundle.scan, None
+        for files, own in scan.by_bundle.each(summary[1], update.stamps):
+            sums, folds = (
+                (inner.total(own), inner.totals(own)) if isinstance(inner, FoldScan) else (own, ())
+            )
+            totals = scan.scan.totals(sums)
+            bundles.append(
+                Bundle(files, totals, sums.tally, sums.levels, nothing + sums.null, folds)
+            )
+        rows = _by_file(*summary, has_folds=bool(update.validation))
+        both = joined(old, scan.scan, bundles, rows, update.stamps)
+        given = both, scan.scan, self.start.problem, self.start.passes + 1
+        if update.validation:
+            outcome, state, choice = estimated_by(update.validation, *given)
+        else:
+            outcome, state = estimated(*given)
         unserved = None if state else "its sums do not serve the terms that the table now has"
         reason = outcome.reason or unserved
-        result = partial(self._result, outcome, both, state, reason, scan.scan.size)
+        result = partial(self._result, outcome, both, state, reason, scan.scan.size, choice)
         if old is None:
             further = partial(outcome.next_start, self.start.refinements)
             return Verdict(reason, lambda: replace(self, start=further()), result)
@@ -164,6 +184,7 @@ class _WithState(Structure[Updated | Afresh]):
         state: DenseState | None,
         reason: str | None,
         size: int,
+        choice: Choice | None,
     ) -> Chain[Updated | Afresh]:
         if self.old is not None and reason:
             best = outcome.next_start(0)
@@ -176,7 +197,8 @@ class _WithState(Structure[Updated | Afresh]):
         if state is not None and self.update.plan.specification.functions:
             notes["results"] = results_of_functions(state)
         ended = partial(self.update.ended, self.old, None if reason else state, notes)
-        return followed(outcome.fit(both.null_sums), ended)
+        fit = outcome.fit(both.null_sums)
+        return followed(followed(fit, choice.on) if choice else fit, ended)
 
 
 def results_of_functions(state: DenseState) -> list[float]:

@@ -18,8 +18,10 @@ import pyarrow as pa
 from dsub.arrays import Bools, Floats
 from dsub.core.estimate import Origin
 from dsub.core.null_model import NullSums
+from dsub.core.path import Validation
 from dsub.core.plain_fit import plain_fit
 from dsub.core.problem import Problem
+from dsub.core.sample import Sample
 from dsub.core.sums import Sums
 from dsub.families.base import Family, RowTerms
 from dsub.families.rowwise import applied
@@ -33,11 +35,14 @@ from dsub.structures.dense.correction import corrected_by
 from dsub.structures.dense.new_levels import carried
 from dsub.structures.dense.plan import Outcome
 from dsub.structures.dense.scan import ORDINARY, Scan
+from dsub.structures.dense.validation import Choice, validated
 
 #: The most bundles, and the most numbers in all their sums: 32 MB.
 MOST_BUNDLES, MOST_NUMBERS = 2_000, 4_000_000
 #: Beside the model's columns, the kept rows have one for each linear predictor, with this prefix.
 ETA_PREFIX = "\0eta "
+#: For a cross-validation they also have this one.
+FOLD = "\0fold"
 # Rounding may change the Hessian and the deviance by the first share, and a coefficient by the
 # second share of its standard error.
 _ROUNDED_SUMS, _ROUNDED_ESTIMATE = 1e-5, 1e-3
@@ -54,6 +59,8 @@ class Bundle:
     levels: Findings
     #: The totals of `NullSums`, at the state's `null_intercept`.
     null: Floats
+    #: Only for a cross-validation, as `FoldScan.totals` gives them.
+    folds: tuple[Sums, ...] = ()
 
     @staticmethod
     def merge(survey: Survey, first: Bundle, second: Bundle) -> Bundle:
@@ -63,7 +70,12 @@ class Bundle:
             first.tally.merge(second.tally),
             survey.merge(first.levels, second.levels),
             first.null + second.null,
+            tuple(map(Sums.merge, first.folds, second.folds)),
         )
+
+    def moved(self, change: Floats, step: Floats) -> Bundle:
+        totals, *folds = (sums.mapped(change).shifted(step) for sums in (self.totals, *self.folds))
+        return replace(self, totals=totals, folds=tuple(folds))
 
 
 @dataclass(frozen=True)
@@ -96,7 +108,7 @@ class DenseState:
         totals = self.totals
         rounding = self.rounding.merge(totals.rounding()).mapped(change)
         rounding = rounding.merge(totals.mapped(change).rounding()).shifted(step)
-        bundles = [replace(b, totals=b.totals.mapped(change).shifted(step)) for b in self.bundles]
+        bundles = [bundle.moved(change, step) for bundle in self.bundles]
         return replace(self, bundles=bundles, rounding=rounding)
 
     def within(self, stamps: Sequence[Stamp], but: Container[Stamp] = ()) -> DenseState:
@@ -133,7 +145,9 @@ class DenseState:
         reservoir, sizes = self.reservoir, {s: n for b in self.bundles for s, n in b.files.items()}
         entries, rows = reservoir.entries, reservoir.rows()
         starts = np.cumsum([0, *(sizes.get(stamp, 0) for stamp in self.stamps)])
-        columns = {name: x for name, x in rows.columns.items() if not name.startswith(ETA_PREFIX)}
+        columns = {
+            name: x for name, x in rows.columns.items() if not name.startswith((ETA_PREFIX, FOLD))
+        }
         rows = replace(rows, columns=columns, index=starts[entries["cell"]] + entries["row"])
         is_whole = len(entries) == self.tally.used
         probabilities = np.ones(len(entries)) if is_whole else reservoir.probabilities()
@@ -155,9 +169,9 @@ def with_eta(reservoir: Reservoir, eta: Floats) -> Reservoir:
     return replace(reservoir, table=table)
 
 
-def most_bundles(scan: Scan) -> int:
-    terms = len(scan.scoring.coefficients)
-    return max(1, min(MOST_BUNDLES, MOST_NUMBERS // (len(scan.scoring.grams) * terms**2)))
+def most_bundles(scan: Scan, folds: int) -> int:
+    numbers = (len(scan.scoring.grams) + folds) * len(scan.scoring.coefficients) ** 2
+    return max(1, min(MOST_BUNDLES, MOST_NUMBERS // numbers))
 
 
 def joined(
@@ -188,7 +202,7 @@ def joined(
         old = old.moved(change, nothing)
         bundles[:0], rounding = old.bundles, old.rounding
         rows = replace(old.reservoir, capacities=rows.capacities).merge(rows).thinned()
-    while len(bundles) > most_bundles(scan):
+    while len(bundles) > most_bundles(scan, len(every[0].folds)):
         counts, survey = [len(bundle.files) for bundle in bundles], Survey.recounting(scan.recipe)
         join_smallest(bundles, counts, partial(Bundle.merge, survey))
     coordinates = scoring.coefficients, geometry.centre, geometry.whitening
@@ -196,6 +210,47 @@ def joined(
     return DenseState(
         scan.recipe, scoring.family, *coordinates, bundles, rows, stamps, intercept, rounding
     )
+
+
+def _carried(
+    state: DenseState, scan: Scan, problem: Problem
+) -> tuple[Subsample, Sample, tuple[Origin, Floats] | None, Floats]:
+    """The rows kept, what `carried` gives with their own quadratics, and where those were made."""
+    subsample = state.subsample()
+    sample, summed = problem.sample(subsample.rows, subsample.weights), subsample.strata == ORDINARY
+    expanded = replace(sample, family=state.family)
+    if (
+        over := carried(scan, state.totals, problem.recipe, expanded, subsample.rows, summed)
+    ) is None:
+        return subsample, sample, None, np.empty(0)
+    origin, change = over
+    scanned_eta = state.scanned_eta().reshape(origin.eta.shape)
+    scanned_eta = np.where(np.isnan(scanned_eta) | ~summed, origin.eta, scanned_eta)
+    if len(subsample.rows) < state.tally.used:
+        origin = replace(origin, terms=_expansions(origin, scanned_eta, summed))
+    return subsample, sample, (origin, change), scanned_eta
+
+
+def estimated_by(
+    validation: Validation, state: DenseState, scan: Scan, problem: Problem, passes: int
+) -> tuple[Outcome, DenseState | None, Choice]:
+    """`estimated`, at the penalty that the folds choose."""
+    state.tally.require_rows()
+    subsample, sample, over, _ = _carried(state, scan, leveled := problem.with_levels(state.levels))
+    over, states = over if len(subsample.rows) < state.tally.used else None, []
+
+    def outcome_of(chosen: Problem) -> Outcome:
+        outcome, after = estimated(state, scan, replace(problem, settings=chosen.settings), passes)
+        states.append(after)
+        return outcome
+
+    assert state.reservoir.table is not None
+    folds = [
+        reduce(Sums.merge, each) for each in zip(*(x.folds for x in state.bundles), strict=True)
+    ]
+    dealt, sample = state.reservoir.table[FOLD].to_numpy(), replace(sample, family=state.family)
+    outcome, choice = validated(validation, leveled, sample, over, dealt, folds, outcome_of)
+    return outcome, states[-1], choice
 
 
 def estimated(
@@ -206,18 +261,13 @@ def estimated(
     There is no state if the sums do not serve the terms that the table turned out to have.
     """
     (tally := state.tally).require_rows()
-    subsample, problem = state.subsample(), problem.with_levels(state.levels)
-    sample = problem.sample(subsample.rows, subsample.weights)
-    totals, summed = state.totals, subsample.strata == ORDINARY
-    expanded = replace(sample, family=state.family)
-    if (over := carried(scan, totals, problem.recipe, expanded, subsample.rows, summed)) is None:
+    problem, totals = problem.with_levels(state.levels), state.totals
+    subsample, sample, over, scanned_eta = _carried(state, scan, problem)
+    if over is None:
         return Outcome.of(problem, sample, subsample, tally, None, passes), None
 
     (origin, change), result = over, None
-    scanned_eta = state.scanned_eta().reshape(origin.eta.shape)
-    scanned_eta = np.where(np.isnan(scanned_eta) | ~summed, origin.eta, scanned_eta)
     if len(subsample.rows) < tally.used:
-        origin = replace(origin, terms=_expansions(origin, scanned_eta, summed))
         rounding = state.rounding.merge(totals.rounding())
         result = corrected_by(origin, totals, change, rounding, subsample, tally.observations)
     if result is not None:

@@ -150,7 +150,7 @@ def _variances(last: Record, grams: Mapping[str, Floats], ways: Floats, growth: 
         expected = last.dispersion * along(grams.get("information", grams["hessian"]))
         # A small level cannot show its overdispersion, so it takes that of the intercept.
         own = np.maximum(own, expected * np.fmax(own[0] / expected[0], 1))
-    if last.absorbed or last.lasso:  # V leaves the effects out, and a lasso has none
+    if last.absorbed or last.random or last.lasso:  # V leaves the effects out, and a lasso has none
         return np.asarray(own * (1 + growth))
     covariance = np.nan_to_num(last.covariance[np.ix_(last.places, last.places)])
     passed = along(grams["hessian"] @ covariance @ grams["hessian"])

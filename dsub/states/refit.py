@@ -11,6 +11,7 @@ from dataclasses import astuple, dataclass, field, replace
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
+from dsub.core.path import Validation
 from dsub.core.pipeline import Plan
 from dsub.core.problem import Settings
 from dsub.data.files.manifest import FileTable
@@ -59,6 +60,7 @@ class ModelRefit:
     settings: Settings
     #: Of the formula and the options, as plain JSON values. It is empty if no state can be kept.
     signature: Mapping[str, Any]
+    validation: Validation | None = None
     #: With `by`, the way to fit the groups if they are too many for a state.
     by: ByGroup | None = None
     stamps: Sequence[Stamp] = ()
@@ -89,7 +91,16 @@ class ModelRefit:
         signature = {**self.signature, "readings": readings_of(model), "zones": model.schema.zones}
         files, fits = range(len(self.stamps)), self.fits or {}
         make = _update_for(model)
-        update = make(self.plan, self.settings, model, self.parts, self.stamps, files, signature)
+        update = make(
+            self.plan,
+            self.settings,
+            model,
+            self.parts,
+            self.stamps,
+            files,
+            signature,
+            self.validation,
+        )
         drifts: dict[Key, Chain[Drift | DsubError]] = {}
         if self.by is None:
             chain = attempt(_continued, update, fits.get((), self.afresh), new)

@@ -20,6 +20,7 @@ import numpy as np
 import pyarrow as pa
 
 from dsub._version import __version__
+from dsub.arrays import Floats
 from dsub.core.sums import Sums
 from dsub.errors import DsubError
 from dsub.families.gaussian import LeastSquares
@@ -37,7 +38,9 @@ from dsub.states.update import Saved
 from dsub.structures.grouped.groups import GroupCounts
 
 FORMAT = "dsub-state"
-VERSION = 2
+#: Version 3 adds the folds of a cross-validation. A state without them is written as version 2.
+VERSION = 3
+_OF_FOLDS = "loss", "observations"
 #: The name of the model of `dsub.fit`.
 ALONE = "\0"
 
@@ -111,7 +114,7 @@ def decode(content: bytes, path: str, expected: Mapping[str, Any], functions: Fu
         if changed := [n for n in expected if _given(n, signature) != _given(n, expected)]:
             raise DsubError(f"the state was made with another {' and '.join(changed)}.")
         record = restore(fields["fit"], path, functions, None)
-        if record.absorbed is None and record.instruments is None:
+        if not record.is_by_level:
             return Saved(_dense_state(fields, members, record), record, signature)
         from dsub.states.absorbed_file import absorbed_state
 
@@ -126,7 +129,7 @@ def _given(name: str, signature: Mapping[str, Any]) -> Any:
 
 def _zipped(fields: Mapping[str, Any], members: Members) -> bytes:
     with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
-        head = {"format": FORMAT, "version": VERSION, "dsub": __version__}
+        head = {"format": FORMAT, "version": 2, "dsub": __version__}
         archive.writestr("state.json", json.dumps({**head, **fields}))
         for name, member in members.items():
             if isinstance(member, bytes):
@@ -176,7 +179,14 @@ def _dense_members(state: DenseState) -> tuple[dict[str, Any], Members]:
             for bundle in state.bundles
         ],
     }
-    return fields, {
+    folds = [bundle.folds for bundle in state.bundles if bundle.folds]
+    of_folds = {
+        "fold_gradients": [[x.gradient for x in each] for each in folds],
+        "fold_hessians": [[x.grams["hessian"] for x in each] for each in folds],
+        "fold_scalars": [[[x.scalars[name] for name in _OF_FOLDS] for x in each] for each in folds],
+    }
+    return fields | ({"version": VERSION} if folds else {}), {
+        **(of_folds if folds else {}),
         "rows": reservoir.table,
         "coefficients": state.coefficients,
         "centre": state.centre,
@@ -191,6 +201,10 @@ def _dense_members(state: DenseState) -> tuple[dict[str, Any], Members]:
         "entries": reservoir.entries,
         "limits": reservoir.limits,
     }
+
+
+def _fold(gradient: Floats, hessian: Floats, scalars: Floats) -> Sums:
+    return Sums(gradient, {"hessian": hessian}, dict(zip(_OF_FOLDS, scalars.tolist(), strict=True)))
 
 
 def _dense_state(fields: dict[str, Any], members: Members, record: Record) -> DenseState:
@@ -213,6 +227,14 @@ def _dense_state(fields: dict[str, Any], members: Members, record: Record) -> De
         )
         for bundle, gradient, grams, scalars, null in zip(fields["bundles"], *sums, strict=True)
     ]
+    if "fold_gradients" in members:
+        by_bundle = zip(
+            *(members[f"fold_{x}"] for x in ("gradients", "hessians", "scalars")), strict=True
+        )
+        bundles = [
+            replace(x, folds=tuple(map(_fold, *own)))
+            for x, own in zip(bundles, by_bundle, strict=True)
+        ]
     table, entries = members["rows"], members["entries"]
     if len(table) != len(entries):
         raise ValueError("its rows are not those of its entries")

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol, Self
 
+from dsub.core.path import Validation
 from dsub.core.pipeline import Plan, started
 from dsub.core.problem import Problem, Settings
 from dsub.engine.steps import Chain
@@ -66,6 +67,7 @@ class Update(ABC):
     stamps: Sequence[Stamp]
     files: Sequence[int]
     signature: Mapping[str, Any]
+    validation: Validation | None = None
     #: What the user should hear, beyond the fit's own warnings.
     warnings: tuple[str, ...] = ()
 

@@ -124,6 +124,41 @@ def test_a_refit_from_a_state_chooses_the_smoothness_again(tmp_path):
     np.testing.assert_allclose(refit.smooths().edf, exact.smooths().edf, rtol=0.01)
 
 
+@pytest.mark.parametrize(
+    ("response", "options"),
+    [
+        ("y", {"weights": "w"}),
+        ("y", {"cov": "hc1"}),
+        ("count", {"family": "poisson"}),
+        ("cost", {"family": "gamma"}),
+    ],
+)
+def test_a_smooth_beside_an_absorbed_factor_is_that_beside_its_dummies(response, options):
+    table = TABLE.assign(shop=TABLE.index % 40)
+    absorbed = dsub.fit(f"{response} ~ s(x) + s(z) | shop", table, **options).compute()
+    plain = dsub.fit(f"{response} ~ s(x) + s(z) + C(shop)", table, **options).compute()
+    terms = absorbed.params.index
+    assert absorbed.converged
+    assert ((absorbed.params - plain.params[terms]) / absorbed.bse).abs().max() < 0.1
+    np.testing.assert_allclose(absorbed.bse, plain.bse[terms], rtol=0.02)
+    np.testing.assert_allclose(absorbed.smooths().edf, plain.smooths().edf, rtol=0.02)
+    assert absorbed.df_resid == pytest.approx(plain.df_resid, abs=0.2)
+
+
+@pytest.mark.parametrize(("rows", "bar"), [(3_000, ""), (60_000, ""), (3_000, "| g")])
+def test_a_lasso_takes_the_other_terms_and_leaves_the_smooth(rows, bar):
+    table = simulated(rows)
+    fit = dsub.fit(f"y ~ s(x) + z + w {bar}", table, lasso=0.02 * rows).compute()
+    slopes = table[["z", "w"]].T @ (table.y - fit.predict(table))
+    assert fit.params["w"] == 0
+    assert abs(slopes["w"]) < 0.02 * rows
+    assert slopes["z"] == pytest.approx(0.02 * rows, rel=1e-3)
+    # Given the other terms, the smooth is the one that REML chooses.
+    given = dsub.fit(f"y ~ s(x) {bar}", table, offset=f"{fit.params['z']} * z").compute()
+    np.testing.assert_allclose(fit.smooths().edf, given.smooths().edf, rtol=0.02)
+    assert "s(x): " in fit.summary()
+
+
 def test_a_margin_is_the_mean_slope_of_the_curve():
     fit = dsub.fit("y ~ s(x) + z", TABLE).compute()
     above, below = (fit.predict(TABLE.assign(x=TABLE.x + h)) for h in (1e-5, -1e-5))
@@ -182,9 +217,8 @@ def test_a_stored_fit_with_smooths_still_opens():
     [
         ("y ~ s(x)", {"method": "uniform"}, "another smoothness"),
         ("y ~ s(x)", {"assist": True}, "assist="),
-        ("y ~ s(x)", {"lasso": 1}, "lasso="),
         ("y ~ s(x)", {"family": "quantile:0.5"}, "likelihood"),
-        ("y ~ s(x) | g", {}, "absorbed factors"),
+        ("y ~ s(x) | z ~ w", {}, "instruments"),
         ("y ~ s(x, z)", {}, r"te\(x, z\) for two"),
         ("y ~ s(x):s(z)", {}, "multiplies two smooths"),
         ("y ~ s(x, bs='tp')", {}, "bs must be one of"),

@@ -383,6 +383,17 @@ def test_a_state_serves_on_a_cluster_and_from_the_command(tmp_path, client):
     assert json.loads(result.stdout)["files"] == {"reused": 4, "read": 1}
 
 
+def test_a_stored_state_with_folds_serves(tmp_path):
+    rows = "".join(f"{k},{2 * k + k % 3}\n" for k in range(12))
+    (first := tmp_path / "1.csv").write_text("x,y\n" + rows)
+    os.utime(first, (1e9, 1e9))
+    (tmp_path / "2.csv").write_text("x,y\n12,24\n")
+    state = shutil.copy(Path(__file__).parents[1] / "stored/model-v3.state", tmp_path)
+    fit = dsub.fit("y ~ x", tmp_path, ridge="cv", folds=2, state=state).compute()
+    fresh = dsub.fit("y ~ x", tmp_path, ridge=fit.path.penalty[fit.path.chosen].item()).compute()
+    assert (fit.rows["reused"], fit.params["x"]) == (12, pytest.approx(fresh.params["x"]))
+
+
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_stored_state_of_each_version_serves(tmp_path, version):
     """Its one file is made again here, with the time that it had."""

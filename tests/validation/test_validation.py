@@ -13,13 +13,14 @@ import dsub
 from dsub.cli import main
 from dsub.formula.expressions.evaluate import hashed
 from dsub.sampling.keys import uniforms
+from tests.support import write_parts
 from tests.validation.tables import FAMILIES, table
 
 TERMS = [f"x{j}" for j in range(6)]
 
 
-def simulated(rows):
-    random = np.random.default_rng(0)
+def simulated(rows, seed=0):
+    random = np.random.default_rng(seed)
     frame = pd.DataFrame(random.normal(size=(rows, 6)), columns=TERMS)
     eta = frame.x0 - 0.5 * frame.x1 + 0.02 * frame.x2
     events, shops = (random.logistic(size=rows) < eta) * 1, random.integers(0, 300, rows)
@@ -131,8 +132,9 @@ def test_each_group_chooses_its_own_penalty():
     ("model", "options", "message"),
     [
         ("y ~ x0", {"lasso": "cv", "ridge": "cv"}, "a second penalty"),
-        ("y ~ x0 | shop", {"lasso": "cv"}, "absorbed factors"),
-        ("y ~ s(x0)", {"ridge": "cv"}, "REML"),
+        ("y ~ x0 | shop", {"lasso": "cv", "max_passes": 1}, "two passes or more"),
+        ("y ~ 1 | x0 ~ x1", {"ridge": "cv"}, "instruments"),
+        ("y ~ s(x0)", {"lasso": "cv"}, "no term to penalise"),
         ("y ~ x0", {"ridge": "cv", "method": "uniform"}, "a sampler"),
         ("y ~ x0", {"lasso": "best"}, '"cv" or "cv-1se"'),
         ("y ~ 1", {"lasso": "cv"}, "no term to penalise"),
@@ -142,3 +144,71 @@ def test_each_group_chooses_its_own_penalty():
 def test_what_cannot_be_validated_is_refused_by_name(model, options, message):
     with pytest.raises(dsub.DsubError, match=message):
         dsub.fit(model, simulated(200), **options).compute()
+
+
+@pytest.mark.parametrize("name", ["ridge", "lasso"])
+@pytest.mark.parametrize("more", ["| shop", "+ (1 | shop)", "+ s(wave)", "+ s(wave) + (1 | shop)"])
+@pytest.mark.parametrize(("response", "family"), [("y", "gaussian"), ("event", "binomial")])
+def test_beside_levels_and_smooths_the_fit_is_that_at_the_penalty_chosen(
+    response, family, more, name
+):
+    frame = simulated(3_000).assign(wave=np.arange(3_000) % 97, shop=lambda x: x.shop % 10)
+    model = f"{formula(response)} {more}"
+    fit = dsub.fit(model, frame, family=family, folds=4, **{name: "cv"}).compute()
+    (chosen,) = fit.path[fit.path.chosen].itertuples()
+    fixed = dsub.fit(model, frame, family=family, **{name: chosen.penalty}).compute()
+    assert fit.converged
+    np.testing.assert_allclose(fit.params, fixed.params, atol=4e-3)
+    # The shops and the wave have no effect, so the choice is about as good for the plain model.
+    path = dsub.fit(formula(response), frame, family=family, folds=4, **{name: "cv"}).compute().path
+    held_out = np.interp(chosen.penalty, path.penalty[::-1], path.deviance[::-1])
+    assert len(frame) * (held_out - path.deviance.min()) < 0.5
+
+
+def test_beside_an_absorbed_factor_the_path_is_that_of_the_columns_less_their_means():
+    frame = simulated(3_000)
+    frame["y"] += frame.shop % 7
+    columns = [*TERMS, "y"]
+    within = frame[columns] - frame.groupby("shop")[columns].transform("mean")
+    ours = dsub.fit(f"{formula('y')} | shop", frame, lasso="cv").compute()
+    theirs = dsub.fit(f"{formula('y')} - 1", within, lasso="cv").compute()
+    both = ours.path.merge(theirs.path, on="penalty")
+    assert (ours.passes, len(both) > 10) == (2, True)
+    np.testing.assert_allclose(both.deviance_x, both.deviance_y, rtol=1e-7)
+    np.testing.assert_allclose(ours.params, theirs.params, atol=1e-7)
+
+
+def test_the_bound_covers_the_choice_of_the_penalty():
+    moved = []
+    for seed in range(4):
+        frame, options = simulated(60_000, seed), {"family": "binomial", "lasso": "cv"}
+        fit = dsub.fit(formula("event"), frame, **options).compute()
+        exact = dsub.fit(formula("event"), frame, n=60_000, **options).compute()
+        errors = dsub.fit(formula("event"), frame, family="binomial").compute().bse
+        moved.append(((fit.params - exact.params) / errors).abs().max() / fit.error_bound)
+    assert 0 < max(moved) < 1
+
+
+@pytest.mark.parametrize(("response", "family"), [("y", "gaussian"), ("event", "binomial")])
+def test_a_state_keeps_the_folds_and_chooses_again(response, family, tmp_path):
+    frame = simulated(90_000).assign(x3=lambda x: x.x3 + (x.index >= 60_000) * 0.1 * x[response])
+    options = {"family": family, "lasso": "cv", "state": tmp_path / "model.state"}
+    write_parts(frame[:60_000], tmp_path / "days", 2)
+    first = dsub.fit(formula(response), tmp_path / "days", **options).compute()
+    frame[60_000:].to_parquet(tmp_path / "days" / "part-009.parquet", index=False)
+    refit = dsub.fit(formula(response), tmp_path / "days", **options).compute()
+    (chosen,) = refit.path[refit.path.chosen].itertuples()
+    exact = dsub.fit(
+        formula(response), frame, family=family, lasso=chosen.penalty, n=90_000
+    ).compute()
+    plain = dsub.fit(formula(response), frame, family=family).compute()
+    assert (refit.rows["reused"], refit.warnings) == (60_000, [])
+    assert ((refit.params - exact.params) / plain.bse).abs().max() <= max(refit.error_bound, 1e-6)
+    # A held-out deviance is that of the fit, plus about twice its terms' dispersion.
+    excess = (90_000 * chosen.deviance - exact.deviance) / exact.dispersion
+    assert 0.5 * chosen.terms < excess < 4 * chosen.terms
+    assert chosen.deviance != first.path.deviance.min()
+    again = dsub.fit(formula(response), tmp_path / "days", **options).compute()
+    np.testing.assert_allclose(again.params, refit.params, atol=1e-4)
+    other = dsub.fit(formula(response), tmp_path / "days", folds=5, **options).compute()
+    assert "another cross-validation" in other.warnings[0]

@@ -79,6 +79,19 @@ def test_groups_absorbed_factors_and_sizes_on_a_frame(frame, rows):
     assert sizes[0] == pytest.approx(sizes[1], rel=0.25)
 
 
+def test_random_effects_smooths_and_a_chosen_penalty_on_a_frame(frame, rows):
+    for formula, options in [
+        ("y ~ s(a) + (1 | firm)", {"family": "binomial"}),
+        ("z ~ a + (b | firm)", {}),
+    ]:
+        fit, other = (dsub.fit(formula, data, **options).compute() for data in (frame, rows))
+        assert_close(fit, other)
+        np.testing.assert_allclose(
+            *(x.variance_components().variance for x in (fit, other)), rtol=0.02, atol=1e-6
+        )
+    assert dsub.fit("z ~ a + b", frame, lasso="cv").compute().path.chosen.sum() == 1
+
+
 def test_a_panels_instruments_slopes_and_errors_on_a_frame(frame, rows):
     formula = "z + y ~ i(g, a, ref='q') | firm[w] | b ~ c + I(a * c)"
     options = {"cov": "driscoll-kraay", "time": "id % 40"}

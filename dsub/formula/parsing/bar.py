@@ -1,4 +1,7 @@
-"""The parts of "y1 + y2 ~ x | firm[trend] + year | price ~ cost", which formulaic does not read."""
+"""The parts of a formula that formulaic does not read.
+
+Those are the bars of "y1 + y2 ~ x | firm[trend] + year | price ~ cost", and of "y ~ (1 + x | g)".
+"""
 
 from __future__ import annotations
 
@@ -30,9 +33,22 @@ class Absorbed:
         return factor_name(self.factor) + (f"[{self.variable.text}]" if self.variable else "")
 
     @property
+    def group(self) -> str:
+        """The factor and the effect, as lme4 names those of a random term."""
+        return ":".join(part.text for part in self.factor)
+
+    @property
+    def term(self) -> str:
+        return self.variable.text if self.variable else "Intercept"
+
+    @property
     def key(self) -> frozenset[str]:
         """The same for all the effects of one factor."""
         return frozenset(part.text for part in self.factor)
+
+
+#: Random effects of one factor that may be correlated, as those of "(1 + x | shop)" are.
+RandomTerm = tuple[Absorbed, ...]
 
 
 class Parts(NamedTuple):
@@ -42,6 +58,8 @@ class Parts(NamedTuple):
     absorbed: str | None = None
     endogenous: str | None = None
     instruments: str | None = None
+    #: What stands inside the brackets of each random term.
+    random: tuple[str, ...] | None = None
 
 
 def _outside(text: str) -> Iterator[re.Match[str]]:
@@ -85,16 +103,31 @@ def parts_of(formula: object) -> Parts:
     if len(others) > 1 or any(len(split(other, "~")) > 1 for other in others):
         raise _unreadable(formula, 'it has too many "|", or instruments before its last one')
     absorbed = others[0] if others and not (stages and others[0].strip() == "0") else None
+    model, random = _without_random(model)
     if not stages:
-        return Parts(model, absorbed)
+        return Parts(model, absorbed, random=random)
     sides = split(stages[0], "~")
     if len(stages) > 1 or len(sides) > 2 or not all(side.strip() for side in sides):
         raise _unreadable(formula, "it must list the endogenous terms and the instruments once")
-    return Parts(model, absorbed, *sides)
+    return Parts(model, absorbed, sides[0], sides[1], random)
+
+
+def _without_random(model: str) -> tuple[str, tuple[str, ...] | None]:
+    *left, right = split(model, "~")
+    kept, random = list[str](), []
+    for term in split(right, "+"):
+        first = split(term, "-")[0]
+        inside = re.fullmatch(r"\s*\((.*)\)\s*", first, re.DOTALL)
+        if inside and len(split(first, "*/:^")) == 1 and len(split(inside[1], "|")) > 1:
+            random.append(inside[1])
+            kept[-1:] = [(kept[-1] if kept else " 1 ") + term[len(first) :]]
+        else:
+            kept.append(term)
+    return ("~".join([*left, "+".join(kept)]), tuple(random)) if random else (model, None)
 
 
 def has_bar(formula: object) -> bool:
-    """Whether it has absorbed factors or instruments, which the absorbed structure fits."""
+    """Whether it has absorbed factors, random effects or instruments, and so is summed by level."""
     return any(part is not None for part in parts_of(formula)[1:])
 
 
@@ -104,6 +137,11 @@ def refuse_bar(formula: object, taker: str) -> None:
         raise DsubError(
             f"{taker} does not go with instruments: it rests on a loss that is a sum over rows, "
             'and two-stage least squares has none.\nUse dsub.fit (dsub fit) with method "auto".'
+        )
+    if parts.random:
+        raise DsubError(
+            f"{taker} does not go with random effects, since a subsample misses most rows of each "
+            'level.\nUse dsub.fit (dsub fit) with method "auto", or write the factor as C(name).'
         )
     if parts.absorbed is not None:
         raise DsubError(
@@ -140,6 +178,50 @@ def after_bar(formula: str, functions: Functions) -> tuple[Absorbed, ...]:
             effect = Absorbed(factor, variable)
             effects.setdefault((effect.key, variable.text if variable else ""), effect)
     return tuple(sorted(effects.values(), key=lambda effect: effect.variable is not None))
+
+
+def random_terms(formula: str, functions: Functions) -> tuple[RandomTerm, ...]:
+    """As lme4 reads them: "a/b" is "b:a" and "a", and "||" gives each effect a term of its own."""
+    terms, seen = list[RandomTerm](), set()
+    for text in parts_of(formula).random or ():
+        left, *between, right = split(text, "|")
+        if between not in ([], [""]):
+            raise _unreadable(formula, f'"({text[:80]})" has too many "|"')
+        variables = _random_variables(formula, left, functions)
+        parts = [
+            [_expression(formula, x.strip(), functions) for x in split(each, "^:")]
+            for each in split(right, "/")
+        ]
+        for depth in range(len(parts), 0, -1):
+            factor = tuple({x.text: x for each in parts[:depth][::-1] for x in each}.values())
+            effects = tuple(Absorbed(factor, variable) for variable in variables)
+            terms += [(effect,) for effect in effects] if between else [effects]
+    for effect in (effect for term in terms for effect in term):
+        if (key := (effect.key, effect.term)) in seen:
+            reason = f'"{effect.group}" has the effect "{effect.term}" twice: leave one out with 0'
+            raise _unreadable(formula, reason)
+        seen.add(key)
+    return tuple(terms)
+
+
+def _random_variables(formula: str, text: str, functions: Functions) -> list[Expression | None]:
+    given = [x.strip() for x in split(re.sub(r"-\s*1(?![\w.])\s*(?=\+|$)", "+ 0", text), "+")]
+    variables: list[Expression | None] = [] if "0" in given else [None]
+    for each in dict.fromkeys(x for x in given if x not in ("", "0", "1")):
+        if len(split(each, "-*/:^")) > 1 or parse(each, functions, factor=True).coding:
+            raise no_random_slope(formula, each)
+        variables.append(_expression(formula, each, functions))
+    if not variables:
+        raise _unreadable(formula, "a random term has no effect")
+    return variables
+
+
+def no_random_slope(formula: str, text: str) -> DsubError:
+    return _unreadable(
+        formula,
+        f'a random slope is in a number that each row gives, which "{text[:80]}" is not: '
+        "write a product as I(x * z), and a level as I(arm == 'b')",
+    )
 
 
 def _variables(formula: str, text: str, functions: Functions) -> list[Expression | None]:
@@ -179,5 +261,6 @@ def _unreadable(formula: str, reason: str) -> DsubError:
     return DsubError(
         f'cannot read the formula "{formula[:200]}": {reason}.\n'
         'Absorbed factors look like "y ~ x | firm[trend] + year^region + I(age // 10)", '
-        'and instruments like "y ~ x | firm | price ~ cost + tax".'
+        'instruments like "y ~ x | firm | price ~ cost + tax", '
+        'and random effects like "y ~ x + (1 + x | shop) + (1 | region/town)".'
     )

@@ -42,16 +42,21 @@ def in_formula(formula: Formula, known: Mapping[str, Expression]) -> Formula:
         tuple(tuple(written_out(factor, known) for factor in term) for term in part)
         for part in (formula.terms, formula.squared, formula.absorbed, formula.instruments)
     )
-    slopes = tuple(
-        Absorbed(tuple(written_out(x, known) for x in each.factor), written_out(variable, known))
-        for each in formula.slopes
-        if (variable := each.variable)
-    )
-    by_level = [*absorbed, *((*each.factor, each.variable) for each in slopes)]
+
+    def effect(each: Absorbed) -> Absorbed:
+        factor = tuple(written_out(part, known) for part in each.factor)
+        return Absorbed(factor, each.variable and written_out(each.variable, known))
+
+    slopes, *random = (tuple(map(effect, each)) for each in (formula.slopes, *formula.random))
+    by_level = [*absorbed, *((*x.factor, x.variable) for each in (slopes, *random) for x in each)]
     if any(factor and factor.depth for term in by_level for factor in term):
-        raise DsubError("an absorbed factor must be computed row by row, without qcut or lump.")
+        raise DsubError(
+            "an absorbed or random factor must be computed row by row, without qcut or lump."
+        )
     response = formula.response and written_out(formula.response, known)
-    return Formula(response, terms, squared, absorbed, slopes, formula.endogenous, instruments)
+    return Formula(
+        response, terms, squared, absorbed, slopes, formula.endogenous, instruments, tuple(random)
+    )
 
 
 def _replaced(node: ast.expr, known: Mapping[str, Expression]) -> ast.expr:

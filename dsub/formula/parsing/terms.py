@@ -10,7 +10,7 @@ from typing import Any
 from dsub.errors import DsubError
 from dsub.formula.expressions.expression import MAX_LENGTH, Expression, centred, parse
 from dsub.formula.expressions.functions import Functions
-from dsub.formula.parsing.bar import Absorbed, after_bar, parts_of
+from dsub.formula.parsing.bar import Absorbed, RandomTerm, after_bar, parts_of, random_terms
 from dsub.formula.parsing.quoting import masked, stand_in, unmasked_call, unmasked_names
 
 Term = tuple[Expression, ...]
@@ -35,13 +35,18 @@ class Formula:
     #: How many of the last terms are endogenous, and the instruments that are no terms.
     endogenous: int = 0
     instruments: tuple[Term, ...] = ()
+    #: A formula that has these has no absorbed factors or slopes.
+    random: tuple[RandomTerm, ...] = ()
 
     @cached_property
     def effects(self) -> tuple[Absorbed, ...]:
         """The factors' intercepts, and then the slopes.
 
-        Beside an intercept a slope's variable is centred, which keeps the digits of a year.
+        Beside an absorbed intercept a slope's variable is centred, which keeps a year's digits.
         """
+        if self.random:
+            effects = (effect for term in self.random for effect in term)
+            return tuple(sorted(effects, key=lambda effect: effect.variable is not None))
         intercepts = tuple(map(Absorbed, self.absorbed))
         keys = {effect.key for effect in intercepts}
         return intercepts + tuple(
@@ -52,7 +57,7 @@ class Formula:
     @property
     def absorbs_constant(self) -> bool:
         """Whether a fit with a bar or instruments eliminates it, and so may centre the columns."""
-        return bool(self.absorbed) or (() in self.terms and not self.slopes)
+        return bool(self.absorbed) or (() in self.terms and not (self.slopes or self.random))
 
     @property
     def has_cohorts(self) -> bool:
@@ -81,8 +86,9 @@ def expressions_in(text: str, functions: Functions) -> dict[str, Expression]:
     if len(text) > MAX_LENGTH:
         raise DsubError(f"the formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
     after_bar(text, functions)
+    random_terms(text, functions)
     try:
-        model, _, *stages = parts_of(text)
+        model, _, *stages, _ = parts_of(text)
         tokens = [token for part in filter(None, [model, *stages]) for token in _tokens(part)]
         calls = [token.token for token in tokens if token.kind is token.Kind.PYTHON]
         for call in calls:  # first as typed, so that only checked text reaches Python's parser
@@ -96,7 +102,8 @@ def expressions_in(text: str, functions: Functions) -> dict[str, Expression]:
 def read_formula(text: str, names: Sequence[str], functions: Functions, max_terms: int) -> Formula:
     """The formula's terms, with `.` standing for all of `names` but the response."""
     calls = expressions_in(text, functions)
-    effects, (text, _, *stages) = after_bar(text, functions), parts_of(text)
+    effects, random = after_bar(text, functions), random_terms(text, functions)
+    text, _, *stages, _ = parts_of(text)
     absorbed = tuple(effect.factor for effect in effects if effect.variable is None)
 
     def expression(factor: Any) -> Expression:
@@ -130,7 +137,8 @@ def read_formula(text: str, names: Sequence[str], functions: Functions, max_term
         for part in stages
     )
     if response and "." in text:
-        used = {*response.columns, *(part.column or "" for x in effects for part in x.factor)}
+        factors_by_level = (x.factor for x in (*effects, *(term[0] for term in random)))
+        used = {*response.columns, *(part.column or "" for x in factors_by_level for part in x)}
         used |= {name for term in endogenous + instruments for x in term for name in x.columns}
         taken = {name.casefold() for name in used if name not in names}
         rest = [n for n in names if n not in used and n.casefold() not in taken]
@@ -147,7 +155,9 @@ def read_formula(text: str, names: Sequence[str], functions: Functions, max_term
         raise too_many_terms(f'"{text[:80]}" has {len(terms):,} terms, more', max_terms)
     squares = tuple(tuple(map(expression, term.factors)) for term in squared if term.degree)
     slopes = effects[len(absorbed) :]
-    formula = Formula(response, terms, squares, absorbed, slopes, len(endogenous), instruments)
+    formula = Formula(
+        response, terms, squares, absorbed, slopes, len(endogenous), instruments, random
+    )
     _require_cohorts_alone(formula)
     return formula
 

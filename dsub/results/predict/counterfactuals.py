@@ -67,6 +67,8 @@ def effects_of(recipe: Recipe) -> dict[str, list[Effect]]:
 
 def moves_absorbed(model: Model, effect: Effect) -> bool:
     """Whether to change the variable moves a row to another absorbed level, or along its slope."""
+    if model.formula.random:
+        return False
     factor = model.factors.get(effect.variable)
     tree = factor.tree if factor else _date_parts(model).get(effect.variable)
     variable = Expression.of_column(effect.variable) if tree is None else Expression("", tree)
@@ -156,14 +158,14 @@ class Averaging:
         count: int,
         point: Mapping[str, Any],
     ) -> None:
-        self._recipe, self._family = recipe, record.family
+        self._recipe, self._family, self._random = recipe, record.family, record.random
         self._coefficients = record.coefficients[record.places]
         self._groups, self._count, self._weights = groups, count, repeats_of(rows, recipe.model)
         self._parts = _date_parts(recipe.model)
         self._factors = [(f, f.columns) for term in recipe.model.formula.terms for f in term]
         self._rows, self._codes = self._with(rows, recipe.codes(rows), point)
         self._design = recipe.design(self._rows, self._codes)
-        self._offset = recipe.offset(self._rows)
+        self._offset = self._offset_of(self._rows)
         self._eta = predictors(self._design, self._coefficients, self._offset)
         self._means = _means(self._family, np.atleast_2d(self._eta))
         #: (groups,) the rows, each counted as often as it stands for.
@@ -210,10 +212,15 @@ class Averaging:
                 codes = recipe.codes(rows)
         return rows, {**codes, **fixed}
 
+    def _offset_of(self, rows: Rows) -> Floats:
+        """With the random effects, which are held at their estimates."""
+        offset = self._recipe.offset(rows)
+        return offset + self._random.at(self._recipe, rows)[0] if self._random else offset
+
     def _mean_at(self, name: str, value: Any) -> Floats:
         rows, codes = self._with(self._rows, self._codes, {name: value})
         design = self._recipe.design(rows, codes)
-        eta = predictors(design, self._coefficients, self._recipe.offset(rows))
+        eta = predictors(design, self._coefficients, self._offset_of(rows))
         means = _means(self._family, np.atleast_2d(eta))
         return np.dstack([self._total(means.values), self._totals(design, means.first)])
 
@@ -226,6 +233,8 @@ class Averaging:
         uses = [factor for factor, columns in self._factors if name in columns]
         roles = recipe.model.roles
         shifts = name in columns_of(roles[role] for role in ("offset", "exposure") if role in roles)
+        slopes = (effect.variable for effect in recipe.model.formula.effects if self._random)
+        shifts |= name in columns_of(filter(None, slopes))
         if len(uses) == 1 and name in recipe.plain_columns and not shifts:
             place = np.argsort(recipe.places)[recipe.names.index(uses[0].text)]
             return self._plain_slope(int(place))
@@ -265,7 +274,7 @@ class Averaging:
         def designs(steps: Floats) -> tuple[list[Design], list[Floats]]:
             moved = [_with_column(rows, name, pa.array(x + k * steps)) for k in (1, 2)]
             stepped = [self._design, *(recipe.design(each, self._codes) for each in moved)]
-            return stepped, list(map(recipe.offset, moved))
+            return stepped, list(map(self._offset_of, moved))
 
         try:
             three, (near, far) = designs(steps)

@@ -28,7 +28,7 @@ def with_values(recipe: Recipe, at: Any) -> Recipe:
         raise DsubError('at must map columns to values, as {"years": 1} does.')
     model, constants = recipe.model, {}
     roles = {role: x for role, x in model.roles.items() if role in PREDICTING or x in model.strata}
-    slopes = filter(None, (each.variable for each in model.formula.slopes))
+    slopes = filter(None, (each.variable for each in model.formula.effects))
     known = columns_of([*model.factors.values(), *model.absorbed, *slopes, *roles.values()])
     for name, value in at.items():
         if name not in known:

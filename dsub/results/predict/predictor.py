@@ -50,6 +50,8 @@ class LinearPredictors(NamedTuple):
     #: (rows,) each: the linear predictor, and whether it rests on a term that is not estimable.
     eta: Floats
     unfounded: Bools
+    #: By random factor, the number of rows whose level the fit did not see.
+    unseen: Mapping[str, int] = {}
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,11 @@ class Predictor:
             raise DsubError(
                 "a fit with absorbed factors has no errors for its effects, so its predictions "
                 "have no intervals. Leave out interval= (--interval)."
+            )
+        if self.interval and self.record.random:
+            raise DsubError(
+                "a prediction's error rests on the covariance of each random effect with the terms "
+                "and the other effects, which no fit keeps. Leave out interval= (--interval)."
             )
         if self.interval:
             critical_value(self.record, self.alpha)
@@ -174,6 +181,10 @@ class Predictor:
         cautions, counts = set[str](), Counter[str]()
         if (linear := self.linear(recipe, rows)) is not None:
             counts = _lumped(recipe, linear.rows)
+            for group, count in linear.unseen.items():
+                counts += Counter(
+                    {f'with a new level of "{group}", whose effect is taken as 0': count}
+                )
             with np.errstate(all="ignore"):
                 values[:, linear.rows.index] = self._on_scale(recipe, linear, cautions)
             if linear.unfounded.any():
@@ -203,9 +214,11 @@ class Predictor:
         coefficients = self.record.coefficients[self.record.places]
         eta = predictors(observed.design, coefficients, observed.offset)
         eta = eta + effects[0] if self.record.absorbed else eta
-        return LinearPredictors(
-            rows, observed, eta, self._rests_on_aliased(observed.design, effects[1:])
-        )
+        unfounded = self._rests_on_aliased(observed.design, effects[1:])
+        if self.record.random is None:
+            return LinearPredictors(rows, observed, eta, unfounded)
+        random, unseen = self.record.random.at(recipe, rows)
+        return LinearPredictors(rows, observed, eta + random, unfounded, unseen)
 
     def _on_scale(self, recipe: Recipe, linear: LinearPredictors, cautions: set[str]) -> Floats:
         """It may add to the `cautions`."""

@@ -61,9 +61,11 @@ def _multipliers(record: Record, alpha: float) -> pd.DataFrame:
     if not record.lasso:
         is_known = ~(matrix[:, ~record.estimable] != 0).any(axis=1)
         errors = np.where(is_known, inference.errors_of(record, matrix), np.nan)
-    if record.absorbed:
-        series = record.absorbed.series(recipe).values()
-        for each, effects in zip(recipe.model.formula.effects, series, strict=True):
+    if record.effects:
+        sets = list(zip(recipe.model.formula.effects, record.effects, strict=True))
+        series = record.absorbed.series(recipe) if record.absorbed else {}
+        for each, own in sets:
+            effects = series[each.name] if series else own.series(each)
             index, parts = effects.index, [*each.factor, *filter(None, [each.variable])]
             cells_of = (x if len(each.factor) > 1 else [x] for x in index)
             per_unit = [PER_UNIT] * bool(each.variable)
@@ -73,7 +75,8 @@ def _multipliers(record: Record, alpha: float) -> pd.DataFrame:
                 else [":".join(map(str, [*x, *per_unit])) for x in cells_of]
             )
             factors += [":".join(part.text for part in parts)] * len(index)
-            logs, errors = np.r_[logs, effects], np.r_[errors, np.nan * effects]
+            logs = np.r_[logs, effects]
+            errors = np.r_[errors, np.nan * effects if own.errors is None else own.errors]
     half = inference.critical_value(record, alpha) * errors
     with np.errstate(over="ignore"):
         multipliers, low, high = np.exp([logs, logs - half, logs + half])
@@ -164,10 +167,8 @@ class _Exposures(sums.RecipePass[tuple[Floats, Tally]]):
                 cells = cells * len(recipe.levels[text]) + codes[text]
                 count *= len(recipe.levels[text])
             totals.append(sums.totals_by(cells, count, [exposure])[:, 0])
-        absorbed, scope = self.record.absorbed, recipe.model.scope(rows.columns, len(rows), {})
-        for each, effects in zip(
-            recipe.model.formula.effects, absorbed.effects if absorbed else (), strict=True
-        ):
+        scope = recipe.model.scope(rows.columns, len(rows), {})
+        for each, effects in zip(recipe.model.formula.effects, self.record.effects, strict=True):
             if (cells := effects.codes(scope, each.factor)).min() < 0:
                 raise DsubError(
                     f'"{factor_name(each.factor)}" has a level that the tariff lacks '

@@ -37,7 +37,8 @@ def response(record: Record) -> str:
 
 
 def absorbed(record: Record) -> str | None:
-    return "+".join(effect.name for effect in record.recipe.model.formula.effects) or None
+    effects = record.recipe.model.formula.effects if record.absorbed else ()
+    return "+".join(effect.name for effect in effects) or None
 
 
 def errors(record: Record) -> dict[str, Any]:

@@ -145,10 +145,17 @@ def _facts_of(record: Record, style: Style) -> dict[str, str]:
         errors = "by " + " + ".join(style.label(cluster.text) for cluster in model.clusters)
     counts = " + ".join(f"{count:,}" for count in record.clusters.values())
     absorbed = record.absorbed.report(model.formula.effects)["levels"] if record.absorbed else {}
+    spreads = (
+        list(record.random.components(model.formula, 1).itertuples())[:-1] if record.random else []
+    )
     tests = record.instruments.tests if record.instruments else ()
     strengths = {x.term: x.statistic for x in tests if x.test == "first-stage F"}
     return {
         **{f"{style.label(name)} effects": f"{count:,}" for name, count in absorbed.items()},
+        **{
+            f"SD of {style.label(x.term)} by {style.label(x.group)}": number(x.std_dev, ".4g")
+            for x in spreads
+        },
         "Response": style.label(publishing.response(record)),
         "Family": record.family.name,
         "Errors": errors,

@@ -51,7 +51,9 @@ def _left_out(formula: Formula) -> Iterator[str]:
             "its factors hold only where the others in it are at their reference or at 0, so "
             "their product is not the model's prediction. tariff() has every cell."
         )
-    if absorbed := [repr(effect.name) for effect in formula.effects]:
+    if random := [repr(term[0].group) for term in formula.random]:
+        yield f"the relativities leave out the random {listing(random)}. tariff() has them."
+    elif absorbed := [repr(effect.name) for effect in formula.effects]:
         yield (
             f"the relativities leave out the absorbed {listing(absorbed)}. "
             "fixed_effects() has their effects."

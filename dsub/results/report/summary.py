@@ -10,6 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 
 from dsub.errors import escaped, listing, plural
 from dsub.families.binomial import Binary
@@ -137,6 +138,7 @@ def summarise(record: Record, *, warnings: bool = True) -> Summary:
         *_row_facts(record),
         *_goodness_facts(record),
         *_instrument_facts(record),
+        *_random_facts(record),
     ]
     notes = [_closeness(record), *record.recipe.notes(), *_incidental_bias(record)]
     if record.term_sums is not None:
@@ -194,7 +196,7 @@ def _row_facts(record: Record) -> Facts:
     yield "Rows", "; ".join([used, *tally.losses()])
     if record.clusters and record.lags is None:
         yield "Clusters", "; ".join(f"{count:,} of {way}" for way, count in record.clusters.items())
-    if record.absorbed or record.instruments or record.baseline:
+    if record.is_by_level or record.baseline:
         kept = "no subsample"
     elif record.subsample_size < tally.used:
         kept = (
@@ -228,7 +230,8 @@ def _goodness_facts(record: Record) -> Facts:
     for own in smooths.table(record).itertuples() if record.smoothness else ():
         p_value = "< 0.001" if own.p_value < 0.001 else f"= {own.p_value:.3f}"
         test = f"χ² {own.statistic:,.1f} on {own.df:.2f}, p {p_value}"
-        yield "Smooth", f"{own.Index}: {own.edf:.2f} effective degrees of freedom; {test}"
+        freedom = f"{own.Index}: {own.edf:.2f} effective degrees of freedom"
+        yield "Smooth", freedom if record.lasso else f"{freedom}; {test}"
     for point in (point for point in record.path if point.chosen):
         held_out = f"mean deviance {point.deviance:.6g} (standard error {point.std_error:.2g})"
         yield "Held out", f"{held_out}, at the penalty that was chosen of {len(record.path)}"
@@ -266,11 +269,30 @@ def _instrument_facts(record: Record) -> Facts:
             )
 
 
+def _random_facts(record: Record) -> Facts:
+    if record.random is None:
+        return
+    formula = record.recipe.model.formula
+    levels = record.random.levels(formula)
+    for row in record.random.components(formula, record.dispersion).to_dict("records")[:-1]:
+        correlations = [
+            f"correlation {x:.2f} with {str(name).removeprefix('corr_')}"
+            for name, x in list(row.items())[4:]
+            if math.isfinite(x)
+        ]
+        spread = f"{row['term']} by {row['group']} ({plural(levels[row['group']], 'level')})"
+        yield (
+            "Random",
+            "; ".join([f"{spread}: standard deviation {row['std_dev']:.5g}", *correlations]),
+        )
+
+
 def _coefficients(record: Record) -> Iterator[list[str]]:
     if record.lasso:
         yield ["term", "estimate"]
+        table = pd.DataFrame({"term": record.names, "estimate": record.estimates})
         yield from (
-            [name, f"{x:.6g}"] for name, x in zip(record.names, record.estimates, strict=True)
+            [name, f"{x:.6g}"] for name, x in smooths.without_smooths(record, table).to_numpy()
         )
         return
     statistic = "z" if math.isinf(inference.degrees(record)) else "t"
@@ -318,7 +340,9 @@ def _closeness(record: Record) -> str:
     # Rounded up, so that the sentence stays true.
     unit = 10.0 ** (math.floor(math.log10(record.error_bound)) - 1)
     bound = max(math.ceil(record.error_bound / unit) * unit, 1e-4)
-    confidence = "" if record.absorbed or record.baseline else f", with {CONFIDENCE:.1%} confidence"
+    confidence = (
+        "" if record.is_by_level or record.baseline else f", with {CONFIDENCE:.1%} confidence"
+    )
     return f"Every estimate is within {bound:g} standard errors of the full-data fit{confidence}."
 
 

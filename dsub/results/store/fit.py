@@ -29,6 +29,7 @@ from dsub.results import smooths
 from dsub.results.effects import AbsorbedFactors
 from dsub.results.events import has_study
 from dsub.results.inference import event_study, tidy
+from dsub.results.random_effects import RandomEffects
 from dsub.results.record import Goodness, Instruments, InstrumentTest, PathPoint, Record, Reuse
 from dsub.results.store.shapes import (
     MODEL,
@@ -51,7 +52,7 @@ from dsub.results.survival.baseline import Baseline
 FORMAT = "dsub-fit"
 #: Version 2 adds absorbed factors, named columns, frequency weights and the lasso. Version 3 adds
 #: instruments, slopes, event studies, further errors, smooths and a cross-validation's path.
-#: Version 4 adds survival models. A fit takes the lowest that holds it.
+#: Version 4 adds survival models and random effects. A fit takes the lowest that holds it.
 VERSION = 4
 
 # Vectors and matrices are checked as they become arrays.
@@ -78,6 +79,7 @@ _SHAPE: dict[str, Any] = {
     "losses": {"weightless": count, "missing_in": {"*": count}},
     "absorbed?": {"connected_sets": count, "degrees": figure},
     "effects?": [text],
+    "random_covariances?": [[[number]]],
     "first_stage?": {"*": {}},
     "term_sums?": [number],
     "instrument_tests?": [
@@ -128,7 +130,7 @@ _DAMAGE = (
 
 def report(record: Record) -> dict[str, Any]:
     """What `--json` prints. A saved fit holds these fields too."""
-    factors, snapshot = record.recipe.model.formula.effects, record.recipe.model.schema.snapshot
+    formula, snapshot = record.recipe.model.formula, record.recipe.model.schema.snapshot
     reuse, stages = record.reuse, record.instruments
     files = {"files": {"reused": reuse.files, "read": reuse.files_read}} if reuse else {}
     return {
@@ -144,7 +146,7 @@ def report(record: Record) -> dict[str, Any]:
         "lasso": record.lasso,
         "seed": record.seed,
         "coefficients": tidy(record).to_dict("records"),
-        **({"absorbed": record.absorbed.report(factors)} if record.absorbed else {}),
+        **({"absorbed": record.absorbed.report(formula.effects)} if record.absorbed else {}),
         **({"instrument_tests": [x._asdict() for x in stages.tests]} if stages else {}),
         **(
             {"event_study": event_study(record, None, 0.05).to_dict("records")}
@@ -154,6 +156,7 @@ def report(record: Record) -> dict[str, Any]:
         **({"snapshot": snapshot._asdict()} if snapshot else {}),
         **smooths.report(record),
         **(record.baseline.report() if record.baseline else {}),
+        **(record.random.report(formula, record.dispersion) if record.random else {}),
         **({"path": [point._asdict() for point in record.path]} if record.path else {}),
         "rows": record.rows,
         **files,
@@ -232,6 +235,7 @@ def document(record: Record) -> dict[str, Any]:
         **({} if negative is None else {"negative_covariance": negative.tolist()}),
         **({"effects": [e.encoded() for e in record.absorbed.effects]} if record.absorbed else {}),
         **({"baseline": record.baseline.stored()} if record.baseline else {}),
+        **(record.random.stored() if record.random else {}),
         **({} if record.term_sums is None else {"term_sums": record.term_sums.tolist()}),
         **(
             {"first_stage": {k: document(x) for k, x in stages.first_stage.items()}}
@@ -243,7 +247,8 @@ def document(record: Record) -> dict[str, Any]:
 
 def _version(record: Record) -> int:
     model, specification = record.recipe.model, record.recipe.model.specification
-    if "stop" in model.roles:
+    is_chosen = record.smoothness or record.path
+    if "stop" in model.roles or record.random or (record.absorbed and is_chosen):
         return 4
     has_indicators = any(x.coding and x.coding.indicators for x in model.factors.values())
     has_panel = record.instruments or model.formula.slopes or has_indicators
@@ -364,7 +369,7 @@ def _record(document: dict[str, Any], functions: Functions, family: Family | Non
     def array(name: str, *shape: int) -> Any:
         return np.array(document[name], dtype=float).reshape(shape)
 
-    terms, factors = len(names), model.formula.effects
+    terms, factors = len(names), () if model.formula.random else model.formula.effects
     changes = document.get("undetermined", [])
     files = document.get("files")
     plain: dict[str, Any] = {name: document[name] for name in _AS_STORED}
@@ -396,6 +401,7 @@ def _record(document: dict[str, Any], functions: Functions, family: Family | Non
         baseline=Baseline.restored(document, model) if specification.has_baseline else None,
         smoothness=smooths.restored(document) if recipe.curves else None,
         path=tuple(PathPoint(**point) for point in document.get("path", ())),
+        random=RandomEffects.restored(document, model.formula) if model.formula.random else None,
         lasso=float(document.get("lasso", 0.0)),
         goodness=Goodness(*np.array(list(map(document.get, Goodness._fields)), float).tolist()),
         reuse=files and Reuse(int(rows["reused"]), int(files["reused"]), int(files["read"])),

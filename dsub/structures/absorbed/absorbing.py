@@ -26,6 +26,7 @@ from dsub.families.binomial import Binary
 from dsub.families.gaussian import LeastSquares
 from dsub.families.glm import Glm
 from dsub.families.kinds import Stepped, expected_curvature, extras
+from dsub.formula.parsing.bar import parts_of
 from dsub.results.fit import Fit
 from dsub.structures.absorbed import limits, separation
 from dsub.structures.absorbed.connected import Forests, Joining
@@ -36,7 +37,9 @@ from dsub.structures.absorbed.instruments import Stages
 from dsub.structures.absorbed.kept import Kept
 from dsub.structures.absorbed.newton import Newton, bent
 from dsub.structures.absorbed.summing import LevelScan, LevelSums, LevelTable, labels_in
+from dsub.structures.absorbed.terms import TermStep
 from dsub.structures.absorbed.working import KEPT, Parameters, Point, is_canonical
+from dsub.structures.mixed.plan import Mixed
 
 
 @dataclass(frozen=True)
@@ -48,16 +51,17 @@ class Absorbing(Method):
     may_join: bool = False
 
     @staticmethod
-    def settings(given: Settings, max_passes: int | None) -> Settings:
+    def settings(given: Settings, max_passes: int | None, formula: str) -> Settings:
         """The settings as this method takes them. It refuses a family that it cannot serve."""
         _require_effects(given.family)
         unused = [name for name in ("n", "pilot", "start") if getattr(given, name) is not None]
         warnings = tuple(
-            f"a fit with absorbed factors or instruments ignores {name}= (--{name})."
+            f"a fit with absorbed factors, random effects or instruments ignores {name}= "
+            f"(--{name})."
             for name in unused
         )
-        passes = max_passes or limits.MOST_PASSES
-        return replace(given, n=None, pilot=None, max_passes=passes, warnings=warnings)
+        most = limits.MOST_MIXED_PASSES if parts_of(formula).random else limits.MOST_PASSES
+        return replace(given, n=None, pilot=None, max_passes=max_passes or most, warnings=warnings)
 
     def reads(self, settings: Settings) -> Reads:
         return Reads(glimpses=self.may_join, scans=1 + settings.max_passes + settings.robust)
@@ -65,16 +69,22 @@ class Absorbing(Method):
     def begin(self, problem: Problem) -> Chain[Fit]:
         return followed(self.start(problem), refine)
 
-    def start(self, problem: Problem) -> Chain[Absorbed]:
+    def start(self, problem: Problem) -> Chain[Absorbed | Mixed]:
         has_levels = bool(problem.recipe.model.formula.effects)
         if not (self.may_join and has_levels) or problem.parts <= 2 * limits.FEWEST_TASKS:
             return _after_glimpse(problem, [])
         return Step(LevelGlimpse(problem.recipe.model), partial(_after_glimpse, problem))
 
 
-def _after_glimpse(problem: Problem, sightings: Sightings) -> Chain[Absorbed]:
-    start = Absorbed.of(problem, parts_together(sightings, problem.parts))
-    return after_count(start.problem, partial(replace, start))
+def _after_glimpse(problem: Problem, sightings: Sightings) -> Chain[Absorbed | Mixed]:
+    start = structure_of(problem, parts_together(sightings, problem.parts))
+    return after_count(start.problem, lambda: start)
+
+
+def structure_of(problem: Problem, parts_together: int = 1) -> Absorbed | Mixed:
+    if problem.recipe.model.formula.random:
+        return Mixed(problem, parts_together)
+    return Absorbed.of(problem, parts_together)
 
 
 def after_count(problem: Problem, begin: Callable[[], Chain[Result]]) -> Chain[Result]:
@@ -106,7 +116,8 @@ def _require_effects(family: Family) -> None:
         reason = "under its link a level's best effect may lie at the edge of the link's range"
         fix = "Use the family's default link, or write a factor of few levels as C(name)"
     raise DsubError(
-        f'family "{family.name}" cannot absorb the factors after "|": {reason}.\n{fix}.'
+        f'family "{family.name}" cannot absorb the factors after "|", or take them as random: '
+        f"{reason}.\n{fix}."
     )
 
 
@@ -131,6 +142,8 @@ class Absorbed(Structure[Fit]):
     #: Twice the penalised loss before the latest step, and the family that it was of.
     objective: float = np.inf
     earlier: Family | None = None
+    #: That step's part in the terms, with its smoothness.
+    terms: TermStep | None = None
     #: How many steps have been tried for separation.
     trials: int = 0
     stages: Stages | None = None
@@ -169,7 +182,7 @@ class Absorbed(Structure[Fit]):
         if self.point is None:
             return self.first_step(level_scan.table(sums))
         now = replace(self, passes=self.passes + 1, with_scores=False)
-        objective = self._objective(sums, self.point)
+        objective = self._objective(sums, self.point, self.terms)
         is_finite = np.isfinite(sums.gram).all() and np.isfinite(objective)
         is_worse = objective > self.objective + 1e-9 * (abs(self.objective) + 1)
         if self.point.step is not None and (is_worse or not is_finite) and now.scans_left:
@@ -187,11 +200,11 @@ class Absorbed(Structure[Fit]):
     def first_step(self, table: LevelTable) -> Verdict[Fit]:
         return replace(self, passes=1)._started(table.sums, table)._verdict(table, None, None)
 
-    def _objective(self, sums: LevelSums, point: Point) -> float:
-        penalty = float(self.problem.settings.penalty.value(point.estimate.coefficients))
+    def _objective(self, sums: LevelSums, point: Point, terms: TermStep | None) -> float:
+        charge = terms.charge(point.estimate.coefficients) if terms else 0.0
         # Deviances at two values of a family's own parameter count from different perfect fits.
         perfect = sums.scalars.get("saturated", 0.0) if extras(self._family) else 0.0
-        return float(sums.scalars.get("deviance", 0.0) + 2 * (penalty - perfect))
+        return float(sums.scalars.get("deviance", 0.0) + charge - 2 * perfect)
 
     def _started(self, sums: LevelSums, table: LevelTable) -> Absorbed:
         terms = len(self.problem.names)
@@ -222,13 +235,8 @@ class Absorbed(Structure[Fit]):
     def _shortened(self, share: float) -> Absorbed:
         """With only this share of the latest step."""
         assert self.point is not None
-        whole = self.point.step
-        assert whole is not None
-        step = Parameters(share * whole.coefficients, share * whole.effects)
-        point = replace(self.point, estimate=self.point.estimate.plus(whole, share - 1), step=step)
-        return replace(
-            self, problem=self.problem.with_family(self.earlier or self._family), point=point
-        )
+        problem = self.problem.with_family(self.earlier or self._family)
+        return replace(self, problem=problem, point=self.point.shortened(share))
 
     def _verdict(
         self, table: LevelTable, forests: Forests | None, scores: tuple[ScorePass, ScoreSums] | None
@@ -247,9 +255,7 @@ class Absorbed(Structure[Fit]):
                 "no rows are left: each is alone in a level of an absorbed factor, or in a level "
                 "whose responses are all 0 or all 1.\nAbsorb fewer or coarser factors."
             )
-        newton = Newton.of(
-            self.problem, table, replace(point, removals=gone.removals), self.spreads
-        )
+        newton = self._newton(table, replace(point, removals=gone.removals))
         further, doubt = partial(self._stepped, newton, gone), unproved or self._doubt(newton, gone)
         is_over = not (self.scans_left and newton.solution.converged)
         if doubt and not is_over:
@@ -263,6 +269,9 @@ class Absorbed(Structure[Fit]):
         ending = ended(self.problem, newton)
         reason, result = self._errors(ending, newton, scores)
         return Verdict(None if is_over else reason, further, result)
+
+    def _newton(self, table: LevelTable, point: Point) -> Newton:
+        return Newton.of(self.problem, table, point, self.spreads, self.terms)
 
     def _errors(
         self, ending: Ending, newton: Newton, scores: tuple[ScorePass, ScoreSums] | None
@@ -324,7 +333,7 @@ class Absorbed(Structure[Fit]):
 
     def _next_trial(self, table: LevelTable, point: Point) -> Absorbed:
         if point.suspects:
-            point = separation.to_check(Newton.of(self.problem, table, point, self.spreads))
+            point = separation.to_check(self._newton(table, point))
         else:
             point = replace(point, separating=point.separating[:-1], trial=None)
         return replace(self, point=point, kinds=_kinds(table, is_news=True))
@@ -339,6 +348,7 @@ class Absorbed(Structure[Fit]):
         point = separation.on_trial(newton, point, self.passes, self.trials)
         if is_descent and self._needs_information(table) and newton.is_nearly_done:
             point = replace(point, is_expected=True)
+        objective = self._objective(table.sums, newton.point, newton.term_step)
         # With two factors, one table of counts finds all that there is to drop.
         is_complete = table.pair_counts is not None and table.factors <= 2
         return replace(
@@ -347,7 +357,8 @@ class Absorbed(Structure[Fit]):
             point=point,
             kinds=_kinds(table, is_news=gone.is_news and not is_complete),
             with_scores=is_near and not point.trial and self.problem.needs_sandwich,
-            objective=self._objective(table.sums, newton.point) if is_descent else self.objective,
+            objective=objective if is_descent else self.objective,
+            terms=newton.term_step,
             earlier=family,
             trials=self.trials + bool(point.trial),
         )

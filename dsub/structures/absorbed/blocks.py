@@ -65,10 +65,10 @@ class Blocks:
         return self._factored[1]
 
     def times(self, values: Floats) -> Floats:
-        return _each(self.grams, values)
+        return blockwise(self.grams, values)
 
     def solve(self, sums: Floats) -> Floats:
-        return _each(self.inverses, sums)
+        return blockwise(self.inverses, sums)
 
     def undetermined(self, change: Floats) -> Floats:
         """The part of a change to the effects that moves no row."""
@@ -76,7 +76,8 @@ class Blocks:
         return np.asarray(flat * np.tile(self.ranks < len(self.sets), len(self.sets)))
 
 
-def _each(blocks: Floats, values: Floats) -> Floats:
+def blockwise(blocks: Floats, values: Floats) -> Floats:
+    """Each level's block, times that level's part of the values."""
     stacked = values.reshape(len(blocks), blocks.shape[2], values.shape[1])
     product = np.multiply(blocks[:, 0, :, None], stacked[0], order="C")
     for k in range(1, len(blocks)):

@@ -50,18 +50,18 @@ class Reduced:
                 if own in self.largest.sets:
                     yield pairs, own < other, self.parts[own], self.parts[other]
 
-    def _among_others(self) -> Iterator[tuple[Pairs, slice, slice]]:
+    def _between_others(self) -> Iterator[tuple[Pairs, slice, slice]]:
         for (first, second), pairs in self.tables.items():
             if first not in self.largest.sets and second not in self.largest.sets:
                 yield pairs, self.parts[first], self.parts[second]
 
-    def _to_largest(self, values: Floats) -> Floats:
+    def to_largest(self, values: Floats) -> Floats:
         sums = np.zeros((self.largest.levels * len(self.largest.sets), values.shape[1]))
         for pairs, is_first, own, other in self._crossing():
             pairs.carry(values[other], is_first, sums[own])
         return sums
 
-    def _from_largest(self, values: Floats) -> Floats:
+    def from_largest(self, values: Floats) -> Floats:
         sums = np.zeros((len(self.rest), values.shape[1]))
         for pairs, is_first, own, other in self._crossing():
             pairs.carry(values[own], not is_first, sums[other])
@@ -77,8 +77,8 @@ class Reduced:
         if len(self.parts) == 2 and not self.table.has_slopes:
             return self.tables[0, 1].within(values, self.largest.inverses[0, 0])
         product = self._by_level(Blocks.times, values)
-        product -= self._from_largest(self.largest.solve(self._to_largest(values)))
-        for pairs, first, second in self._among_others():
+        product -= self.from_largest(self.largest.solve(self.to_largest(values)))
+        for pairs, first, second in self._between_others():
             pairs.carry(values[second], True, product[first])
             pairs.carry(values[first], False, product[second])
         return product
@@ -86,7 +86,7 @@ class Reduced:
     def solve(self, sums: Floats, squares: Floats) -> FittedEffects:
         """`squares` are the columns' sums of squares, against which a residual is judged."""
         largest_sums = sums[self.largest.places]
-        residual = sums[self.rest] - self._from_largest(self.largest.solve(largest_sums))
+        residual = sums[self.rest] - self.from_largest(self.largest.solve(largest_sums))
         others, goals = np.zeros_like(residual), limits.SOLVED * squares
         by_level = partial(self._by_level, Blocks.solve)
         converged = self._iterate(others, residual, goals, by_level, limits.SLOWEST)
@@ -94,7 +94,7 @@ class Reduced:
             converged = self._iterate(others, residual, goals, self._factored())
         effects = np.zeros(sums.shape)
         effects[self.rest] = others
-        effects[self.largest.places] = self.largest.solve(largest_sums - self._to_largest(others))
+        effects[self.largest.places] = self.largest.solve(largest_sums - self.to_largest(others))
         # With the second term, the error is of the second order in the residual.
         return FittedEffects(effects, sums.T @ effects + others.T @ residual, converged)
 
@@ -160,21 +160,35 @@ class Reduced:
 
         return preconditioned
 
+    def among_others(self) -> Any:
+        """The other factors' own part of the normal equations, as a sparse matrix."""
+        matrix = scipy.sparse.block_diag([as_matrix(x.grams) for x in self.others], "csr")
+        for pairs, first, second in self._between_others():
+            met = pairs.matrix().tocoo()
+            places = met.row + first.start, met.col + second.start
+            block = scipy.sparse.csr_array((met.data, places), matrix.shape)
+            matrix = matrix + block + block.T
+        return matrix
+
+    def across(self) -> Any:
+        """Likewise the part between the largest factor and them."""
+        crossed = {
+            (own.start, other.start): pairs.matrix() if is_first else pairs.matrix().T.tocsr()
+            for pairs, is_first, own, other in self._crossing()
+        }
+        rows, columns = (sorted(set(starts)) for starts in zip(*crossed, strict=True))
+        return scipy.sparse.block_array(
+            [[crossed[a, b] for b in columns] for a in rows], format="csr"
+        )
+
     def rank(self) -> int:
         """Of all the dummies together, from a dense Cholesky factor with pivoting."""
         from scipy.linalg.lapack import dpstrf
 
         if not self.others:
             return int(self.largest.ranks.sum())
-        dense = scipy.sparse.block_diag([as_matrix(x.grams) for x in self.others]).toarray()
-        scales, crossed = np.sqrt(reciprocal(np.diag(dense).copy())), {}
-        for pairs, first, second in self._among_others():
-            dense[first, second] = block = pairs.matrix().toarray()
-            dense[second, first] = block.T
-        for pairs, is_first, own, other in self._crossing():
-            crossed[own.start, other.start] = pairs.matrix() if is_first else pairs.matrix().T
-        rows, columns = (sorted(set(starts)) for starts in zip(*crossed, strict=True))
-        across = scipy.sparse.block_array([[crossed[a, b] for b in columns] for a in rows]).tocsr()
+        dense, across = self.among_others().toarray(), self.across()
+        scales = np.sqrt(reciprocal(np.diag(dense).copy()))
         dense -= (across.T @ (as_matrix(self.largest.inverses).tocsr() @ across)).toarray()
         scaled = dense * scales * scales[:, None]
         # LAPACK takes the first pivot whatever its size.

@@ -56,14 +56,15 @@ def pass_of(
     problem: Problem, point: Point, scores: Callable[[Batch], Iterator[RowScores]], width: int
 ) -> ScorePass:
     model, lags = problem.recipe.model, problem.settings.lags
-    levels = point.spans[factors_of(model.formula) - 1].stop
+    levels = point.spans[-1 if model.formula.random else factors_of(model.formula) - 1].stop
     return ScorePass(model, scores, width, width, absorbed_levels=levels, lags=lags)
 
 
 def _scores(recipe: Recipe, family: Family, point: Point, batch: Batch) -> Iterator[RowScores]:
     for work in working(batch, recipe, family, point):
         slopes = work.observed.weights * work.derivatives.slope
-        yield row_scores(work, work.columns[: len(recipe.names)], slopes)
+        scores = row_scores(work, work.columns[: len(recipe.names)], slopes)
+        yield scores._replace(places=work.places) if recipe.model.formula.random else scores
 
 
 def row_scores(work: Working, columns: Floats, slopes: Floats) -> RowScores:
@@ -89,6 +90,8 @@ class Ending:
     passes: int = 0
     #: The check that failed, if one did.
     doubt: str | None = None
+    #: What smooths add to any kind of covariance: see `Smoothed.bias`.
+    bias: Floats | float = 0.0
 
     def with_scores(self, scan: ScorePass, sums: ScoreSums | None = None) -> Chain[Fit]:
         """The fit after the passes that its sandwich still needs."""
@@ -140,7 +143,8 @@ class Ending:
         if meat.clusters and record.absorbed:
             degrees = degrees_of_t(record.family, min(meat.clusters.values()) - 1)
             record = replace(record, absorbed=replace(record.absorbed, degrees=degrees))
-        return with_sandwich(record, self.bread, meat, sums.labels, self.factor(meat, sums))
+        record = with_sandwich(record, self.bread, meat, sums.labels, self.factor(meat, sums))
+        return replace(record, covariance=record.covariance + self.bias)
 
 
 def ending_of(
@@ -165,7 +169,9 @@ def ending_of(
         totals["jacobian"] -= kept.lost_jacobian
     # The gamma likelihood needs every row's weight, which the sums have not kept.
     weights = np.full(1, np.nan if "weights" in recipe.model.roles else 1.0)
-    fitted = Fitted(totals, deviance, rows, rows - rank, weights, np.ones(1))
+    smoothed = newton.term_step.smoothed()
+    freedom = smoothed.edf + kept.rank if smoothed else rank
+    fitted = Fitted(totals, deviance, rows, rows - freedom, weights, np.ones(1))
     wholes = float(kept.squares[response]), _within_squares(newton, point, deviance)
     shares = [1 - deviance / whole if is_linear and whole > 0 else np.nan for whole in wholes]
 
@@ -184,15 +190,16 @@ def ending_of(
             warnings = [*warnings, *doubts.alike(part.text, column)]
     # A dispersion that is estimated has the degrees of freedom in it already.
     dispersion, hessian = dispersion_of(family, fitted), {"hessian": newton.within[:y, :y]}
-    inflation = (rows - 1) / (rows - rank) if rows > rank else np.nan
+    inflation = (rows - 1) / (rows - freedom) if rows > freedom else np.nan
     scale, bread = dispersion if isinstance(family, Dispersed) else inflation, newton.bread
     # Two-stage least squares maximises no likelihood.
     likelihood = np.nan if formula.instruments else log_likelihood_of(family, fitted)
+    bias = dispersion * smoothed.bias if smoothed else 0.0
     answer = Answer(
         family,
         _without_rounding(point.estimate.coefficients, newton) * newton.estimable,
         newton.estimable,
-        from_grams(hessian, bread, np.copy, scale, bool(problem.settings.penalty))[0],
+        from_grams(hessian, bread, np.copy, scale, newton.term_step.is_penalised)[0] + bias,
         False,
         rank,
         Deviances(deviance, dispersion, likelihood),
@@ -201,9 +208,10 @@ def ending_of(
         absorbed=AbsorbedFactors(
             effects[not formula.absorbed :],
             kept.connected_sets,
-            degrees_of_t(family, rows - rank),
+            degrees_of_t(family, rows - freedom),
             *shares,
         ),
+        smoothness=smoothed.reported()._replace(edf=freedom) if smoothed else None,
     )
     if not formula.effects:
         null = Deviances(
@@ -222,7 +230,7 @@ def ending_of(
         record = with_term_sums(record, np.array([kept.sums[name] for name in recipe.names]))
     is_exact = is_linear or "deviance" not in totals
     distances = np.zeros(len(bread)) if is_exact else newton.distances()
-    return Ending(problem, record, bread, point, kept.sets, distances, passes, doubt)
+    return Ending(problem, record, bread, point, kept.sets, distances, passes, doubt, bias)
 
 
 def _with_intercept(

@@ -83,7 +83,8 @@ class Stages:
         hat = z @ firsts[0][0].bread @ z.T
         fitted = hat @ gram @ x
         bread = self._bread(fitted.T @ gram @ fitted, second)
-        two_stage = replace(second, bread=bread, change=bread @ fitted.T @ gram @ columns[:, -1])
+        change = bread @ fitted.T @ gram @ columns[:, -1]
+        two_stage = replace(second, term_step=replace(second.term_step, bread=bread, change=change))
         has_intercept = len(self.second.names) > second.terms
         main = _Equation(
             fitted, _residual(two_stage, columns), fitted @ bread @ fitted.T, has_intercept

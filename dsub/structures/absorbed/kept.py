@@ -51,7 +51,7 @@ class Kept:
         intercepts = table.intercepts
         joined = kept[: len(intercepts.weights)]
         sets = Sets.of(forests or forests_of(intercepts, joined), intercepts.spans, joined)
-        codes = [_sorted_levels(x, kept[span]) for x, span in zip(labels, table.spans, strict=True)]
+        codes = [sorted_levels(x, kept[span]) for x, span in zip(labels, table.spans, strict=True)]
         singletons = len(gone.singletons)
         weight, sums, squares = _moments(newton, gone)
         totals = sums + weight * newton.point.centre
@@ -100,7 +100,7 @@ def _rank(table: LevelTable, sets: Sets, kept: Bools, singletons: int) -> int:
     return bound
 
 
-def _sorted_levels(labels: pa.Table, kept: Bools) -> Ints:
+def sorted_levels(labels: pa.Table, kept: Bools) -> Ints:
     if labels.num_columns == 1 and pa.types.is_integer(labels.schema[0].type):
         codes: Ints = np.argsort(labels.column(0).to_numpy())  # several times as quick
     else:

@@ -2,6 +2,8 @@
 
 #: The default of `max_passes`. Ordinary panels take 6 at most; separation takes about twice that.
 MOST_PASSES = 20
+#: Likewise with random effects, whose variances take up to 20 where a level has hardly an event.
+MOST_MIXED_PASSES = 30
 #: The bytes of pair tables that a summary may hold. Beyond this the fit takes more passes instead.
 PAIR_BYTES = 1_000_000_000
 #: So many bytes of pairs may wait to be summed, beside those.
@@ -37,6 +39,8 @@ EXACT_RANK_LEVELS = 2_000
 #: If the effects and the other terms leave less than this share of a column's sum of squares, the
 #: subtraction has lost half its digits, and least squares reads again with the effects taken out.
 FEW_DIGITS = 1e-7
+#: Random effects stay in the sums. Residuals below this share of those leave the variances unknown.
+LOST_RESIDUALS = 1e-11
 #: Standard errors come from the weights before the last step. They err by about half the root mean
 #: square of that step's moves, so this keeps them within 1%.
 SETTLED_MOVE = 0.01
@@ -63,6 +67,12 @@ CONCAVE_SHARE = 0.1
 STEPS_LEFT = 3
 #: A family's own parameter has settled once its step is this share of its standard error.
 SETTLED_PARAMETER = 0.02
+#: A cross-validation keeps its penalty after so many paths, once the effects have settled. Two
+#: penalties that are as good could else take turns.
+SETTLED_PATHS = 2
+
+#: The random effects of all factors but the largest. Their dense equations then take 0.8 GB a copy.
+MOST_OTHER_EFFECTS = 10_000
 
 #: Instruments are weak below this first-stage F, by Staiger and Stock's rule of thumb.
 WEAK_F = 10

@@ -7,20 +7,21 @@ terms, once the effects are taken out of both. For least squares the first step 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from dsub.arrays import Bools, Floats, Ints
 from dsub.core.covariance import Meat
 from dsub.core.problem import Problem
-from dsub.errors import DsubError
 from dsub.families.base import Family
 from dsub.families.binomial import Binary
-from dsub.linalg.matrix import GRAM_TOLERANCE, independent_columns, inverse, null_space
+from dsub.linalg.matrix import null_space
 from dsub.structures.absorbed import limits
 from dsub.structures.absorbed.blocks import reciprocal
 from dsub.structures.absorbed.dummies import solution_of
 from dsub.structures.absorbed.summing import FittedEffects, LevelTable
+from dsub.structures.absorbed.terms import TermStep
 from dsub.structures.absorbed.working import Parameters, Point, is_canonical
 
 
@@ -36,16 +37,18 @@ class Newton:
     squares: Floats
     #: (columns, columns) the Gram matrix of the columns less their effects.
     within: Floats
-    estimable: Bools
-    #: (terms, terms) the inverse of the terms' part of `within`, with 0 for those not estimable.
-    #: Any ridge is added first.
-    bread: Floats
-    #: (terms,) the step's change in the coefficients.
-    change: Floats
+    term_step: TermStep
 
     @classmethod
-    def of(cls, problem: Problem, table: LevelTable, point: Point, spreads: Floats) -> Newton:
-        """`spreads` are the terms' mean squares in the first pass."""
+    def of(
+        cls,
+        problem: Problem,
+        table: LevelTable,
+        point: Point,
+        spreads: Floats,
+        last: TermStep | None = None,
+    ) -> Newton:
+        """`spreads` are the terms' mean squares in the first pass, and `last` the step before."""
         terms, gram = len(spreads), table.sums.gram
         columns = terms + 1 + point.suspects
         squares = np.diag(gram)[:columns].copy()
@@ -54,28 +57,24 @@ class Newton:
         squares[terms] = min(squares[terms], abs(table.sums.scalars.get("deviance", np.inf)))
         solution = solution_of(table, squares, point.probes)
         within = gram[:columns, :columns] - (solution.explained + solution.explained.T) / 2
-        hessian, pull, penalty = (
-            within[:terms, :terms],
-            within[:terms, terms],
-            problem.settings.penalty,
-        )
-        if penalty:  # which determines every term that the effects do not explain
-            estimable = np.diag(hessian) > GRAM_TOLERANCE * squares[:terms]
-            # A lasso chooses among collinear terms, which the Hessian cannot.
-            stiffness = np.diag(penalty.ridge + 1e-9 * np.diag(hessian) * bool(penalty.lasso))
-        else:
-            order, stiffness = problem.aliasing_order, 0 * hessian
-            estimable = independent_columns(hessian[np.ix_(order, order)], squares[order])
-            estimable = estimable[np.argsort(order)]
-        bread = inverse(hessian + stiffness, estimable) if estimable.any() else 0 * hessian
-        if bread is None:
-            raise DsubError("the terms are collinear, and ridge= is too small to tell them apart.")
-        change = bread @ pull
-        if penalty and estimable.any():
-            start, block = point.estimate.coefficients[estimable], np.ix_(estimable, estimable)
-            penalised = np.ones(len(start), bool)
-            change[estimable] = penalty.step(hessian[block], -pull[estimable], start, penalised)
-        return cls(problem, table, point, solution, squares, within, estimable, bread, change)
+        hessian, pull = within[:terms, :terms], within[:terms, terms]
+        penalty = problem.penalty_by_name.as_smooth_as(last.penalty if last else None)
+        start = point.estimate.coefficients
+        step = TermStep.of(problem, penalty, hessian, pull, start, squares[:terms])
+        step = step.smoothest(pull, partial(_dispersion, problem, table, within))
+        return cls(problem, table, point, solution, squares, within, step)
+
+    @property
+    def estimable(self) -> Bools:
+        return self.term_step.estimable
+
+    @property
+    def bread(self) -> Floats:
+        return self.term_step.bread
+
+    @property
+    def change(self) -> Floats:
+        return self.term_step.change
 
     @property
     def terms(self) -> int:
@@ -108,7 +107,7 @@ class Newton:
 
         Another column's fit leaves out the terms if they are penalised, since they cannot run away.
         """
-        slopes, is_free = self.change, not self.problem.settings.penalty
+        slopes, is_free = self.change, not self.term_step.is_penalised
         if column is not None:
             slopes = self.bread @ self.within[: self.terms, column] * is_free
         effects = self.solution.effects[:, self.terms if column is None else column]
@@ -236,6 +235,15 @@ class Newton:
         squares = np.diag(self.table.sums.gram)
         left = np.r_[reciprocal(np.diag(self.bread).copy()), squares[self.terms] - self.gain]
         return bool(np.any(self._judged(left) < limits.FEW_DIGITS * self._judged(squares)))
+
+
+def _dispersion(problem: Problem, table: LevelTable, within: Floats, step: TermStep) -> float:
+    """After the step. Every level is counted, since the rank of the dummies is not yet known."""
+    residual = np.r_[-step.change, 1.0]
+    squares = float(residual @ within[: len(residual), : len(residual)] @ residual)
+    effects = sum(int(blocks.ranks.sum()) for blocks in table.blocks) - (table.factors - 1)
+    degrees = max(table.sums.tally.observations - effects - step.freedom, 1e-3)
+    return table.dispersion(problem.settings.family, len(step.change), squares, degrees)
 
 
 def bent(step: Parameters, table: LevelTable, family: Family) -> Parameters:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from itertools import combinations, count
 from typing import Any
 
@@ -13,13 +13,14 @@ import pyarrow as pa
 
 from dsub.arrays import Floats, Ints
 from dsub.core.plausibility import seldom_meant
+from dsub.core.smoothing import likely_dispersion
 from dsub.data.table import Batch, Request
 from dsub.engine.passes import Pass
 from dsub.families.base import Family
 from dsub.families.binomial import Binary
 from dsub.families.gaussian import LeastSquares
 from dsub.families.glm import as_glm
-from dsub.families.kinds import Stepped, extras
+from dsub.families.kinds import Dispersed, Stepped, extras
 from dsub.formula.factors.keyed import Keyed
 from dsub.formula.factors.numbering import keys_of
 from dsub.formula.model import Model
@@ -36,10 +37,12 @@ from dsub.structures.absorbed.working import (
     factors_of,
     fill,
     gram_of,
+    has_intercepts,
     is_canonical,
     outwards,
     sets_of,
     spans_of,
+    weights_times,
     working,
 )
 
@@ -136,6 +139,18 @@ class LevelTable:
         """The sum of all rows' working weights."""
         return float(self.weights[self.spans[0]].sum())
 
+    def dispersion(self, family: Family, terms: int, squares: float, degrees: float) -> float:
+        """About the most likely, after a step that leaves these squares of the working response."""
+        totals = self.sums.scalars
+        if not isinstance(family, Dispersed):
+            return 1.0
+        if isinstance(family, LeastSquares) or "deviance" not in totals:
+            return squares / degrees
+        change = squares - self.sums.gram[terms, terms]
+        both = (max(totals[x] + change, totals[x] / 10) / degrees for x in ("deviance", "pearson"))
+        lightness = totals.get("inverse weights", 0.0) / self.sums.tally.observations
+        return likely_dispersion(family, next(both), next(both), lightness)
+
 
 @dataclass(frozen=True)
 class LevelScan(Pass[LevelSums]):
@@ -174,7 +189,8 @@ class LevelScan(Pass[LevelSums]):
     @cached_property
     def _fitted(self) -> range:
         """The sets of effects that are not held at 0."""
-        return range(not self.recipe.model.formula.absorbs_constant, len(self._siblings))
+        formula = self.recipe.model.formula
+        return range(not (formula.absorbs_constant or has_intercepts(formula)), len(self._siblings))
 
     def _heads_of(self, k: int) -> int:
         return self.heads if k < self._factors else len(self._siblings[k]) + 1
@@ -212,8 +228,10 @@ class LevelScan(Pass[LevelSums]):
         columns = work.columns
         if self.point is None:
             if not summary.tally.used:
-                if self.recipe.model.formula.absorbs_constant:
+                formula = self.recipe.model.formula
+                if () in formula.terms and (formula.absorbs_constant or formula.random):
                     summary.centre = columns @ (work.weights / work.weights.sum())
+                    summary.centre[0] *= not formula.random  # which keep the intercept as a term
                 summary.warnings = tuple(seldom_meant(self.recipe, work.rows, Tally()))
             columns = columns - summary.centre[:, None]
         summary.gram += gram_of(work, columns, self.recipe, self._is_weighted)
@@ -233,7 +251,9 @@ class LevelScan(Pass[LevelSums]):
             if k < self._factors:
                 totals.add_at(codes[k], heads, columns, work.weights)
             else:
-                products = [_weights(work, j, k) for j in [*self._siblings[k], 0]]
+                products = [
+                    weights_times(work.weights, work, j, k) for j in [*self._siblings[k], 0]
+                ]
                 totals.add_at(codes[k], np.array(products), columns, products[-1])
         for (kind, first, second), pieces in (summary.pairs or {}).items():
             values: Any
@@ -241,7 +261,7 @@ class LevelScan(Pass[LevelSums]):
                 counted = 1 if isinstance(self.family, LeastSquares) else 3
                 values = heads[:counted].T.astype(np.uint8, "C")
             else:
-                values = _weights(work, first, second)[:, None]
+                values = weights_times(work.weights, work, first, second)[:, None]
             pieces.append(Pairs.of_rows(codes[first], codes[second], values))
         self._bound(summary)
 
@@ -381,12 +401,6 @@ class LevelScan(Pass[LevelSums]):
         ]
         gram = sums.gram[np.ix_(columns, columns)]
         return replace(sums, levels=levels, centre=sums.centre[columns], gram=gram)
-
-
-def _weights(work: Working, first: int, second: int) -> Floats:
-    """The working weights, times the variables of these two sets."""
-    variables = (work.variables[k] for k in (first, second) if len(work.variables[k]))
-    return reduce(np.multiply, variables, work.weights)
 
 
 def labels_in(sums: LevelSums, model: Model) -> list[pa.Table]:

@@ -14,9 +14,9 @@ import ast
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import accumulate, pairwise
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -57,12 +57,16 @@ def sets_of(formula: Formula) -> tuple[Absorbed, ...]:
 
     Its effect is the intercept if the formula `absorbs_constant`, and is otherwise held at 0.
     """
-    return formula.effects if formula.absorbed else (_CONSTANT, *formula.effects)
+    return formula.effects if has_intercepts(formula) else (_CONSTANT, *formula.effects)
+
+
+def has_intercepts(formula: Formula) -> bool:
+    return any(effect.variable is None for effect in formula.effects)
 
 
 def factors_of(formula: Formula) -> int:
     """How many of the sets are of intercepts."""
-    return len(formula.absorbed) or 1
+    return sum(effect.variable is None for effect in sets_of(formula))
 
 
 def removal(reason: str, passes: int, turn: int = 0) -> int:
@@ -100,6 +104,15 @@ class Separating:
     removal: int
 
 
+class FurtherColumns(Protocol):
+    """Numbers for each row, which a pass adds up as it does the terms."""
+
+    @property
+    def count(self) -> int: ...
+
+    def of(self, work: Working, family: Family) -> Sequence[Floats]: ...
+
+
 @dataclass(frozen=True)
 class Point:
     """The present estimate, with all else that a pass after the first needs to know."""
@@ -126,6 +139,8 @@ class Point:
     probes: Floats | None = None
     #: Whether rows are weighted by their expected curvature, and not by the loss's own.
     is_expected: bool = False
+    #: Only with random effects.
+    further: FurtherColumns | None = None
 
     @property
     def suspects(self) -> bool:
@@ -134,7 +149,8 @@ class Point:
 
     @property
     def extra_columns(self) -> int:
-        return self.suspects + (0 if self.probes is None else self.probes.shape[1])
+        probes = 0 if self.probes is None else self.probes.shape[1]
+        return self.suspects + probes + (self.further.count if self.further else 0)
 
     @property
     def spans(self) -> list[slice]:
@@ -144,6 +160,12 @@ class Point:
     def measured(self) -> Parameters | None:
         """The change whose moves a pass measures: the one on trial, or else the last step."""
         return self.separating[-1].change if self.trial else self.step
+
+    def shortened(self, share: float) -> Point:
+        """With only this share of the step that led here."""
+        assert self.step is not None
+        step = Parameters(share * self.step.coefficients, share * self.step.effects)
+        return replace(self, estimate=self.estimate.plus(self.step, share - 1), step=step)
 
     @cached_property
     def by_level(self) -> Floats:
@@ -226,9 +248,9 @@ def _working(batch: Batch, recipe: Recipe, family: Family, point: Point | None) 
         change = point.measured or point.estimate
         stack[:2] = np.array([point.estimate.coefficients, change.coefficients]) @ columns[:terms]
         for levels, variable in zip(places, variables, strict=True):
-            _add_effects(stack, point.by_level, levels, variable)
+            add_effects(stack, point.by_level, levels, variable)
             if point.probes is not None:
-                _add_effects(columns[terms + 1 + point.suspects :], point.probes, levels, variable)
+                add_effects(columns[terms + 1 + point.suspects :], point.probes, levels, variable)
         if len(gone := np.flatnonzero(~(kept := (stack[2] == 0) & (separated == KEPT)))):
             removals = [point.removals[levels[gone]] for levels in places]
             counts = np.bincount(np.minimum.reduce([separated[gone], *removals]) % len(REASONS))
@@ -251,7 +273,7 @@ def _working(batch: Batch, recipe: Recipe, family: Family, point: Point | None) 
             curvature = information if point and point.is_expected else curvature
         columns[terms] -= derivatives.slope / np.maximum(curvature, 1e-100)
         weights = observed.weights * curvature
-    return Working(
+    work = Working(
         rows,
         tally,
         labels,
@@ -265,6 +287,10 @@ def _working(batch: Batch, recipe: Recipe, family: Family, point: Point | None) 
         weights,
         moves,
     )
+    if point and point.further:
+        with np.errstate(all="ignore"):
+            columns[terms + 1 :] = point.further.of(work, family)
+    return work
 
 
 def fill(columns: Floats, observed: Observations, places: Ints) -> None:
@@ -325,6 +351,12 @@ def _separated(
     return removals
 
 
+def weights_times(weights: Floats, work: Working, first: int, second: int) -> Floats:
+    """Times the variables of these two sets."""
+    variables = (work.variables[k] for k in (first, second) if len(work.variables[k]))
+    return reduce(np.multiply, variables, weights)
+
+
 def gram_of(work: Working, columns: Floats, recipe: Recipe, is_weighted: bool) -> Any:
     """Σ weight · column · columnᵀ. Numbers that are too large for it are refused."""
     with np.errstate(all="ignore"):
@@ -335,7 +367,7 @@ def gram_of(work: Working, columns: Floats, recipe: Recipe, is_weighted: bool) -
 
 
 @compiled
-def _add_effects(columns: Array, effects: Array, places: Array, variable: Array) -> None:
+def add_effects(columns: Array, effects: Array, places: Array, variable: Array) -> None:
     for i in range(len(places)):
         prefetch(effects, places[min(i + 2 * AHEAD, len(places) - 1)])
         factor = variable[i] if len(variable) else 1.0

@@ -121,6 +121,8 @@ class Newton:
             return penalty
         basis = Basis(np.zeros(0), np.zeros((0, 0)), self.hessian, self.free)
         pull, ridge = penalty.ridge * terms, penalty.ridge * np.eye(len(terms))
+        if penalty.lasso:  # whose pull on its terms is held as it is
+            pull = np.where(penalty.unsmoothed(len(terms)), -self.gradient, pull)
         criterion = Criterion(
             penalty, basis, terms, self.gradient + pull, self.hessian + ridge, self.noise
         )

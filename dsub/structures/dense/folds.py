@@ -8,9 +8,11 @@ from functools import reduce
 import numpy as np
 
 from dsub.arrays import Ints, counting
+from dsub.core.sums import Sums
 from dsub.data.table import Batch, Request
 from dsub.engine.passes import Pass
 from dsub.formula.expressions.evaluate import hashed
+from dsub.formula.model import Model
 from dsub.formula.rows import filtered
 from dsub.sampling.keys import uniforms
 from dsub.sampling.reservoir import Reservoir
@@ -39,9 +41,12 @@ class FoldScan(Pass[FoldSummary]):
         return FoldSummary(self.scan.empty_reservoir(), folds)
 
     def add(self, summary: FoldSummary, batch: Batch) -> FoldSummary:
-        dealt, empty = self._dealt(batch), self.scan.empty_reservoir()
-        order = np.argsort(dealt, kind="stable")
-        ends = np.cumsum(np.bincount(dealt, minlength=self.count)).tolist()
+        numbers, empty = (
+            dealt(batch, self.scan.recipe.model, self.scan.seed, self.count),
+            self.scan.empty_reservoir(),
+        )
+        order = np.argsort(numbers, kind="stable")
+        ends = np.cumsum(np.bincount(numbers, minlength=self.count)).tolist()
         in_order, folds = batch.taken(order), list(summary.folds)
         drawn = replace(empty, limits=summary.reservoir.limits)
         for fold, (start, end) in enumerate(zip([0, *ends], ends, strict=False)):
@@ -52,25 +57,28 @@ class FoldScan(Pass[FoldSummary]):
                 drawn, folds[fold] = added.reservoir, replace(added, reservoir=empty)
         entries = drawn.entries.copy()
         entries["row"] = order[entries["row"]]
-        entries["cell"] = dealt[entries["row"]]
+        entries["cell"] = numbers[entries["row"]]
         return FoldSummary(summary.reservoir.merge(replace(drawn, entries=entries)), tuple(folds))
-
-    def _dealt(self, batch: Batch) -> Ints:
-        """(rows,) each one's fold, which is the same in every scan. A cluster stays together."""
-        model, seed = self.scan.recipe.model, self.scan.seed
-        if not model.clusters:
-            numbers = uniforms(seed, "folds", batch, counting(batch.size))
-        else:
-            way, numbers = model.clusters[0], np.zeros(batch.size)
-            rows = filtered(batch, model).complete(way.columns, optional=model.optional)[0]
-            if len(rows):
-                ids = hashed(model.scope(rows.columns, len(rows), {}).groups(way))
-                numbers[rows.index] = uniforms(seed, "folds", None, ids.to_numpy())
-        return (numbers * self.count).astype(np.int8)
 
     def merge(self, first: FoldSummary, second: FoldSummary) -> FoldSummary:
         folds = tuple(map(self.scan.merge, first.folds, second.folds))
         return FoldSummary(first.reservoir.merge(second.reservoir), folds)
+
+    def totals(self, summary: FoldSummary) -> tuple[Sums, ...]:
+        """Each fold's gradient, Hessian, loss and number of observations."""
+
+        def of_fold(own: ScanSummary) -> Sums:
+            sums = self.scan.totals(own)
+            scalars = {
+                "loss": sums.scalars.get("loss", 0.0),
+                "observations": own.tally.observations,
+            }
+            return Sums(sums.gradient, {"hessian": sums.grams["hessian"]}, scalars)
+
+        return tuple(map(of_fold, summary.folds))
+
+    def empty_reservoir(self) -> Reservoir:
+        return self.scan.empty_reservoir()
 
     def total(self, summary: FoldSummary) -> ScanSummary:
         """What the plain scan would have given, with the rows drawn in the table's order."""
@@ -79,3 +87,16 @@ class FoldScan(Pass[FoldSummary]):
             order = np.argsort(kept.entries["row"])
             kept = replace(kept, entries=kept.entries.take(order), table=kept.table.take(order))
         return replace(reduce(self.scan.merge, summary.folds), reservoir=kept)
+
+
+def dealt(batch: Batch, model: Model, seed: int, folds: int) -> Ints:
+    """(rows,) each one's fold, which is the same in every scan. A cluster stays together."""
+    if not model.clusters:
+        numbers = uniforms(seed, "folds", batch, counting(batch.size))
+    else:
+        way, numbers = model.clusters[0], np.zeros(batch.size)
+        rows = filtered(batch, model).complete(way.columns, optional=model.optional)[0]
+        if len(rows):
+            ids = hashed(model.scope(rows.columns, len(rows), {}).groups(way))
+            numbers[rows.index] = uniforms(seed, "folds", None, ids.to_numpy())
+    return (numbers * folds).astype(np.int8)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from dsub.arrays import Floats
 from dsub.core import tuning
 from dsub.core.null_model import NullSums
+from dsub.core.penalty import Penalty
 from dsub.core.plain_fit import PlainFit, plain_fit
 from dsub.core.problem import Method, Problem, Settings
 from dsub.core.refine import Structure, Verdict, refine
@@ -88,13 +89,18 @@ class Dense(Structure[Fit]):
         )
 
     def step(self, scan: Scan, summary: ScanSummary) -> Verdict[Fit]:
+        return self.verdict(scan, summary, self.outcome(scan, summary))
+
+    def outcome(self, scan: Scan, summary: ScanSummary) -> Outcome:
         summary.tally.require_rows()
         subsample, problem = summary.subsample(), self.problem.with_levels(summary.levels)
         sample = problem.sample(subsample.rows, subsample.weights)
         result = None
         if len(subsample.rows) < summary.tally.used:
             result = corrected(problem.recipe, sample, subsample, scan, summary)
-        outcome = Outcome.of(problem, sample, subsample, summary.tally, result, self.passes + 1)
+        return Outcome.of(problem, sample, subsample, summary.tally, result, self.passes + 1)
+
+    def verdict(self, scan: Scan, summary: ScanSummary, outcome: Outcome) -> Verdict[Fit]:
         further = partial(outcome.next_start, self.refinements)
         return Verdict(outcome.reason, further, partial(outcome.fit, scan.null_sums(summary.null)))
 
@@ -184,6 +190,11 @@ class Outcome(NamedTuple):
             size = sizes.least(problem, rows)
         tuned = replace(self.sample, family=result.estimate.family)
         return Dense(problem, tuned, result.estimate.coefficients, size, passes, refinements + 1)
+
+    def smoothness(self) -> Penalty | None:
+        if self.corrected is None:
+            return plain_fit(self.sample).sample.penalty
+        return smoothed.penalty if (smoothed := self.corrected.estimate.smoothed) else None
 
     def fit(self, null: NullSums | None) -> Chain[Fit]:
         problem, sample, subsample, tally, result, passes, reason = self

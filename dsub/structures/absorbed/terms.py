@@ -1,0 +1,133 @@
+"""The terms' step, from their Gram matrix once the effects are out of it, under any penalty."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dsub.arrays import Bools, Floats
+from dsub.core.estimate import Smoothed
+from dsub.core.penalty import Penalty
+from dsub.core.problem import Problem
+from dsub.core.smoothing import Criterion
+from dsub.errors import DsubError
+from dsub.linalg.basis import Basis
+from dsub.linalg.matrix import GRAM_TOLERANCE, independent_columns, inverse
+
+# The smoothness and the dispersion are estimated in turn, at most so many times.
+_MOST_TURNS = 50
+
+
+@dataclass(frozen=True)
+class TermStep:
+    """To the minimum of ½ changeᵀ hessian change − pullᵀ change, plus the penalty."""
+
+    #: With its smooths in the formula's order, as all the arrays are.
+    penalty: Penalty
+    hessian: Floats
+    start: Floats
+    estimable: Bools
+    #: The terms that a ridge weighs, and those that a lasso does.
+    ridged: Bools
+    lassoed: Bools
+    #: The inverse of the Hessian and the quadratic penalties, with 0 for a term not estimable.
+    bread: Floats
+    change: Floats
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        penalty: Penalty,
+        hessian: Floats,
+        pull: Floats,
+        start: Floats,
+        squares: Floats,
+    ) -> TermStep:
+        """`squares` are the terms' sums of squares, against which rounding is judged."""
+        ridged = np.ones(len(start), bool)
+        ridged[:1] = problem.names[:1] != ["Intercept"]
+        lassoed, held = ridged & penalty.unsmoothed(len(start)), hessian.copy()
+        for places, roots, _ in penalty.smooths:  # which hold a direction that moves no row
+            block = np.ix_(places, places)
+            for root in roots:
+                held[block] += 1e-3 * squares[places].mean() * root.T @ root / np.sum(root**2)
+        if penalty:  # which determines every term that the effects do not explain
+            estimable = np.diag(held) > GRAM_TOLERANCE * squares
+        else:
+            order = problem.aliasing_order
+            estimable = independent_columns(held[np.ix_(order, order)], squares[order])
+            estimable = estimable[np.argsort(order)]
+        empty = cls(penalty, hessian, start, estimable, ridged, lassoed, 0 * hessian, 0 * start)
+        if penalty.smooths and penalty.weights is None:
+            penalty = replace(penalty, weights=empty._criterion(pull, 1.0, 0.0).balanced())
+        return empty.under(penalty, pull)
+
+    def under(self, penalty: Penalty, pull: Floats) -> TermStep:
+        kept, step = self.estimable, replace(self, penalty=penalty)
+        if not kept.any():
+            return step
+        root = penalty.smoothing_root(len(kept))
+        # A lasso chooses among collinear terms, which the Hessian cannot.
+        sizes = penalty.ridge * self.ridged + 1e-9 * np.diag(self.hessian) * bool(penalty.lasso)
+        hessian, pull = self.hessian + root.T @ root, pull - root @ self.start @ root
+        if (bread := inverse(hessian + np.diag(sizes), kept)) is None:
+            raise DsubError("the terms are collinear, and ridge= is too small to tell them apart.")
+        change = bread @ (pull - penalty.ridge * self.ridged * self.start)
+        if penalty.lasso:
+            held = np.where(np.outer(kept, kept), hessian, np.eye(len(kept)))
+            change = penalty.step(held, -pull * kept, self.start * kept, self.ridged)
+        return replace(step, bread=bread, change=change)
+
+    @property
+    def end(self) -> Floats:
+        """A lasso's step to 0 may leave a last digit of the coefficient that it started from."""
+        end = self.start + self.change
+        is_zero = (np.abs(end) <= 1e-12 * np.abs(self.change)) & bool(self.penalty.lasso)
+        return np.where(is_zero, 0.0, end)
+
+    @property
+    def is_penalised(self) -> bool:
+        return bool(self.penalty or self.penalty.smooths)
+
+    @property
+    def freedom(self) -> float:
+        return float(np.vdot(self.bread, self.hessian))
+
+    def charge(self, coefficients: Floats) -> float:
+        """What the penalty adds to the deviance."""
+        bends = self.penalty.smoothing_root(len(coefficients)) @ coefficients
+        return float(2 * self.penalty.value(coefficients * self.ridged) + bends @ bends)
+
+    def smoothest(
+        self, pull: Floats, dispersion: Callable[[TermStep], float], tilt: Floats | float = 0.0
+    ) -> TermStep:
+        """With the smoothness that REML chooses. `tilt` is as in `Criterion`."""
+        step = self
+        for turn in range(_MOST_TURNS if self.penalty.smooths else 0):
+            if (chosen := step._criterion(pull, dispersion(step), tilt).better(turn < 2)) is None:
+                break
+            step = step.under(chosen, pull)
+        return step
+
+    def _criterion(self, pull: Floats, dispersion: float, tilt: Floats | float) -> Criterion:
+        penalty, end = self.penalty, self.start + self.change
+        hessian = self.hessian + np.diag(penalty.ridge * self.ridged)
+        gradient = self.hessian @ self.change - pull + penalty.ridge * self.ridged * end
+        if penalty.lasso:  # whose pull on its terms is held as it is
+            gradient = gradient * ~self.lassoed
+        scales = np.where(self.estimable, np.abs(np.diag(hessian)), 1.0).clip(1e-200) ** -0.5
+        for places, _, _ in penalty.smooths:
+            scales[places] = np.median(scales[places])
+        basis = Basis(0 * scales, np.diag(scales), hessian, self.estimable)
+        working = gradient * scales, hessian * scales * scales[:, None]
+        return Criterion(penalty, basis, end, *working, max(dispersion, 1e-200), tilt * scales)
+
+    def smoothed(self) -> Smoothed | None:
+        if not self.penalty.smooths:
+            return None
+        spread = self.bread @ self.penalty.smoothing_root(len(self.start)).T
+        shares = self.bread @ self.hessian
+        return Smoothed(self.penalty, self.freedom, shares, spread @ spread.T, 0 * shares)

@@ -1,0 +1,218 @@
+"""The folds' corrected losses: a scan's summary goes in, and each penalty's deviances come out.
+
+A fold's corrected loss is its own sums plus its rows of the subsample. The other folds' is what is
+fitted, and the fold's own is the held-out loss. Near a fit of all the rows each is its own
+quadratic, so one Gram matrix of the subsample serves all the folds' fits at a penalty.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from dsub.arrays import Bools, Floats, Ints
+from dsub.core import tuning
+from dsub.core.estimate import Origin
+from dsub.core.minimise import Lasso
+from dsub.core.path import Tried, Validation
+from dsub.core.penalty import Penalty
+from dsub.core.problem import Problem
+from dsub.core.sample import Sample
+from dsub.core.sums import Sums
+from dsub.families.gaussian import LeastSquares
+from dsub.families.kinds import Smooth, Uncurved
+from dsub.families.rowwise import outer, squared_length
+from dsub.linalg import cores
+from dsub.linalg.matrix import Matrix
+
+
+class _Fold(NamedTuple):
+    """Its rows of the subsample, and what those miss of its sums at the origin."""
+
+    sample: Sample
+    matrix: Matrix
+    eta: Floats
+    missed: Sums
+
+    @np.errstate(all="ignore")
+    def at(self, step: Floats, with_hessian: bool = True) -> tuple[float, Floats, Floats]:
+        """The loss, its gradient and its Hessian, after a working step."""
+        sample, matrix, missed = self.sample, self.matrix, self.missed.shifted(step)
+        rows = sample.family.derivatives(
+            sample.observations.response, self.eta + matrix.times(step)
+        )
+        loss, hessian = (
+            float(sample.weights @ rows.loss + missed.scalars["loss"]),
+            missed.grams["hessian"],
+        )
+        if not with_hessian:
+            return loss, missed.gradient, hessian
+        gradient = matrix.total(sample.weights * rows.slope) + missed.gradient
+        return loss, gradient, matrix.gram(sample.weights * rows.curvature) + hessian
+
+
+class _Quadratics(NamedTuple):
+    """Each fold's loss, about one working step."""
+
+    centre: Floats
+    losses: Floats
+    gradients: Floats
+    hessians: Floats
+
+
+@dataclass
+class HeldOut:
+    """Steps are in the origin's working coordinates. The first is that of all the rows."""
+
+    validation: Validation
+    problem: Problem
+    origin: Origin
+    folds: list[_Fold]
+    #: (folds,) their numbers of observations, and (subsample rows,) each one's place among them.
+    counts: Floats
+    dealt: Ints
+    #: With the smoothness, which is the same all along the path.
+    smooth: Penalty | None
+    #: Those of the latest penalty, from which the next sets out.
+    _steps: Floats = field(init=False)
+    _quadratics: _Quadratics | None = None
+
+    def __post_init__(self) -> None:
+        self._steps = np.zeros((1 + len(self.folds), len(self.origin.coefficients)))
+
+    @classmethod
+    def of(
+        cls,
+        validation: Validation,
+        problem: Problem,
+        origin: Origin,
+        dealt: Ints,
+        sums: Sequence[Sums],
+        smooth: Penalty | None,
+    ) -> HeldOut:
+        """`dealt` are the rows' folds, and `sums` are those of `FoldScan.totals` at the origin.
+
+        Sums without a gradient's entries leave the rows as they are.
+        """
+        numbers, dealt = np.unique(dealt, return_inverse=True)
+
+        def fold(place: int) -> _Fold:
+            index, own = np.flatnonzero(dealt == place), sums[numbers[place]]
+            some, matrix = origin.sample.take(index), origin.matrix.take(index)
+            seen = Sums.of(matrix, origin.terms.take(index), some.sampling_weights)
+            own = own if len(own.gradient) else seen
+            # A quantile's "Hessian" is a density, which is good only for variances.
+            hessian = own.grams["hessian"] - seen.grams["hessian"]
+            hessian *= not isinstance(some.family, Uncurved)
+            loss = own.scalars["loss"] - seen.scalars["loss"]
+            missed = Sums(own.gradient - seen.gradient, {"hessian": hessian}, {"loss": loss})
+            return _Fold(some, matrix, origin.eta[..., index], missed)
+
+        counts = np.array([sums[k].scalars["observations"] for k in numbers])
+        folds = cores.each(fold, range(len(numbers)))
+        return cls(validation, problem, origin, folds, counts, dealt, smooth)
+
+    def trial(self, size: float) -> Tried | None:
+        origin, penalty = self.origin, self.validation.at(self.problem, size).penalty
+        sample = replace(origin.sample, penalty=penalty.as_smooth_as(self.smooth))
+        steps, is_linear = self._steps.copy(), isinstance(sample.family, LeastSquares)
+        losses, are_far = np.zeros(len(self.folds)), np.ones(len(steps), bool)
+        if self._quadratics is not None:
+            steps[:1], _, are_far[:1] = self._by_quadratics(sample, steps[:1])
+        if are_far[0]:
+            if (step := self._by_rows(sample, (0, steps[0]))) is None:
+                return None
+            steps[0] = step
+        if isinstance(sample.family, Smooth):
+            if self._quadratics is None or not is_linear:
+                parts = zip(*cores.each(lambda fold: fold.at(steps[0]), self.folds), strict=True)
+                self._quadratics = _Quadratics(steps[0].copy(), *map(np.array, parts))
+            steps, losses, are_far = self._by_quadratics(sample, steps)
+        far = [(int(k), steps[k]) for k in np.flatnonzero(are_far[1:]) + 1]
+        for (k, _), fit in zip(far, cores.each(partial(self._by_rows, sample), far), strict=True):
+            if fit is None:
+                return None
+            steps[k], losses[k - 1] = fit, self.folds[k - 1].at(fit, with_hessian=False)[0]
+        self._steps = steps
+        moves = np.sqrt(squared_length(origin.matrix.times(steps[0]) / origin.reach))
+        is_rough = (moves[sample.sampling_weights > 1] > tuning.LONGEST_TRUSTED_STEP).any()
+        coefficients = sample.moved(origin.coefficients, origin.basis, steps[0])
+        return Tried(coefficients, 2 * losses / self.counts, bool(is_rough))
+
+    @np.errstate(all="ignore")
+    def _by_quadratics(self, sample: Sample, steps: Floats) -> tuple[Floats, Floats, Bools]:
+        """From these first steps to better ones, the held-out losses, and which are too far out."""
+        assert self._quadratics is not None
+        (centre, losses, gradients, hessians), basis = self._quadratics, self.origin.basis
+        # A penalty is scaled to the share of the rows that are fitted.
+        count, shares = len(steps), 1 - np.r_[0, self.counts] / self.counts.sum()
+        gradient, hessian = (
+            ((x.sum(axis=0) - np.r_[0 * x[:1], x[: count - 1]]).T / shares[:count]).T
+            for x in (gradients, hessians)
+        )
+        here, moves = self.origin.coefficients + basis.to_terms(centre), steps - centre
+        hessian = hessian + sample.stiffness(basis, hessian[0])
+        gradient = gradient + sample.ridge_at(basis, here)[0] + np.vecdot(hessian, moves[:, None])
+        if sample.penalty.lasso:
+            moves += Lasso.of(basis, here, sample.lasso_sizes()).step(moves, gradient, hessian)
+        else:
+            moves -= np.linalg.solve(hessian, gradient[..., None])[..., 0]
+        own = moves[1:] if count > 1 else 0 * gradients
+        losses = losses + np.vecdot(own, gradients + np.vecdot(hessians, own[:, None]) / 2)
+        lengths = np.sqrt(np.vecdot(moves @ basis.gram, moves)) / np.min(self.origin.reach)
+        # A table that is kept whole gets an exact path, and the quadratics only start its fits.
+        is_whole = (sample.sampling_weights <= 1).all() and not isinstance(
+            sample.family, LeastSquares
+        )
+        are_far = ~(lengths < tuning.QUADRATIC_MOVE) | is_whole
+        return np.where(np.isfinite(lengths)[:, None], centre + moves, steps), losses, are_far
+
+    def _by_rows(self, sample: Sample, start: tuple[int, Floats]) -> Floats | None:
+        """The step of all the rows, or of all but those of a fold. The folds count from 1."""
+        (k, guess), origin = start, self.origin
+        share = 1 - (self.counts[k - 1] / self.counts.sum() if k else 0.0)
+        missed = reduce(Sums.merge, (x.missed for j, x in enumerate(self.folds, 1) if j != k))
+        # A weight of 0 spares a copy of most rows.
+        weights = sample.sampling_weights * (self.dealt != k - 1)
+        sample = replace(sample, sampling_weights=weights, penalty=sample.penalty.held(share))
+        given = origin.basis, origin.matrix, origin.coefficients, missed.gradient
+        with np.errstate(all="ignore"):
+            step, converged, _ = sample.minimum(*given, missed.grams["hessian"], None, guess)
+        return step if converged else None
+
+    def ends(self) -> tuple[float, float]:
+        """A penalty at which every term is about 0, and one by which each has had its chance."""
+        origin = self.origin
+        sample, basis, matrix = origin.sample, origin.basis, origin.matrix
+        to_working = Lasso.of(basis, origin.coefficients, 0 * origin.coefficients).to_working
+        slopes = np.tile(
+            np.arange(matrix.width) >= sample.observations.design.intercept, basis.predictors
+        )
+        if self.validation.penalty == "lasso":
+            slopes &= sample.lasso_sizes() > 0
+        self.validation.require_terms(slopes.sum())
+        observed = sample.observations
+        start = sample.family.start(observed.response, observed.offset, sample.weights)
+        level = (
+            np.average(start, axis=-1, weights=sample.weights)[..., None]
+            * observed.design.intercept
+        )
+        null = sample.family.derivatives(observed.response, level + observed.offset)
+
+        def by_term(weights: Floats) -> Floats:
+            squares = np.diag(to_working.T @ matrix.gram(sample.weights * weights) @ to_working)[
+                slopes
+            ]
+            return np.asarray(squares[squares >= 1e-24 * squares.max()].clip(1e-100))
+
+        if self.validation.penalty == "ridge":  # a term comes in where its curvature exceeds it
+            return 100 * float((curvatures := by_term(null.curvature)).max()), float(
+                curvatures.min()
+            )
+        # And here where its slope does, if only by chance.
+        top = np.abs(matrix.total(sample.weights * null.slope) @ to_working)[slopes].max()
+        return float(top), float(np.sqrt(by_term(observed.weights * outer(null.slope)).min()))
