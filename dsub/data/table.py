@@ -142,6 +142,7 @@ class Request:
     files: frozenset[int] | None = None
     #: Of a `joinable` table, one part may read up to so many, and the others then read nothing.
     parts_together: int = 1
+    most_cells: int = _BATCH_CELLS
 
     @property
     def batch_rows(self) -> int:
@@ -157,7 +158,7 @@ class Request:
 
     @property
     def _bounded_rows(self) -> int:
-        return max(_BATCH_CELLS // max(len(self.columns), 1), 4_096)
+        return max(self.most_cells // max(len(self.columns), 1), 4_096)
 
 
 @dataclass(frozen=True)
@@ -195,7 +196,8 @@ class Batch:
 
     def taken(self, rows: Ints) -> Batch:
         """Some of the rows, for a glimpse. They take over the identities of the first."""
-        columns = {name: column.take(rows) for name, column in self.columns.items()}
+        index = pa.array(rows)
+        columns = {name: column.take(index) for name, column in self.columns.items()}
         locate = partial(locate_among, self.locate, rows)
         return Batch(columns, len(rows), self.file, self.first, locate, self.notes)
 

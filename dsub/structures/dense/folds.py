@@ -8,6 +8,7 @@ from functools import reduce
 import numpy as np
 
 from dsub.arrays import Ints, counting
+from dsub.core import tuning
 from dsub.core.sums import Sums
 from dsub.data.table import Batch, Request
 from dsub.engine.passes import Pass
@@ -34,7 +35,10 @@ class FoldScan(Pass[FoldSummary]):
 
     @property
     def request(self) -> Request:
-        return self.scan.request
+        """Each fold's part of a batch has a fixed cost, so a wide table's batches are longer."""
+        usual = self.scan.request
+        rows = min(2 * usual.most_rows, tuning.BATCH_ROWS)
+        return replace(usual, most_rows=rows, most_cells=2 * usual.most_cells)
 
     def start(self) -> FoldSummary:
         folds = tuple(self.scan.start() for _ in range(self.count))
