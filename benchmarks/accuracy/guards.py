@@ -73,7 +73,7 @@ GUARDS = {
         "structures/dense/validation.py",
         "<= 2 * slack * distances",
         "<= 0",
-        "validation/test_validation.py::test_the_bound_covers_the_choice_of_the_penalty",
+        "validation/test_validation.py::test_a_penalty_that_is_all_but_as_good_is_within_the_bound",
     ),
     "any row may refute a separation": Guard(
         "structures/dense/terms.py",

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from sklearn.linear_model import LogisticRegression, Ridge
 
 import dsub
+from dsub.core import tuning
 from dsub.cli import main
 from dsub.formula.expressions.evaluate import hashed
 from dsub.sampling.keys import uniforms
@@ -212,3 +213,19 @@ def test_a_state_keeps_the_folds_and_chooses_again(response, family, tmp_path):
     np.testing.assert_allclose(again.params, refit.params, atol=1e-4)
     other = dsub.fit(formula(response), tmp_path / "days", folds=5, **options).compute()
     assert "another cross-validation" in other.warnings[0]
+
+
+def test_a_penalty_that_is_all_but_as_good_is_within_the_bound(monkeypatch):
+    frame, options = simulated(60_000), {"family": "binomial", "lasso": "cv"}
+    fit = dsub.fit(formula("event"), frame, **options).compute()
+    errors = dsub.fit(formula("event"), frame, family="binomial").compute().bse
+    # Were the held-out deviances this uncertain, the chosen one's neighbours would be its rivals.
+    monkeypatch.setattr(tuning, "QUADRATIC_ERROR", 1.0)
+    doubted = dsub.fit(formula("event"), frame, **options).compute()
+    rival = doubted.path.penalty[doubted.path.chosen.argmax() - 2]
+    other = dsub.fit(formula("event"), frame, family="binomial", lasso=rival).compute()
+    assert (
+        fit.error_bound < ((other.params - fit.params) / errors).abs().max() < doubted.error_bound
+    )
+    assert (fit.passes, doubted.passes) == (1, 2)
+    assert "all but as good" in doubted.warnings[0]

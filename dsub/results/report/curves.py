@@ -42,7 +42,8 @@ def plot(record: Record, variable: str | None, ax: Any) -> Any:
             grid[0], values - half, values + half, color=marks[-1].get_color(), alpha=0.2, lw=0
         )
     ax.set_xlabel(shortened(chosen[0].axes[0]), parse_math=False)
-    label = shortened(chosen[0].axes[1]) if not marks else "linear predictor, with its 95% band"
+    label = "linear predictor" + ", with its 95% band" * (not record.lasso)
+    label = label if marks else shortened(chosen[0].axes[1])
     ax.set_ylabel(label, parse_math=False)
     if marks:
         add_legend(ax, marks, [curve.name for curve in chosen])
