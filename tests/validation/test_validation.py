@@ -229,3 +229,11 @@ def test_a_penalty_that_is_all_but_as_good_is_within_the_bound(monkeypatch):
     )
     assert (fit.passes, doubted.passes) == (1, 2)
     assert "all but as good" in doubted.warnings[0]
+
+
+def test_a_term_that_the_absorbed_factor_explains_is_left_out_of_the_path():
+    frame = simulated(3_000).assign(size=lambda x: np.sqrt(x.shop))
+    fit = dsub.fit(f"{formula('y')} + size | shop", frame, ridge="cv").compute()
+    without = dsub.fit(f"{formula('y')} | shop", frame, ridge="cv").compute()
+    np.testing.assert_allclose(fit.params.dropna(), without.params)
+    np.testing.assert_allclose(fit.path.deviance, without.path.deviance)

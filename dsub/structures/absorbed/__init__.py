@@ -3,6 +3,7 @@
 Read it in the order in which it runs:
 
 absorbing.py   the structure, from which all the rest is called
+by_level.py    what it shares with the structure for random effects
 counting.py    the limit on levels × terms, and how many parts a task reads
 working.py     a batch as the least-squares problem of one Newton step
 summing.py     the pass that adds that problem up, by level and into pairs.py

@@ -5,22 +5,20 @@ Least squares ends after its first pass. A sandwich takes one more, unless it ca
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
-from dsub.arrays import Floats
 from dsub.core.problem import Method, Problem, Settings
-from dsub.core.refine import Result, Structure, Verdict, refine
+from dsub.core.refine import Result, Verdict, refine
 from dsub.core.scores import ScorePass, ScoreSums
 from dsub.engine.passes import Pass
 from dsub.engine.sharing import Together
 from dsub.engine.steps import Chain, Reads, Step, followed
-from dsub.errors import DsubError, plural
+from dsub.errors import DsubError
 from dsub.families.base import Family
 from dsub.families.binomial import Binary
 from dsub.families.gaussian import LeastSquares
@@ -29,6 +27,7 @@ from dsub.families.kinds import Stepped, expected_curvature, extras
 from dsub.formula.parsing.bar import parts_of
 from dsub.results.fit import Fit
 from dsub.structures.absorbed import limits, separation
+from dsub.structures.absorbed.by_level import ByLevel, never
 from dsub.structures.absorbed.connected import Forests, Joining
 from dsub.structures.absorbed.counting import LevelGlimpse, LevelLimit, Sightings, parts_together
 from dsub.structures.absorbed.dropping import Dropped, dropped
@@ -36,9 +35,9 @@ from dsub.structures.absorbed.finishing import Ending, ending_of, score_pass
 from dsub.structures.absorbed.instruments import Stages
 from dsub.structures.absorbed.kept import Kept
 from dsub.structures.absorbed.newton import Newton, bent
-from dsub.structures.absorbed.summing import LevelScan, LevelSums, LevelTable, labels_in
+from dsub.structures.absorbed.summing import LevelScan, LevelSums, LevelTable
 from dsub.structures.absorbed.terms import TermStep
-from dsub.structures.absorbed.working import KEPT, Parameters, Point, is_canonical
+from dsub.structures.absorbed.working import KEPT, Point, is_canonical
 from dsub.structures.mixed.plan import Mixed
 
 
@@ -69,19 +68,19 @@ class Absorbing(Method):
     def begin(self, problem: Problem) -> Chain[Fit]:
         return followed(self.start(problem), refine)
 
-    def start(self, problem: Problem) -> Chain[Absorbed | Mixed]:
+    def start(self, problem: Problem) -> Chain[ByLevel]:
         has_levels = bool(problem.recipe.model.formula.effects)
         if not (self.may_join and has_levels) or problem.parts <= 2 * limits.FEWEST_TASKS:
             return _after_glimpse(problem, [])
         return Step(LevelGlimpse(problem.recipe.model), partial(_after_glimpse, problem))
 
 
-def _after_glimpse(problem: Problem, sightings: Sightings) -> Chain[Absorbed | Mixed]:
+def _after_glimpse(problem: Problem, sightings: Sightings) -> Chain[ByLevel]:
     start = structure_of(problem, parts_together(sightings, problem.parts))
-    return after_count(start.problem, lambda: start)
+    return after_count(start.problem, partial(replace, start))
 
 
-def structure_of(problem: Problem, parts_together: int = 1) -> Absorbed | Mixed:
+def structure_of(problem: Problem, parts_together: int = 1) -> ByLevel:
     if problem.recipe.model.formula.random:
         return Mixed(problem, parts_together)
     return Absorbed.of(problem, parts_together)
@@ -122,23 +121,11 @@ def _require_effects(family: Family) -> None:
 
 
 @dataclass(frozen=True)
-class Absorbed(Structure[Fit]):
-    #: With instruments, it is the least squares on all the terms and instruments together.
-    problem: Problem
-    #: How many parts one task of a scan reads.
-    parts_together: int = 1
-    passes: int = 0
-    #: None before the first pass.
-    point: Point | None = None
-    #: The kinds of pair table that the next pass adds up, and whether it adds up the scores too.
-    kinds: tuple[str, ...] = ("counts", "weights")
+class Absorbed(ByLevel):
+    """With instruments, its problem is the least squares on all the terms and instruments."""
+
+    #: Whether the next pass adds up the scores too.
     with_scores: bool = False
-    #: From the first pass: each factor's labels, each term's mean square, and the warnings.
-    labels: Sequence[pa.Table] = ()
-    spreads: Floats = field(default_factory=lambda: np.empty(0))
-    warnings: tuple[str, ...] = ()
-    #: For each factor, whether a task is likely to meet most of its levels.
-    complete: tuple[bool, ...] = ()
     #: Twice the penalised loss before the latest step, and the family that it was of.
     objective: float = np.inf
     earlier: Family | None = None
@@ -156,16 +143,8 @@ class Absorbed(Structure[Fit]):
         return cls(replace(problem, recipe=stages.recipe), parts_together, stages=stages)
 
     @property
-    def scans_left(self) -> int:
-        return self.problem.settings.max_passes - self.passes
-
-    @property
     def _family(self) -> Family:
         return self.problem.settings.family
-
-    def level_scan(self) -> LevelScan:
-        recipe, family = self.problem.recipe, self._family
-        return LevelScan(recipe, family, self.point, self.kinds, self.parts_together, self.complete)
 
     def scan(self) -> Together:
         recipe, family, point = self.problem.recipe, self._family, self.point
@@ -187,50 +166,21 @@ class Absorbed(Structure[Fit]):
         is_worse = objective > self.objective + 1e-9 * (abs(self.objective) + 1)
         if self.point.step is not None and (is_worse or not is_finite) and now.scans_left:
             shorter = partial(now._shortened, 0.5 if is_finite else 0.1)
-            return Verdict("the last step raised the deviance", shorter, _never)
+            return Verdict("the last step raised the deviance", shorter, never)
         if not is_finite:
-            raise DsubError(
-                f"the means overflow after {plural(now.passes, 'pass')}. Look for extreme values "
-                "in the covariates and the offset, or raise max_passes= (--max-passes)."
-            )
+            raise now.overflow()
         forests = None if self.kinds else summary[1]
         scores = (last, summary[-1]) if isinstance(last := scan.passes[-1], ScorePass) else None
         return now._verdict(level_scan.table(sums), forests, scores)
 
     def first_step(self, table: LevelTable) -> Verdict[Fit]:
-        return replace(self, passes=1)._started(table.sums, table)._verdict(table, None, None)
+        return self.started(table)._verdict(table, None, None)
 
     def _objective(self, sums: LevelSums, point: Point, terms: TermStep | None) -> float:
         charge = terms.charge(point.estimate.coefficients) if terms else 0.0
         # Deviances at two values of a family's own parameter count from different perfect fits.
         perfect = sums.scalars.get("saturated", 0.0) if extras(self._family) else 0.0
         return float(sums.scalars.get("deviance", 0.0) + charge - 2 * perfect)
-
-    def _started(self, sums: LevelSums, table: LevelTable) -> Absorbed:
-        terms = len(self.problem.names)
-        # The columns were centred, which is as if the first factor's effects had been taken out.
-        effects, term_effects = np.zeros(len(table.weights)), np.zeros((len(table.weights), terms))
-        effects[table.spans[0]], term_effects[table.spans[0]] = sums.centre[-1], sums.centre[:-1]
-        # Centring a constant leaves rounding, which must not pass for a spread.
-        spreads = np.diag(sums.gram) / table.weight + (1e-8 * sums.centre) ** 2
-        point = Point(
-            numberings=[keyed.numbering for keyed in sums.levels],
-            removals=np.full(len(effects), KEPT, np.int32),
-            estimate=Parameters(np.zeros(terms), effects),
-            term_effects=term_effects,
-            centre=sums.centre,
-            spread=float(spreads[terms]),
-        )
-        labels = labels_in(sums, self.problem.recipe.model)
-        task_rows = sums.tally.used * self.parts_together / self.problem.parts
-        return replace(
-            self,
-            point=point,
-            labels=labels,
-            spreads=spreads[:terms],
-            warnings=sums.warnings,
-            complete=tuple(len(keyed) <= task_rows / 2 for keyed in sums.levels),
-        )
 
     def _shortened(self, share: float) -> Absorbed:
         """With only this share of the latest step."""
@@ -247,7 +197,7 @@ class Absorbed(Structure[Fit]):
         is_checked = point.trial == "checking" and not separation.is_proved(table)
         unproved = "separation was being looked into" if point.suspects or is_checked else None
         if unproved and self.scans_left:
-            return Verdict(unproved, partial(self._next_trial, table, point), _never)
+            return Verdict(unproved, partial(self._next_trial, table, point), never)
 
         gone = dropped(table, point.removals, self.passes)
         if not (gone.removals[table.spans[0]] == KEPT).any():
@@ -259,7 +209,7 @@ class Absorbed(Structure[Fit]):
         further, doubt = partial(self._stepped, newton, gone), unproved or self._doubt(newton, gone)
         is_over = not (self.scans_left and newton.solution.converged)
         if doubt and not is_over:
-            return Verdict(doubt, further, _never)
+            return Verdict(doubt, further, never)
         kept = Kept.of(newton, gone, forests, self.labels)
         ended = partial(
             ending_of, kept=kept, warnings=self.warnings, passes=self.passes, doubt=doubt
@@ -362,10 +312,6 @@ class Absorbed(Structure[Fit]):
             earlier=family,
             trials=self.trials + bool(point.trial),
         )
-
-
-def _never() -> Fit:
-    raise AssertionError("this verdict is given only while another pass may be taken")
 
 
 def _kinds(table: LevelTable, *, is_news: bool) -> tuple[str, ...]:

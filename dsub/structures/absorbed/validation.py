@@ -27,6 +27,7 @@ from dsub.families.gaussian import LeastSquares
 from dsub.results.fit import Fit
 from dsub.structures.absorbed import limits
 from dsub.structures.absorbed.absorbing import Absorbed, Absorbing
+from dsub.structures.absorbed.by_level import ByLevel
 from dsub.structures.absorbed.summing import LevelScan
 from dsub.structures.absorbed.terms import TermStep
 from dsub.structures.absorbed.working import working
@@ -44,7 +45,7 @@ class ValidatedByLevel(Absorbing):
         return followed(start, partial(_validate, self.validation))
 
 
-def _validate(validation: Validation, start: Absorbed | Mixed) -> Chain[Fit]:
+def _validate(validation: Validation, start: ByLevel) -> Chain[Fit]:
     start = replace(start, is_validated=True) if isinstance(start, Mixed) else start
     return refine(_Validating(validation, start))
 
@@ -52,7 +53,7 @@ def _validate(validation: Validation, start: Absorbed | Mixed) -> Chain[Fit]:
 class _FoldSums(NamedTuple):
     #: (folds, terms + 1, terms + 1) of the terms and the working response.
     grams: Floats
-    #: (folds, 2) the deviance, and the observations.
+    #: (folds, 3) the deviance, the observations and the working weight.
     totals: Floats
 
 
@@ -68,7 +69,7 @@ class _FoldGrams(Pass[_FoldSums]):
 
     def start(self) -> _FoldSums:
         width = len(self.scan.recipe.names) + 1
-        return _FoldSums(np.zeros((self.folds, width, width)), np.zeros((self.folds, 2)))
+        return _FoldSums(np.zeros((self.folds, width, width)), np.zeros((self.folds, 3)))
 
     @np.errstate(all="ignore")  # a step that overflows is halved
     def add(self, summary: _FoldSums, batch: Batch) -> _FoldSums:
@@ -79,7 +80,7 @@ class _FoldGrams(Pass[_FoldSums]):
             columns = work.columns[: summary.grams.shape[1]] * np.sqrt(work.weights)
             for fold, gram in enumerate(summary.grams):
                 gram += (some := columns.compress(own == fold, axis=1)) @ some.T
-            totals = 2 * observed.weights * work.derivatives.loss, observed.repeats
+            totals = 2 * observed.weights * work.derivatives.loss, observed.repeats, work.weights
             summary.totals[:] += np.column_stack([np.bincount(own, x, self.folds) for x in totals])
             first += work.tally.read
         return summary
@@ -91,7 +92,7 @@ class _FoldGrams(Pass[_FoldSums]):
 @dataclass(frozen=True)
 class _Validating(Structure[Fit]):
     validation: Validation
-    inner: Absorbed | Mixed
+    inner: ByLevel
     path: Path | None = None
     #: How many paths have been made with the weights and the effects all but settled.
     settled: int = 0
@@ -120,7 +121,7 @@ class _Validating(Structure[Fit]):
 
         def further() -> _Validating:
             after, is_settled = verdict.further(), self.settled > 0
-            assert isinstance(after, Absorbed | Mixed)
+            assert isinstance(after, ByLevel)
             if after.point is not None and after.point.step is not None and path is not None:
                 moves = np.abs(after.point.step.effects)
                 is_settled |= isinstance(after.problem.settings.family, LeastSquares)
@@ -139,10 +140,10 @@ def _too_few_passes() -> Fit:
     )
 
 
-def _path(validation: Validation, inner: Absorbed | Mixed, sums: _FoldSums) -> Path:
+def _path(validation: Validation, inner: ByLevel, sums: _FoldSums) -> Path:
     assert inner.point is not None
     problem, y, (grams, totals) = inner.problem, len(inner.problem.names), sums
-    grams, (deviances, counts) = grams[totals[:, 1] > 0], totals[totals[:, 1] > 0].T
+    grams, (deviances, counts, weights) = grams[totals[:, 1] > 0], totals[totals[:, 1] > 0].T
     smooth: Penalty | None
     if isinstance(inner, Mixed):
         assert inner.last is not None
@@ -151,18 +152,12 @@ def _path(validation: Validation, inner: Absorbed | Mixed, sums: _FoldSums) -> P
         priors = np.array([each.T @ each for each in rows])
         grams, deviances, smooth = grams + priors, deviances + priors[:, y, y], inner.last.penalty
     else:
-        smooth = inner.terms.penalty if inner.terms else None
+        smooth = inner.terms.penalty if isinstance(inner, Absorbed) and inner.terms else None
     start, whole = inner.point.estimate.coefficients, grams.sum(axis=0)
-    squares = inner.spreads * np.sum(counts) if isinstance(inner, Absorbed) else np.diag(whole)[:y]
-    penalty = problem.penalty_by_name.as_smooth_as(smooth)
-    first = TermStep.of(
-        problem,
-        penalty,
-        whole[:y, :y],
-        whole[:y, y],
-        start,
-        np.minimum(squares, 1e6 * np.diag(whole)[:y]),
-    )
+    penalty, squares = problem.penalty_by_name.as_smooth_as(smooth), inner.spreads * weights.sum()
+    first = TermStep.of(problem, penalty, whole[:y, :y], whole[:y, y], start, squares)
+
+    is_linear = isinstance(problem.settings.family, LeastSquares)
 
     def trial(size: float) -> Tried | None:
         penalty = validation.at(problem, size).penalty_by_name.as_smooth_as(smooth)
@@ -170,15 +165,12 @@ def _path(validation: Validation, inner: Absorbed | Mixed, sums: _FoldSums) -> P
         for gram, deviance, count in zip(grams, deviances, counts, strict=True):
             # The penalty is scaled to the share of the rows that are fitted.
             rest = (whole - gram) / (1 - count / counts.sum())
-            left = np.r_[
-                -replace(first, hessian=rest[:y, :y]).under(penalty, rest[:y, y]).change, 1
-            ]
+            step = replace(first, hessian=rest[:y, :y]).under(penalty, rest[:y, y])
+            left = np.r_[-step.change, 1]
             held_out.append((deviance + left @ gram @ left - gram[y, y]) / count)
         step = first.under(penalty, whole[:y, y])
-        moved = step.change @ step.hessian @ step.change / counts.sum()
-        is_rough = (
-            not isinstance(problem.settings.family, LeastSquares) and moved > limits.NEAR_MOVE**2
-        )
+        moved = step.change @ step.hessian @ step.change / weights.sum()
+        is_rough = moved > limits.NEAR_MOVE**2 and not is_linear
         return Tried(step.end, np.array(held_out), bool(is_rough))
 
     is_ridge = validation.penalty == "ridge"
@@ -188,6 +180,5 @@ def _path(validation: Validation, inner: Absorbed | Mixed, sums: _FoldSums) -> P
     if is_ridge:
         return validation.path(100 * curvatures.max(), curvatures.min(), counts, trial)
     top = np.abs(whole[:y, y] + whole[:y, :y] @ (start * terms))[terms].max()
-    return validation.path(
-        top, np.sqrt(curvatures.min() * whole[y, y] / counts.sum()), counts, trial
-    )
+    last = np.sqrt(curvatures.min() * whole[y, y] / counts.sum())
+    return validation.path(top, last, counts, trial)
