@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from sklearn.linear_model import LogisticRegression, Ridge
 
 import dsub
-from dsub.core import tuning
 from dsub.cli import main
+from dsub.core import tuning
 from dsub.formula.expressions.evaluate import hashed
 from dsub.sampling.keys import uniforms
 from tests.support import write_parts
