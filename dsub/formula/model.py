@@ -125,7 +125,9 @@ class Model:
                     f'{role} "{name}" holds dates. Give a length of time, such as "end - start".'
                 )
         for effect in model.formula.effects if model.formula.random else ():
-            if effect.variable and model.is_categorical(effect.variable):
+            x = effect.variable
+            has_columns = x and any(transform.labels() for _, transform, _ in x.transforms())
+            if x and (has_columns or x.depth > 1 or model.is_categorical(x)):
                 raise no_random_slope(specification.formula, effect.term)
         formula = smooths.with_constants(model.formula, model.is_categorical)
         model = replace(model, formula=formula, orders=orders_of(model))

@@ -166,6 +166,17 @@ def test_the_units_and_the_origins_of_the_columns_do_not_matter():
     assert "lost in the rounding" in exact.warnings[0]
 
 
+def test_a_slope_may_be_in_a_scaled_column(tmp_path):
+    scaled = TABLE.assign(z=(TABLE.z - TABLE.z.mean()) / TABLE.z.std())
+    dsub.fit("y ~ x + (scale(z) || week)", TABLE).compute().save(tmp_path / "fit.json")
+    fit, theirs = (
+        dsub.load(tmp_path / "fit.json"),
+        dsub.fit("y ~ x + (z || week)", scaled).compute(),
+    )
+    assert_same(fit, theirs, 1e-3)
+    np.testing.assert_allclose(fit.predict(TABLE[:9]), theirs.predict(scaled[:9]), atol=1e-4)
+
+
 def test_a_collinear_term_and_a_separated_one_are_not_estimated():
     table = TABLE.assign(double=2 * TABLE.x, count=TABLE["count"] * (TABLE.arm != "c"))
     fit = dsub.fit("count ~ x + double + arm + (1 | shop)", table, family="poisson").compute()
@@ -236,6 +247,7 @@ def test_spellings_of_one_model_agree(one, other):
         ("y ~ (1 | shop)", {"family": "quantile:0.5"}, "take them as random"),
         ("y ~ (1 | shop) + (x | shop)", {}, '"Intercept" twice'),
         ("y ~ (C(arm) | shop)", {}, "a random slope is in a number"),
+        ("y ~ (q | shop)", {"columns": {"q": "bs(x, df=4)"}}, "a random slope is in a number"),
         ("y ~ (arm | shop)", {}, "a random slope is in a number"),
         ("y ~ (x * z | shop)", {}, r"I\(x \* z\)"),
         ("y ~ (0 | shop)", {}, "has no effect"),

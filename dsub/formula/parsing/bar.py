@@ -208,9 +208,12 @@ def _random_variables(formula: str, text: str, functions: Functions) -> list[Exp
     given = [x.strip() for x in split(re.sub(r"-\s*1(?![\w.])\s*(?=\+|$)", "+ 0", text), "+")]
     variables: list[Expression | None] = [] if "0" in given else [None]
     for each in dict.fromkeys(x for x in given if x not in ("", "0", "1")):
-        if len(split(each, "-*/:^")) > 1 or parse(each, functions, factor=True).coding:
+        if len(split(each, "-*/:^")) > 1:
             raise no_random_slope(formula, each)
-        variables.append(_expression(formula, each, functions))
+        variable = parse(each, functions, factor=True)
+        if variable.coding:
+            raise no_random_slope(formula, each)
+        variables.append(variable if variable.depth else _expression(formula, each, functions))
     if not variables:
         raise _unreadable(formula, "a random term has no effect")
     return variables
@@ -219,7 +222,7 @@ def _random_variables(formula: str, text: str, functions: Functions) -> list[Exp
 def no_random_slope(formula: str, text: str) -> DsubError:
     return _unreadable(
         formula,
-        f'a random slope is in a number that each row gives, which "{text[:80]}" is not: '
+        f'a random slope is in a number, and one for each row, which "{text[:80]}" is not: '
         "write a product as I(x * z), and a level as I(arm == 'b')",
     )
 

@@ -48,7 +48,11 @@ def in_formula(formula: Formula, known: Mapping[str, Expression]) -> Formula:
         return Absorbed(factor, each.variable and written_out(each.variable, known))
 
     slopes, *random = (tuple(map(effect, each)) for each in (formula.slopes, *formula.random))
-    by_level = [*absorbed, *((*x.factor, x.variable) for each in (slopes, *random) for x in each)]
+    by_level = [
+        *absorbed,
+        *((*x.factor, x.variable) for x in slopes),
+        *(term[0].factor for term in random),
+    ]
     if any(factor and factor.depth for term in by_level for factor in term):
         raise DsubError(
             "an absorbed or random factor must be computed row by row, without qcut or lump."

@@ -41,7 +41,7 @@ def finished(
     problem, trial, back = move.problem, move.trial, uncentring(move.point)
     step, smoothed = trial.step, trial.step.smoothed()
     # A separated term may have lost so much weight that it seems collinear.
-    aliased = ~step.estimable & (step.end == 0)
+    aliased = ~step.estimable & ((step.end == 0) | trial.likelihood.is_linear)
     running = move.running | (~step.estimable & ~aliased)
     centred = covariance(trial, sums) if sums and not (move.doubt or running.any()) else None
     answer = Answer(
