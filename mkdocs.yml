@@ -53,6 +53,7 @@ nav:
       - how-to/write-a-loss.md
       - how-to/predict.md
       - how-to/price-claims.md
+      - how-to/predict-churn.md
       - how-to/measure-an-experiment.md
       - how-to/test-hypotheses.md
       - how-to/plot.md
@@ -70,6 +71,7 @@ nav:
       - explanation/absorbed-factors.md
       - explanation/chosen-penalties.md
       - explanation/instruments.md
+      - explanation/survival.md
       - explanation/samplers.md
       - explanation/assisted-labels.md
       - explanation/designs.md
@@ -94,6 +96,7 @@ nav:
       - benchmarks/chosen-penalties.md
       - benchmarks/families.md
       - benchmarks/panels.md
+      - benchmarks/survival.md
       - benchmarks/papers.md
       - benchmarks/choosing-rows.md
       - benchmarks/scale.md

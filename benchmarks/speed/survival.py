@@ -28,6 +28,7 @@ JOBS = {
     "cox": ("time", {"family": "cox"}),
     "cox-days": ("days", {"family": "cox"}),
     "cox-clusters": ("time", {"family": "cox", "cluster": "customer"}),
+    "cox-fewer-clusters": ("time", {"family": "cox", "cluster": "customer % 100000"}),
     **{x: ("time", {"family": x}) for x in ("weibull", "exponential", "loglogistic", "lognormal")},
 }
 

@@ -79,6 +79,9 @@ def fit_arguments(formula: str, given: Mapping[str, Any]) -> FitArguments:
     _refuse_clashes(options | {"cluster": None} if rules else options, settings, method)
     if isinstance(settings.family, Censored):
         method = _for_times(formula, options, settings, method, rules)
+    if isinstance(settings.family, Cox):  # which keeps no subsample, and starts from its pilot
+        unused = {name: options[name] is not None for name in ("n", "start")}
+        settings = replace(settings, warnings=ignored("cox", unused, "family"))
     if options["assist"]:
         from dsub.assisted.partly import PartlyLabelled
 
@@ -309,10 +312,10 @@ def _used_as(use: str, function: str, options: Mapping[str, Any]) -> dict[str, A
     return {name: options[name] for name in names if options[name] is not None}
 
 
-def ignored(method: str, given: Mapping[str, bool]) -> tuple[str, ...]:
+def ignored(method: str, given: Mapping[str, bool], noun: str = "method") -> tuple[str, ...]:
     """A warning for each option that was given, of those that the method has no use for."""
     return tuple(
-        f'method "{method}" ignores {name}= (--{name.replace("_", "-")}).'
+        f'{noun} "{method}" ignores {name}= (--{name.replace("_", "-")}).'
         for name, is_given in given.items()
         if is_given
     )

@@ -19,7 +19,7 @@ from scipy.linalg import block_diag
 
 from dsub.arrays import Bools, Floats
 from dsub.core.minimise import Lasso, Objective
-from dsub.families.base import Derivatives
+from dsub.families.base import Derivatives, RowTerms
 from dsub.families.kinds import Scaled, Smooth, VarianceModel
 from dsub.linalg.matrix import Matrix
 
@@ -107,6 +107,17 @@ def joint_scores(matrix: Matrix, slopes: Floats, by_scale: Floats) -> Matrix:
     """Each row's score in s, and then those in the coefficients."""
     sparse = None if matrix.sparse is None else matrix.sparse.multiply(slopes[:, None]).tocsr()
     return Matrix(np.c_[by_scale, matrix.dense * slopes[:, None]], sparse)
+
+
+def joint_remainders(
+    matrix: Matrix, before: RowTerms, after: RowTerms, moves: Floats, step: float
+) -> Matrix:
+    """The change in `joint_scores` that the curvatures do not foresee, over a step in s too."""
+    cross = before.grams["cross"]
+    slopes = after.slope - before.slope - before.grams["hessian"] * moves - cross * step
+    by_scale = after.scalars["equation"] - before.scalars["equation"]
+    by_scale -= cross * moves + before.scalars["scale curvature"] * step
+    return joint_scores(matrix, slopes, by_scale)
 
 
 def from_joint(rates: Floats) -> Floats:

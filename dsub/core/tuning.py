@@ -123,9 +123,6 @@ MOST_CANCELLED = 1e4
 # several of its standard errors. The sums have no term for such a change, so the deviance would
 # carry the subsample's noise.
 MOST_PARAMETER_CHANGE = 10
-# A survival model's scale has such terms, so it may change by this share. A row with a typical
-# residual then moves by far less than the longest step that is trusted.
-MOST_SCALE_CHANGE = 0.1
 # Scan again if so many standard deviations of a standard error exceed both the family's margin
 # and this share of the tolerance.
 ERROR_DEVIATIONS, ERROR_SHARE_OF_TOLERANCE = 3, 0.2

@@ -189,12 +189,16 @@ class Recipe:
 
     def warnings(self) -> list[str]:
         """What in the formula or its levels is legal, but seldom meant."""
-        return [*doubts.powers(self.model), *doubts.levels(self.levels), *self.doubted]
+        event = self.model.modelled()[0].text if "stop" in self.model.roles else None
+        levels = {text: each for text, each in self.levels.items() if text != event}
+        return [*doubts.powers(self.model), *doubts.levels(levels), *self.doubted]
 
     def notes(self) -> list[str]:
         """What a reader of the coefficients must know, such as the day from which a date counts."""
         model, functions = self.model, self.model.specification.functions
         numeric = [e for e in model.modelled() if not (e.column and e.text in self.levels)]
+        if "stop" in model.roles:  # the response is then the event
+            numeric = [e for e in numeric if e is not model.formula.response]
         numeric += [model.roles[role] for role in PREDICTING if role in model.roles]
         times = {name for name in model.sources if model.kind(name) == "time"}
         dates = [name for e in numeric for name in uses.counted(e.tree, times, functions)]

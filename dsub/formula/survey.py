@@ -208,6 +208,15 @@ class Survey(Pass[Findings]):
         }
         limit = self.model.specification.max_terms
         for text, levels in counts.items():
+            if (
+                len(levels) > limit
+                and "stop" in self.model.roles
+                and text not in self.model.factors
+            ):
+                raise DsubError(
+                    f'the event "{text}" holds at least {len(levels):,} values, and not two. '
+                    "Write the time first and the event last: Surv(time, event)."
+                )
             if len(levels) > limit:
                 raise too_many_terms(f'"{text}" has at least {len(levels):,} levels, more', limit)
         sketches = dict(first.sketches)

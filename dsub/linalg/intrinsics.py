@@ -58,3 +58,24 @@ def add_lanes(_: Any, out: Any, i: Any, source: Any, j: Any) -> Any:
         builder.store(total, place, align=8)
 
     return numba.void(out, numba.int64, source, numba.int64), generate
+
+
+@intrinsic
+def add_across(_: Any, out: Any, addresses: Any, i: Any, centre: Any, factor: Any) -> Any:
+    """out += factor (x[i] − centre) in one vector, for the `LANES` columns x at these addresses."""
+
+    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        sums, columns, place, middle, scalar = arguments
+        kind, word = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(32)
+        values = factors = kind(None)
+        for lane in range(LANES):
+            address = builder.extract_value(columns, lane)
+            column = builder.inttoptr(address, ir.DoubleType().as_pointer())
+            value = builder.load(builder.gep(column, [place]))
+            values = builder.insert_element(values, value, word(lane))
+            factors = builder.insert_element(factors, scalar, word(lane))
+        sums, middle = (builder.bitcast(each, kind.as_pointer()) for each in (sums, middle))
+        products = builder.fmul(factors, builder.fsub(values, builder.load(middle, align=8)))
+        builder.store(builder.fadd(builder.load(sums, align=8), products), sums, align=8)
+
+    return numba.void(out, addresses, numba.int64, centre, numba.float64), generate

@@ -9,12 +9,12 @@ import numpy as np
 from dsub.arrays import Floats, Ints
 from dsub.compiling import Array, inner, outer
 from dsub.linalg.cache_hints import AHEAD, prefetch
-from dsub.linalg.intrinsics import add_lanes, pointer, row
+from dsub.linalg.intrinsics import add_across, pointer, row
 from dsub.linalg.kernel_types import LANES
 from dsub.linalg.losses import exp
 
-#: The rows whose columns are read at once, and those that are then laid side by side at once.
-_READ_ROWS, TURNED_ROWS = 1024, 128
+# The rows that are taken at once.
+_READ_ROWS = 1024
 _ALL_BUT_SIGN = 2**63 - 1
 
 
@@ -40,7 +40,6 @@ def add_risks(
     first: int,
     totals: Array,
     out: Array,
-    turned: Array,
 ) -> None:
     """Add each row's risk times each centred column to its cells, from their column `first` on.
 
@@ -48,7 +47,7 @@ def add_risks(
     is (cells, 1 + any): a trend, and cumulative hazards. `totals` is (4, columns): the events'
     weighted sums, the same times the trend, the least values, and the negatives of the greatest.
     `out` is (3 + any, rows): the risks, the weights in those two sums, and the risks times each
-    hazard. `turned` is (columns / LANES, TURNED_ROWS, LANES) room.
+    hazard.
     """
     for start in range(0, len(rows.stops), _READ_ROWS):
         size = min(_READ_ROWS, len(rows.stops) - start)
@@ -58,13 +57,10 @@ def add_risks(
             x = pointer(columns[j] + 8 * start)
             _read(x, point[0, j], point[1, j], size, risks, counted, trends, totals, j)
         _exponentiate(row(rows.weights, start), size, risks)
-        for some in range(start, start + size, TURNED_ROWS):
-            count = min(TURNED_ROWS, start + size - some)
-            for group in range(len(turned)):
-                _turn(columns, point, group, some, count, row(out[0], some), row(turned, group))
-            _add(rows.stops, some, count, turned, cells, first)
+        for group in range(0, len(columns), LANES):
+            _add(columns, point[0], group, rows.stops, start, size, out[0], cells, first)
             if len(rows.starts):
-                _add(rows.starts, some, count, turned, cells, first)
+                _add(columns, point[0], group, rows.starts, start, size, out[0], cells, first)
         _weigh(rows, guided, start, size, out)
 
 
@@ -124,29 +120,26 @@ def _exponentiate(weights: Any, size: int, risks: Any) -> None:
 
 
 @inner
-def _turn(
-    columns: Array, point: Array, group: int, start: int, size: int, risks: Any, out: Any
+def _add(
+    columns: Array,
+    centre: Array,
+    group: int,
+    codes: Array,
+    start: int,
+    size: int,
+    risks: Array,
+    cells: Array,
+    first: int,
 ) -> None:
-    """The risk times each of a group's centred columns, side by side for each row."""
-    at, c, k = row(columns, LANES * group), row(point[0], LANES * group), 8 * start
-    x0, x1, x2, x3 = pointer(at[0] + k), pointer(at[1] + k), pointer(at[2] + k), pointer(at[3] + k)
-    x4, x5, x6, x7 = pointer(at[4] + k), pointer(at[5] + k), pointer(at[6] + k), pointer(at[7] + k)
-    c0, c1, c2, c3, c4, c5, c6, c7 = c[0], c[1], c[2], c[3], c[4], c[5], c[6], c[7]
-    for i in range(size):
-        risk, low = risks[i], (x0[i] - c0, x1[i] - c1, x2[i] - c2, x3[i] - c3)
-        high = x4[i] - c4, x5[i] - c5, x6[i] - c6, x7[i] - c7
-        for lane in range(4):
-            out[LANES * i + lane], out[LANES * i + 4 + lane] = risk * low[lane], risk * high[lane]
-
-
-@inner
-def _add(codes: Array, start: int, size: int, turned: Array, cells: Array, first: int) -> None:
-    held, width = cells.ctypes.data + 8 * first, 8 * cells.shape[1]
-    for i in range(size):
-        prefetch(cells, codes[min(start + i + AHEAD, len(codes) - 1)])
-        sums = pointer(held + width * np.int64(codes[start + i]))
-        for group in range(len(turned)):
-            add_lanes(sums, group, row(turned, group), i)
+    """For the `LANES` columns from `group` on. Meanwhile their next rows are fetched."""
+    at, middle, flat = row(columns, group), row(centre, group), cells[0, first + group :]
+    some, width = (at[0], at[1], at[2], at[3], at[4], at[5], at[6], at[7]), cells.shape[1]
+    for i in range(start, start + size):
+        soon = width * np.int64(codes[min(i + 2 * AHEAD, len(codes) - 1)])
+        prefetch(flat, soon)
+        prefetch(flat, soon + LANES - 1)
+        prefetch(risks, (at[i % LANES] - risks.ctypes.data) // 8 + i + _READ_ROWS)
+        add_across(row(flat, width * np.int64(codes[i])), some, i, middle, risks[i])
 
 
 @inner

@@ -4,6 +4,7 @@ import json
 from functools import cache
 from pathlib import Path
 
+import dask.dataframe as dd
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -109,3 +110,11 @@ def test_smooths_are_those_of_mgcv():
     assert_allclose(fit.smooths().edf, figures["edf"], atol=0.05)
     assert np.abs((found.prediction - figures["link"]) / figures["error"]).max() < 0.05
     assert_allclose((found.upper - found.prediction) / 1.96, figures["error"], rtol=0.01)
+
+
+@pytest.mark.parametrize("name", ["rare events, weibull", "large, lognormal"])
+def test_a_rehearsal_sizes_the_subsample_for_one_pass(name, monkeypatch):
+    monkeypatch.setattr("dsub.core.tuning.LARGE_TABLE", 100_000)
+    fit = fit_of(name, dd.from_pandas(table(CASES[name]["table"]), npartitions=40))
+    assert_same_fit(fit, FIGURES[name])
+    assert fit.passes == 1

@@ -124,11 +124,12 @@ def test_a_fit_that_is_cut_short_says_so():
 
 def test_a_loose_tolerance_still_gives_errors_within_a_percent():
     frame, formula = table("large"), "Surv(months, e) ~ x + z + g"
-    loose, usual = cox(formula, frame, tolerance=1e4, pilot=150), cox(formula, frame)
+    loose, usual = cox(formula, frame, tolerance=1e9, pilot=30), cox(formula, frame)
     assert_allclose(loose.bse, usual.bse, rtol=0.01)
+    assert len(loose.proportionality_test()) == 4
 
 
-def test_a_step_that_overshoots_is_taken_back():
+def test_a_start_that_overflows_is_given_up():
     """The pilot sees none of the rows that are far out, and its fit overflows on them."""
     frame = table("large")[:100_000].copy()
     frame.loc[[5, 50_001], ["x", "e", "months"]] = [[2_000, 0, 20], [900, 1, 3]]
@@ -194,3 +195,57 @@ def test_a_factor_of_many_levels_takes_two_passes():
     assert fit.passes == 2
     assert np.abs((fit.params.to_numpy() - dense.params) / dense.bse).max() < 0.01
     assert_allclose(fit.bse, dense.bse, rtol=0.005)
+
+
+def test_the_bound_is_in_the_errors_that_the_fit_reports():
+    """Each row twice, with opposite terms: a cluster's scores all but cancel."""
+    frame = table("large")[:40_000].assign(id=lambda rows: rows.index, x=lambda rows: rows.o)
+    frame = pd.concat([frame, frame.assign(x=0.02 * frame.z - frame.x)])
+    model, clustered = cox("Surv(t, e) ~ x", frame), cox("Surv(t, e) ~ x", frame, cluster="id")
+    ratio = model.bse["x"] / clustered.bse["x"]
+    assert ratio > 5
+    assert clustered.error_bound == pytest.approx(ratio * model.error_bound)
+    assert not cox("Surv(t, e) ~ x", frame, cluster="id", tolerance=3 * model.error_bound).converged
+    assert cox("Surv(t, e) ~ 1", frame, cluster="id").converged
+
+
+def test_a_long_step_is_not_taken_for_the_last():
+    frame, formula = table("large"), "Surv(months, e) ~ x + z + g"
+    best = cox(formula, frame, tolerance=1e-7)
+    for tolerance in (1e-3, 1e-5):
+        fit = cox(formula, frame, tolerance=tolerance, pilot=500)
+        assert distance(fit, best) <= fit.error_bound + 1e-7 <= tolerance + 1e-7
+
+
+def test_a_rare_and_deadly_term_that_the_pilot_lacks_is_found():
+    frame = table("large")[:100_000].assign(flag=lambda rows: rows.index % 4_000 == 7)
+    frame = frame.assign(t=np.ceil(frame.t / np.where(frame.flag, 40, 1)), flag=frame.flag * 1.0)
+    fit, whole = (cox("Surv(t, e) ~ x + flag", frame, pilot=size) for size in (500, 200_000))
+    assert fit.converged
+    assert whole.params["flag"] > 3
+    assert distance(fit, whole) <= fit.error_bound + 1e-6
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_step_that_overshoots_is_taken_back(seed):
+    """A pilot may get a slight effect's sign wrong. A far row then has no risk, until the step."""
+    frame = table("large")[:50_000].assign(u=lambda rows: 0.03 * rows.x + 5 * rows.o)
+    frame.loc[7, ["u", "e", "months"]] = 5_000, 0, 20
+    fit = cox("Surv(months, e) ~ u", frame, pilot=100, seed=seed, max_passes=25)
+    whole = cox("Surv(months, e) ~ u", frame, pilot=100_000)
+    assert fit.converged
+    assert distance(fit, whole) <= fit.error_bound + 1e-6
+
+
+@pytest.mark.parametrize("response", ["entry, t, e", "months, e"])
+def test_many_strata_of_a_scanned_table_give_the_fit_of_all_rows(response, monkeypatch, tmp_path):
+    frame, formula = table("large")[:40_000], f"Surv({response}) ~ x + z + strata(shop % 40)"
+    whole = cox(formula, frame, pilot=80_000, cluster="shop")
+    monkeypatch.setattr(times, "MOST_NUMBERS", 12 * 36_000)
+    cox(formula, frame, pilot=4_000, cluster="shop").save(tmp_path / "fit.json")
+    fit, rows = dsub.load(tmp_path / "fit.json"), frame[:300]
+    assert whole.error_bound == 0
+    assert distance(fit, whole) <= fit.error_bound + 1e-6 < 0.1
+    assert_allclose(fit.bse, whole.bse, rtol=0.01)
+    assert_allclose(fit.predict(rows, times=[3, 9]), whole.predict(rows, times=[3, 9]), atol=0.005)
+    assert_allclose(fit.baseline().time.max(), whole.baseline().time.max(), rtol=0.02)

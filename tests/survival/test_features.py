@@ -214,6 +214,12 @@ def test_the_concordance_of_held_out_rows_by_group_is_that_of_all_their_pairs():
 
 
 @both
+def test_the_effect_of_a_factor_is_drawn_by_its_levels(family):
+    ax = fit("Surv(t, e) ~ x + g", table("small"), family).plot("effect", table("small"), "g")
+    assert [label.get_text() for label in ax.get_xticklabels()] == list("abc")
+
+
+@both
 def test_the_plot_has_kaplan_and_meiers_curves_beside_the_models(family):
     frame = table("large")[:30_000].assign(t=lambda rows: np.ceil(rows.t))
     ax = fit("Surv(t, e) ~ x + z + g + C(site)", frame, family).plot("survival", frame, "g")
@@ -288,3 +294,21 @@ def test_the_command_and_a_job_file_fit_predict_and_evaluate(tmp_path, monkeypat
     run("run", "job.toml")
     for name in ("p.csv", "j.csv"):
         assert_allclose(pd.read_csv(name), expected, 1e-6)
+
+
+def test_a_concordance_from_coarse_times_has_a_warning(monkeypatch):
+    result = fit(MODEL, frame := table("large")[:20_000])
+    monkeypatch.setattr("dsub.results.survival.times.MOST_NUMBERS", 4 * 5_000)
+    with pytest.warns(UserWarning, match="may be off by more than 0.001"):
+        result.evaluate(frame).compute()
+    with pytest.raises(dsub.DsubError, match="so many groups and strata"):
+        result.evaluate(frame, by="shop").compute()
+
+
+@both
+def test_a_lasso_beside_a_smooth_leaves_the_smooth_alone(family):
+    frame = table("small").assign(t=lambda rows: rows.t * np.exp(np.sin(3 * rows.w)))
+    lassoed = fit("Surv(t, e) ~ o + s(w)", frame, family, lasso=200.0)
+    alone = fit("Surv(t, e) ~ s(w)", frame, family)
+    assert lassoed.params["o"] == 0
+    assert_allclose(lassoed.params.drop("o"), alone.params, atol=0.01)

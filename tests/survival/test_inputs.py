@@ -165,3 +165,13 @@ def test_what_has_no_meaning_is_refused_by_name(frame, formula, options, message
 def test_samplers_are_not_compared_on_censored_times(frame):
     with pytest.raises(dsub.DsubError, match="a censored time lacks"):
         dsub.sample_size("Surv(t, e) ~ x", frame, family="weibull", error=0.1)
+
+
+def test_a_time_in_the_place_of_the_event_is_explained():
+    with pytest.raises(dsub.DsubError, match="the time first and the event last"):
+        fit("Surv(e, t) ~ x", table("small"))
+
+
+def test_only_what_is_odd_has_a_warning(frame):
+    assert not fit("Surv(t, e) ~ x", frame.assign(e=1)).warnings
+    assert fit("Surv(t, e) ~ x", frame, n=100).warnings == ['family "cox" ignores n= (--n).']

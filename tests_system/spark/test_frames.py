@@ -100,6 +100,18 @@ def test_a_panels_instruments_slopes_and_errors_on_a_frame(frame, rows):
     pd.testing.assert_frame_equal(fits["z"].instrument_tests(), others["z"].instrument_tests())
 
 
+@pytest.mark.parametrize(("family", "more"), [("cox", " + strata(g)"), ("weibull", "")])
+def test_a_time_to_an_event_on_a_frame_and_on_files(spark, frame, path, rows, family, more):
+    formula, options = f"Surv(exp(z / 4), y) ~ a + b{more}", {"family": family, "cluster": "firm"}
+    other = dsub.fit(formula, rows, **options).compute()
+    for data, engine in ((frame, {}), (path, {"spark": spark})):
+        assert_close(fit := dsub.fit(formula, data, **options, **engine).compute(), other)
+    chances = fit.predict(frame, times=[2, 4], keep="id").toPandas().sort_values("id")
+    np.testing.assert_allclose(chances.iloc[:, 1:], fit.predict(rows, times=[2, 4]))
+    scores = [fit.evaluate(data).compute().concordance[0] for data in (frame, rows)]
+    assert scores[0] == pytest.approx(scores[1], abs=1e-4)
+
+
 def test_rows_are_chosen_from_a_frame(frame, rows):
     picked = dsub.select("~ a", frame, n=4, method="iboss", id="id").compute().rows
     expected = rows.sort_values("a").iloc[[0, 1, -2, -1]]

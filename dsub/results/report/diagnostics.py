@@ -103,7 +103,7 @@ def _effect(record: Record, table: Table, variable: str, where: Any, by: Any) ->
 
 def _places(ax: Any, table: pd.DataFrame) -> tuple[Any, str]:
     """Where each row stands on the x axis, and the line that joins numbers but not levels."""
-    if table["x"].dtype == object:
+    if table["x"].dtype.kind == "O":  # pandas may give text a type of its own
         name_levels(ax.xaxis, table["x"].tolist())
         return np.arange(len(table)), ""
     places = table["x"].to_numpy(float)

@@ -93,7 +93,7 @@ _SHAPE: dict[str, Any] = {
     "edf?": size,
     "events?": count,
     "proportionality_test?": [{"term": text, "statistic": number, "df": count, "p_value": size}],
-    "baseline?": {"level": number, "lost_digits": count, "steps": text},
+    "baseline?": {"level": number, "lead": size, "lost_digits": count, "steps": text},
     "path?": [
         {
             "penalty": size,

@@ -33,7 +33,9 @@ class Baseline:
     #: (times,) those of the hazard, with NaN for one at which rows only enter.
     times: Floats
     events: int
-    tests: tuple[TrendTest, ...] = ()
+    tests: tuple[TrendTest, ...]
+    #: What is added to a time to give the hazard's own.
+    lead: float
 
     def table(self) -> pd.DataFrame:
         hazard, shown = self.hazard, ~np.isnan(self.times)
@@ -63,7 +65,12 @@ class Baseline:
         table = Effects(
             labels, hazard.steps, np.array([self.times, hazard.shares[1], hazard.spread])
         )
-        return {"level": self.level, "lost_digits": hazard.shift, "steps": table.encoded()}
+        return {
+            "level": self.level,
+            "lead": self.lead,
+            "lost_digits": hazard.shift,
+            "steps": table.encoded(),
+        }
 
     @classmethod
     def restored(cls, document: dict[str, Any], model: Model) -> Baseline:
@@ -78,4 +85,4 @@ class Baseline:
         shift, shares = stored["lost_digits"], np.array([share**0, share, share**0])
         hazard = Hazard(labels, strata, keys.to_numpy(), shift, table.values, shares, spread)
         tests = (TrendTest(**test) for test in document["proportionality_test"])
-        return cls(hazard, stored["level"], times, document["events"], tuple(tests))
+        return cls(hazard, stored["level"], times, document["events"], tuple(tests), stored["lead"])

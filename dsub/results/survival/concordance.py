@@ -23,8 +23,8 @@ from dsub.results.survival.times import ENTRY, EVENT, WEIGHT, Grid, Spells, Time
 
 # The distinct risks that one stratum may have, that each of many may, and that all may in all.
 _RISKS, _FEWEST_RISKS, _ALL_RISKS = 512, 32, 8_192
-# The cells in all, and for each risk of each stratum.
-_CELLS, _CELLS_A_RISK = 2**18, 512
+# Half the cells in all, and those for each risk of each stratum.
+_CELLS, _CELLS_A_RISK = 2**17, 512
 # Linear predictors that differ by less than this are tied.
 _FINEST = 2.0**-32
 #: With a larger share of the pairs within one rounded time, the error may exceed 0.001.
@@ -40,7 +40,11 @@ class Pairs:
 
     @classmethod
     def empty(cls) -> Pairs:
-        return cls(replace(TimeSums.empty(wanted=_CELLS), each=_CELLS_A_RISK))
+        crowded = (
+            "the concordance of so many groups and strata needs more than {limit:,} counts, which "
+            "is the limit. Evaluate some at a time, with where= (--where)."
+        )
+        return cls(replace(TimeSums.empty(wanted=_CELLS), each=_CELLS_A_RISK, crowded=crowded))
 
     def with_rows(self, labels: Sequence[pa.Array], risks: Floats, spells: Spells) -> Pairs:
         """`risks` are on the scale of the linear predictor."""

@@ -144,7 +144,7 @@ class Hazards:
             )
         baseline = self.record.baseline
         assert baseline is not None
-        totals = baseline.hazard.until(self.strata, times, events)
+        totals = baseline.hazard.until(self.strata, times + baseline.lead, events)
         return np.asarray(np.exp(np.log(totals) + self.eta - baseline.level))
 
     def met(self, recipe: Recipe, linear: LinearPredictors) -> Floats:
@@ -158,4 +158,4 @@ class Hazards:
             return False
         hazard = baseline.hazard
         last = hazard.keys[np.searchsorted(hazard.strata, self.strata, "right") - 1]
-        return bool((time_keys(times, hazard.shift) > last).any())
+        return bool((time_keys(times + baseline.lead, hazard.shift) > last).any())

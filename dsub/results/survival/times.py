@@ -31,8 +31,10 @@ CENSORED, EVENT, ENTRY = range(3)
 #: (Alon, Matias and Szegedy, "The space complexity of approximating the frequency moments").
 COUNT, WEIGHT, TIME, SIGN, HEADS = range(5)
 
-#: The cells that serve one stratum, those that each of many needs, and the most numbers in all.
-CELLS, CELLS_A_STRATUM, MOST_NUMBERS = 2**15, 2**14, 6_000_000
+#: The cells that serve one stratum, and the fewest that each of many gets.
+CELLS, _FEWEST_CELLS = 2**15, 64
+#: The numbers that a summary holds unless it needs more, and the most that it may: 400 MB.
+USUAL_NUMBERS, MOST_NUMBERS = 6_000_000, 50_000_000
 # Of a time's 52 binary digits the last are never kept, so that 0.1 + 0.2 ties with 0.3.
 _DROPPED, _DIGITS = 16, 36
 
@@ -70,9 +72,13 @@ class Spells(NamedTuple):
     counts: Floats
 
     @classmethod
-    def of(cls, recipe: Recipe, rows: Rows, observed: Observations) -> Spells:
+    def of(cls, recipe: Recipe, rows: Rows, observed: Observations, lead: float = 0.0) -> Spells:
+        """`lead` is added to the times, so that short ones are rounded as much as the rest."""
         counts = constant(1.0, len(rows)) if observed.repeats is None else observed.repeats
-        return cls(*recipe.times(rows), observed.response[0], observed.weights, counts)
+        start, stop = recipe.times(rows)
+        if lead:
+            start, stop = None if start is None else start + lead, stop + lead
+        return cls(start, stop, observed.response[0], observed.weights, counts)
 
 
 @dataclass
@@ -83,18 +89,29 @@ class TimeSums:
     #: The binary digits that the times have lost.
     shift: int = 0
     wanted: int = CELLS
-    #: The least that each stratum adds to the cells `wanted`.
-    each: int = CELLS_A_STRATUM
+    #: Several strata have twice the cells `wanted`, or so many each if that is more.
+    each: int = CELLS // 8
+    #: The error for more cells than any rounding can join.
+    crowded: str = (
+        "the strata, of which there are at least {strata:,}, need sums at more than {limit:,} "
+        "times in all, which is the limit for so many terms.\n"
+        "Use fewer strata or terms, or round the times, as in Surv(ceil(days / 30), event)."
+    )
 
     @classmethod
     def empty(cls, columns: int = 0, shift: int = 0, wanted: int = CELLS) -> TimeSums:
         """With so many `columns` after the heads, which are the caller's to add to."""
-        return cls(Keyed.empty(0), Keyed.empty(HEADS + columns), shift, wanted, wanted // 2)
+        return cls(Keyed.empty(0), Keyed.empty(HEADS + columns), shift, wanted, wanted // 8)
 
     @property
     def limit(self) -> int:
-        wanted = max(self.wanted, self.each * len(self.strata))
-        return min(wanted, MOST_NUMBERS // self.cells.values.shape[1])
+        strata, usual = len(self.strata), USUAL_NUMBERS // self.cells.values.shape[1]
+        each = max(min(self.each * strata, usual), _FEWEST_CELLS * strata)
+        return min(max(self.wanted * (1 + (strata > 1)), each), self.most)
+
+    @property
+    def most(self) -> int:
+        return int(MOST_NUMBERS // self.cells.values.shape[1])
 
     def labels(self) -> list[pa.Array]:
         """(strata,) for each column whose combinations are the strata."""
@@ -137,11 +154,7 @@ class TimeSums:
         digits = np.where(np.diff((3 * strata + kinds)[order]), 64, np.frexp(differences)[1])
         lost = int(np.partition(digits, -limit)[-limit])
         if self.shift + lost > _DIGITS:
-            raise DsubError(
-                f"the strata, of which there are at least {len(self.strata):,}, need sums at more "
-                f"than {limit:,} times in all, which is the limit for so many terms.\n"
-                "Use fewer strata or terms, or round the times, as in Surv(ceil(days / 30), event)."
-            )
+            raise DsubError(self.crowded.format(strata=len(self.strata), limit=limit))
         self.cells, codes = self._regrouped(self.shift + lost)
         self.shift += lost
         return codes

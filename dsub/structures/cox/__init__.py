@@ -6,4 +6,5 @@ risk_sets.py   from those sums to the loss, the hazard, the gradient and the Hes
 newton.py      the step, and the bound on what it leaves
 separation.py  terms and levels that have no finite estimate
 finishing.py   the fit, its test of proportional hazards, and its sandwich
+scores.py      the rows' scores, for that sandwich
 """

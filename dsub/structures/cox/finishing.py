@@ -3,30 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
 
-from dsub.arrays import Bools, Floats, Ints
+from dsub.arrays import Bools, Floats
 from dsub.core import tuning
-from dsub.core.conclude import Answer, Deviances, conclude
-from dsub.core.covariance import Meat, RowScores, from_grams, with_sandwich
+from dsub.core.conclude import Answer, Deviances, conclude, failed
+from dsub.core.covariance import Meat, from_grams, with_sandwich
 from dsub.core.estimate import Smoothed
 from dsub.core.scores import ScorePass, ScoreSums, all_scores
-from dsub.data.table import Batch
 from dsub.engine.steps import Chain
 from dsub.errors import DsubError, listing, plural
-from dsub.formula.block import Block
-from dsub.formula.factors.numbering import Keys, Numbering, keys_of
-from dsub.linalg.matrix import Matrix, independent_columns, inverse, null_space
+from dsub.linalg.matrix import independent_columns, inverse, null_space
 from dsub.results.fit import Fit
 from dsub.results.hypotheses import formula_terms
 from dsub.results.record import Record
 from dsub.results.survival.baseline import Baseline, TrendTest
-from dsub.results.survival.hazard import Hazard
 from dsub.results.survival.times import (
     CENSORED,
     COUNT,
@@ -34,13 +30,11 @@ from dsub.results.survival.times import (
     EVENT,
     TIME,
     WEIGHT,
-    strata_of,
-    time_keys,
     time_of,
 )
 from dsub.structures.cox.newton import Newton
 from dsub.structures.cox.risk_sets import RiskSets
-from dsub.structures.cox.scan import Scan
+from dsub.structures.cox.scores import Scores
 from dsub.structures.cox.separation import Separation
 
 # A fit that does not settle is separated if a term multiplies the hazard by e to this power over
@@ -83,7 +77,7 @@ def finish(ending: Ending, remarks: Sequence[str]) -> Chain[Fit]:
         settings.family,
         terms[order],
         estimable[order],
-        (covariance + bias)[np.ix_(order, order)],
+        (covariance + bias)[both := np.ix_(order, order)],
         False,
         rank,
         Deviances(2 * loss, 1.0, -loss, _null_deviance(newton)),
@@ -104,20 +98,24 @@ def finish(ending: Ending, remarks: Sequence[str]) -> Chain[Fit]:
     baseline = Baseline(
         sets.hazard,
         level + float(scan.centre @ terms),
-        _times(sets, counts),
+        _times(sets, counts, scan.lead),
         round(counts[EVENT].sum()),
         tuple(_trend_tests(newton, record)),
+        scan.lead,
     )
     record = replace(record, baseline=baseline, subsample_size=0)
     if not problem.needs_sandwich:
         return Fit(record)
-    scores = _Scores.of(replace(scan, coefficients=terms, level=level, guide=None), newton, sets)
-    rows, width = min(2**15, tuning.BATCH_NUMBERS // max(len(terms), 1)), len(terms)
-    score_pass = ScorePass(problem.recipe.model, scores, width, width, lags=settings.lags)
-    score_pass = replace(score_pass, most_rows=min(8 * rows, tuning.BATCH_NUMBERS // max(width, 1)))
-    record = replace(record, cov=settings.cov)
+    scores = Scores.of(replace(scan, coefficients=terms, level=level, guide=None), newton, sets)
+    width, rows = len(terms), tuning.BATCH_NUMBERS // (4 * len(terms) + 1)
+    score_pass = ScorePass(problem.recipe.model, scores, width, width, 1, 0, rows, settings.lags)
     then = partial(
-        _after_scores, record, precision[order], bias[np.ix_(order, order)], settings.tolerance
+        _after_scores,
+        record,
+        precision[order],
+        bias[both],
+        bound * newton.unit**0.5,
+        settings.tolerance,
     )
     return all_scores(score_pass, then, passes, settings.max_passes + 1)
 
@@ -180,12 +178,12 @@ def _null_deviance(newton: Newton) -> float:
     return 2 * replace(sets, risks=sets.grid.spread(sets.sums.cells.values[:, WEIGHT])).loss
 
 
-def _times(sets: RiskSets, counts: Floats) -> Floats:
+def _times(sets: RiskSets, counts: Floats, lead: float) -> Floats:
     """(times,) as `Baseline.times`. Where they were rounded, each is the latest of its kind."""
     leaving = counts[CENSORED] + counts[EVENT]
     if sets.sums.shift:
-        return np.where(leaving > 0, time_of(sets.grid.keys, sets.sums.shift), np.nan)
-    means = sets.grid.spread(sets.sums.cells.values[:, TIME])[:ENTRY].sum(axis=0) / leaving
+        return np.where(leaving > 0, time_of(sets.grid.keys, sets.sums.shift) - lead, np.nan)
+    means = sets.grid.spread(sets.sums.cells.values[:, TIME])[:ENTRY].sum(axis=0) / leaving - lead
     return np.array([float(f"{time:.12g}") for time in means.tolist()])  # a sum has lost the rest
 
 
@@ -208,71 +206,24 @@ def _trend_tests(newton: Newton, record: Record) -> Iterator[TrendTest]:
             yield TrendTest(name, statistic, df, float(chdtrc(df, statistic)))
 
 
-@dataclass(frozen=True)
-class _Scores:
-    """A row's score is its residual times its terms, less the same for its risk sets' means."""
-
-    scan: Scan
-    hazard: Hazard
-    #: The cells of the last scan, and for each its cumulative hazard.
-    cells: Numbering
-    cumulative: Floats
-    #: (cells, terms) each: that hazard times the means, and what an event is compared with.
-    weighted: Floats
-    compared: Floats
-
-    @classmethod
-    def of(cls, scan: Scan, newton: Newton, sets: RiskSets) -> _Scores:
-        (means, steps, less), hazard = newton.sets.score_steps(), sets.hazard
-        # The means are those from before the last step, and the hazard that from after it.
-        ratios = np.where(hazard.steps > 0, hazard.steps / newton.sets.hazard.steps, 0.0)[:, None]
-        steps, codes = steps * ratios, sets.grid.codes
-        totals, count = hazard.totals(steps), len(sets.sums.cells) + 1
-        cumulative, (weighted, compared) = np.zeros(count), np.zeros((2, count, means.shape[1]))
-        cumulative[codes], compared[codes[EVENT]] = sets.cumulative(), means
-        for kind, shares in enumerate(hazard.shares):
-            weighted[codes[kind]] = totals - (1 - shares)[:, None] * steps
-        weighted[codes[EVENT]] -= less * ratios
-        return cls(scan, hazard, sets.sums.cells.numbering, cumulative, weighted, compared)
-
-    def __call__(self, batch: Batch) -> Iterator[RowScores]:
-        scan, recipe = self.scan, self.scan.problem.recipe
-        if not len(block := Block.of(batch, recipe)):
-            return
-        observed, (start, stop) = (
-            block.observations(scan.problem.settings.family),
-            recipe.times(block.rows),
-        )
-        strata, events = np.zeros(len(block), np.int32), observed.response[0]
-        if labels := strata_of(recipe, block.rows):
-            strata = self.hazard.numbering.find(keys_of(labels))
-
-        def codes(times: Floats, kinds: Floats | int) -> Ints:
-            words = 4 * time_keys(times, self.hazard.shift) + np.asarray(kinds, np.int64)
-            return self.cells.find(Keys(words, strata))
-
-        stops, x = codes(stop, events), observed.design.full_matrix() - scan.centre
-        risks = observed.weights * np.exp(x @ scan.coefficients + observed.offset - scan.level)
-        cumulative, weighted = self.cumulative[stops], self.weighted[stops]
-        if start is not None:
-            starts = codes(start, ENTRY)
-            cumulative, weighted = (
-                cumulative - self.cumulative[starts],
-                weighted - self.weighted[starts],
-            )
-        scores = (risks * cumulative - observed.weights * events)[:, None] * x
-        scores += observed.weights[:, None] * self.compared[stops] - risks[:, None] * weighted
-        yield RowScores.written_out(block.rows, Matrix(scores, None), observed.repeats)
-
-
+@np.errstate(all="ignore")
 def _after_scores(
     record: Record,
     influence: Floats,
     bias: Floats,
+    in_units: float,
     tolerance: float,
     meats: Mapping[int, Meat],
     sums: ScoreSums,
     passes: int,
 ) -> Fit:
+    """`in_units` is the bound in the model's errors, whatever the unit of the weights."""
     exact = with_sandwich(replace(record, passes=passes), influence, meats[0], sums.labels)
-    return Fit(replace(exact, covariance=exact.covariance + bias))
+    exact = replace(exact, covariance=exact.covariance + bias)
+    # The bound was in the model's errors, and these may be smaller.
+    ratios = (record.standard_errors / exact.standard_errors)[record.estimable]
+    exact = replace(exact, error_bound=in_units and in_units * float(np.nanmax(ratios, initial=0)))
+    if exact.converged and exact.error_bound > tolerance:
+        failure = f"its error bound is {exact.error_bound:.2g} of its robust standard errors."
+        exact = failed(exact, f"{failure} Fit again with a lower tolerance= (--tolerance).")
+    return Fit(exact)

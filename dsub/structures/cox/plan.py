@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from dsub.arrays import Floats
+from dsub.arrays import Bools, Floats
 from dsub.core import tuning
 from dsub.core.penalty import Penalty
 from dsub.core.plausibility import require_squarable, seldom_meant
@@ -20,7 +20,7 @@ from dsub.formula.block import Block
 from dsub.linalg.design import Design
 from dsub.linalg.moments import linear_predictor
 from dsub.results.fit import Fit
-from dsub.results.survival.times import CELLS, MOST_NUMBERS
+from dsub.results.survival.times import CELLS, USUAL_NUMBERS
 from dsub.structures.cox.finishing import Ending, finish
 from dsub.structures.cox.newton import Newton
 from dsub.structures.cox.scan import RiskSums, Scan
@@ -31,6 +31,8 @@ from dsub.structures.dense.pilot import Piloted, piloted
 _PILOT_ROWS, _PILOT_NUMBERS = 50_000, 2_000_000
 # The cells of a pilot that is only a start, and the steps that any pilot may take.
 _PILOT_CELLS, _PILOT_STEPS = 2**11, 80
+# Beyond so many strata, each has too few times to spend most of them on the shortest.
+_MANY_STRATA = 16
 # A bound below this is rounding error, and the fit is exact.
 _EXACT = 1e-7
 # No step moves a row of the pilot further than this, plus as far as the furthest already is.
@@ -61,13 +63,15 @@ class RiskStructure(Structure[Fit]):
     #: The pilot's rows, by which a step's moves are judged, and what was odd about them.
     pilot: Design
     warnings: tuple[str, ...]
+    #: (terms,) those that are the same in all of its rows.
+    unseen: Bools
     #: As `separation` takes them, and what it last gave.
     gaps: Floats
     separated: Separation
     passes: int = 0
     #: The step that led here, and the share of it that was taken.
     last: Newton | None = None
-    share: float = 1.0
+    share: Floats | float = 1.0
 
     @property
     def scans_left(self) -> int:
@@ -79,7 +83,7 @@ class RiskStructure(Structure[Fit]):
     @np.errstate(all="ignore")  # a step that overflows is taken back
     def step(self, scan: Scan, summary: RiskSums) -> Verdict[Fit]:
         summary.tally.require_rows()
-        problem, passes = scan.problem, self.passes + 1
+        problem, passes, times = scan.problem, self.passes + 1, summary.times
         counts = {text: each.sum(axis=1) for text, each in summary.levels.items()}
         if (fewer := problem.without_empty_levels(counts)) is not problem:
             again = partial(PartialLikelihood().begin, fewer, self.passes)
@@ -99,8 +103,9 @@ class RiskStructure(Structure[Fit]):
             elif change > tuning.ERROR_MARGIN or scan.trend is None:
                 reason = f"its standard errors are not yet within {tuning.ERROR_MARGIN / 2:.0%}"
         ending = Ending(newton, self.separated, bound * (bound > _EXACT), reason, passes)
-        if reason and 2 * rounding > problem.settings.tolerance and scan.cells < MOST_NUMBERS:
-            finer = replace(further.next_scan, shift=0, cells=MOST_NUMBERS)
+        if reason and 2 * rounding > problem.settings.tolerance and times.limit < times.most:
+            cells = max(2 * times.limit, USUAL_NUMBERS // times.cells.values.shape[1])
+            finer = replace(further.next_scan, shift=0, cells=cells)
             further = replace(further, next_scan=finer, last=None)
         elif rounding > problem.settings.tolerance:  # which no further scan would mend
             reason = f"the rounding of its times may cost {rounding:.2g} standard errors"
@@ -108,7 +113,8 @@ class RiskStructure(Structure[Fit]):
             ending, reason = ending._replace(reason=reason, fix=fix), None
         elif summary.tally.used <= tuning.SMALL_TABLE and bound - rounding > _EXACT:
             reason = "a small table is fitted exactly"
-        further = replace(further, passes=passes)
+        there = replace(further.next_scan, is_complete=not summary.tally.missing)
+        further = replace(further, next_scan=there, passes=passes)
         return Verdict(reason, lambda: further, partial(finish, ending, self.warnings))
 
     def _times(self, vector: Floats) -> Floats:
@@ -136,9 +142,13 @@ class RiskStructure(Structure[Fit]):
             there = replace(scan, coefficients=found.push, level=newton.level_at(found.push))
             return "its risks overflow", replace(self, next_scan=there)
         moves, now = (np.ptp(self._times(x)) for x in (newton.step, scan.coefficients - found.push))
-        return None, self._moved(newton, min(1.0, (_LONGEST_MOVE + now) / (moves + 1e-300)))
+        # A term that the pilot lacks is rare. Its step is then its events over those expected, less
+        # 1, where the logarithm of that ratio is wanted.
+        rare = np.maximum(self.unseen * np.abs(newton.step) * -newton.sums.least.sum(axis=0), 1.0)
+        share = min(1.0, (_LONGEST_MOVE + now) / (moves + 1e-300)) * (1 + np.log(rare)) / rare
+        return None, self._moved(newton, share)
 
-    def _moved(self, newton: Newton, share: float) -> RiskStructure:
+    def _moved(self, newton: Newton, share: Floats | float) -> RiskStructure:
         terms = newton.scan.coefficients + share * newton.step
         there = self._at(newton, terms, newton.level_at(terms), share * newton.step)
         return replace(self, next_scan=there, penalty=newton.penalty, last=newton, share=share)
@@ -166,13 +176,16 @@ def _after_pilot(problem: Problem, passes: int, seen: Piloted) -> Chain[Fit]:
     scan = Scan(
         problem, len(design.dense), zeros, centre, spreads, float(np.median(observed.offset))
     )
+    scan = replace(scan, cells=(cells := min(CELLS, USUAL_NUMBERS // (2 * design.width + 24))))
     first = scan.add_block(scan.start(), block, copies).times
+    if not is_whole and len(first.strata) > _MANY_STRATA:
+        scan = replace(scan, lead=2.0 ** np.frexp(np.median(observed.response[1]))[1] / 2)
+        first = scan.add_block(scan.start(), block, copies).times
     if not is_whole:  # the table has more times than the pilot
         first.within(first.limit // 2)
         scan = replace(scan, shift=first.shift, cells=_PILOT_CELLS)
-    point = RiskStructure(
-        scan, problem.penalty, design, tuple(warnings), gaps, Separation(zeros, [])
-    )
+    unseen, nothing = np.equal(*design.ranges()), Separation(zeros, [])
+    point = RiskStructure(scan, problem.penalty, design, tuple(warnings), unseen, gaps, nothing)
     noise = 1.0 if is_whole or not events.any() else max(copies[events > 0].mean(), 1 + 1e-9)
     for _ in range(_PILOT_STEPS):
         scan = replace(point.next_scan, trend=None)
@@ -181,7 +194,7 @@ def _after_pilot(problem: Problem, passes: int, seen: Piloted) -> Chain[Fit]:
         enough = _EXACT * np.sqrt(newton.unit) if is_whole else np.sqrt(noise * newton.unit)
         if reason is None and newton.length < enough and newton.longest_move() < 0.5:
             break
-    scan = replace(point.next_scan, shift=first.shift, cells=CELLS)
+    scan = replace(point.next_scan, shift=first.shift, cells=cells)
     scan = replace(scan, trend=scan.trend if copies.mean() < 2 else None)
     if not is_whole and reason is None and _float32_serves(newton):
         scan = replace(scan, precision=np.float32)

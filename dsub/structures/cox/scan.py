@@ -20,12 +20,12 @@ from dsub.core.problem import Problem
 from dsub.data.table import Batch, Request
 from dsub.engine.passes import Pass
 from dsub.formula.block import Block
-from dsub.formula.rows import Tally
+from dsub.formula.rows import Tally, usable
 from dsub.linalg.design import Design
 from dsub.linalg.kernel_types import LANES
 from dsub.linalg.matrix import added
 from dsub.linalg.moments import Geometry, Sweeper, addresses, padded
-from dsub.linalg.risk_kernel import TURNED_ROWS, RiskRows, add_risks
+from dsub.linalg.risk_kernel import RiskRows, add_risks
 from dsub.results.survival.hazard import Hazard, Places
 from dsub.results.survival.times import CELLS, HEADS, Cells, Spells, TimeSums, strata_of
 
@@ -69,8 +69,12 @@ class Scan(Pass[RiskSums]):
     #: Where the times' rounding sets out from, and the cells that it aims at.
     shift: int = 0
     cells: int = CELLS
+    #: As `Spells.of` takes it.
+    lead: float = 0.0
     #: Of the Gram matrices of one block of rows.
     precision: Any = np.float64
+    #: Whether an earlier scan found no value missing, so that this one need not search for NaN.
+    is_complete: bool = False
 
     @cached_property
     def request(self) -> Request:
@@ -88,8 +92,10 @@ class Scan(Pass[RiskSums]):
         )
 
     def add(self, summary: RiskSums, batch: Batch) -> RiskSums:
+        recipe = self.problem.recipe
+        trusted = recipe.plain_columns if self.is_complete else ()
         for piece in batch.pieces(self.request.most_rows):  # some readers give longer batches
-            self.add_block(summary, Block.of(piece, self.problem.recipe))
+            self.add_block(summary, Block(recipe, *usable(piece, recipe.model, trusted)))
         return summary
 
     def add_block(self, sums: RiskSums, block: Block, copies: Floats | None = None) -> RiskSums:
@@ -98,7 +104,7 @@ class Scan(Pass[RiskSums]):
         if not len(block):
             return sums
         observed, recipe = block.observations(self.problem.settings.family), block.recipe
-        design, spells = observed.design, Spells.of(recipe, block.rows, observed)
+        design, spells = observed.design, Spells.of(recipe, block.rows, observed, self.lead)
         if copies is not None:
             spells = spells._replace(weights=spells.weights * copies, counts=spells.counts * copies)
         codes = sums.times.add(strata_of(recipe, block.rows), spells)
@@ -142,9 +148,8 @@ class Scan(Pass[RiskSums]):
             )
         )
         out = np.empty((3 + len(sums.grams), design.size))
-        turned = np.empty((len(columns) // LANES, TURNED_ROWS, LANES))
         at = addresses(columns, design.size, [np.float64])
-        add_risks(at, point, rows, guided, cells, RISK, totals, out, turned)
+        add_risks(at, point, rows, guided, cells, RISK, totals, out)
         totals = totals[:, 1 : 1 + d]
         risks, weights, _, *expected = out
         sums.events[:, :d] += totals[:2]

@@ -90,8 +90,8 @@ def own_parameter_has_not_settled(evidence: Evidence) -> str | None:
     solution = evidence.corrected.solution
     before, after = extras(solution.origin.sample.family), extras(solution.sample.family)
     allowed = tuning.MOST_PARAMETER_CHANGE / np.sqrt(evidence.rows)
-    if isinstance(solution.sample.family, Scaled):
-        allowed = tuning.MOST_SCALE_CHANGE
+    if isinstance(solution.sample.family, Scaled):  # the sums have terms for its change
+        return None
     unsettled = [name for name in after if abs(after[name] / before[name] - 1) > allowed]
     return f"its {' and '.join(unsettled)} has not settled" if unsettled else None
 

@@ -18,7 +18,7 @@ from dsub.core import tuning
 from dsub.core.estimate import Correction, Estimate, Origin, Solution, estimate, solve
 from dsub.core.gradients import Gradients
 from dsub.core.sample import Sample
-from dsub.core.scale import from_joint, joint_scores
+from dsub.core.scale import from_joint, joint_remainders
 from dsub.core.sums import Sums
 from dsub.core.variance import variance_of_total
 from dsub.families.kinds import Uncurved
@@ -54,25 +54,16 @@ class Corrected:
     @cached_property
     @np.errstate(all="ignore")
     def _noise(self) -> Floats:
-        if (rates := self.solution.scale_rates) is not None:
-            change = from_joint(rates)
-            return change.T @ variance_of_total(self._joint_remainders(), self.subsample) @ change
+        if (rates := (end := self.solution).scale_rates) is not None:
+            change, given = (
+                from_joint(rates),
+                (end.origin.terms, end.terms, end.moves, end.scale_step),
+            )
+            joint = Gradients(joint_remainders(self.fitted.matrix, *given), np.ones(len(end.moves)))
+            return change.T @ variance_of_total(joint, self.subsample) @ change
         left = Gradients(self.fitted.matrix, self._remainders())
         left = left if self.levels is None else self.levels.left_of(left, self.first.step)
         return variance_of_total(left, self.subsample)
-
-    def _joint_remainders(self) -> Gradients:
-        """In a scale and the coefficients, which have both moved."""
-        before, after, step = (
-            self.solution.origin.terms,
-            self.solution.terms,
-            self.solution.scale_step,
-        )
-        by_scale = after.scalars["equation"] - before.scalars["equation"]
-        by_scale -= before.grams["cross"] * self.solution.moves
-        by_scale -= before.scalars["scale curvature"] * step
-        slopes = self._remainders() - before.grams["cross"] * step
-        return Gradients(joint_scores(self.fitted.matrix, slopes, by_scale), np.ones(len(slopes)))
 
     def _remainders(self) -> Floats:
         """(rows,) An outlying row is not in the sums, so all of its slope is left to estimate."""
@@ -100,8 +91,11 @@ class Corrected:
     @np.errstate(all="ignore")
     def moves(self) -> Floats:
         """(rows,) how far each linear predictor moved, in its reach; 0 for a saturated row."""
-        origin = self.solution.origin
-        moves = np.sqrt(squared_length((self.earlier_moves + self.solution.moves) / origin.reach))
+        origin, moves = self.solution.origin, self.earlier_moves + self.solution.moves
+        if step := self.solution.scale_step:  # it is the residual over the scale that counts
+            residuals = origin.sample.observations.response[1] - origin.eta
+            moves = residuals - (residuals - moves) * np.exp(-step)
+        moves = np.sqrt(squared_length(moves / origin.reach))
         return np.where(origin.saturated, 0.0, moves)
 
     @cached_property

@@ -11,10 +11,13 @@ from functools import reduce
 
 import numpy as np
 
+from dsub.arrays import Floats
 from dsub.core import tuning
 from dsub.core.preview import glimpse
+from dsub.core.scale import from_joint, joint_remainders, joint_scores
 from dsub.data.table import Part
 from dsub.engine.passes import Extent
+from dsub.families.kinds import Scaled
 from dsub.families.rowwise import applied, outer
 from dsub.structures.dense.correction import Corrected
 from dsub.structures.dense.scan import Scan, ScanSummary
@@ -36,6 +39,18 @@ def forecast(rehearsed: Corrected, share: float, random: np.random.Generator) ->
     The rehearsal stands for a random `share` of the table. The way from there to the
     full-data fit is drawn by the multiplier bootstrap, which does not trust the family's variance.
     """
+    estimate = rehearsed.fitted
+    draw = _scaled_noise if isinstance(estimate.family, Scaled) else _noise
+    noise = draw(rehearsed, share, random)
+    # The table's Hessian is 1 / share times that of `estimate`, and its covariance `share` times.
+    variance = share * estimate.basis.covariance_of_terms(estimate.inverse_hessian.around(noise))
+    if not np.isfinite(variance).all():
+        return np.inf
+    return replace(estimate, subsampling_covariance=variance).bound()
+
+
+def _noise(rehearsed: Corrected, share: float, random: np.random.Generator) -> Floats:
+    """The variance of the subsample's estimate of the remainder."""
     estimate, sample, levels = rehearsed.fitted, rehearsed.solution.sample, rehearsed.levels
     observed, matrix, weights = sample.observations, estimate.matrix, sample.sampling_weights
     eta, here = sample.at(estimate.coefficients)
@@ -50,9 +65,22 @@ def forecast(rehearsed: Corrected, share: float, random: np.random.Generator) ->
         if levels is not None:
             remainders -= levels.known(step) @ np.ones(len(levels.means))
         squares += outer(remainders) / tuning.FORECAST_DRAWS
-    noise = matrix.gram(sample.scaled(1 / share).variance_weights * squares)
-    # The table's Hessian is 1 / share times that of `estimate`, and its covariance `share` times.
-    variance = share * estimate.basis.covariance_of_terms(estimate.inverse_hessian.around(noise))
-    if not np.isfinite(variance).all():
-        return np.inf
-    return replace(estimate, subsampling_covariance=variance).bound()
+    return matrix.gram(sample.scaled(1 / share).variance_weights * squares)
+
+
+def _scaled_noise(rehearsed: Corrected, share: float, random: np.random.Generator) -> Floats:
+    """Likewise, where the scale moves with the coefficients."""
+    estimate, end = rehearsed.fitted, rehearsed.solution
+    sample, family, here, rates = end.sample, end.sample.family, end.terms, end.scale_rates
+    assert isinstance(family, Scaled)
+    assert rates is not None
+    weights, change, matrix = sample.sampling_weights, from_joint(rates), estimate.matrix
+    scores, noise = joint_scores(matrix, here.slope, here.scalars["equation"]), 0 * estimate.bread
+    for _ in range(tuning.FORECAST_DRAWS):
+        total = scores.total(np.sqrt(weights * (1 - share)) * random.normal(size=len(weights)))
+        moves = matrix.times(step := estimate.bread @ (total @ change))
+        by_scale = float(total[0] / (weights @ here.scalars["scale curvature"]) - rates @ step)
+        there = end.origin.terms_at(family.rescaled(by_scale), end.moves + moves)
+        left = joint_remainders(matrix, here, there, moves, by_scale)
+        noise += change.T @ left.gram(sample.scaled(1 / share).variance_weights) @ change
+    return noise / tuning.FORECAST_DRAWS
