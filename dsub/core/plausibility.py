@@ -43,10 +43,10 @@ def require_squarable(recipe: Recipe, rows: Rows, observed: Observations) -> Non
             )
 
 
-def seldom_meant(recipe: Recipe, rows: Rows, tally: Tally) -> list[str]:
+def seldom_meant(recipe: Recipe, rows: Rows | None, tally: Tally) -> list[str]:
     roles, warnings = recipe.model.roles, recipe.warnings()
     response = recipe.model.formula.response
-    if "trials" in roles and response is not None and response.text not in recipe.levels:
+    if rows and "trials" in roles and response and response.text not in recipe.levels:
         successes = recipe.model.scope(rows.columns, len(rows), recipe.states).numbers(response)[0]
         if (successes % 1).any() and successes.max() <= 1:
             warnings.append(

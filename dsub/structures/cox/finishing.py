@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ from dsub.core import tuning
 from dsub.core.conclude import Answer, Deviances, conclude, failed
 from dsub.core.covariance import Meat, from_grams, with_sandwich
 from dsub.core.estimate import Smoothed
+from dsub.core.plausibility import seldom_meant
 from dsub.core.scores import ScorePass, ScoreSums, all_scores
 from dsub.engine.steps import Chain
 from dsub.errors import DsubError, listing, plural
@@ -53,7 +54,7 @@ class Ending(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def finish(ending: Ending, remarks: Sequence[str]) -> Chain[Fit]:
+def finish(ending: Ending) -> Chain[Fit]:
     newton, _, bound, reason, passes, fix = ending
     scan, problem, sums = newton.scan, newton.scan.problem, newton.sums
     settings, order = problem.settings, np.argsort(problem.places)
@@ -88,7 +89,7 @@ def finish(ending: Ending, remarks: Sequence[str]) -> Chain[Fit]:
         f"the fit did not reach the tolerance of {settings.tolerance:g} in "
         f"{plural(passes, 'pass')}: {reason}. {fix}."
     )
-    warnings += [*_eventless(newton), *remarks]
+    warnings += [*_eventless(newton), *seldom_meant(problem.recipe, None, sums.tally)]
     record = conclude(
         problem, answer, sums.tally, passes, [failure] * bool(reason), warnings
     )._record

@@ -10,7 +10,7 @@ import numpy as np
 from dsub.arrays import Bools, Floats
 from dsub.core import tuning
 from dsub.core.penalty import Penalty
-from dsub.core.plausibility import require_squarable, seldom_meant
+from dsub.core.plausibility import require_squarable
 from dsub.core.problem import Method, Problem, Settings
 from dsub.core.refine import Structure, Verdict, refine
 from dsub.engine.steps import Chain, Reads, followed
@@ -60,9 +60,8 @@ class RiskStructure(Structure[Fit]):
 
     next_scan: Scan
     penalty: Penalty
-    #: The pilot's rows, by which a step's moves are judged, and what was odd about them.
+    #: The pilot's rows, by which a step's moves are judged.
     pilot: Design
-    warnings: tuple[str, ...]
     #: (terms,) those that are the same in all of its rows.
     unseen: Bools
     #: As `separation` takes them, and what it last gave.
@@ -115,7 +114,7 @@ class RiskStructure(Structure[Fit]):
             reason = "a small table is fitted exactly"
         there = replace(further.next_scan, is_complete=not summary.tally.missing)
         further = replace(further, next_scan=there, passes=passes)
-        return Verdict(reason, lambda: further, partial(finish, ending, self.warnings))
+        return Verdict(reason, lambda: further, partial(finish, ending))
 
     def _times(self, vector: Floats) -> Floats:
         zeros = np.zeros(self.pilot.size)
@@ -166,17 +165,16 @@ class RiskStructure(Structure[Fit]):
 
 @np.errstate(all="ignore")
 def _after_pilot(problem: Problem, passes: int, seen: Piloted) -> Chain[Fit]:
+    """Fit the pilot by the same steps as the table, with its rows in the place of each scan."""
     rows, copies = seen.pilot.kept(seen.summary)
     block, is_whole = Block(problem.recipe, rows), bool((copies == 1).all())
     observed = block.observations(problem.settings.family)
     require_squarable(problem.recipe, rows, observed)
     design, events = observed.design, observed.response[0]
     centre, spreads, gaps = _columns(design)
-    zeros, warnings = 0 * centre, seldom_meant(problem.recipe, rows, seen.summary.tally)
-    scan = Scan(
-        problem, len(design.dense), zeros, centre, spreads, float(np.median(observed.offset))
-    )
-    scan = replace(scan, cells=(cells := min(CELLS, USUAL_NUMBERS // (2 * design.width + 24))))
+    zeros, level = 0 * centre, float(np.median(observed.offset))
+    cells = min(CELLS, USUAL_NUMBERS // (2 * design.width + 24))
+    scan = Scan(problem, len(design.dense), zeros, centre, spreads, level, cells=cells)
     first = scan.add_block(scan.start(), block, copies).times
     if not is_whole and len(first.strata) > _MANY_STRATA:
         scan = replace(scan, lead=2.0 ** np.frexp(np.median(observed.response[1]))[1] / 2)
@@ -185,7 +183,7 @@ def _after_pilot(problem: Problem, passes: int, seen: Piloted) -> Chain[Fit]:
         first.within(first.limit // 2)
         scan = replace(scan, shift=first.shift, cells=_PILOT_CELLS)
     unseen, nothing = np.equal(*design.ranges()), Separation(zeros, [])
-    point = RiskStructure(scan, problem.penalty, design, tuple(warnings), unseen, gaps, nothing)
+    point = RiskStructure(scan, problem.penalty, design, unseen, gaps, nothing)
     noise = 1.0 if is_whole or not events.any() else max(copies[events > 0].mean(), 1 + 1e-9)
     for _ in range(_PILOT_STEPS):
         scan = replace(point.next_scan, trend=None)

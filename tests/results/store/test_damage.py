@@ -42,6 +42,17 @@ def fit():
     )
 
 
+def cox():
+    table = TABLE.assign(t=np.exp(TABLE.y), e=TABLE.id % 4 > 0)
+    made = dsub.fit("Surv(t, e) ~ x + strata(g)", table, family="cox").compute()
+
+    def use(record):
+        fit = dsub.Fit(record)
+        return fit.summary(), fit.baseline(), fit.predict(table, times=[0.01])
+
+    return made, store.fit, use
+
+
 def fits():
     table = TABLE.assign(g=np.where(TABLE.id, "a", "b"))
     made = dsub.fit_many("y ~ x", table, by="g").compute()
@@ -57,7 +68,7 @@ def selection():
 
 
 @pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning")
-@pytest.mark.parametrize("case", [fit, fits, selection])
+@pytest.mark.parametrize("case", [fit, cox, fits, selection])
 def test_no_edit_gives_another_error_than_a_refusal_at_loading(tmp_path, case):
     made, form, use = case()
     made.save(path := tmp_path / "saved.json")
