@@ -312,3 +312,13 @@ def test_a_lasso_beside_a_smooth_leaves_the_smooth_alone(family):
     alone = fit("Surv(t, e) ~ s(w)", frame, family)
     assert lassoed.params["o"] == 0
     assert_allclose(lassoed.params.drop("o"), alone.params, atol=0.01)
+
+
+@both
+def test_hc1_and_driscoll_kraay_errors_follow_from_the_robust_and_the_clustered(family):
+    def errors(**options):
+        return fit(MODEL, table("small"), family, **options).bse
+
+    robust = errors(cov="robust")
+    assert_allclose(errors(cov="hc1"), robust * np.sqrt(3_000 / (3_000 - len(robust))))
+    assert_allclose(errors(cov="driscoll-kraay", time="shop", lags=0), errors(cluster="shop"))
