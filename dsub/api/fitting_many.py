@@ -102,7 +102,8 @@ def fit_many(
     if (schema := table.peek()) is not None:
         requests = [resolved(name, plan, schema).request() for name, plan in plans.items()]
         table = table.narrowed(list(dict.fromkeys(c for each in requests for c in each.columns)))
-    return lazily(Program("fit-many", table, many.begin, many.reads, by_place=False))
+    is_keyed = not ways and any(plan.specification.is_keyed for plan in plans.values())
+    return lazily(Program("fit-many", table, many.begin, many.reads, None, False, is_keyed))
 
 
 def _named(models: Any) -> dict[str, dict[str, Any]]:

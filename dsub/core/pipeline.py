@@ -63,7 +63,7 @@ def pipeline(
         surveyed = None if surveyed is table else surveyed
     reads = replace(reads, previews=reads.previews * bool(surveys), surveys=surveys)
     start = partial(_start, Plan(specification, begin, reads))
-    return lazily(Program(name, table, start, reads, surveyed, by_place=all_columns))
+    return lazily(Program(name, table, start, reads, surveyed, all_columns, specification.is_keyed))
 
 
 def _start(plan: Plan, schema: Schema, parts: int) -> Chain[Any]:

@@ -35,6 +35,9 @@ from dsub.engine.threads import between_passes, single_threaded
 
 # So many summaries are merged by one task.
 _FAN_IN = 8
+# Sums by level or cluster are large, and wait for their merge in memory. So fewer are merged at a
+# time, and in pairs once no more than so many are left. More tasks would cost the scheduler time.
+_KEYED_FAN_IN, _MOST_IN_PAIRS = 4, 32
 # Beyond this a task reads several parts: each task costs the scheduler time, even in a round
 # that is not needed.
 _MOST_TASKS = 2_500
@@ -55,7 +58,7 @@ def _without_collection() -> Iterator[None]:
 @_without_collection()
 def on_dask(program: Program) -> Delayed:
     table, reads = program.table, program.reads
-    graph = _Graph(tokenize(program.name, table.token, program.begin, reads))
+    graph = _Graph(tokenize(program.name, table.token, program.begin, reads), program.is_keyed)
     held = graph.held(table)
     parts = held or graph.parts("part", table)
     schema = graph.add(graph.name("schema"), table.describer())
@@ -120,8 +123,8 @@ def over_partitions(
 
 
 class _Graph:
-    def __init__(self, token: str) -> None:
-        self._token = token
+    def __init__(self, token: str, is_keyed: bool = False) -> None:
+        self._token, self._is_keyed = token, is_keyed
         self.tasks: dict[Any, Any] = {}
 
     def name(self, name: str) -> str:
@@ -174,11 +177,16 @@ class _Graph:
             for k in range(0, len(parts), each)
         ]
         name, depth = self.name(f"merge-{stage}"), 0
-        while len(level) > _FAN_IN:
-            groups = [level[k : k + _FAN_IN] for k in range(0, len(level), _FAN_IN)]
+        while len(level) > (fan_in := self._fan_in(extent, len(level))):
+            groups = [level[k : k + fan_in] for k in range(0, len(level), fan_in)]
             level = [self.add((name, depth, k), _merge, scan, *g) for k, g in enumerate(groups)]
             depth += 1
         return self.add(self.name(f"after-{stage}"), _advance, extent, step, *level)
+
+    def _fan_in(self, extent: Extent, summaries: int) -> int:
+        if not (self._is_keyed and extent == "scan"):
+            return _FAN_IN
+        return 2 if summaries <= _MOST_IN_PAIRS else _KEYED_FAN_IN
 
 
 def _call(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -73,6 +73,8 @@ class Program:
     surveyed: Table | None = None
     #: Whether one pass finds rows again by the places that they had in another.
     by_place: bool = True
+    #: Whether a scan may hold sums for each of millions of keys, as `Specification.is_keyed` says.
+    is_keyed: bool = False
 
 
 def followed(chain: Chain[First], then: Callable[[First], Chain[Second]]) -> Chain[Second]:

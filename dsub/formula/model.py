@@ -22,7 +22,7 @@ from dsub.formula.factors.contrasts import Coding
 from dsub.formula.factors.levels import Levels, as_level
 from dsub.formula.helping import helping_columns
 from dsub.formula.parsing import naming
-from dsub.formula.parsing.bar import no_random_slope
+from dsub.formula.parsing.bar import has_bar, no_random_slope
 from dsub.formula.parsing.spellings import without_times
 from dsub.formula.parsing.terms import Formula, expressions_in, read_formula
 from dsub.model_options import default
@@ -56,6 +56,12 @@ class Specification:
     def has_clusters(self) -> bool:
         """Whether scores are summed by cluster, or by period."""
         return bool(_clustering(self.roles))
+
+    @property
+    def is_keyed(self) -> bool:
+        """Whether its fit sums by level, cluster or stratum, of which there may be millions."""
+        has_strata = any(role.startswith("strat") for role in self.roles)
+        return self.has_clusters or has_strata or has_bar(self.formula)
 
     @property
     def has_smooths(self) -> bool:

@@ -10,6 +10,7 @@ import pytest
 from dask.delayed import Delayed
 
 import dsub
+from dsub.engine import dask as rounds
 from tests.support import FORMULA, SMALL, assert_close, exact, simulate, write_parts
 
 FRAME = simulate(rows=20_000)
@@ -130,3 +131,14 @@ def test_a_dask_frame_may_come_from_an_array_that_a_cluster_holds(client):
     held = client.persist(da.from_array(FRAME[["y", "a"]].to_numpy(), chunks=(5_000, 2)))
     job = dsub.fit("y ~ a", dd.from_dask_array(held, columns=["y", "a"]), family="binomial")
     assert_close(job.compute(scheduler=client), exact("y ~ a", FRAME))
+
+
+def test_sums_by_key_are_merged_in_pairs(tmp_path, monkeypatch):
+    files, merged, merge = write_parts(FRAME, tmp_path, 7), [], rounds._merge
+    monkeypatch.setattr(
+        rounds, "_merge", lambda scan, *some: merged.append(len(some)) or merge(scan, *some)
+    )
+    frame = dd.from_pandas(FRAME, npartitions=7)
+    fit = dsub.fit("w ~ a | g", frame).compute(scheduler="sync")
+    assert max(merged) == 2
+    assert_close(fit, dsub.fit("w ~ a | g", files).compute(), within=1e-6)
