@@ -255,7 +255,7 @@ def _refuse_beside_assist(
         and "new labels change the prediction of every row, so no stored sum stays true",
         "instruments": parts_of(formula).instruments
         and "it corrects a loss that is a sum over rows, and two-stage least squares has none",
-        "absorbed factors or random effects": has_bar(formula)
+        "random effects" if parts_of(formula).random else "absorbed factors": has_bar(formula)
         and "most levels would have no label to correct their predictions",
         f'method "{method.name}"': method.name != "auto"
         and "it draws rows of its own, which would have no labels",

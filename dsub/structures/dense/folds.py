@@ -38,7 +38,7 @@ class FoldScan(Pass[FoldSummary]):
         """Each fold's part of a batch has a fixed cost, so a wide table's batches are longer."""
         usual = self.scan.request
         rows = min(2 * usual.most_rows, tuning.BATCH_ROWS)
-        return replace(usual, most_rows=rows, most_cells=2 * usual.most_cells)
+        return replace(usual, most_rows=rows, room=2)
 
     def start(self) -> FoldSummary:
         folds = tuple(self.scan.start() for _ in range(self.count))

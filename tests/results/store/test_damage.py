@@ -42,6 +42,16 @@ def fit():
     )
 
 
+def mixed():
+    table = TABLE.assign(shop=TABLE.id % 7)
+
+    def use(record):
+        fit = dsub.Fit(record)
+        return fit.summary(), fit.random_effects(errors=True), fit.predict(table)
+
+    return dsub.fit("y ~ x + (x | shop)", table).compute(), store.fit, use
+
+
 def cox():
     table = TABLE.assign(t=np.exp(TABLE.y), e=TABLE.id % 4 > 0)
     made = dsub.fit("Surv(t, e) ~ x + strata(g)", table, family="cox").compute()
@@ -68,7 +78,7 @@ def selection():
 
 
 @pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning")
-@pytest.mark.parametrize("case", [fit, cox, fits, selection])
+@pytest.mark.parametrize("case", [fit, mixed, cox, fits, selection])
 def test_no_edit_gives_another_error_than_a_refusal_at_loading(tmp_path, case):
     made, form, use = case()
     made.save(path := tmp_path / "saved.json")
