@@ -40,7 +40,7 @@ _LABELS_PER_TERM = 2
 # This share of a row's variance is taken from the formula alone, in case the helper is too sure.
 _FROM_FORMULA = 0.15
 # This share of the draw goes by leverage. benchmarks/designs/labelling.py shows that it mends the
-# intervals on tables with wild covariates, and costs the others nothing.
+# intervals on tables with wild covariates, and costs most others little.
 _BY_LEVERAGE = 0.4
 
 
