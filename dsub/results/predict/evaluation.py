@@ -29,7 +29,6 @@ from dsub.results.predict import sums
 from dsub.results.predict.null_deviance import OFFSET_WIDTH, fixed_intercept, null_deviance
 from dsub.results.predict.predictor import LinearPredictors
 from dsub.results.predict.scoring import described, scored
-from dsub.results.predict.scoring import lost_rows as lost_rows
 from dsub.results.predict.sums import Bins
 from dsub.results.record import Record
 from dsub.results.report.cautions import cautioned, unfiltered
@@ -102,7 +101,7 @@ class _Evaluation(sums.RecipePass[_Scores]):
         return _Scores()
 
     def add(self, summary: _Scores, batch: Batch) -> _Scores:
-        linear, tally = scored(self.record, self.recipe, batch)
+        linear, tally = scored(self.record, self.recipe, batch, not summary.tally.missing)
         summary = replace(summary, tally=summary.tally.merge(tally))
         if linear is None:
             return summary

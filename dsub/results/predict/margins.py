@@ -37,7 +37,7 @@ from dsub.results import inference
 from dsub.results.predict import sums
 from dsub.results.predict.contrasts import between_groups, between_levels, exponentiated
 from dsub.results.predict.counterfactuals import Averaging, Effect, effects_of, moves_absorbed
-from dsub.results.predict.evaluation import lost_rows
+from dsub.results.predict.scoring import lost_rows
 from dsub.results.record import Record
 from dsub.results.report.cautions import cautioned, unfiltered
 from dsub.results.variables import short_names

@@ -5,24 +5,37 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from dsub.data.table import Batch
 from dsub.errors import DsubError, plural
 from dsub.formula.factors.levels import Key
 from dsub.formula.recipe import Recipe
-from dsub.formula.rows import Tally, usable
+from dsub.formula.rows import Tally
+from dsub.formula.unsearched import on_usable
 from dsub.results.predict.predictor import UNSEEN_FIX, LinearPredictors, Predictor
 from dsub.results.predict.sums import alike_groups
 from dsub.results.record import Record
 from dsub.results.report.cautions import cautioned
 
 
-def scored(record: Record, recipe: Recipe, batch: Batch) -> tuple[LinearPredictors | None, Tally]:
-    """A batch's rows that have a response and a prediction, and the account of the others."""
-    predictor, (rows, tally) = Predictor(record), usable(batch, recipe.model)
+def scored(
+    record: Record, recipe: Recipe, batch: Batch, is_clean: bool = False
+) -> tuple[LinearPredictors | None, Tally]:
+    """A batch's rows that have a response and a prediction, and the account of the others.
+
+    `is_clean` says that no earlier row has lacked a value.
+    """
+    predictor = Predictor(record)
     try:
-        linear = predictor.linear(recipe, rows)
+        linear, tally = on_usable(
+            batch,
+            recipe.model,
+            recipe.plain_columns if is_clean else (),
+            lambda rows, tally: (predictor.linear(recipe, rows), tally),
+            lambda both: both[0] is not None and np.isfinite(both[0].eta).all(),
+        )
     except DsubError as error:
         advice = "Leave them out with where= (--where)."
         raise DsubError(str(error).replace(UNSEEN_FIX, advice)) from None

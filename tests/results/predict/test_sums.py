@@ -46,3 +46,11 @@ def test_margins_drop_a_nan_and_refuse_an_infinity_in_a_plain_column(at):
     assert "dropped for missing values" in table.attrs["notes"][0]
     with pytest.raises(dsub.DsubError, match="row 8"):
         fit.margins(gaps.fillna(np.inf)).compute()
+
+
+def test_an_evaluation_drops_a_nan_in_a_plain_column():
+    frame = simulate("gaussian", 500)
+    fit = dsub.fit("y ~ a + b + g", frame).compute()
+    gaps = frame.assign(a=frame.a.where(frame.index != 7))
+    expected = fit.evaluate(gaps.dropna()).compute()
+    pd.testing.assert_frame_equal(fit.evaluate(gaps).compute(), expected)
