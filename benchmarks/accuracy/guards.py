@@ -313,8 +313,8 @@ GUARDS = {
         "test_a_table_whose_short_parts_add_up_to_many_rows_is_scanned",
     ),
     "a path goes on until every term has had its chance": Guard(
-        "structures/dense/validation.py",
-        " and size < last_entry",
+        "core/path.py",
+        " and size < last",
         "",
         "validation/test_validation.py::"
         "test_a_term_in_huge_units_does_not_end_the_path_before_the_others_come_in",
