@@ -76,7 +76,9 @@ class Penalty:
     def value(self, terms: Floats) -> Floats:
         """Of (..., terms) coefficients, with 0 in the place of any that is not penalised."""
         sizes = self.lasso * self.unsmoothed(terms.shape[-1])
-        return np.asarray(np.sum(self.ridge / 2 * terms**2 + sizes * np.abs(terms), axis=-1))
+        value = np.sum(self.ridge / 2 * terms**2 + sizes * np.abs(terms), axis=-1)
+        bends = terms @ self.smoothing_root(terms.shape[-1]).T
+        return np.asarray(value + np.sum(bends**2, axis=-1) / 2)
 
     def step(self, hessian: Floats, gradient: Floats, terms: Floats, penalised: Bools) -> Floats:
         """The change from `terms` to the minimum of a quadratic plus the ridge and the lasso.

@@ -33,9 +33,9 @@ class PlainFit:
         return float(self.sample.weights @ self.sample.at(self.coefficients)[1].loss)
 
     def penalised_loss(self) -> float:
-        slopes = self.coefficients[self.sample.observations.design.intercept :]
-        bends = self.sample.penalty.smoothing_root(len(self.coefficients)) @ self.coefficients
-        return self.loss() + float(self.sample.penalty.value(slopes) + bends @ bends / 2)
+        slopes = self.coefficients.copy()
+        slopes[: self.sample.observations.design.intercept] = 0
+        return self.loss() + float(self.sample.penalty.value(slopes))
 
 
 def plain_fit(sample: Sample) -> PlainFit:

@@ -149,6 +149,11 @@ class ScoreSums:
     #: The sum of the rows' squared slopes.
     squares: float = 0.0
 
+    def are_nested(self, levels: slice) -> bool:
+        """Whether, in some way of clustering, each of these levels lies in one cluster."""
+        highest = self.highest[:, :, levels]
+        return bool((highest[:, 0] <= -highest[:, 1]).all(axis=1).any())
+
 
 @dataclass(frozen=True)
 class ScorePass(Pass[ScoreSums]):

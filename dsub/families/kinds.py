@@ -19,7 +19,7 @@ with `isinstance`, or call a function below, which has an answer for every famil
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -213,8 +213,9 @@ def reported(family: Family) -> dict[str, float]:
     return {"scale": 1.0} if family.name == "exponential" else dict(extras(family))
 
 
-def with_extra(family: Family, name: str, value: float) -> Family:
-    return replace(family, **{name: value})  # type: ignore[type-var]
+def with_extras(family: Family, values: Mapping[str, float]) -> Family:
+    """The family with these in place of its `extras`."""
+    return replace(family, **values)  # type: ignore[type-var]
 
 
 def predicted_labels(family: Family) -> tuple[Any, ...]:

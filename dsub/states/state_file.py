@@ -24,7 +24,7 @@ from dsub.arrays import Floats
 from dsub.core.sums import Sums
 from dsub.errors import DsubError
 from dsub.families.gaussian import LeastSquares
-from dsub.families.kinds import extras
+from dsub.families.kinds import extras, with_extras
 from dsub.formula.expressions.functions import Functions
 from dsub.formula.factors.levels import Key
 from dsub.formula.survey import Findings
@@ -240,7 +240,7 @@ def _dense_state(fields: dict[str, Any], members: Members, record: Record) -> De
         raise ValueError("its rows are not those of its entries")
     family = record.family
     if parameters := fields["family_parameters"]:
-        family = replace(family, **parameters)  # type: ignore[type-var]
+        family = with_extras(family, parameters)
     reservoir = Reservoir(np.full(2, len(entries)), members["limits"], entries, table)
     intercept = members["null_intercept"]
     coordinates = members["coefficients"], members["centre"], members["whitening"]

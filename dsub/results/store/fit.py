@@ -7,7 +7,6 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from dsub.data.table import Schema, Snapshot
 from dsub.errors import UNSAFE, DsubError, escaped
 from dsub.families import family_named
 from dsub.families.base import Family
-from dsub.families.kinds import reported
+from dsub.families.kinds import reported, with_extras
 from dsub.families.survival import Cox
 from dsub.formula.expressions.functions import Functions
 from dsub.formula.factors.levels import Levels
@@ -360,7 +359,7 @@ def _record(document: dict[str, Any], functions: Functions, family: Family | Non
     response = model.formula.response.text
     family = family.for_model(recipe.names, response, levels.get(response))
     if extras := document["family_parameters"]:
-        family = replace(family, **extras)  # type: ignore[type-var]
+        family = with_extras(family, extras)
     names = family.parameter_names(recipe.names)
     if names != [row["term"] for row in document["coefficients"]]:
         raise ValueError("its terms are not those of its formula")

@@ -129,8 +129,7 @@ class Ending:
             is_plain = record.absorbed is None and record.cov != "hc1"
             return 1.0 if is_plain else rows / (record.df_resid - more_terms)
         # Effects that are nested in the clusters count only as the constant that they span.
-        in_one = sums.highest[:, 0] <= -sums.highest[:, 1]
-        nested = [k for k, span in enumerate(self.sets.spans) if in_one[:, span].all(axis=1).any()]
+        nested = [k for k, span in enumerate(self.sets.spans) if sums.are_nested(span)]
         nested *= record.cov != "driscoll-kraay"  # whose periods are not independent
         counted = record.rank - max(self.sets.rank(nested) - 1, 0)
         counted = max(
@@ -197,7 +196,7 @@ def ending_of(
     bias = dispersion * smoothed.bias if smoothed else 0.0
     answer = Answer(
         family,
-        _without_rounding(point.estimate.coefficients, newton) * newton.estimable,
+        newton.term_step.without_rounding(point.estimate.coefficients) * newton.estimable,
         newton.estimable,
         from_grams(hessian, bread, np.copy, scale, newton.term_step.is_penalised)[0] + bias,
         False,
@@ -247,12 +246,6 @@ def _with_intercept(
         covariance=answer.deviances.dispersion * uncentring @ bread @ uncentring.T,
         undetermined=np.c_[constant.undetermined, answer.undetermined],
     ), uncentring @ bread
-
-
-def _without_rounding(coefficients: Floats, newton: Newton) -> Floats:
-    """A lasso's step to 0 may leave a last digit of the coefficient that it started from."""
-    is_zero = np.abs(coefficients) <= 1e-12 * np.abs(newton.change)
-    return np.where(is_zero & bool(newton.problem.settings.lasso), 0.0, coefficients)
 
 
 def _within_squares(newton: Newton, point: Point, residual: float) -> float:

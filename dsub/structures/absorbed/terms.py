@@ -83,8 +83,10 @@ class TermStep:
 
     @property
     def end(self) -> Floats:
+        return self.without_rounding(self.start + self.change)
+
+    def without_rounding(self, end: Floats) -> Floats:
         """A lasso's step to 0 may leave a last digit of the coefficient that it started from."""
-        end = self.start + self.change
         is_zero = (np.abs(end) <= 1e-12 * np.abs(self.change)) & bool(self.penalty.lasso)
         return np.where(is_zero, 0.0, end)
 
@@ -98,8 +100,7 @@ class TermStep:
 
     def charge(self, coefficients: Floats) -> float:
         """What the penalty adds to the deviance."""
-        bends = self.penalty.smoothing_root(len(coefficients)) @ coefficients
-        return float(2 * self.penalty.value(coefficients * self.ridged) + bends @ bends)
+        return float(2 * self.penalty.value(coefficients * self.ridged))
 
     def smoothest(
         self, pull: Floats, dispersion: Callable[[TermStep], float], tilt: Floats | float = 0.0

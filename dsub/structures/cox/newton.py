@@ -66,9 +66,7 @@ class Newton:
         return self.sets.loss - self.weight * own
 
     def penalised_loss(self, penalty: Penalty) -> float:
-        terms = self.scan.coefficients
-        bends = penalty.smoothing_root(len(terms)) @ terms
-        return self.loss + float(penalty.value(terms) + bends @ bends / 2)
+        return self.loss + float(penalty.value(self.scan.coefficients))
 
     @cached_property
     def gradient(self) -> Floats:

@@ -52,7 +52,7 @@ def by_compiled_loss(
 ) -> Added | None:
     """None, with nothing added, unless the kernel knows the loss.
 
-    As in `predicted`, the plain terms are not searched for NaN and infinity. A row that holds one
+    As in `on_usable`, the plain terms are not searched for NaN and infinity. A row that holds one
     is outlying, and so stays out of the sums. Then only the rest is done again, after a search.
     """
     family = scoring.family

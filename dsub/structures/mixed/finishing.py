@@ -88,9 +88,9 @@ def _with_clusters(
     sums: ScoreSums,
     passes: int,
 ) -> Fit:
-    model, in_one = record.recipe.model, sums.highest[:, 0] <= -sums.highest[:, 1]
+    model = record.recipe.model
     for effect, span in zip(model.formula.effects[::-1], spans[::-1], strict=False):
-        if not in_one[:, span].all(axis=1).any():
+        if not sums.are_nested(span):
             raise DsubError(
                 f'a level of "{effect.group}" has rows in several clusters, which its random '
                 "effect makes dependent.\nCluster by a column that holds each level whole, or "
@@ -148,9 +148,9 @@ def _warnings(move: Move, running: Bools) -> Iterator[str]:
             "separation: the model predicts some rows perfectly, so there is no finite estimate "
             f"of {listing(separated)}. Join their levels with others, or add ridge= (--ridge)."
         )
-    is_free = search.are_free(trial.triangles, 0.1)
     if move.doubt:
         return
+    is_free = search.are_free(trial.triangles, 0.1)
     information = trial.slopes.information[np.ix_(is_free, is_free)]
     if is_free.any() and not independent_columns(information, 1e3 * np.diag(information)).all():
         yield (

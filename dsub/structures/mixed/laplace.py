@@ -16,7 +16,7 @@ import numpy as np
 from dsub.arrays import Floats
 from dsub.families.base import Family
 from dsub.families.glm import as_glm
-from dsub.families.kinds import extras, with_extra
+from dsub.families.kinds import extras, with_extras
 from dsub.structures.absorbed.working import Working, weights_times
 from dsub.structures.mixed.equations import Factored
 
@@ -78,7 +78,7 @@ class Laplace:
         columns = [variances * third / curvature, third / curvature]
         for name, value in extras(family).items():
             step = _STEP * value + 1e-7
-            after = with_extra(glm, name, value + step).derivatives(y, eta)
+            after = with_extras(glm, {name: value + step}).derivatives(y, eta)
             columns.append(variances * (after.curvature / curvature - 1) / step)
             columns.append((after.slope - work.derivatives.slope) / curvature / step)
         return columns

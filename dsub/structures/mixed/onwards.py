@@ -10,7 +10,7 @@ from dsub.arrays import Floats
 from dsub.families.base import Family
 from dsub.families.binomial import Binary
 from dsub.families.glm import as_glm
-from dsub.families.kinds import extras, with_extra
+from dsub.families.kinds import extras, with_extras
 from dsub.structures.absorbed import limits
 from dsub.structures.absorbed.blocks import reciprocal
 from dsub.structures.absorbed.working import Parameters, Point, is_canonical
@@ -61,7 +61,7 @@ def _extended(move: Move) -> tuple[Move, Family]:
     spectra = (np.linalg.eigh(x.reshape(-1, round(len(x) ** 0.5))) for x in variances)
     roots = [directions * np.sqrt(sizes.clip(0)) for sizes, directions in spectra]
     for name, value in extras(family).items():
-        family = with_extra(family, name, max(float(own[0]), value / 2))
+        family = with_extras(family, {name: max(float(own[0]), value / 2)})
     trial = likelihood.at(search.triangles_for(likelihood, roots), move.trial.step.penalty)
     change = centred(move.point, coefficients) - likelihood.start
     step = replace(trial.step, change=change * trial.step.estimable)
