@@ -10,6 +10,7 @@ from dsub.families.base import Family
 from dsub.formula.expressions.functions import Functions
 from dsub.results.fit import Fit, Fits
 from dsub.results.store import fit, fits
+from dsub.results.store.documents import read_json
 from dsub.results.store.writing import Options, Place, has_ending
 from dsub.selection import storage
 from dsub.selection.result import Selection
@@ -47,7 +48,7 @@ def load(
     >>> dsub.load("fit.json").nobs
     20000
     """
-    document = fit.read_json(path, storage_options)
+    document = read_json(path, storage_options)
     if isinstance(document, dict) and document.get("format") == storage.FORMAT:
         return Selection(storage.restore(document, path, functions or {}, family))
     if isinstance(document, dict) and document.get("format") == fits.FORMAT:
@@ -68,7 +69,7 @@ def load_fit(path: Place, storage_options: Options = None, model: str | None = N
 
 def load_fits(path: Place, storage_options: Options = None, model: str | None = None) -> Fit | Fits:
     """As `load_fit`, but without a `model` a set is whole."""
-    document, shown = fit.read_json(path, storage_options), without_secrets(str(path))
+    document, shown = read_json(path, storage_options), without_secrets(str(path))
     if not (isinstance(document, dict) and document.get("format") == fits.FORMAT):
         if model is not None:
             raise DsubError(
@@ -99,5 +100,5 @@ def _by_name(loaded: Fits) -> dict[str, Any]:
 
 
 def load_selection(path: Place, storage_options: Options = None) -> Selection:
-    document = fit.read_json(path, storage_options)
+    document = read_json(path, storage_options)
     return Selection(storage.restore(document, path, {}, None))

@@ -105,7 +105,7 @@ def size_command(
     from dsub.api.selecting import labelled_pilot
     from dsub.api.sizing import sample_size
     from dsub.cli.progress import compute
-    from dsub.results.store.fit import to_json
+    from dsub.results.store.documents import to_json
 
     if (pilot := arguments["pilot"]) is not None and not pilot.lstrip("-").isdecimal():
         arguments["pilot"] = labelled_pilot(load_selection(pilot), labels, arguments["formula"])

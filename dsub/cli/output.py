@@ -98,9 +98,10 @@ def json_report(result: Fit | Fits) -> str:
     """What `--json` prints."""
     from dsub.results.fit import Fit
     from dsub.results.store import fit, fits
+    from dsub.results.store.documents import to_json
 
     is_one = isinstance(result, Fit)
-    return fit.to_json(fit.report(result._record) if is_one else fits.report(result._members))  # type: ignore[union-attr]
+    return to_json(fit.report(result._record) if is_one else fits.report(result._members))  # type: ignore[union-attr]
 
 
 def show_fit(fit: Fit, *, as_json: bool, out: str | None) -> None:

@@ -54,7 +54,7 @@ def select_command(
     from dsub.api.selecting import labelled_pilot, select
     from dsub.cli.progress import compute
     from dsub.data.files.paths import without_secrets
-    from dsub.results.store.fit import to_json
+    from dsub.results.store.documents import to_json
     from dsub.results.store.spreadsheet import is_table
     from dsub.results.store.writing import has_ending, write_whole
     from dsub.selection.labels.sheets import require_format

@@ -31,7 +31,7 @@ from dsub.data.table import Table
 from dsub.errors import DsubError, plural
 from dsub.jobs.logs import log
 from dsub.jobs.settings import TomlKeys
-from dsub.results.store.fit import to_json
+from dsub.results.store.documents import to_json
 from dsub.results.store.writing import Options, local_path, read_whole, write_whole
 
 VERSION = 1

@@ -19,7 +19,7 @@ from dsub.formula.factors.levels import Levels
 from dsub.formula.model import Specification
 from dsub.formula.parsing.terms import expressions_in
 from dsub.results.record import row_counts
-from dsub.results.store.fit import reading, to_json
+from dsub.results.store.documents import reading, to_json
 from dsub.results.store.shapes import (
     MODEL,
     OrNull,

@@ -29,7 +29,8 @@ from dsub.formula.expressions.functions import Functions
 from dsub.formula.factors.levels import Key
 from dsub.formula.survey import Findings
 from dsub.results.record import Record
-from dsub.results.store.fit import document, reading, restore
+from dsub.results.store.documents import reading
+from dsub.results.store.fit import document, restore
 from dsub.results.store.tally import restored_tally, tally_fields
 from dsub.sampling.reservoir import Reservoir
 from dsub.states.dense_state import Bundle, DenseState

@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +34,7 @@ from dsub.formula.recipe import Recipe, finite_numbers
 from dsub.formula.rows import Rows, filtered, usable
 from dsub.linalg.design import Design, Observations
 from dsub.results.inference import covariance, critical_value
+from dsub.results.predict.intervals import Intervals
 from dsub.results.predict.new_rows import with_finite_terms, with_values
 from dsub.results.predict.sums import predictors, restricted
 from dsub.results.record import Record
@@ -224,21 +224,15 @@ class Predictor:
         """It may add to the `cautions`."""
         family, observed, eta = self.record.family, linear.observed, linear.eta
         if self.scale == "link":
-            if not self.interval:
-                return eta
-            half = np.where(self._diverges(observed.design), np.nan, self._half(observed.design))
-            return np.array([eta, eta - half, eta + half])
+            return self._intervals.around_link(eta, observed.design) if self.interval else eta
         mean = family.mean(eta)
         if self._gives_residuals:
             return residuals(family, observed, eta, self.scale)
-        return self._around(mean, eta, observed.design) if self.interval else mean
+        return self._intervals.around_mean(mean, eta, observed.design) if self.interval else mean
 
-    def _half(self, design: Design) -> Floats:
-        """(rows,) half the width of the linear predictor's interval."""
-        variance = self._variances(partial(_quadratic, design))
-        if self.interval == "prediction":
-            variance += self.record.dispersion
-        return np.asarray(critical_value(self.record, self.alpha) * np.sqrt(variance))
+    @cached_property
+    def _intervals(self) -> Intervals:
+        return Intervals(self.record, self.alpha, is_of_response=self.interval == "prediction")
 
     def _effects(self, recipe: Recipe, rows: Rows) -> tuple[Rows, Floats]:
         """The rows whose absorbed levels the fit knows, and (1 + changes, rows) sums of effects.
@@ -290,65 +284,6 @@ class Predictor:
             )
             return f"no prediction for rows whose levels the fit did not connect{cause}."
         return f"some rows rest on a term that is not estimable ({terms}): they have no prediction."
-
-    @cached_property
-    def _covariance(self) -> Floats:
-        """The coefficients', in the design's order. An aliased term is held at 0, and has none."""
-        return self._in_design_order(covariance(self.record))
-
-    def _in_design_order(self, square: Floats) -> Floats:
-        return np.asarray(square[np.ix_(self.record.places, self.record.places)])
-
-    def _variances(self, of: Callable[[Floats], Floats]) -> Floats:
-        """`of` takes the rows' variances from a covariance in the design's order."""
-        variances = np.maximum(of(self._covariance), 0)
-        return self.record.unless_negative(variances, lambda x: of(self._in_design_order(x)))
-
-    def _around(self, mean: Floats, eta: Floats, design: Design) -> Floats:
-        if mean.ndim == 1:
-            ends = self._mean_ends(mean, eta, design)
-        else:
-            ends = self._label_ends(np.atleast_2d(eta), design)
-        return np.vstack([mean, np.where(self._diverges(design), np.nan, np.vstack(ends))])
-
-    def _mean_ends(self, mean: Floats, eta: Floats, design: Design) -> tuple[Floats, Floats]:
-        """A Wald interval of the linear predictor, carried through the inverse link."""
-        record, half = self.record, self._half(design)
-        below, above = record.family.mean(eta - half), record.family.mean(eta + half)
-        # An inverse link has a pole at 0. An interval that reaches it has no upper end.
-        below = np.where((eta > 0) & (eta <= half) & (above < mean), np.inf, below)
-        return np.minimum(below, above), np.maximum(below, above)
-
-    def _label_ends(self, eta: Floats, design: Design) -> tuple[Floats, Floats]:
-        """(labels, rows) each: by the delta method, on each label's log odds against the rest."""
-        from scipy.special import expit, logsumexp
-
-        count, eta = len(eta), np.vstack([np.zeros(design.size), eta])
-        rests = np.array([logsumexp(np.delete(eta, k, axis=0), axis=0) for k in range(len(eta))])
-
-        def variances(square: Floats) -> Floats:
-            blocks = square.reshape(count, design.width, count, design.width)
-            crossed, result = np.empty((count, count, design.size)), np.empty(eta.shape)
-            for j, k in combinations_with_replacement(range(count), 2):
-                crossed[j, k] = crossed[k, j] = _quadratic(design, blocks[j, :, k])
-            for label, rest in enumerate(rests):
-                slopes = -np.exp(eta - rest)
-                slopes[label] = 1
-                result[label] = np.einsum("ji,jki,ki->i", slopes[1:], crossed, slopes[1:])
-            return result
-
-        log_odds = eta - rests
-        half = critical_value(self.record, self.alpha) * np.sqrt(self._variances(variances))
-        return expit(log_odds - half), expit(log_odds + half)
-
-    def _diverges(self, design: Design) -> Bools:
-        """(rows,) whether the row has a share in a term whose estimate is infinite."""
-        record = self.record
-        diverging = (~record.estimable & (record.coefficients != 0))[record.places]
-        if not diverging.any():
-            return np.zeros(design.size, bool)
-        columns = diverging.reshape(-1, design.width).any(axis=0)
-        return _quadratic(design, np.diag(columns.astype(float))) > 0
 
 
 def residuals(family: Family, observed: Observations, eta: Floats, kind: str) -> Floats:
@@ -403,17 +338,3 @@ def _with_known_levels(recipe: Recipe, rows: Rows) -> Rows:
         if levels := recipe.levels.get(text):
             known &= levels.codes(scope.array(factor)) >= 0
     return rows.where(known)
-
-
-def _quadratic(design: Design, square: Floats) -> Floats:
-    """(rows,) xᵀ square x for each row x, without a dense column for each level."""
-    width, dense = len(design.dense), design.dense_matrix()
-    # A last column of zeros serves the rows at a reference level.
-    square = np.pad((square + square.T) / 2, (0, 1))
-    total: Floats = np.einsum("ij,ij->i", dense @ square[:width, :width], dense)
-    entries = list(zip(design.slots + width, design.values, strict=True))
-    for slots, values in entries:
-        total += 2 * values * np.einsum("ij,ij->i", square[slots, :width], dense)
-        for other_slots, other_values in entries:
-            total += values * other_values * square[slots, other_slots]
-    return total

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from dsub.errors import DsubError
 from dsub.results.report.summary import Summary
-from dsub.results.store.fit import to_json
+from dsub.results.store.documents import to_json
 from dsub.results.store.spreadsheet import encode_table, encode_text, is_table
 from dsub.results.store.writing import Place, has_ending
 

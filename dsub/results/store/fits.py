@@ -14,6 +14,7 @@ from dsub.results.members import Member, Members
 from dsub.results.record import Record
 from dsub.results.report import regression_table
 from dsub.results.store import fit, spreadsheet
+from dsub.results.store.documents import reading, to_json
 from dsub.results.store.shapes import check, flag, level, size, text
 from dsub.results.store.writing import Options, Place, has_ending, write_whole
 
@@ -63,7 +64,7 @@ def save(members: Members, path: Place, storage_options: Options = None) -> None
         shown = members.fitted[: regression_table.MOST_COLUMNS]
         content = regression_table.summarise(members, shown, form).encode()
     else:
-        content = fit.to_json(document(members)).encode()
+        content = to_json(document(members)).encode()
     write_whole(path, content, storage_options)
 
 
@@ -77,7 +78,7 @@ def restore(document: Any, path: Place, functions: Functions, family: Family | N
             record = fit.restore(stored, path, functions, family if is_custom else None)
         return Member(str(entry["model"]), tuple(entry["group"]), record, entry.get("reason", ""))
 
-    with fit.reading(document, path, FORMAT, VERSION, "Fit and save them again."):
+    with reading(document, path, FORMAT, VERSION, "Fit and save them again."):
         check(document, _SHAPE)
         members = list(map(member, document["fits"] + document["failed"]))
         if not document["fits"]:
