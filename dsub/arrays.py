@@ -1,5 +1,6 @@
 """The array types in annotations, and read-only arrays for compiled code and for sharing."""
 
+from collections.abc import Iterable
 from functools import cache, lru_cache
 from typing import Any
 
@@ -18,6 +19,17 @@ def plain(array: NDArray[Any], dtype: Any = float) -> NDArray[Any]:
     view = np.ascontiguousarray(array, dtype).view()
     view.flags.writeable = False
     return view
+
+
+def addresses(columns: Iterable[Any], size: int | None = None, types: Any = None) -> Ints:
+    found = []
+    for column in columns:  # the kernel trusts what it is given
+        if size is not None and column.shape != (size,):
+            raise TypeError("a column must have one entry a row")
+        if not column.flags.c_contiguous or (types and column.dtype not in types):
+            raise TypeError("a column must be contiguous, and of a type that the kernel reads")
+        found.append(column.ctypes.data)
+    return np.array(found, np.int64)
 
 
 def constant(value: float, size: int) -> Floats:

@@ -5,6 +5,7 @@ import graphlib
 import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -62,6 +63,13 @@ def test_no_modules_import_each_other_in_a_circle():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_no_two_classes_share_a_name():
+    texts = (file.read_text(encoding="utf-8") for file in ROOT.rglob("*.py"))
+    names = Counter(name for text in texts for name in re.findall(r"^class ([A-Z]\w*)", text, re.M))
+    assert names["Fit"] == 1
+    assert [name for name, count in names.items() if count > 1] == []
+
+
 def test_under_a_cap_on_address_space_arrow_reserves_little_of_it():
     program = (
         "import resource; resource.setrlimit(resource.RLIMIT_AS, (2**40, 2**40))\n"

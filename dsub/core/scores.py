@@ -21,7 +21,7 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse
 
-from dsub.arrays import Floats, Ints
+from dsub.arrays import Floats, Ints, constant
 from dsub.core.covariance import Meat, RowScores, bartlett_rows, usual_lags
 from dsub.data.table import Batch, Request
 from dsub.engine.passes import Pass
@@ -59,19 +59,15 @@ class _ClusterSums:
     last: int = _ALL_HASHES
 
     def add(self, keys: Keys, scores: RowScores, times: Floats | None = None) -> None:
-        slopes, columns = np.atleast_2d(scores.slopes), np.ascontiguousarray(scores.matrix.dense.T)
-        weights, ones = slopes[0], np.ones(slopes.shape[1])
+        slopes, columns = np.atleast_2d(scores.slopes), scores.matrix.dense.T
+        weights, (zeros, ones) = slopes[0], (constant(x, slopes.shape[1]) for x in (0.0, 1.0))
         if len(slopes) > 1:
             columns, weights = (slopes[:, None] * columns).reshape(-1, len(ones)), ones
-        counts = np.zeros((_HEADS, len(ones)))
-        for head, values in zip(counts, (ones, scores.groups, times), strict=True):
-            if values is not None:
-                head[:] = values
-        codes = self.dense.add(keys, counts, columns, np.require(weights, float, ["C", "W"]))
+        heads: Any = [zeros if x is None else x for x in (ones, scores.groups, times)]
+        self.dense.add_at(codes := self.dense.codes(keys), heads, columns, weights)
         if (sparse := scores.matrix.sparse) is not None:
-            starts, shape = np.arange(len(codes) + 1), (len(self.dense), len(codes))
-            adders = (scipy.sparse.csc_array((s, codes, starts), shape).tocsr() for s in slopes)
-            self.sparse.append(scipy.sparse.hstack([adder @ sparse for adder in adders], "coo"))
+            sums = [_by_cell(sparse, each, codes, len(self.dense)) for each in slopes]
+            self.sparse.append(scipy.sparse.hstack(sums, "coo"))
 
     def _placed(self, rows: Any, codes: Ints) -> Any:
         entries = rows.data, (codes[rows.row], rows.col)
@@ -133,6 +129,19 @@ class _ClusterSums:
             terms = np.hstack([part.reshape(predictors, -1) for part in places]).ravel()
             total = matrix.total(np.ones(len(cells)))
             yield int(groups[cells[0]]), len(cells), total[terms], root[:, terms]
+
+
+def _by_cell(sparse: Any, slopes: Floats, codes: Ints, cells: int) -> Any:
+    """(cells, columns) the sums of the compressed rows times their slopes."""
+    width, lengths = sparse.shape[1], np.diff(sparse.indptr)
+    if cells * width > sparse.nnz:
+        adder = scipy.sparse.csc_array(
+            (slopes, codes, np.arange(len(codes) + 1)), (cells, len(codes))
+        )
+        return adder.tocsr() @ sparse
+    places = np.repeat(codes * np.int64(width), lengths) + sparse.indices
+    sums = np.bincount(places, np.repeat(slopes, lengths) * sparse.data, cells * width)
+    return scipy.sparse.coo_array(sums.reshape(cells, width))
 
 
 @dataclass
@@ -197,7 +206,7 @@ class ScorePass(Pass[ScoreSums]):
                 continue
             summary.squares += float(np.vdot(scores.slopes, scores.slopes))
             if scores.curvatures is not None:
-                summary.hessian += scores.matrix.gram(scores.curvatures)
+                summary.hessian += scores.matrix.gram(scores.curvatures, is_batch=True)
             if self.model.clusters:
                 self._add_clusters(summary, scores)
                 continue

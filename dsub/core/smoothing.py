@@ -33,7 +33,7 @@ _LONGEST_STEP = 3.0
 _FLAT = 1e-5
 
 
-class Trial(NamedTuple):
+class SmoothnessTrial(NamedTuple):
     """The criterion at some log λ, with its derivatives in those."""
 
     value: float
@@ -78,7 +78,7 @@ class Criterion:
         sizes = [np.linalg.svd(root, compute_uv=False) for root, _ in self._roots]
         return np.array([scale / np.median(each[each > 0]) ** 2 for each in sizes])
 
-    def at(self, logs: Floats) -> Trial | None:
+    def at(self, logs: Floats) -> SmoothnessTrial | None:
         (gradient, hessian, tilt), scale = self._free, self.dispersion
         roots = [np.exp(log / 2) * root for log, (root, _) in zip(logs, self._roots, strict=True)]
         bends = [np.exp(log / 2) * bend for log, (_, bend) in zip(logs, self._roots, strict=True)]
@@ -101,7 +101,7 @@ class Criterion:
         value = loss / scale + np.log(np.diag(lower)).sum() + (tilt @ step - volume) / 2
         slopes = (charges / scale + traces - ranks + rates @ tilt) / 2
         curvatures = np.diag(slopes) + pulls @ rates.T / scale + (crossed - overlaps) / 2
-        return Trial(value, slopes, curvatures, step, rates, len(step) - traces.sum())
+        return SmoothnessTrial(value, slopes, curvatures, step, rates, len(step) - traces.sum())
 
     def better(self, afresh: bool) -> Penalty | None:
         """The penalty with the best λ; None if those change neither the fit nor its freedom.
@@ -112,12 +112,12 @@ class Criterion:
 
         assert self.penalty.weights is not None
         starts = [self.penalty.weights, *[self.balanced()] * afresh]
-        tried: dict[bytes, Trial] = {}
+        tried: dict[bytes, SmoothnessTrial] = {}
 
-        def at(logs: Floats) -> Trial:
+        def at(logs: Floats) -> SmoothnessTrial:
             if (key := logs.tobytes()) not in tried:
                 flat = 0 * logs, np.eye(len(logs)), logs, logs, 0.0
-                tried[key] = self.at(logs) or Trial(np.inf, *flat)
+                tried[key] = self.at(logs) or SmoothnessTrial(np.inf, *flat)
             return tried[key]
 
         options = {"gtol": _FLAT, "max_trust_radius": _LONGEST_STEP, "maxiter": 200}

@@ -67,7 +67,7 @@ class Identity(MeanLink):
         return np.abs(eta)
 
 
-class Inverse(MeanLink):
+class Reciprocal(MeanLink):
     def mean(self, eta: Floats) -> Floats:
         return 1 / eta
 
@@ -175,7 +175,7 @@ class LinearProbability(ProbabilityLink):
 
 LOG = Log("log", gives_ratios=True, limits=(0,))
 IDENTITY = Identity("identity")
-INVERSE = Inverse("inverse")
+INVERSE = Reciprocal("inverse")
 LOGIT = Logit("logit", gives_ratios=True, limits=(0, 1))
 
 #: The links that each kind of mean may have. The first is the default.

@@ -11,7 +11,7 @@ from dsub.formula.expressions.expression import Expression
 from dsub.formula.model import Model
 from dsub.formula.parsing.bar import parts_of
 from dsub.formula.parsing.terms import Term, as_written
-from dsub.formula.recipe import PREDICTING, Piece, Recipe
+from dsub.formula.recipe import PREDICTING, CodedFactor, Recipe
 
 
 def first_stage(recipe: Recipe, name: str) -> Recipe:
@@ -66,8 +66,8 @@ class Joined(Recipe):
         )
 
     @cached_property
-    def products(self) -> list[list[Piece]]:
+    def products(self) -> list[list[CodedFactor]]:
         products = [product for part in self.parts for product in part.products]
-        products += [[Piece(x.text, [x.text])] for x in self.responses]
+        products += [[CodedFactor(x.text, [x.text])] for x in self.responses]
         unique = {tuple((piece.text, *piece.names) for piece in p): p for p in products}
         return [p for p in unique.values() if p or not self.model.formula.absorbs_constant]

@@ -45,7 +45,7 @@ Codes = Mapping[str, Ints | Coded]
 
 
 @dataclass(frozen=True)
-class Piece:
+class CodedFactor:
     """One factor as it is coded in one product."""
 
     text: str
@@ -55,11 +55,11 @@ class Piece:
     #: (levels, columns) for other contrasts.
     matrix: Floats | None = None
 
-    def densified(self) -> Piece:
+    def densified(self) -> CodedFactor:
         if self.slots is None:
             return self
         indicators = self.slots[:, None] == np.arange(len(self.names))
-        return Piece(self.text, self.names, matrix=indicators.astype(float))
+        return CodedFactor(self.text, self.names, matrix=indicators.astype(float))
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class Recipe:
     doubted: tuple[str, ...] = ()
 
     @cached_property
-    def products(self) -> list[list[Piece]]:
+    def products(self) -> list[list[CodedFactor]]:
         factors = self.model.factors
         terms = tuple(tuple(f.text for f in term) for term in self.model.formula.terms)
         spanning = frozenset(
@@ -106,25 +106,31 @@ class Recipe:
         is_basis = isinstance(tree := factor.tree, TransformCall) and tree.transform.spans_intercept
         return is_basis or factor.text in self.levels
 
-    def _piece(self, factor: Expression, reduced: bool) -> Piece:
+    def _piece(self, factor: Expression, reduced: bool) -> CodedFactor:
         text = factor.text
         if text not in self.levels:
             tree = factor.tree
             labels = tree.transform.labels() if isinstance(tree, TransformCall) else None
-            return Piece(text, [f"{text}[{k}]" for k in labels[reduced:]] if labels else [text])
+            return CodedFactor(
+                text, [f"{text}[{k}]" for k in labels[reduced:]] if labels else [text]
+            )
         levels, coding = self.levels[text], factor.coding or Coding()
         places = np.arange(len(levels), dtype=np.int32)
         if coding.indicators:
             columns = coding.indicators.columns(text, levels, reduced)
-            return Piece(text, [column.name for column in columns], slots_of(columns, len(levels)))
+            return CodedFactor(
+                text, [column.name for column in columns], slots_of(columns, len(levels))
+            )
         if not reduced:
-            return Piece(text, [f"{text}[{level}]" for level in levels], places)
+            return CodedFactor(text, [f"{text}[{level}]" for level in levels], places)
         if coding.contrasts != "treatment":
             names, matrix = coding.matrix(text, list(levels))
-            return Piece(text, names, matrix=matrix)
+            return CodedFactor(text, names, matrix=matrix)
         reference = self.reference(text)
         names = [f"{text}[T.{level}]" for i, level in enumerate(levels) if i != reference]
-        return Piece(text, names, np.where(places == reference, -1, places - (places > reference)))
+        return CodedFactor(
+            text, names, np.where(places == reference, -1, places - (places > reference))
+        )
 
     def reference(self, text: str) -> int:
         """The place of a factor's reference among its levels."""
@@ -399,7 +405,7 @@ def finite_numbers(
 
 
 def _entries(
-    product: list[Piece], numbers: Mapping[str, list[Floats]], codes: Codes, size: int
+    product: list[CodedFactor], numbers: Mapping[str, list[Floats]], codes: Codes, size: int
 ) -> dict[int, Floats]:
     """A product's columns of numbers, by their place in it when every indicator is the first."""
     entries: list[tuple[int, list[Floats]]] = [(0, [])]
@@ -423,7 +429,7 @@ def _entries(
     }
 
 
-def _slots(product: list[Piece], codes: Codes, first: int, none: int) -> Lookup:
+def _slots(product: list[CodedFactor], codes: Codes, first: int, none: int) -> Lookup:
     """(rows,) the sparse column that a product's indicators choose, counted from `first`."""
     shifts, stride = [], 1
     for piece in product:
@@ -442,9 +448,9 @@ def _slots(product: list[Piece], codes: Codes, first: int, none: int) -> Lookup:
     return Lookup(np.minimum(np.arange(len(shifts) * none + 1, dtype=np.int32), none), total)
 
 
-def _width(product: list[Piece]) -> int:
+def _width(product: list[CodedFactor]) -> int:
     return math.prod(len(piece.names) for piece in product)
 
 
-def _is_sparse(product: list[Piece]) -> bool:
+def _is_sparse(product: list[CodedFactor]) -> bool:
     return any(piece.slots is not None for piece in product)

@@ -11,7 +11,7 @@ from numba.extending import intrinsic
 from dsub.compiling import array_fields
 
 #: How many turns ahead a loop should ask. So many waits for memory then overlap.
-AHEAD = 16
+AHEAD = 48
 _ADDRESS = ir.IntType(8).as_pointer()
 
 

@@ -19,8 +19,8 @@ from dsub.arrays import Floats
 Piece = TypeVar("Piece")
 Made = TypeVar("Made")
 
-#: Work of so many multiplications is worth a thread. It is cut into at most so many pieces.
-_LEAST_WORK, _MOST_PIECES = 40_000_000, 8
+#: Work of so many multiplications is worth a thread.
+_LEAST_WORK = 40_000_000
 _cores = ContextVar("cores", default=1)
 
 
@@ -33,9 +33,9 @@ def with_cores(count: int) -> Iterator[None]:
         _cores.reset(token)
 
 
-def pieces(rows: int, work: float) -> list[slice]:
-    """Equal runs of rows, if each row takes so many multiplications."""
-    count = 2 ** int(np.log2(np.clip(rows * work / _LEAST_WORK, 1, _MOST_PIECES)))
+def pieces(rows: int, work: float, most: int = 8) -> list[slice]:
+    """At `most` so many equal runs of rows, if each row takes so many multiplications."""
+    count = 2 ** int(np.log2(np.clip(rows * work / _LEAST_WORK, 1, most)))
     return [slice(k * rows // count, (k + 1) * rows // count) for k in range(count)]
 
 

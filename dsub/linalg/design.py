@@ -42,12 +42,12 @@ class Design:
         """(rows, sparse columns)."""
         import scipy.sparse
 
-        values = np.array(self.values).reshape(self.slots.shape)
-        starts = np.arange(self.size + 1) * len(self.slots)
-        shape = self.size, self.sparse_width + 1
-        return scipy.sparse.csr_array((values.T.ravel(), self.slots.T.ravel(), starts), shape)[
-            :, :-1
-        ]
+        has_entry = (slots := self.slots.T) < self.sparse_width
+        values = np.array(self.values).reshape(self.slots.shape).T
+        starts = np.zeros(self.size + 1, np.int32 if self.slots.size < 2**31 else np.int64)
+        np.cumsum(has_entry.sum(axis=1, dtype=np.int32), out=starts[1:])
+        entries = values[has_entry], slots[has_entry], starts
+        return scipy.sparse.csr_array(entries, (self.size, self.sparse_width))
 
     def full_matrix(self) -> Floats:
         """(rows, all columns), with every 0 written out."""

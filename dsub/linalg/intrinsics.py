@@ -19,6 +19,13 @@ def _cast(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.inttoptr(arguments[0], target.get_value_type(signature.return_type))
 
 
+def _vector(builder: Any, entries: list[Any]) -> Any:
+    vector = ir.VectorType(entries[0].type, len(entries))(None)
+    for lane, entry in enumerate(entries):
+        vector = builder.insert_element(vector, entry, ir.IntType(32)(lane))
+    return vector
+
+
 @intrinsic
 def pointer(_: Any, address: Any) -> Any:
     """The float64 numbers at an address."""
@@ -61,21 +68,46 @@ def add_lanes(_: Any, out: Any, i: Any, source: Any, j: Any) -> Any:
 
 
 @intrinsic
-def add_across(_: Any, out: Any, addresses: Any, i: Any, centre: Any, factor: Any) -> Any:
-    """out += factor (x[i] − centre) in one vector, for the `LANES` columns x at these addresses."""
+def add_scaled(_: Any, out: Any, source: Any, factor: Any) -> Any:
+    """out += factor · source, likewise."""
 
     def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        sums, columns, place, middle, scalar = arguments
-        kind, word = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(32)
-        values = factors = kind(None)
-        for lane in range(LANES):
+        vectors = ir.VectorType(ir.DoubleType(), LANES).as_pointer()
+        place, other = (builder.bitcast(start, vectors) for start in arguments[:2])
+        factors = _vector(builder, [arguments[2]] * LANES)
+        products = builder.fmul(factors, builder.load(other, align=8))
+        builder.store(builder.fadd(builder.load(place, align=8), products), place, align=8)
+
+    return numba.void(out, source, numba.float64), generate
+
+
+@intrinsic
+def add_across(
+    _: Any, out: Any, addresses: Any, i: Any, centre: Any, factor: Any, first: Any, count: Any
+) -> Any:
+    """out += factor (x[i] − centre) in one vector, for the `LANES` columns x at these addresses.
+
+    The columns before `first` have no factor. Those from `count` on add 0.
+    """
+
+    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        sums, columns, place, middle, *scalars = arguments
+        kind = ir.VectorType(ir.DoubleType(), LANES)
+
+        def entry(lane: int) -> Any:
             address = builder.extract_value(columns, lane)
             column = builder.inttoptr(address, ir.DoubleType().as_pointer())
-            value = builder.load(builder.gep(column, [place]))
-            values = builder.insert_element(values, value, word(lane))
-            factors = builder.insert_element(factors, scalar, word(lane))
-        sums, middle = (builder.bitcast(each, kind.as_pointer()) for each in (sums, middle))
-        products = builder.fmul(factors, builder.fsub(values, builder.load(middle, align=8)))
-        builder.store(builder.fadd(builder.load(sums, align=8), products), sums, align=8)
+            return builder.load(builder.gep(column, [place]))
 
-    return numba.void(out, addresses, numba.int64, centre, numba.float64), generate
+        sums, middle = (builder.bitcast(each, kind.as_pointer()) for each in (sums, middle))
+        factors, firsts, counts = (_vector(builder, [scalar] * LANES) for scalar in scalars)
+        lanes = firsts.type(list(range(LANES)))
+        values = _vector(builder, list(map(entry, range(LANES))))
+        values = builder.fsub(values, builder.load(middle, align=8))
+        products = builder.fmul(factors, values)
+        values = builder.select(builder.icmp_signed("<", lanes, firsts), values, products)
+        values = builder.select(builder.icmp_signed("<", lanes, counts), values, kind(None))
+        builder.store(builder.fadd(builder.load(sums, align=8), values), sums, align=8)
+
+    whole = numba.int64
+    return numba.void(out, addresses, whole, centre, numba.float64, whole, whole), generate

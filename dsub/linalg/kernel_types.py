@@ -61,7 +61,7 @@ class Sparse(NamedTuple):
     by_row: Floats
 
 
-class Loss(NamedTuple):
+class KernelLoss(NamedTuple):
     """A row's priority is gain · weight · (curvature + floor + misfit · slope²)."""
 
     kind: int = GIVEN

@@ -40,9 +40,15 @@ class Matrix:
     def of(cls, design: Design, centre: Floats, whitening: Floats) -> Matrix:
         """The design in working coordinates that were made from other rows."""
         sparse = design.sparse_matrix() if design.sparse_width else None
-        dense = design.dense_matrix().astype(float, copy=False)
-        dense -= centre
-        return cls(cores.product(dense, whitening, "F"), sparse)
+        dense = np.empty((whitening.shape[1], design.size))
+        block = np.empty((len(centre), _cached_rows(len(centre))))
+        for start in range(0, design.size, block.shape[1]):
+            some = np.s_[start : start + block.shape[1]]
+            centred = block[:, : design.size - start]
+            for column, middle, out in zip(design.dense, centre, centred, strict=True):
+                np.subtract(column[some], middle, out=out)
+            np.matmul(whitening.T, centred, out=dense[:, some])
+        return cls(dense.T, sparse)
 
     @property
     def width(self) -> int:
@@ -66,13 +72,20 @@ class Matrix:
             total = np.concatenate([total, weights @ self.sparse], axis=-1)
         return total.ravel()
 
-    def gram(self, weights: Floats) -> Floats:
-        """Σ weightᵢ xᵢxᵢᵀ; in K × K blocks, for symmetric (K, K, rows) weights."""
+    def gram(self, weights: Floats, *, is_batch: bool = False) -> Floats:
+        """Σ weightᵢ xᵢxᵢᵀ; in K × K blocks, for symmetric (K, K, rows) weights.
+
+        A pass has many batches, which repay the compiling of a quicker product.
+        """
         if weights.ndim == 3:
-            return in_blocks([self.gram(pair) for pair in pairs(weights)])
+            return in_blocks([self.gram(pair, is_batch=is_batch) for pair in pairs(weights)])
         d = self.dense.shape[1]
         if self.orthonormal is not None and _are_proportional(weights, self.orthonormal):
             dense = weights.sum() * np.eye(d)
+        elif is_batch:
+            from dsub.linalg.gram_kernel import gram_and_sizes
+
+            dense = gram_and_sizes(self.dense.T, weights)[0]
         else:
             runs = cores.pieces(len(weights), d * d / 2)
             dense = reduce(
@@ -87,7 +100,8 @@ class Matrix:
             from dsub.linalg.sparse_kernel import add_compressed_gram
 
             places = (np.asarray(array, np.int64) for array in (sparse.indptr, sparse.indices))
-            add_compressed_gram(*places, *map(plain, (sparse.data, self.dense, weights)), gram[d:])
+            rows = plain(self.dense.T).T if is_batch else plain(self.dense)
+            add_compressed_gram(*places, plain(sparse.data), rows, plain(weights), gram[d:])
         gram[:d, :d], gram[:d, d:] = dense, gram[d:, :d].T
         return gram
 
@@ -137,9 +151,14 @@ def _are_proportional(weights: Floats, shares: Floats) -> bool:
     )
 
 
+def _cached_rows(columns: int) -> int:
+    """Wide blocks are longer, since each product has a cost for every pair of columns."""
+    return max(_CACHED_CELLS // max(columns, 1), 4 * columns)
+
+
 def _gram(rows: Floats, weights: Floats) -> Floats:
     d = rows.shape[1]
-    gram, step = np.zeros((d, d)), max(_CACHED_CELLS // max(d, 1), 4 * d)
+    gram, step = np.zeros((d, d)), _cached_rows(d)
     roots = np.sqrt(weights) if weights.min(initial=0.0) >= 0 else None
     for start in range(0, len(weights), step):
         block = rows[start : start + step].T

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsub.arrays import Floats, Ints, constant, counting, is_constant, plain
+from dsub.arrays import Floats, Ints, addresses, constant, counting, is_constant, plain
 from dsub.linalg.design import Design, Stored
 from dsub.linalg.kernel_types import (
     BLOCK,
@@ -18,9 +18,9 @@ from dsub.linalg.kernel_types import (
     TILE,
     Columns,
     Drawing,
+    KernelLoss,
     KernelSums,
     Layout,
-    Loss,
     Sparse,
     Work,
 )
@@ -115,7 +115,7 @@ class Sweeper:
     def sweep(
         self,
         design: Stored,
-        loss: Loss,
+        loss: KernelLoss,
         columns: Sequence[Floats],
         drawing: Drawing,
         sums: KernelSums,
@@ -173,7 +173,7 @@ class Sweeper:
     ) -> Swept:
         """For terms that are given, and no draw: the limit is 0 or infinite."""
         drawing = Drawing(0.0, limit, np.uint64(0), counting(design.size), np.empty(0, np.int64))
-        return self.sweep(Stored.of(design), Loss(), columns, drawing, sums)
+        return self.sweep(Stored.of(design), KernelLoss(), columns, drawing, sums)
 
 
 def _aligned(shape: tuple[int, ...], precision: Any = np.float64) -> Any:
@@ -206,14 +206,3 @@ def linear_predictor(design: Design, coefficients: Floats, offset: Floats) -> Fl
     for block, out in zip(blocks, eta, strict=True):
         kernel.product(dense, slots, values, np.append(block, 0.0), plain(offset), out)
     return eta if len(blocks) > 1 else eta[0]
-
-
-def addresses(columns: Iterable[Any], size: int | None = None, types: Any = None) -> Ints:
-    found = []
-    for column in columns:  # the kernel trusts what it is given
-        if size is not None and column.shape != (size,):
-            raise TypeError("a column must have one entry a row")
-        if not column.flags.c_contiguous or (types and column.dtype not in types):
-            raise TypeError("a column must be contiguous, and of a type that the kernel reads")
-        found.append(column.ctypes.data)
-    return np.array(found, np.int64)

@@ -139,7 +139,7 @@ def _add(
         prefetch(flat, soon)
         prefetch(flat, soon + LANES - 1)
         prefetch(risks, (at[i % LANES] - risks.ctypes.data) // 8 + i + _READ_ROWS)
-        add_across(row(flat, width * np.int64(codes[i])), some, i, middle, risks[i])
+        add_across(row(flat, width * np.int64(codes[i])), some, i, middle, risks[i], 0, LANES)
 
 
 @inner

@@ -17,7 +17,7 @@ from dsub.arrays import Floats, Ints
 from dsub.data.times import in_usual_zone
 from dsub.formula.expressions.evaluate import Scope
 from dsub.formula.expressions.expression import Expression
-from dsub.formula.parsing.bar import Absorbed
+from dsub.formula.parsing.bar import EffectTerm
 from dsub.formula.recipe import Recipe
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ class Effects:
     #: Only of random effects: (levels,) their standard deviations, given the responses.
     errors: Floats | None = None
 
-    def series(self, effect: Absorbed) -> pd.Series:
+    def series(self, effect: EffectTerm) -> pd.Series:
         labels = [in_usual_zone(x) if pa.types.is_timestamp(x.type) else x for x in self.labels]
         names = [part.text for part in effect.factor]
         index = pd.MultiIndex.from_arrays([x.to_pandas() for x in labels], names=names)
@@ -112,7 +112,7 @@ class AbsorbedFactors:
                 intercepts -= recipe.states[key]["centre"] * series[slope.name].to_numpy()
         return series
 
-    def report(self, factors: Sequence[Absorbed]) -> dict[str, Any]:
+    def report(self, factors: Sequence[EffectTerm]) -> dict[str, Any]:
         levels = zip(factors, self.effects, strict=True)
         return {
             "levels": {factor.name: len(effects.values) for factor, effects in levels},
@@ -123,7 +123,7 @@ class AbsorbedFactors:
         }
 
     @classmethod
-    def restored(cls, document: dict[str, Any], factors: Sequence[Absorbed]) -> AbsorbedFactors:
+    def restored(cls, document: dict[str, Any], factors: Sequence[EffectTerm]) -> AbsorbedFactors:
         report, changes = document["absorbed"], len(document["undetermined"])
         effects = [
             Effects.decoded(text, len(factor.factor), changes)

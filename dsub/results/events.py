@@ -14,7 +14,7 @@ import numpy as np
 
 from dsub.arrays import Bools, Floats
 from dsub.errors import DsubError, listing
-from dsub.formula.factors.indicators import Column, Indicators
+from dsub.formula.factors.indicators import Indicator, Indicators
 from dsub.results.record import Record
 
 
@@ -30,7 +30,7 @@ class _Term(NamedTuple):
     text: str
     indicators: Indicators
     #: By their places among the coefficients.
-    columns: dict[int, Column]
+    columns: dict[int, Indicator]
 
 
 def _terms(record: Record) -> Iterator[_Term]:
@@ -90,7 +90,7 @@ def study(record: Record, text: str | None) -> Study:
     )
 
 
-def _cells(record: Record, term: _Term) -> dict[int, Column]:
+def _cells(record: Record, term: _Term) -> dict[int, Indicator]:
     """Those that have rows."""
     sums = record.term_sums
     assert sums is not None
@@ -113,7 +113,7 @@ def _average(record: Record, places: list[int]) -> Floats:
     return row / row.sum() if places else np.nan * row
 
 
-def _averaged(record: Record, term: _Term) -> dict[int, Column]:
+def _averaged(record: Record, term: _Term) -> dict[int, Indicator]:
     left_out = _unanchored(record, term)
     return {k: x for k, x in _cells(record, term).items() if x.cohort not in left_out}
 

@@ -84,10 +84,10 @@ class Influence:
         axis = axes[:, -1] * np.sign(axes[np.argmax(np.abs(axes[:, -1])), -1])
         return Leading(self.slopes, axis @ mapping, float(np.sqrt(abs(variances[-1]))) or 1.0)
 
-    def scaled(self, score: Callable[[Block], Floats], floor: float) -> Scaled:
+    def scaled(self, score: Callable[[Block], Floats], floor: float) -> NormalisedScore:
         mean, floor = float(score(self.block).mean()), max(floor, _LEAST_SCORE)
         ceiling = _LARGEST_SCORE * max(self.rows, 1000)
-        return Scaled(score, (1 - floor) / mean if mean else 0.0, floor, ceiling)
+        return NormalisedScore(score, (1 - floor) / mean if mean else 0.0, floor, ceiling)
 
     def least_mass(self, score: Callable[[Block], Floats], size: int) -> float:
         """Surely less than the table's total score; 0 if a draw of `size` may need most rows."""
@@ -123,7 +123,7 @@ class Length:
 
 
 @dataclass(frozen=True)
-class Scaled:
+class NormalisedScore:
     """A score that averages 1 in the pilot, of which the share `floor` is the same for all rows."""
 
     score: Callable[[Block], Floats]

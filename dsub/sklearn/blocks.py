@@ -40,12 +40,12 @@ def invalid_input() -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class Blocks:
+class Chunks:
     #: X, y, and the weights if there are any: all NumPy arrays, or all Dask arrays.
     arrays: list[Any]
 
     @classmethod
-    def of(cls, estimator: Any, x: Any, y: Any, weights: Any, *, reset: bool) -> Blocks:
+    def of(cls, estimator: Any, x: Any, y: Any, weights: Any, *, reset: bool) -> Chunks:
         """With `reset` the estimator notes the features; without, they must be those it noted."""
         if y is None:
             name = type(estimator).__name__
@@ -69,9 +69,9 @@ class Blocks:
         graph, keys = self._graph(function)
         return list(get_scheduler(collections=self.arrays)(graph, keys))
 
-    def without_features(self) -> Blocks:
+    def without_features(self) -> Chunks:
         """For work on y and the weights alone, which need not read X."""
-        return Blocks([self.arrays[1], *self.arrays[1:]])
+        return Chunks([self.arrays[1], *self.arrays[1:]])
 
     def frame(self, function: OnBlock) -> Any:
         """The pandas frames that the function makes, as one table; lazy for Dask's arrays."""

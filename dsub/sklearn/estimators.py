@@ -21,14 +21,14 @@ from dsub.arrays import Floats
 from dsub.errors import plural
 from dsub.families.kinds import Nonlinear
 from dsub.model_options import among
-from dsub.sklearn.blocks import Blocks, InvalidInput, OnBlock, by_rows, features, invalid_input
+from dsub.sklearn.blocks import Chunks, InvalidInput, OnBlock, by_rows, features, invalid_input
 
 
 class _Linear(BaseEstimator):  # type: ignore[misc]
     fit_intercept: bool
     random_state: Any
 
-    def _fit(self, blocks: Blocks, respond: OnBlock, weighted: bool, **options: Any) -> Floats:
+    def _fit(self, blocks: Chunks, respond: OnBlock, weighted: bool, **options: Any) -> Floats:
         """(linear predictors, 1 + features), the intercept first.
 
         `respond` gives a block's response and weights. The `options` of `dsub.fit` win over the
@@ -101,7 +101,7 @@ class Regressor(RegressorMixin, _Linear):  # type: ignore[misc]
             raise InvalidInput(
                 f"family {self.family!r} predicts no single number. Use Classifier or dsub.fit."
             )
-        blocks = Blocks.of(self, X, y, sample_weight, reset=True)
+        blocks = Chunks.of(self, X, y, sample_weight, reset=True)
         if not blocks.is_lazy and sample_weight is not None and not blocks.arrays[2].any():
             raise InvalidInput("every sample weight is zero. Give some rows a weight.")
         (terms,) = self._fit(blocks, _as_numbers, sample_weight is not None)
@@ -117,7 +117,7 @@ class Regressor(RegressorMixin, _Linear):  # type: ignore[misc]
         """R², block by block."""
         check_is_fitted(self, "coef_")
         predict = partial(self._of_linear(), self.result_._record.family.mean)
-        blocks = Blocks.of(self, X, y, sample_weight, reset=False)
+        blocks = Chunks.of(self, X, y, sample_weight, reset=False)
         masses, means, spreads, errors = np.array(blocks.each(partial(_squares, predict))).T
         total = spreads.sum() + masses @ (means - np.average(means, weights=masses)) ** 2
         return float(1 - errors.sum() / total if total else not errors.any())
@@ -159,7 +159,7 @@ class Classifier(ClassifierMixin, _Linear):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         ridge, lasso = self._penalties()
-        blocks = Blocks.of(self, X, y, sample_weight, reset=True)
+        blocks = Chunks.of(self, X, y, sample_weight, reset=True)
         classes, masses = _classes(blocks)
         factors = self._class_factors(classes, masses)
         weighted = sample_weight is not None or factors is not None
@@ -196,7 +196,7 @@ class Classifier(ClassifierMixin, _Linear):  # type: ignore[misc]
         """The accuracy, block by block."""
         check_is_fitted(self, "coef_")
         predict = partial(self._of_linear(), partial(_likeliest, self.classes_))
-        blocks = Blocks.of(self, X, y, sample_weight, reset=False)
+        blocks = Chunks.of(self, X, y, sample_weight, reset=False)
         right, total = np.sum(blocks.each(partial(_hits, predict)), axis=0)
         return float(right / total)
 
@@ -254,7 +254,7 @@ def _as_codes(classes: Any, factors: Any, _: Any, y: Any, weights: Any) -> tuple
     return pd.Categorical.from_codes(codes, list(map(str, classes)), ordered=True), weights
 
 
-def _classes(blocks: Blocks) -> tuple[Any, Floats]:
+def _classes(blocks: Chunks) -> tuple[Any, Floats]:
     """The sorted labels that have any weight, and that weight."""
     by_block = blocks.without_features().each(_label_masses)
     by_block = [block for block in by_block if len(block[0])] or by_block

@@ -35,7 +35,7 @@ from dsub.structures.dense import sizes
 from dsub.structures.dense.folds import FoldScan
 from dsub.structures.dense.plan import Dense, Outcome, first_start
 from dsub.structures.dense.scan import Scan
-from dsub.structures.dense.validation import Choice
+from dsub.structures.dense.validation import ChosenPenalty
 
 #: The new files are scanned at most so many times, before all files are.
 TRIES = 2
@@ -184,7 +184,7 @@ class _WithState(Structure[Updated | Afresh]):
         state: DenseState | None,
         reason: str | None,
         size: int,
-        choice: Choice | None,
+        choice: ChosenPenalty | None,
     ) -> Chain[Updated | Afresh]:
         if self.old is not None and reason:
             best = outcome.next_start(0)

@@ -35,7 +35,7 @@ from dsub.structures.dense.correction import corrected_by
 from dsub.structures.dense.new_levels import carried
 from dsub.structures.dense.plan import Outcome
 from dsub.structures.dense.scan import ORDINARY, Scan
-from dsub.structures.dense.validation import Choice, validated
+from dsub.structures.dense.validation import ChosenPenalty, validated
 
 #: The most bundles, and the most numbers in all their sums: 32 MB.
 MOST_BUNDLES, MOST_NUMBERS = 2_000, 4_000_000
@@ -233,7 +233,7 @@ def _carried(
 
 def estimated_by(
     validation: Validation, state: DenseState, scan: Scan, problem: Problem, passes: int
-) -> tuple[Outcome, DenseState | None, Choice]:
+) -> tuple[Outcome, DenseState | None, ChosenPenalty]:
     """`estimated`, at the penalty that the folds choose."""
     state.tally.require_rows()
     subsample, sample, over, _ = _carried(state, scan, leveled := problem.with_levels(state.levels))

@@ -37,7 +37,7 @@ from dsub.structures.grouped.by_group import ByGroup, GroupFits, group_fits
 from dsub.structures.grouped.groups import Census, GroupCounts, Groups, within
 
 
-class Last(NamedTuple):
+class EarlierFit(NamedTuple):
     """What the state held of one fit before any file was read."""
 
     record: Record
@@ -72,7 +72,7 @@ class ModelRefit:
     afresh: Afresh = Afresh(None)  # noqa: RUF009
     #: Once all its fits have ended: a `Fit`, `GroupFits` or an error.
     outcome: Any = None
-    last: Mapping[Key, Last] = field(default_factory=dict)
+    last: Mapping[Key, EarlierFit] = field(default_factory=dict)
     #: None unless they are asked for.
     drifts: Mapping[Key, Drift] | None = None
 
@@ -238,7 +238,7 @@ class Refit:
             model = model_as_stored(state, refit.plan.specification, schema, snapshot)
             refit = replace(refit, signature=state.signature, census=state.census, fits=state.fits)
             last = {
-                key: Last(saved.record, saved.state.tally, frozenset(saved.state.files))
+                key: EarlierFit(saved.record, saved.state.tally, frozenset(saved.state.files))
                 for key, saved in state.fits.items()
             }
             refit = replace(refit, stamps=stamps, parts=parts, last=last)

@@ -22,7 +22,7 @@ from dsub.results.record import Record, Reuse
 from dsub.states.files import Stamp
 
 
-class Kept(Protocol):
+class KeptSums(Protocol):
     """A structure's sums, by bundle of files."""
 
     @property
@@ -87,12 +87,12 @@ class Update(ABC):
         )
         return started(self.plan._replace(begin=partial(_fresh, update)), self.model, self.parts)
 
-    def lacking(self, state: Kept | None) -> list[int]:
+    def lacking(self, state: KeptSums | None) -> list[int]:
         held = set(state.files if state else ())
         return [file for file in self.files if self.stamps[file] not in held]
 
     def ended(
-        self, old: Kept | None, new: Kept | None, notes: Mapping[str, Any], fit: Fit
+        self, old: KeptSums | None, new: KeptSums | None, notes: Mapping[str, Any], fit: Fit
     ) -> Updated:
         """`notes` go into the new state's signature."""
         record, read, warnings = fit._record, len(self.lacking(old)), list(self.warnings)

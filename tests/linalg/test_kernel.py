@@ -10,7 +10,7 @@ from scipy import stats
 
 from dsub.linalg import kernel
 from dsub.linalg.design import Design, Stored
-from dsub.linalg.kernel_types import OUTLYING_SCORE, Drawing, Loss
+from dsub.linalg.kernel_types import OUTLYING_SCORE, Drawing, KernelLoss
 from dsub.linalg.moments import Geometry, Sweeper, linear_predictor, weighted_sums
 
 
@@ -59,7 +59,7 @@ def test_the_kernel_agrees_with_plain_numpy(rows, dense, blocks, precision, iden
     drawing = Drawing(0.01, 0.5, stream, index, forced := np.arange(5, rows, 301))
     terms_given = [priority.copy(), slope, *curvatures]
     drawn, scores, *_ = Sweeper(geometry).sweep(
-        Stored.of(design), Loss(), terms_given, drawing, sums
+        Stored.of(design), KernelLoss(), terms_given, drawing, sums
     )
     priority[forced] = np.inf
 

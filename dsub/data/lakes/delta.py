@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from dsub.data.extras import library
 from dsub.data.files.paths import File, Options, reported, without_secrets
-from dsub.data.lakes.snapshot import S3, Column, Lake, Live, packed, reading_log, s3_options
+from dsub.data.lakes.snapshot import S3, Lake, LakeColumn, Live, packed, reading_log, s3_options
 from dsub.data.table import Snapshot
 from dsub.errors import DsubError, listing
 
@@ -73,17 +73,17 @@ def of_table(
     return lake.files(unquote(root), live, options), lake
 
 
-def _columns(table: Any, mode: str) -> dict[str, Column]:
+def _columns(table: Any, mode: str) -> dict[str, LakeColumn]:
     schema, columns = table.schema(), {}
     for field, logged in zip(pa.schema(schema.to_arrow()), schema.fields, strict=True):
         notes = logged.metadata if mode.lower() != "none" else {}
         number = int(notes["delta.columnMapping.id"]) if mode.lower() == "id" else None
         name = notes.get("delta.columnMapping.physicalName", field.name)
-        columns[field.name] = Column(field.type, number, (name,) if number is None else None)
+        columns[field.name] = LakeColumn(field.type, number, (name,) if number is None else None)
     return columns
 
 
-def _live(table: Any, columns: Mapping[str, Column], keys: list[str]) -> Iterator[Live]:
+def _live(table: Any, columns: Mapping[str, LakeColumn], keys: list[str]) -> Iterator[Live]:
     actions = pa.table(table.get_add_actions())
     if not len(actions):
         return

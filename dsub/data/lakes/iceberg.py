@@ -14,7 +14,7 @@ from dsub.data.columns import kind_of
 from dsub.data.extras import library
 from dsub.data.files.paths import File, Options, without_secrets
 from dsub.data.frames.spool import Query
-from dsub.data.lakes.snapshot import Column, Lake, Live, packed, reading_log, s3_options
+from dsub.data.lakes.snapshot import Lake, LakeColumn, Live, packed, reading_log, s3_options
 from dsub.data.table import Snapshot
 from dsub.errors import DsubError, listing
 
@@ -102,12 +102,12 @@ def _snapshot(scan: Any) -> Snapshot:
     return Snapshot("Iceberg", str(scan.table_metadata.table_uuid), version, _conditions(scan))
 
 
-def _columns(scan: Any) -> dict[str, Column]:
+def _columns(scan: Any) -> dict[str, LakeColumn]:
     """A file that was added from outside has no numbers, and the table then maps its names."""
     schema, mapping = scan.projection(), scan.table_metadata.name_mapping()
     names = {logged.field_id: tuple(logged.names) for logged in mapping or ()}
     return {
-        logged.name: Column(
+        logged.name: LakeColumn(
             field.type,
             logged.field_id,
             names.get(logged.field_id, ()) if mapping else None,
@@ -117,7 +117,7 @@ def _columns(scan: Any) -> dict[str, Column]:
     }
 
 
-def _live(scan: Any, columns: Mapping[str, Column]) -> Iterator[Live]:
+def _live(scan: Any, columns: Mapping[str, LakeColumn]) -> Iterator[Live]:
     from pyiceberg.io.pyarrow import _read_deletes
     from pyiceberg.transforms import IdentityTransform
 

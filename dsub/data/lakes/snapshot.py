@@ -29,7 +29,7 @@ S3 = ("s3://", "s3a://")
 _FIELD_ID = b"PARQUET:field_id"
 
 
-class Column(NamedTuple):
+class LakeColumn(NamedTuple):
     type: pa.DataType
     #: What finds it in a file: its number if the file numbers its columns, or else these names.
     #: They are None if it has none to go by.
@@ -82,7 +82,7 @@ class LakeFile(File):
 class Lake(Parquet):
     snapshot: Snapshot
 
-    def __init__(self, snapshot: Snapshot, columns: Mapping[str, Column]) -> None:
+    def __init__(self, snapshot: Snapshot, columns: Mapping[str, LakeColumn]) -> None:
         super().__init__()
         self.snapshot, self._columns = snapshot, columns
 
@@ -206,7 +206,7 @@ class Lake(Parquet):
         return super()._conform(stored, name, request, file)
 
 
-def _is_mapped(name: str, column: Column) -> bool:
+def _is_mapped(name: str, column: LakeColumn) -> bool:
     return column.number is not None or column.names != (name,)
 
 

@@ -27,7 +27,7 @@ class DatabaseFault(DsubError):
     """The driver or the server failed, and may not do so again."""
 
 
-class Column(NamedTuple):
+class SqlColumn(NamedTuple):
     name: str
     #: As dsub gets it.
     type: pa.DataType
@@ -73,7 +73,7 @@ class Database(ABC):
         """A cursor that cannot write, and all of whose statements see the same rows."""
 
     @abstractmethod
-    def described(self, cursor: Any) -> list[Column]: ...
+    def described(self, cursor: Any) -> list[SqlColumn]: ...
 
     @abstractmethod
     def is_stored(self, cursor: Any) -> bool:
@@ -131,14 +131,14 @@ class Database(ABC):
             "Change the filter, or check that its rows have arrived."
         )
 
-    def rows(self, cursor: Any, columns: Sequence[Column], where: str) -> Iterator[pa.Table]:
+    def rows(self, cursor: Any, columns: Sequence[SqlColumn], where: str) -> Iterator[pa.Table]:
         return self.converted(cursor, columns, self.select(columns, where))
 
-    def select(self, columns: Sequence[Column], where: str) -> str:
+    def select(self, columns: Sequence[SqlColumn], where: str) -> str:
         fetched = ", ".join(column.fetched for column in columns) or "1"
         return f"SELECT {fetched} FROM {self.source} WHERE {where}"
 
-    def converted(self, cursor: Any, columns: Sequence[Column], statement: str) -> Iterator[Any]:
+    def converted(self, cursor: Any, columns: Sequence[SqlColumn], statement: str) -> Iterator[Any]:
         with self.stream(cursor, statement) as reader:
             for batch in reader:
                 pairs = zip(columns, batch.columns, strict=False)
@@ -155,7 +155,7 @@ class Database(ABC):
             lambda both, first, second: f"({first} {'AND' if both else 'OR'} {second})",
         )
 
-    def comparison(self, column: Column, predicate: Predicate) -> str | None:
+    def comparison(self, column: SqlColumn, predicate: Predicate) -> str | None:
         _, relation, value = predicate
         if (literal := self.literal(value)) is None:
             return None

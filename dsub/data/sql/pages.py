@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 
 from dsub.data.files.retrying import WAITS
 from dsub.data.frames.in_memory import FramePart
-from dsub.data.sql.database import Column, DatabaseFault, text
+from dsub.data.sql.database import DatabaseFault, SqlColumn, text
 from dsub.data.sql.postgres import Postgres
 from dsub.data.table import Batch, Part, Request
 from dsub.errors import DsubError
@@ -158,6 +158,6 @@ class Pages(Part):
             yield from FramePart(rows, first, self.number, place).read(request)
             first += len(rows)
 
-    def _statement(self, columns: Sequence[Column], ranges: Sequence[tuple[int, int]]) -> str:
+    def _statement(self, columns: Sequence[SqlColumn], ranges: Sequence[tuple[int, int]]) -> str:
         filters = (f"ctid >= '({a},0)' AND ctid < '({b},0)' AND {self.where}" for a, b in ranges)
         return " UNION ALL ".join(self.database.select(columns, where) for where in filters)

@@ -14,7 +14,7 @@ from dsub.data.columns import in_order
 from dsub.data.extras import library
 from dsub.data.frames.queries import column_as_meant
 from dsub.data.numbers import from_digits
-from dsub.data.sql.database import Column, Database, quoted, text
+from dsub.data.sql.database import Database, SqlColumn, quoted, text
 from dsub.data.times import INFINITE_DAYS, INFINITE_TICKS
 from dsub.errors import DsubError
 
@@ -56,7 +56,7 @@ class Postgres(Database):
         )
         return bool(self.values(cursor, kind)[0][0])
 
-    def described(self, cursor: Any) -> list[Column]:
+    def described(self, cursor: Any) -> list[SqlColumn]:
         fields = self.table(cursor, f"SELECT * FROM {self.source} LIMIT 0").schema
         names = [f"c{k}" for k in range(len(fields))]
         # One row of nulls has the columns' types. COALESCE takes a domain to its base type.
@@ -73,7 +73,7 @@ class Postgres(Database):
         return [_column(field, *facts) for field, facts in zip(fields, found, strict=True)]
 
 
-def _column(field: pa.Field, typename: str, category: str, levels: list[str]) -> Column:
+def _column(field: pa.Field, typename: str, category: str, levels: list[str]) -> SqlColumn:
     name, sql = field.name, quoted(field.name)
     spelt = f"CAST({sql} AS text)"
     if levels:
@@ -81,24 +81,26 @@ def _column(field: pa.Field, typename: str, category: str, levels: list[str]) ->
             partial(in_order, order=levels),
             pa.dictionary(pa.int32(), pa.string(), True),
         )
-        return Column(name, datatype, spelt, spelt, pa.string(), convert, levels)
+        return SqlColumn(name, datatype, spelt, spelt, pa.string(), convert, levels)
     if typename in _PLAIN:
-        return Column(name, field.type, sql, sql, field.type)
+        return SqlColumn(name, field.type, sql, sql, field.type)
     if typename in _TIMES:
         day = f"{_FIRST_DAY} + CAST({sql} > 'epoch' AS int)"
         day = f"timezone('UTC', CAST({day} AS timestamp))" if typename == "timestamptz" else day
         fetched = f"CASE WHEN NOT isfinite({sql}) THEN {day} ELSE {sql} END"
-        return Column(name, field.type, fetched, sql, field.type, _with_infinities)
+        return SqlColumn(name, field.type, fetched, sql, field.type, _with_infinities)
     if typename == "interval":
-        return Column(name, pa.duration("us"), sql, convert=column_as_meant)
+        return SqlColumn(name, pa.duration("us"), sql, convert=column_as_meant)
     if typename in ("numeric", "money"):
         return _numeric(name, int((field.metadata or {}).get(b"POSTGRESQL:typmod", -1)))
     if {typename, category} & _NO_LABELS:
-        return Column(name, pa.binary(), spelt, convert=partial(pc.cast, target_type=pa.binary()))
-    return Column(name, pa.string(), spelt, spelt, pa.string())
+        return SqlColumn(
+            name, pa.binary(), spelt, convert=partial(pc.cast, target_type=pa.binary())
+        )
+    return SqlColumn(name, pa.string(), spelt, spelt, pa.string())
 
 
-def _numeric(name: str, modifier: int) -> Column:
+def _numeric(name: str, modifier: int) -> SqlColumn:
     """The driver gives its digits. A filter compares the nearest float, there as here."""
     sql = f"CAST({quoted(name)} AS numeric)"
     precision, scale = divmod(modifier - 4, 2**16)
@@ -107,7 +109,7 @@ def _numeric(name: str, modifier: int) -> Column:
         datatype = (pa.decimal128 if precision <= 38 else pa.decimal256)(precision, scale)
         convert = partial(_as_decimals, datatype)
     compared = f"CAST({sql} AS double precision)"
-    return Column(name, datatype, f"NULLIF({sql}, 'NaN')", compared, pa.float64(), convert)
+    return SqlColumn(name, datatype, f"NULLIF({sql}, 'NaN')", compared, pa.float64(), convert)
 
 
 def _as_decimals(datatype: pa.DataType, digits: pa.Array) -> pa.Array:

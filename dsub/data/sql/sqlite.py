@@ -20,7 +20,7 @@ import pyarrow.compute as pc
 from dsub.data.columns import kind_of
 from dsub.data.extras import library
 from dsub.data.options import Csv
-from dsub.data.sql.database import Column, Database, quoted, text
+from dsub.data.sql.database import Database, SqlColumn, quoted, text
 from dsub.data.sql.source import file_of
 from dsub.data.table import Predicate
 from dsub.data.text.cells import missing_marks
@@ -41,7 +41,7 @@ class Sqlite(Database):
             cursor.adbc_statement.set_options(**{"adbc.sqlite.query.batch_rows": str(_BATCH_ROWS)})
             yield cursor
 
-    def described(self, cursor: Any) -> list[Column]:
+    def described(self, cursor: Any) -> list[SqlColumn]:
         # A view tells the declared types of a query's columns too. This one is not in the file.
         cursor.execute(f"CREATE TEMP VIEW dsub_source AS SELECT * FROM {self.source}")
         declared = self.values(
@@ -59,7 +59,7 @@ class Sqlite(Database):
         listed = f"SELECT type FROM sqlite_master WHERE name = {text(name)} COLLATE NOCASE"
         return ("table",) in self.values(cursor, listed)
 
-    def rows(self, cursor: Any, columns: Sequence[Column], where: str) -> Iterator[pa.Table]:
+    def rows(self, cursor: Any, columns: Sequence[SqlColumn], where: str) -> Iterator[pa.Table]:
         """The driver takes each column's type from the first batch, so a first row is made up."""
         numbers = [column for column in columns if kind_of(column.type) in ("number", "boolean")]
         widest = [column._replace(fetched=_widest(column)) for column in numbers]
@@ -78,7 +78,7 @@ class Sqlite(Database):
                     made[column.name] = column.convert(values) if column.convert else values
                 yield pa.table(made)
 
-    def comparison(self, column: Column, predicate: Predicate) -> str | None:
+    def comparison(self, column: SqlColumn, predicate: Predicate) -> str | None:
         sql = super().comparison(column, predicate)
         # Text, which may spell a number, sorts after all numbers.
         is_number = not isinstance(predicate.value, str | date)
@@ -92,7 +92,7 @@ class Sqlite(Database):
         return str(above) if below == 1 else f"{above} * 1.0 / {below}" if below < 2**63 else None
 
 
-def _column(name: str, declared: str, first: list[str]) -> Column:
+def _column(name: str, declared: str, first: list[str]) -> SqlColumn:
     """`first` has its first values as SQL spells them: 1, 1.5, 'text', X'00' or NULL."""
     sql, marks = quoted(name), missing_marks(Csv(), "number")
     texts = [value[1:-1] for value in first if value[0] == "'" and value[1:-1] not in marks]
@@ -102,23 +102,23 @@ def _column(name: str, declared: str, first: list[str]) -> Column:
             with suppress(pa.ArrowInvalid):
                 pa.array(texts, pa.string()).cast(datatype)
                 convert = partial(_as_times, name, datatype)
-                return Column(name, datatype, f"CAST({sql} AS text)", sql, datatype, convert)
+                return SqlColumn(name, datatype, f"CAST({sql} AS text)", sql, datatype, convert)
     if any(word in declared for word in ("CHAR", "CLOB", "TEXT")):
-        return Column(name, pa.string(), f"CAST({sql} AS text)", sql, pa.string())
+        return SqlColumn(name, pa.string(), f"CAST({sql} AS text)", sql, pa.string())
     counts = Counter(value[0] for value in first)
     if counts["X"] > len(texts) + len(numbers):
-        return Column(name, pa.binary(), f"CAST({sql} AS blob)")
+        return SqlColumn(name, pa.binary(), f"CAST({sql} AS blob)")
     if len(texts) > len(numbers):
-        return Column(
+        return SqlColumn(
             name, pa.string(), f"CAST({sql} AS text)", f"CAST({sql} AS text)", pa.string()
         )
     if "BOOL" in declared and set(numbers) <= {"0", "1"}:
-        return Column(name, pa.bool_(), sql, sql, pa.bool_(), partial(_as_booleans, name))
+        return SqlColumn(name, pa.bool_(), sql, sql, pa.bool_(), partial(_as_booleans, name))
     datatype = pa.int64() if all(value.lstrip("-").isdigit() for value in numbers) else pa.float64()
-    return Column(name, datatype, sql, sql, datatype)
+    return SqlColumn(name, datatype, sql, sql, datatype)
 
 
-def _widest(column: Column) -> str:
+def _widest(column: SqlColumn) -> str:
     """SQL for the type that holds all its values. Numbers sort first, then text, then bytes."""
     sql = column.fetched
     is_real = "true" if column.type == pa.float64() else f"max(typeof({sql}) = 'real')"
@@ -128,7 +128,7 @@ def _widest(column: Column) -> str:
     )
 
 
-def _pieces(column: Column, widest: str | None) -> list[tuple[str, str]]:
+def _pieces(column: SqlColumn, widest: str | None) -> list[tuple[str, str]]:
     """What to fetch, each with a made-up value of its type. Text among numbers comes apart."""
     sql = column.fetched
     if widest == "other":

@@ -17,7 +17,7 @@ from dsub.errors import DsubError, listing
 from dsub.formula.factors.levels import Levels
 
 
-class Column(NamedTuple):
+class Indicator(NamedTuple):
     name: str
     #: The place of the level that it indicates.
     place: int
@@ -41,7 +41,7 @@ class Indicators:
     def add_up_to_one(self) -> bool:
         return not (self.references or self.kept or self.variable)
 
-    def columns(self, text: str, levels: Levels, reduced: bool = False) -> list[Column]:
+    def columns(self, text: str, levels: Levels, reduced: bool = False) -> list[Indicator]:
         """If they are `reduced`, the first level has none."""
         if self.by_cohort:
             return self._of_cells(text, levels)
@@ -53,9 +53,9 @@ class Indicators:
                 )
         kept = set(map(levels.place, self.kept) if self.kept else range(reduced, len(levels)))
         places = sorted(kept.difference(map(levels.place, self.references)))
-        return [Column(f"{self.name}::{levels[k]}", k, levels[k]) for k in places]
+        return [Indicator(f"{self.name}::{levels[k]}", k, levels[k]) for k in places]
 
-    def _of_cells(self, text: str, levels: Levels) -> list[Column]:
+    def _of_cells(self, text: str, levels: Levels) -> list[Indicator]:
         cohorts, periods = np.array([str(cell).split() for cell in levels], float).T
         first, last = periods.min(), periods.max()
         if first < 0 < last and 0 in periods:  # as in fixest, they count from the treatment already
@@ -72,10 +72,10 @@ class Indicators:
             )
         places = np.flatnonzero(is_treated & ~np.isin(periods, self.references)).tolist()
         cells = sorted((_plain(periods[k]), _plain(cohorts[k]), k) for k in places)
-        return [Column(f"{self.name}::{p}:cohort::{c}", k, p, c) for p, c, k in cells]
+        return [Indicator(f"{self.name}::{p}:cohort::{c}", k, p, c) for p, c, k in cells]
 
 
-def slots_of(columns: list[Column], levels: int) -> Ints:
+def slots_of(columns: list[Indicator], levels: int) -> Ints:
     """(levels,) each level's column, or -1."""
     slots = np.full(levels, -1, np.int32)
     slots[[column.place for column in columns]] = np.arange(len(columns))

@@ -8,15 +8,20 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
-from dsub.arrays import Bools, Floats, Ints
+from dsub.arrays import Bools, Floats, Ints, addresses, plain
 from dsub.compiling import Array, compiled
 from dsub.data.columns import decoded
 from dsub.formula.factors.numbering import Keys, Numbering
 from dsub.linalg.cache_hints import AHEAD, prefetch
+from dsub.linalg.intrinsics import add_across, pointer, row
+from dsub.linalg.kernel_types import LANES
 
-_NO_SHIFT = np.zeros(0)
-# The rows that are turned at once, and the numbers in a line of the CPU's cache.
-_TURNED_ROWS, _LINE = 128, 8
+_NO_SHIFT, _NO_CENTRE = np.zeros(0), np.zeros(LANES)
+# So many rows' sums stay in the CPU's cache while one run of columns after another is added.
+_CACHED_ROWS = 256
+
+#: (rows,) each.
+Columns = Floats | Sequence[Floats]
 
 
 @dataclass
@@ -56,14 +61,13 @@ class Keyed:
         """With as many columns. It shares the numbering, so it must be given no new key."""
         return Keyed(np.zeros((numbering.count, self._held.shape[1])), numbering)
 
-    def add(self, keys: Keys, plain: Floats, weighted: Floats, weights: Floats) -> Ints:
-        """`add_at` the keys' `codes`, which it returns."""
-        self.add_at(codes := self.codes(keys), plain, weighted, weights)
-        return codes
-
-    def add_at(self, codes: Ints, plain: Floats, weighted: Floats, weights: Floats) -> None:
-        """Add (columns, rows) `plain`, then `weighted` times the weights."""
-        _add_columns(self._held, codes, plain, weighted, weights)
+    def add_at(self, codes: Ints, counted: Columns, weighted: Columns, weights: Floats) -> None:
+        """Add the `counted` columns, and then the `weighted` ones times the weights."""
+        columns = list(map(plain, [*counted, *weighted]))
+        if len(columns) != self._held.shape[1]:
+            raise TypeError("there must be a column for each sum")
+        at = addresses(columns + columns[:1] * LANES, len(codes))
+        _add_columns(self._held, plain(codes, np.int32), at, len(counted), plain(weights))
 
     def codes(self, keys: Keys, labels: Sequence[pa.Array] = ()) -> Ints:
         """Each row's code. A new key gets a row of zeros, and keeps its labels if it has any."""
@@ -109,27 +113,23 @@ class Keyed:
 
 
 @compiled
-def _add_columns(held: Array, codes: Array, plain: Array, weighted: Array, weights: Array) -> None:
-    """A few rows at a time are turned, so that each is added to its sums as one vector."""
+def _add_columns(held: Array, codes: Array, at: Array, counted: int, weights: Array) -> None:
+    """`LANES` sums at a time. `at` has the columns' addresses, and then so many spare ones."""
     width, cells = held.shape[1], held.reshape(-1)
-    turned = np.empty((_TURNED_ROWS, width))
-    for first in range(0, len(codes), _TURNED_ROWS):
-        some, factors = codes[first : first + _TURNED_ROWS], weights[first:]
-        for j in range(len(plain)):
-            column = plain[j, first:]
-            for i in range(len(some)):
-                turned[i, j] = column[i]
-        for j in range(len(weighted)):
-            column, place = weighted[j, first:], np.uint64(len(plain) + j)
-            for i in range(len(some)):
-                turned[i, place] = factors[i] * column[i]
-        for i in range(len(some)):
-            soon = np.int64(codes[min(first + i + 2 * AHEAD, len(codes) - 1)]) * width
-            for j in range(0, width + _LINE - 1, _LINE):
-                prefetch(cells, soon + min(j, width - 1))
-            sums, row = held[np.uint32(some[i])], turned[i]
-            for j in range(width):
-                sums[j] += row[j]
+    for start in range(0, len(codes), _CACHED_ROWS):
+        for j in range(0, width, LANES):
+            x = at[j], at[j + 1], at[j + 2], at[j + 3], at[j + 4], at[j + 5], at[j + 6], at[j + 7]
+            for i in range(start, min(start + _CACHED_ROWS, len(codes))):
+                soon = np.int64(codes[min(i + 2 * AHEAD, len(codes) - 1)]) * width + j
+                prefetch(cells, soon)
+                prefetch(cells, soon + LANES - 1)
+                place, weight = np.int64(codes[i]) * width + j, weights[i]
+                if place + LANES <= len(cells):
+                    sums = row(cells, place)
+                    add_across(sums, x, i, row(_NO_CENTRE, 0), weight, counted - j, width - j)
+                    continue
+                for k in range(j, width):  # a whole vector would reach past the last sum
+                    cells[place + k - j] += pointer(at[k])[i] * (1.0 if k < counted else weight)
 
 
 @compiled

@@ -22,7 +22,7 @@ Factor = tuple[Expression, ...]
 
 
 @dataclass(frozen=True)
-class Absorbed:
+class EffectTerm:
     """One effect for each level of a factor: its intercept, or its slope in a variable."""
 
     factor: Factor
@@ -48,7 +48,7 @@ class Absorbed:
 
 
 #: Random effects of one factor that may be correlated, as those of "(1 + x | shop)" are.
-RandomTerm = tuple[Absorbed, ...]
+RandomTerm = tuple[EffectTerm, ...]
 
 
 class Parts(NamedTuple):
@@ -166,16 +166,16 @@ def by_response(formula: object) -> dict[str, str]:
     return {response.strip("`"): f"{response} ~{right}{rest}" for response in responses}
 
 
-def after_bar(formula: str, functions: Functions) -> tuple[Absorbed, ...]:
+def after_bar(formula: str, functions: Functions) -> tuple[EffectTerm, ...]:
     """The intercepts of all the absorbed factors, and then their slopes."""
-    effects: dict[tuple[frozenset[str], str], Absorbed] = {}
+    effects: dict[tuple[frozenset[str], str], EffectTerm] = {}
     absorbed = parts_of(formula).absorbed
     for term in [] if absorbed is None else map(str.strip, split(absorbed, "+")):
         start = next((x.start() for x in _outside(term) if x[0] == "["), len(term))
         parts = (_expression(formula, x.strip(), functions) for x in split(term[:start], "^:"))
         factor = tuple({part.text: part for part in parts}.values())
         for variable in _variables(formula, term[start:], functions):
-            effect = Absorbed(factor, variable)
+            effect = EffectTerm(factor, variable)
             effects.setdefault((effect.key, variable.text if variable else ""), effect)
     return tuple(sorted(effects.values(), key=lambda effect: effect.variable is not None))
 
@@ -194,7 +194,7 @@ def random_terms(formula: str, functions: Functions) -> tuple[RandomTerm, ...]:
         ]
         for depth in range(len(parts), 0, -1):
             factor = tuple({x.text: x for each in parts[:depth][::-1] for x in each}.values())
-            effects = tuple(Absorbed(factor, variable) for variable in variables)
+            effects = tuple(EffectTerm(factor, variable) for variable in variables)
             terms += [(effect,) for effect in effects] if between else [effects]
     for effect in (effect for term in terms for effect in term):
         if (key := (effect.key, effect.term)) in seen:

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from dsub.errors import DsubError
 from dsub.formula.expressions.expression import Expression, column_name, parse, walk
 from dsub.formula.expressions.functions import Functions
-from dsub.formula.parsing.bar import Absorbed
+from dsub.formula.parsing.bar import EffectTerm
 from dsub.formula.parsing.terms import Formula
 
 # Each name that is used twice doubles an expression.
@@ -43,9 +43,9 @@ def in_formula(formula: Formula, known: Mapping[str, Expression]) -> Formula:
         for part in (formula.terms, formula.squared, formula.absorbed, formula.instruments)
     )
 
-    def effect(each: Absorbed) -> Absorbed:
+    def effect(each: EffectTerm) -> EffectTerm:
         factor = tuple(written_out(part, known) for part in each.factor)
-        return Absorbed(factor, each.variable and written_out(each.variable, known))
+        return EffectTerm(factor, each.variable and written_out(each.variable, known))
 
     slopes, *random = (tuple(map(effect, each)) for each in (formula.slopes, *formula.random))
     by_level = [

@@ -10,7 +10,7 @@ from typing import Any
 from dsub.errors import DsubError
 from dsub.formula.expressions.expression import MAX_LENGTH, Expression, centred, parse
 from dsub.formula.expressions.functions import Functions
-from dsub.formula.parsing.bar import Absorbed, RandomTerm, after_bar, parts_of, random_terms
+from dsub.formula.parsing.bar import EffectTerm, RandomTerm, after_bar, parts_of, random_terms
 from dsub.formula.parsing.quoting import masked, stand_in, unmasked_call, unmasked_names
 
 Term = tuple[Expression, ...]
@@ -31,7 +31,7 @@ class Formula:
     #: The factors after the bar. They take the intercept's place, which then has no column.
     absorbed: tuple[Term, ...] = ()
     #: The slopes after the bar, as in "firm[trend]".
-    slopes: tuple[Absorbed, ...] = ()
+    slopes: tuple[EffectTerm, ...] = ()
     #: How many of the last terms are endogenous, and the instruments that are no terms.
     endogenous: int = 0
     instruments: tuple[Term, ...] = ()
@@ -39,7 +39,7 @@ class Formula:
     random: tuple[RandomTerm, ...] = ()
 
     @cached_property
-    def effects(self) -> tuple[Absorbed, ...]:
+    def effects(self) -> tuple[EffectTerm, ...]:
         """The factors' intercepts, and then the slopes.
 
         Beside an absorbed intercept a slope's variable is centred, which keeps a year's digits.
@@ -47,10 +47,10 @@ class Formula:
         if self.random:
             effects = (effect for term in self.random for effect in term)
             return tuple(sorted(effects, key=lambda effect: effect.variable is not None))
-        intercepts = tuple(map(Absorbed, self.absorbed))
+        intercepts = tuple(map(EffectTerm, self.absorbed))
         keys = {effect.key for effect in intercepts}
         return intercepts + tuple(
-            Absorbed(x.factor, centred(x.variable)) if x.variable and x.key in keys else x
+            EffectTerm(x.factor, centred(x.variable)) if x.variable and x.key in keys else x
             for x in self.slopes
         )
 

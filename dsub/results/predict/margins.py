@@ -80,12 +80,12 @@ def margins(
     if not effects:
         raise DsubError("there is no variable to take the effect of. Name one of the model's.")
     points = _points(record, len(effects), at)
-    asked = Comparing(compare, bool(between), variables is not None)
+    asked = LevelComparison(compare, bool(between), variables is not None)
     begin = partial(averages, record, effects, points, unfiltered(record, where), asked)
     return sums.on_table("margins", table, record.recipe, roles, begin, with_counts=True)
 
 
-class Comparing(NamedTuple):
+class LevelComparison(NamedTuple):
     #: As `margins` takes them. With `compare`, each effect is the mean at one level.
     compare: str | None = None
     between: bool = False
@@ -272,7 +272,7 @@ def averages(
     effects: Sequence[Effect],
     points: Sequence[Point],
     cautions: Sequence[str],
-    asked: Comparing,
+    asked: LevelComparison,
     recipe: Recipe,
 ) -> Step[pd.DataFrame]:
     scan = _Margins(record, recipe, effects, points)
@@ -280,7 +280,7 @@ def averages(
 
 
 def _table(
-    scan: _Margins, cautions: Sequence[str], asked: Comparing, summary: _EffectSums
+    scan: _Margins, cautions: Sequence[str], asked: LevelComparison, summary: _EffectSums
 ) -> pd.DataFrame:
     summary.tally.require_rows()
     record, model = scan.record, scan.recipe.model

@@ -83,7 +83,7 @@ def _effect(record: Record, table: Table, variable: str, where: Any, by: Any) ->
     kept = {role: x for role, x in record.recipe.model.roles.items() if role != "exposure"}
     recipe = replace(record.recipe, model=replace(record.recipe.model, roles=kept))
     begin = partial(
-        margins.averages, record, points, [{}], unfiltered(record, where), margins.Comparing()
+        margins.averages, record, points, [{}], unfiltered(record, where), margins.LevelComparison()
     )
     job = sums.on_table("effect", table, recipe, roles, begin, with_counts=True)
     curve = job.compute()

@@ -32,43 +32,43 @@ MOST_UNORDERED = 0.1
 
 
 @dataclass(frozen=True)
-class Pairs:
+class RiskPairs:
     #: Its "strata" are the combinations of the groups, the model's strata and the rounded risk.
     sums: TimeSums
     #: The binary digits that the risks have lost.
     shift: int = 0
 
     @classmethod
-    def empty(cls) -> Pairs:
+    def empty(cls) -> RiskPairs:
         crowded = (
             "the concordance of so many groups and strata needs more than {limit:,} counts, which "
             "is the limit. Evaluate some at a time, with where= (--where)."
         )
         return cls(replace(TimeSums.empty(wanted=_CELLS), each=_CELLS_A_RISK, crowded=crowded))
 
-    def with_rows(self, labels: Sequence[pa.Array], risks: Floats, spells: Spells) -> Pairs:
+    def with_rows(self, labels: Sequence[pa.Array], risks: Floats, spells: Spells) -> RiskPairs:
         """`risks` are on the scale of the linear predictor."""
         whole = np.clip(np.rint(risks / _FINEST), -(2.0**60), 2.0**60).astype(np.int64)
         pairs = self._at(self.shift + _excess(whole[:: len(whole) // 4096 + 1] >> self.shift, 1))
         pairs.sums.add([*labels, pa.array(whole >> pairs.shift)], spells)
         return pairs._within()
 
-    def merge(self, other: Pairs) -> Pairs:
+    def merge(self, other: RiskPairs) -> RiskPairs:
         shift = max(self.shift, other.shift)
-        return Pairs(self._at(shift).sums.merge(other._at(shift).sums), shift)._within()
+        return RiskPairs(self._at(shift).sums.merge(other._at(shift).sums), shift)._within()
 
     def _relabelled(self, labels: Sequence[pa.Array]) -> tuple[TimeSums, Array]:
         """With these labels in the place of each combination's, and its new code."""
         codes = (strata := Keyed.empty(0)).codes(keys_of(labels), labels)
         return replace(self.sums.at(self.sums.shift, codes), strata=strata), codes
 
-    def _at(self, shift: int) -> Pairs:
+    def _at(self, shift: int) -> RiskPairs:
         if shift == self.shift or not (labels := self.sums.labels()):
             return replace(self, shift=shift)
         labels[-1] = pa.array(labels[-1].to_numpy() >> (shift - self.shift))
-        return Pairs(self._relabelled(labels)[0], shift)
+        return RiskPairs(self._relabelled(labels)[0], shift)
 
-    def _within(self) -> Pairs:
+    def _within(self) -> RiskPairs:
         if not (labels := self.sums.labels()):
             return self
         strata = len(np.unique(keys_of(labels[:-1]).hashes())) if labels[1:] else 1

@@ -26,7 +26,7 @@ from dsub.results.predict import sums
 from dsub.results.predict.scoring import scored
 from dsub.results.record import Record
 from dsub.results.report.axes import add_legend, new_axes, shortened
-from dsub.results.survival.predicting import Hazards
+from dsub.results.survival.predicting import CumulativeHazards
 from dsub.results.survival.times import ENTRY, EVENT, WEIGHT, Grid, Spells, TimeSums, time_of
 
 _MOST_CURVES = 10
@@ -85,7 +85,7 @@ class _Expected(sums.RecipePass[Mapping[Key, Floats]]):
         start, stop, _, weights, _ = Spells.of(self.recipe, linear.rows, linear.observed)
         start = np.full(len(stop), -1.0) if start is None else start
         every, (keys, codes) = (
-            Hazards.of(self.record, self.recipe, linear),
+            CumulativeHazards.of(self.record, self.recipe, linear),
             sums.groups_in(self.recipe, linear.rows),
         )
         totals = {key: np.zeros((2, _SPANS)) for key in keys}
@@ -95,7 +95,7 @@ class _Expected(sums.RecipePass[Mapping[Key, Floats]]):
             for span, (left, right) in enumerate(zip(self.edges, self.edges[1:], strict=False)):
                 at_risk = rows[(starts <= left) & (stops > left)]
                 some = at_risk[:: (step := len(at_risk) // _ROWS + 1)]
-                own = Hazards(self.record, every.eta[some], every.strata[some])
+                own = CumulativeHazards(self.record, every.eta[some], every.strata[some])
                 met = own.until(np.full(len(some), right))
                 met -= own.until(np.full(len(some), left)) if span else 0.0
                 totals[key][:, span] = (

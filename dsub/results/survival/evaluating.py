@@ -19,8 +19,8 @@ from dsub.formula.rows import Tally
 from dsub.results.predict import sums
 from dsub.results.predict.scoring import described, scored
 from dsub.results.record import Record
-from dsub.results.survival.concordance import MOST_UNORDERED, Pairs
-from dsub.results.survival.predicting import Hazards
+from dsub.results.survival.concordance import MOST_UNORDERED, RiskPairs
+from dsub.results.survival.predicting import CumulativeHazards
 from dsub.results.survival.times import Spells, strata_of
 
 _NAMES = "rows", "actual", "expected", "weight", "mean_deviance", "log_loss"
@@ -30,12 +30,12 @@ class _Scores(NamedTuple):
     tally: Tally
     #: By group, the totals of `_NAMES`. Cox's model has no loss for a row, and lacks the last two.
     totals: Mapping[Key, Floats]
-    pairs: Pairs
+    pairs: RiskPairs
 
 
 class _Evaluation(sums.RecipePass[_Scores]):
     def start(self) -> _Scores:
-        return _Scores(Tally(), {}, Pairs.empty())
+        return _Scores(Tally(), {}, RiskPairs.empty())
 
     def add(self, summary: _Scores, batch: Batch) -> _Scores:
         record, recipe, family = self.record, self.recipe, self.record.family
@@ -44,7 +44,11 @@ class _Evaluation(sums.RecipePass[_Scores]):
             return summary._replace(tally=summary.tally.merge(tally))
         rows, y, risks = linear.rows, linear.observed.response, linear.eta
         spells = Spells.of(recipe, rows, linear.observed)
-        each = [y[0], Hazards.of(record, recipe, linear).met(recipe, linear), np.ones(len(rows))]
+        each = [
+            y[0],
+            CumulativeHazards.of(record, recipe, linear).met(recipe, linear),
+            np.ones(len(rows)),
+        ]
         if isinstance(family, Accelerated):  # whose linear predictor is that of a time
             loss, risks = family.derivatives(y, linear.eta).loss, -risks
             each += [2 * loss, loss + y[0] * (family.least + np.log(family.scale) + y[1])]

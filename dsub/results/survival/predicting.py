@@ -83,7 +83,7 @@ class SurvivalPredictor(Predictor):
             return self._residuals(recipe, linear)
         if not self.times:
             return super()._on_scale(recipe, linear, cautions)
-        rows, hazards = linear.rows, Hazards.of(self.record, recipe, linear)
+        rows, hazards = linear.rows, CumulativeHazards.of(self.record, recipe, linear)
         after, so_far = np.zeros(len(rows)), 0.0
         if (given := recipe.model.roles.get("after")) is not None:
             after = finite_numbers(recipe.model.scope(rows.columns, len(rows), {}), rows, given)[0]
@@ -98,7 +98,9 @@ class SurvivalPredictor(Predictor):
         """As in R, they leave out the weights. Cox's own kind is the martingale's."""
         family, y, eta = self.record.family, linear.observed.response, linear.eta
         if isinstance(family, Cox) or self.scale == "martingale":
-            eta = np.log(expected := Hazards.of(self.record, recipe, linear).met(recipe, linear))
+            eta = np.log(
+                expected := CumulativeHazards.of(self.record, recipe, linear).met(recipe, linear)
+            )
             if self.scale != "deviance":
                 return np.asarray(y[0] - expected)
         elif self.scale == "residual":
@@ -123,7 +125,7 @@ def strata_codes(record: Record, recipe: Recipe, rows: Rows, allow_new: bool = F
 
 
 @dataclass(frozen=True)
-class Hazards:
+class CumulativeHazards:
     """The cumulative hazards of some rows."""
 
     record: Record
@@ -132,7 +134,7 @@ class Hazards:
     strata: Ints
 
     @classmethod
-    def of(cls, record: Record, recipe: Recipe, linear: LinearPredictors) -> Hazards:
+    def of(cls, record: Record, recipe: Recipe, linear: LinearPredictors) -> CumulativeHazards:
         return cls(record, linear.eta, strata_codes(record, recipe, linear.rows))
 
     @np.errstate(divide="ignore", over="ignore")

@@ -53,7 +53,7 @@ def strata_of(recipe: Recipe, rows: Rows) -> list[pa.Array]:
     return labels_of(recipe.model.scope(rows.columns, len(rows), {}), recipe.model.strata)
 
 
-class Cells(NamedTuple):
+class TimeCells(NamedTuple):
     """(cells,) each."""
 
     strata: Ints
@@ -119,10 +119,10 @@ class TimeSums:
             [x.combine_chunks() for x in self.strata.labels().columns] if len(self.strata) else []
         )
 
-    def listed(self, first: int = 0) -> Cells:
+    def listed(self, first: int = 0) -> TimeCells:
         """The cells from this code on."""
         words, strata = self.cells.numbering.keys()
-        return Cells(strata[first:], words[first:] >> 2, words[first:] & 3)
+        return TimeCells(strata[first:], words[first:] >> 2, words[first:] & 3)
 
     def add(self, labels: Sequence[pa.Array], spells: Spells) -> list[Ints]:
         """Add the rows to the heads. It returns the codes of their stops, and of any starts."""

@@ -11,7 +11,6 @@ dropping.py    the levels that say nothing of the coefficients
 blocks.py      each level's own equations, which are small matrices where it has slopes
 dummies.py     the effects that best fit each column, by conjugate gradients
 newton.py      from those to the coefficients, and to the size of the step
-terms.py       the coefficients' part of that, under a penalty
 validation.py  a penalty that cross-validation chooses
 separation.py  the rows that a covariate predicts perfectly
 connected.py   the connected sets of levels, which give the degrees of freedom

@@ -15,6 +15,7 @@ import numpy as np
 from dsub.core.problem import Method, Problem, Settings
 from dsub.core.refine import Result, Verdict, refine
 from dsub.core.scores import ScorePass, ScoreSums
+from dsub.core.term_step import TermStep
 from dsub.engine.passes import Pass
 from dsub.engine.sharing import Together
 from dsub.engine.steps import Chain, Reads, Step, followed
@@ -36,7 +37,6 @@ from dsub.structures.absorbed.instruments import Stages
 from dsub.structures.absorbed.kept import Kept
 from dsub.structures.absorbed.newton import Newton, bent
 from dsub.structures.absorbed.summing import LevelScan, LevelSums, LevelTable
-from dsub.structures.absorbed.terms import TermStep
 from dsub.structures.absorbed.working import KEPT, Point, is_canonical
 from dsub.structures.mixed.plan import Mixed
 

@@ -14,6 +14,7 @@ import numpy as np
 from dsub.arrays import Bools, Floats, Ints
 from dsub.core.covariance import Meat
 from dsub.core.problem import Problem
+from dsub.core.term_step import TermStep
 from dsub.families.base import Family
 from dsub.families.binomial import Binary
 from dsub.linalg.matrix import null_space
@@ -21,7 +22,6 @@ from dsub.structures.absorbed import limits
 from dsub.structures.absorbed.blocks import reciprocal
 from dsub.structures.absorbed.dummies import solution_of
 from dsub.structures.absorbed.summing import FittedEffects, LevelTable
-from dsub.structures.absorbed.terms import TermStep
 from dsub.structures.absorbed.working import Parameters, Point, is_canonical
 
 

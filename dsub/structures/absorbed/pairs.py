@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import pairwise
 from typing import Any
 
@@ -16,8 +17,11 @@ import scipy.sparse
 
 from dsub.arrays import Floats, Ints
 from dsub.compiling import Array, compiled, inner
+from dsub.linalg import cores
 from dsub.linalg.cache_hints import AHEAD, prefetch
+from dsub.linalg.intrinsics import add_scaled, pointer
 from dsub.linalg.intrinsics import row as start_of
+from dsub.linalg.kernel_types import LANES
 from dsub.structures.absorbed import limits
 
 
@@ -63,9 +67,18 @@ class Pairs:
 
     def within(self, values: Floats, inverse_weights: Floats) -> Floats:
         """For each column, the sum of its values less the weighted mean of each of its rows'."""
-        sums, values = np.zeros(values.shape), np.ascontiguousarray(values)
-        _within(self.starts, self.columns, self.values, inverse_weights, values, sums)
-        return sums
+        count = values.shape[1]
+        values = np.ascontiguousarray(np.pad(values, ((0, 0), (0, -count % LANES))))
+
+        def of_rows(rows: slice) -> Floats:
+            starts, sums = self.starts[rows.start : rows.stop + 1], np.zeros(values.shape)
+            table = starts, self.columns, self.values, inverse_weights[rows]
+            _within(*table, values, sums, np.empty(LANES))
+            return sums[:, :count]
+
+        # An entry waits for memory about as long as so many multiplications take.
+        runs = cores.pieces(height := len(self.starts) - 1, 200 * len(self) / max(height, 1), 2)
+        return reduce(np.add, cores.each(of_rows, runs))
 
     def matrix(self) -> scipy.sparse.csr_array:
         """(first factor's levels, second's) the first channel."""
@@ -205,27 +218,33 @@ def _times(
 
 @compiled
 def _within(
-    starts: Array, columns: Array, values: Array, inverse_weights: Array, x: Array, out: Array
+    starts: Array,
+    columns: Array,
+    values: Array,
+    inverse_weights: Array,
+    x: Array,
+    out: Array,
+    room: Array,
 ) -> None:
-    means = np.empty(x.shape[1])
+    """`x` has a multiple of `LANES` columns, and `room` is for so many numbers."""
+    means = start_of(room, 0)
     for row in range(len(starts) - 1):
         if starts[row + 1] - starts[row] < 2:
             continue
         entries = range(np.uint64(starts[row]), np.uint64(starts[row + 1]))
-        for k in range(len(means)):
-            means[k] = 0.0
-        for entry in entries:
-            prefetch(x, _soon(columns, entry))
-            prefetch(out, _soon(columns, entry))
-            given = start_of(x, np.int64(columns[entry]))
-            share = values[entry, 0] * inverse_weights[row]
-            for k in range(len(means)):
-                means[k] += share * given[k]
-        for entry in entries:
-            column, value = np.int64(columns[entry]), values[entry, 0]
-            sums, given = start_of(out, column), start_of(x, column)
-            for k in range(len(means)):
-                sums[k] += value * (given[k] - means[k])
+        for first in range(0, x.shape[1], LANES):
+            for k in range(LANES):
+                means[k] = 0.0
+            for entry in entries:
+                prefetch(x, _soon(columns, entry))
+                prefetch(out, _soon(columns, entry))
+                given = pointer(x.ctypes.data + 8 * (np.int64(columns[entry]) * x.shape[1] + first))
+                add_scaled(means, given, values[entry, 0] * -inverse_weights[row])
+            for entry in entries:
+                place, value = 8 * (np.int64(columns[entry]) * x.shape[1] + first), values[entry, 0]
+                sums = pointer(out.ctypes.data + place)
+                add_scaled(sums, pointer(x.ctypes.data + place), value)
+                add_scaled(sums, means, value)
 
 
 @inner

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from dsub.arrays import Floats, Ints
-from dsub.core.plausibility import seldom_meant
+from dsub.arrays import Floats, Ints, constant
+from dsub.core.plausibility import require_squarable, seldom_meant
 from dsub.core.smoothing import likely_dispersion
 from dsub.data.table import Batch, Request
 from dsub.engine.passes import Pass
@@ -26,6 +26,7 @@ from dsub.formula.factors.numbering import keys_of
 from dsub.formula.model import Model
 from dsub.formula.recipe import Recipe
 from dsub.formula.rows import WEIGHTING, Tally
+from dsub.linalg.gram_kernel import gram_and_sizes
 from dsub.linalg.matrix import added
 from dsub.structures.absorbed import limits
 from dsub.structures.absorbed.blocks import Blocks
@@ -36,7 +37,6 @@ from dsub.structures.absorbed.working import (
     Working,
     factors_of,
     fill,
-    gram_of,
     has_intercepts,
     is_canonical,
     outwards,
@@ -234,10 +234,13 @@ class LevelScan(Pass[LevelSums]):
                     summary.centre[0] *= not formula.random  # which keep the intercept as a term
                 summary.warnings = tuple(seldom_meant(self.recipe, work.rows, Tally()))
             columns = columns - summary.centre[:, None]
-        summary.gram += gram_of(work, columns, self.recipe, self._is_weighted)
+        gram, sizes = gram_and_sizes(columns, work.weights)
+        if not np.abs(gram).max() < 1e290:
+            require_squarable(self.recipe, work.rows, work.observed)
+        summary.gram += gram
         summary.scalars = added(summary.scalars, self._scalars(work))
         if not isinstance(self.family, LeastSquares) or self.point:
-            summary.extremes = np.maximum(summary.extremes, self._extremes(work, columns))
+            summary.extremes = np.maximum(summary.extremes, self._extremes(work, sizes))
 
         heads, codes = self._heads(work), []
         for k, totals in enumerate(summary.levels):
@@ -254,27 +257,27 @@ class LevelScan(Pass[LevelSums]):
                 products = [
                     weights_times(work.weights, work, j, k) for j in [*self._siblings[k], 0]
                 ]
-                totals.add_at(codes[k], np.array(products), columns, products[-1])
+                totals.add_at(codes[k], products, columns, products[-1])
         for (kind, first, second), pieces in (summary.pairs or {}).items():
             values: Any
             if kind == "counts":
                 counted = 1 if isinstance(self.family, LeastSquares) else 3
-                values = heads[:counted].T.astype(np.uint8, "C")
+                values = np.stack(heads[:counted], 1, dtype=np.uint8, casting="unsafe")
             else:
                 values = weights_times(work.weights, work, first, second)[:, None]
             pieces.append(Pairs.of_rows(codes[first], codes[second], values))
         self._bound(summary)
 
-    def _heads(self, work: Working) -> Floats:
+    def _heads(self, work: Working) -> list[Floats]:
         y, given, repeats = work.observed.response, work.observed.weights, work.observed.repeats
         # A row that is repeated is no singleton, and to tell that, a count of 2 will do.
-        heads: list[Any] = [np.ones(len(y)) if repeats is None else np.minimum(repeats, 2)]
+        heads = [constant(1.0, len(y)) if repeats is None else np.minimum(repeats, 2)]
         if not isinstance(self.family, LeastSquares):
             side, mean, weights = outwards(self.family, y), self.family.mean(work.eta), given
             if not (is_canonical(self.family) or isinstance(self.family, Binary)):
                 weights = given * as_glm(self.family).fisher(work.eta) / mean
-            heads += [side >= 0, side <= 0, given, weights * y, weights * mean]
-        return np.array([*heads, work.weights])
+            heads += [1.0 * (side >= 0), 1.0 * (side <= 0), given, weights * y, weights * mean]
+        return [*heads, work.weights]
 
     def _scalars(self, work: Working) -> dict[str, Any]:
         family, observed, derivatives = self.family, work.observed, work.derivatives
@@ -298,13 +301,13 @@ class LevelScan(Pass[LevelSums]):
             scalars["equation slope"] = float(given @ family.equation_slope(y, work.eta))
         return scalars
 
-    def _extremes(self, work: Working, columns: Floats) -> Floats:
-        terms, moves = columns[: len(self.recipe.names)], [0.0, 0.0]
+    def _extremes(self, work: Working, sizes: Floats) -> Floats:
+        moves = [0.0, 0.0]
         if work.moves is not None:
-            is_outward = work.moves * outwards(self.family, work.observed.response) > 0
-            moves = [np.abs(work.moves * rows).max() for rows in (is_outward, ~is_outward)]
-        sizes = [np.abs(each).max() if len(each) else 1.0 for each in work.variables]
-        return np.r_[np.maximum(terms.max(axis=1), -terms.min(axis=1)), sizes, moves]  # type: ignore[no-any-return]
+            outward = work.moves * outwards(self.family, work.observed.response)
+            moves = [max(outward.max(), 0.0), np.abs(work.moves * (outward <= 0)).max()]
+        variables = [np.abs(each).max() if len(each) else 1.0 for each in work.variables]
+        return np.concatenate([sizes[: len(self.recipe.names)], variables, moves])
 
     def merge(self, first: LevelSums, second: LevelSums) -> LevelSums:
         tally = first.tally.merge(second.tally)
@@ -357,10 +360,12 @@ class LevelScan(Pass[LevelSums]):
         values = np.zeros((spans[-1].stop, self.heads + len(sums.gram)))
         sizes, blocks = [span.stop - span.start for span in spans], []
         for k, (span, places, totals) in enumerate(zip(spans, codes, sums.levels, strict=True)):
+            is_in_order = self.point is None or totals.numbering is self.point.numberings[k]
+            rows = np.s_[:] if is_in_order else places
             if k < self._factors:
-                values[span][places] = totals.values
+                values[span][rows] = totals.values
             else:
-                values[span][places, self.heads :] = totals.values[:, self._heads_of(k) :]
+                values[span][rows, self.heads :] = totals.values[:, self._heads_of(k) :]
         for sets in {self._siblings[k][0]: self._siblings[k] for k in self._fitted}.values():
             grams = np.zeros((len(sets), len(sets), sizes[sets[0]]))
             for b, k in enumerate(sets):

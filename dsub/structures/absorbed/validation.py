@@ -18,6 +18,7 @@ from dsub.core.path import Path, Tried, Validation
 from dsub.core.penalty import Penalty
 from dsub.core.problem import Problem
 from dsub.core.refine import Structure, Verdict, refine
+from dsub.core.term_step import TermStep
 from dsub.data.table import Batch, Request
 from dsub.engine.passes import Pass
 from dsub.engine.sharing import Together
@@ -29,7 +30,6 @@ from dsub.structures.absorbed import limits
 from dsub.structures.absorbed.absorbing import Absorbed, Absorbing
 from dsub.structures.absorbed.by_level import ByLevel
 from dsub.structures.absorbed.summing import LevelScan
-from dsub.structures.absorbed.terms import TermStep
 from dsub.structures.absorbed.working import working
 from dsub.structures.dense.folds import dealt
 from dsub.structures.mixed.plan import Mixed

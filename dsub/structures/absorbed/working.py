@@ -16,14 +16,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import accumulate, pairwise
-from typing import Any, Literal, Protocol
+from typing import Literal, Protocol
 
 import numpy as np
 import pyarrow as pa
 
-from dsub.arrays import Floats, Ints
+from dsub.arrays import Bools, Floats, Ints
 from dsub.compiling import Array, compiled
-from dsub.core.plausibility import require_squarable
 from dsub.data.shared_batch import once
 from dsub.data.table import Batch
 from dsub.errors import DsubError
@@ -33,12 +32,13 @@ from dsub.families.gaussian import LeastSquares
 from dsub.families.kinds import expected_curvature, extras
 from dsub.families.rowwise import typical
 from dsub.families.tweedie import Tweedie
+from dsub.formula.block import Block
 from dsub.formula.expressions.expression import Expression
 from dsub.formula.factors.numbering import Keys, Numbering, keys_of, labels_of
-from dsub.formula.parsing.bar import Absorbed, factor_name
+from dsub.formula.parsing.bar import EffectTerm, factor_name
 from dsub.formula.parsing.terms import Formula
 from dsub.formula.recipe import Recipe, finite_numbers
-from dsub.formula.rows import UNINFORMATIVE, Rows, Tally, usable
+from dsub.formula.rows import UNINFORMATIVE, Rows, Tally, repeats_of, usable
 from dsub.linalg.cache_hints import AHEAD, prefetch
 from dsub.linalg.design import Observations
 from dsub.structures.absorbed import limits
@@ -48,11 +48,11 @@ from dsub.structures.absorbed import limits
 #: A level that is not dropped has this one.
 KEPT = np.iinfo(np.int32).max
 REASONS = tuple(UNINFORMATIVE)
-_CONSTANT = Absorbed((Expression("1", ast.Constant(1)),))
+_CONSTANT = EffectTerm((Expression("1", ast.Constant(1)),))
 _NO_VARIABLE = np.empty(0)
 
 
-def sets_of(formula: Formula) -> tuple[Absorbed, ...]:
+def sets_of(formula: Formula) -> tuple[EffectTerm, ...]:
     """Where no factor has intercepts, a factor of one level comes first.
 
     Its effect is the intercept if the formula `absorbs_constant`, and is otherwise held at 0.
@@ -168,14 +168,18 @@ class Point:
         return replace(self, estimate=self.estimate.plus(self.step, share - 1), step=step)
 
     @cached_property
-    def by_level(self) -> Floats:
-        """(levels, 3 + terms) side by side, so that a row finds all its level's numbers at once.
+    def is_dropped(self) -> Bools:
+        return np.asarray(self.removals != KEPT)
 
-        They are the effect, its `measured` change, whether it is dropped, and − `term_effects`.
+    @cached_property
+    def by_level(self) -> Floats:
+        """(levels, 2 + terms) side by side, so that a row finds all its level's numbers at once.
+
+        They are the effect, its `measured` change, and − `term_effects`.
         """
         effects, change = self.estimate.effects, self.measured
         changes = change.effects if change else np.zeros(len(effects))
-        return np.column_stack([effects, changes, self.removals != KEPT, -self.term_effects])
+        return np.column_stack([effects, changes, -self.term_effects])
 
 
 @dataclass(frozen=True)
@@ -233,37 +237,33 @@ def _working(batch: Batch, recipe: Recipe, family: Family, point: Point | None) 
         np.array(finite_numbers(scope, rows, each.variable)[0]) if each.variable else _NO_VARIABLE
         for each in sets
     ]
+    places = [] if point is None else _places(recipe, rows, keys, point)
+    if point is not None and (point.separating or point.is_dropped.any()):
+        kept, tally = _kept(Block(recipe, rows, tally), family, point, places, variables)
+        if not kept.all():
+            rows, places, labels = rows.where(kept), [levels[kept] for levels in places], []
+            keys = [factor.take(kept) for factor in keys]
+            variables = [each[kept] if len(each) else each for each in variables]
     observed = recipe.observations(rows, family, recipe.codes(rows))
     terms = observed.design.width
-    # Above the columns stand the first three numbers of `Point.by_level`.
-    stack = np.zeros((3 + terms + 1 + (point.extra_columns if point else 0), len(rows)))
-    fill(columns := stack[3:], observed, recipe.places)
-    places, moves = [], None
+    # Above the columns stand the first two numbers of `Point.by_level`.
+    stack = np.empty((2 + terms + 1 + (point.extra_columns if point else 0), len(rows)))
+    fill(columns := stack[2:], observed, recipe.places)
+    columns[terms:], moves = 0.0, None
     if point is None:
         eta = _rough(family, observed.response)
         columns[terms] = eta - observed.offset
     else:
-        places = _places(recipe, rows, keys, point)
-        separated = _separated(point, family, columns, observed.response, places, variables)
         change = point.measured or point.estimate
-        stack[:2] = np.array([point.estimate.coefficients, change.coefficients]) @ columns[:terms]
+        if point.suspects:
+            columns[terms + 1] = change.at(columns[:terms], places, variables)
+        both = np.array([point.estimate.coefficients, change.coefficients])
+        np.matmul(both, columns[:terms], out=stack[:2])
         for levels, variable in zip(places, variables, strict=True):
             add_effects(stack, point.by_level, levels, variable)
             if point.probes is not None:
                 add_effects(columns[terms + 1 + point.suspects :], point.probes, levels, variable)
-        if len(gone := np.flatnonzero(~(kept := (stack[2] == 0) & (separated == KEPT)))):
-            removals = [point.removals[levels[gone]] for levels in places]
-            counts = np.bincount(np.minimum.reduce([separated[gone], *removals]) % len(REASONS))
-            lost = +Counter(dict(zip(REASONS, counts.tolist(), strict=False)))
-            copies = 0 if observed.repeats is None else int(np.sum(observed.repeats[gone] - 1))
-            tally = replace(tally, uninformative=lost, repeated=tally.repeated - copies)
-            index = np.flatnonzero(kept)
-            rows, observed = rows.where(kept), observed.take(index)
-            stack, places = stack.take(index, axis=1), [levels[index] for levels in places]
-            keys, labels = [factor.take(index) for factor in keys], []
-            variables = [each[index] if len(each) else each for each in variables]
-        columns, eta = stack[3:], stack[0] + observed.offset
-        moves = stack[1] if point.measured else None
+        eta, moves = stack[0] + observed.offset, stack[1] if point.measured else None
     with np.errstate(all="ignore"):  # a step that overflows is halved
         derivatives = family.derivatives(observed.response, eta)
         curvature = derivatives.curvature
@@ -298,6 +298,7 @@ def fill(columns: Floats, observed: Observations, places: Ints) -> None:
     design = observed.design
     for place, column in zip(places, design.dense, strict=False):
         columns[place] = column
+    columns[places[len(design.dense) :]] = 0.0
     for slots, values in zip(design.slots, design.values, strict=True):
         rows = np.flatnonzero(slots < design.sparse_width)
         columns[places[len(design.dense) + slots[rows]], rows] = values[rows]
@@ -331,39 +332,32 @@ def _places(recipe: Recipe, rows: Rows, keys: Sequence[Keys], point: Point) -> l
     return places
 
 
-def _separated(
-    point: Point,
-    family: Family,
-    columns: Floats,
-    y: Floats,
-    places: Sequence[Ints],
-    variables: Sequence[Floats],
-) -> Ints:
-    """(rows,) the removal of each separated row. It writes the suspected change's column."""
-    removals, terms = np.full(len(y), KEPT, np.int32), len(point.estimate.coefficients)
-    for separating in point.separating:
-        moves = separating.change.at(columns[:terms], places, variables)
-        side = outwards(family, y)
-        separated = (moves * side > separating.least) & (side != 0)
-        removals[separated] = np.minimum(removals[separated], separating.removal)
-        if point.suspects:
-            columns[terms + 1] = moves
-    return removals
+def _kept(
+    block: Block, family: Family, point: Point, places: Sequence[Ints], variables: Sequence[Floats]
+) -> tuple[Bools, Tally]:
+    """(rows,) those that are neither separated nor in a dropped level, and the others' account."""
+    is_gone = reduce(np.logical_or, map(point.is_dropped.take, places))
+    separated = np.full(len(block), KEPT, np.int32)
+    if point.separating:
+        observed = block.observations(family)
+        fill(terms := np.empty((observed.design.width, len(block))), observed, block.recipe.places)
+        side = outwards(family, observed.response)
+        for each in point.separating:
+            is_far = (each.change.at(terms, places, variables) * side > each.least) & (side != 0)
+            separated[is_far] = np.minimum(separated[is_far], each.removal)
+        is_gone = is_gone | (separated != KEPT)
+    gone, repeats = np.flatnonzero(is_gone), repeats_of(block.rows, block.recipe.model)
+    removals = [separated[gone], *(point.removals[levels[gone]] for levels in places)]
+    counts = np.bincount(np.minimum.reduce(removals) % len(REASONS)).tolist()
+    lost = +Counter(dict(zip(REASONS, counts, strict=False)))
+    repeated = block.tally.repeated - (0 if repeats is None else int(np.sum(repeats[gone] - 1)))
+    return ~is_gone, replace(block.tally, uninformative=lost, repeated=repeated)
 
 
 def weights_times(weights: Floats, work: Working, first: int, second: int) -> Floats:
     """Times the variables of these two sets."""
     variables = (work.variables[k] for k in (first, second) if len(work.variables[k]))
     return reduce(np.multiply, variables, weights)
-
-
-def gram_of(work: Working, columns: Floats, recipe: Recipe, is_weighted: bool) -> Any:
-    """Σ weight · column · columnᵀ. Numbers that are too large for it are refused."""
-    with np.errstate(all="ignore"):
-        gram = (columns * work.weights if is_weighted else columns) @ columns.T
-    if not np.abs(gram).max() < 1e290:
-        require_squarable(recipe, work.rows, work.observed)
-    return gram
 
 
 @compiled

@@ -14,7 +14,6 @@ from dsub.arrays import Bools, Floats
 from dsub.core import tuning
 from dsub.core.conclude import Answer, Deviances, conclude, failed
 from dsub.core.covariance import Meat, from_grams, with_sandwich
-from dsub.core.estimate import Smoothed
 from dsub.core.plausibility import seldom_meant
 from dsub.core.scores import ScorePass, ScoreSums, all_scores
 from dsub.engine.steps import Chain
@@ -33,7 +32,7 @@ from dsub.results.survival.times import (
     WEIGHT,
     time_of,
 )
-from dsub.structures.cox.newton import Newton
+from dsub.structures.cox.newton import CoxStep
 from dsub.structures.cox.risk_sets import RiskSets
 from dsub.structures.cox.scores import Scores
 from dsub.structures.cox.separation import Separation
@@ -43,8 +42,8 @@ from dsub.structures.cox.separation import Separation
 _RUNAWAY = 8.0
 
 
-class Ending(NamedTuple):
-    newton: Newton
+class CoxEnding(NamedTuple):
+    newton: CoxStep
     separated: Separation
     bound: float
     #: The check that it failed.
@@ -54,36 +53,31 @@ class Ending(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def finish(ending: Ending) -> Chain[Fit]:
+def finish(ending: CoxEnding) -> Chain[Fit]:
     newton, _, bound, reason, passes, fix = ending
     scan, problem, sums = newton.scan, newton.scan.problem, newton.sums
     settings, order = problem.settings, np.argsort(problem.places)
     estimable, rank, warnings = _identified(ending)
-    if (precision := newton.precision) is None or not np.isfinite(newton.step).all():
+    if (term_step := newton.term_step) is None or not np.isfinite(newton.step).all():
         raise DsubError(
             "the partial likelihood has no maximum that floating-point numbers can find.\n"
             "Look for extreme values in the terms and the offset, and transform or filter them."
         )
     step = newton.step * np.isfinite(bound)
-    terms, penalty, smoothed = scan.coefficients + step, newton.penalty, None
-    covariance = from_grams(
-        {"hessian": newton.hessian}, precision, np.asarray, 1.0, bool(penalty or penalty.smooths)
-    )[0]
-    bias = precision @ newton.bending @ precision
-    if penalty.smooths:
-        shares = precision @ newton.hessian
-        smoothed = Smoothed(penalty, float(np.trace(shares)), shares, bias, bias).reported()
+    terms, precision, smoothed = scan.coefficients + step, term_step.bread, term_step.smoothed()
+    hessian, bias = {"hessian": newton.hessian}, smoothed.bias if smoothed else 0 * precision
+    covariance = from_grams(hessian, precision, np.asarray, 1.0, term_step.is_penalised)[0]
     loss = newton.loss + step @ (newton.gradient + newton.hessian @ step / 2)
     answer = Answer(
         settings.family,
-        terms[order],
+        term_step.without_rounding(terms)[order],
         estimable[order],
         (covariance + bias)[both := np.ix_(order, order)],
         False,
         rank,
         Deviances(2 * loss, 1.0, -loss, _null_deviance(newton)),
         bound,
-        smoothness=smoothed,
+        smoothness=smoothed and smoothed.reported(),
     )
     failure = (
         f"the fit did not reach the tolerance of {settings.tolerance:g} in "
@@ -121,7 +115,7 @@ def finish(ending: Ending) -> Chain[Fit]:
     return all_scores(score_pass, then, passes, settings.max_passes + 1)
 
 
-def _identified(ending: Ending) -> tuple[Bools, int, list[str]]:
+def _identified(ending: CoxEnding) -> tuple[Bools, int, list[str]]:
     """Which terms have an estimate, how many are not aliased, and the warnings about the rest."""
     newton, (push, causes) = ending.newton, ending.separated
     scan, free = newton.scan, newton.free
@@ -158,7 +152,7 @@ def _identified(ending: Ending) -> tuple[Bools, int, list[str]]:
     return free & ~diverging, len(free) - aliased, warnings
 
 
-def _eventless(newton: Newton) -> Iterator[str]:
+def _eventless(newton: CoxStep) -> Iterator[str]:
     sets, ways = newton.sets, newton.scan.problem.recipe.model.strata
     empty = np.flatnonzero(np.bincount(sets.grid.strata, sets.events) == 0)
     if len(empty):
@@ -171,7 +165,7 @@ def _eventless(newton: Newton) -> Iterator[str]:
         )
 
 
-def _null_deviance(newton: Newton) -> float:
+def _null_deviance(newton: CoxStep) -> float:
     """With every coefficient at 0. No sum by time holds an offset's risks."""
     if "offset" in newton.scan.problem.recipe.model.roles:
         return np.nan
@@ -188,7 +182,7 @@ def _times(sets: RiskSets, counts: Floats, lead: float) -> Floats:
     return np.array([float(f"{time:.12g}") for time in means.tolist()])  # a sum has lost the rest
 
 
-def _trend_tests(newton: Newton, record: Record) -> Iterator[TrendTest]:
+def _trend_tests(newton: CoxStep, record: Record) -> Iterator[TrendTest]:
     """The score tests of each term times the trend (Grambsch and Therneau, "Proportional hazards
     tests and diagnostics based on weighted residuals"), and of all together."""
     hessians, sets, step = newton.curvature[0], newton.sets, newton.step

@@ -5,6 +5,7 @@ Vectors and matrices are in the design's order.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,24 +13,22 @@ import numpy as np
 
 from dsub.arrays import Bools, Floats
 from dsub.core.penalty import Penalty
-from dsub.core.smoothing import Criterion
+from dsub.core.term_step import TermStep, determined
+from dsub.errors import DsubError
 from dsub.families.survival import Cox
 from dsub.formula.factors.keyed import Keyed
-from dsub.linalg.basis import Basis
-from dsub.linalg.matrix import independent_columns, inverse
 from dsub.results.survival.hazard import Places
 from dsub.results.survival.times import HEADS, TimeSums
 from dsub.structures.cox.risk_sets import RiskSets
-from dsub.structures.cox.scan import RISK, RiskSums, Scan
+from dsub.structures.cox.scan import RISK, RiskScan, RiskSums
 
-# A term is not determined if its information is below this share of what it would be if the risk
-# sets had one mean, or of what one event gives a typical term.
-_NO_INFORMATION = 1e-9
+# The Hessian is a difference of sums, so a term needs so many times the usual share of its squares.
+_MARGIN = 100
 
 
 @dataclass(frozen=True)
-class Newton:
-    scan: Scan
+class CoxStep:
+    scan: RiskScan
     sums: RiskSums
     #: With the smoothness of the last step, if there was one.
     earlier: Penalty
@@ -97,65 +96,56 @@ class Newton:
     def hessian(self) -> Floats:
         return np.asarray(self.curvature[0][0])
 
+    @property
+    def _typical(self) -> Floats:
+        """(terms,) the information that one event gives."""
+        return self.unit * self.scan.spreads**2
+
     @cached_property
     def free(self) -> Bools:
         """The terms that the rows, or a penalty, determine. The others stay where they are."""
-        problem, sizes = self.scan.problem, self.unit * self.scan.spreads**2
         if self.earlier:
-            return np.ones(len(sizes), bool)
-        hessian, squares = self.hessian.copy(), np.maximum(np.diag(self.sums.grams[0]), sizes)
-        for root in self.earlier.roots(len(sizes)):
-            hessian += self.weight * 1e-3 * root.T @ root / np.sum((root / self.scan.spreads) ** 2)
-        order, free = np.argsort(problem.places)[problem.aliasing_order], np.empty(len(sizes), bool)
-        floors = squares[order] * _NO_INFORMATION / 1e-11
-        free[order] = independent_columns(hessian[np.ix_(order, order)], floors)
-        return free
+            return np.ones(len(self._typical), bool)
+        problem, squares = self.scan.problem, np.maximum(np.diag(self.sums.grams[0]), self._typical)
+        order = np.argsort(problem.places)[problem.aliasing_order]
+        return determined(self.earlier, self.hessian, _MARGIN * squares, order)
+
+    @property
+    def _light(self) -> Floats:
+        """(terms,) a ridge for a sample, which chance may separate, or for a lasso's constants."""
+        return self._typical * (
+            0.1 * self.noise if self.noise > 1 else 1e-9 * bool(self.earlier.lasso)
+        )
 
     @cached_property
+    def term_step(self) -> TermStep | None:
+        """With the smoothness that REML chooses. It is None if the quadratic has no minimum."""
+        terms = self.scan.coefficients
+        hessian, pull = self.hessian + np.diag(self._light), -self.gradient - self._light * terms
+        if np.isfinite(self.loss + hessian.sum()):
+            with suppress(DsubError):
+                step = TermStep.over(self.free, self.free, self.earlier, hessian, pull, terms)
+                return step.smoothest(pull, lambda _: self.noise)
+        return None
+
+    @property
     def penalty(self) -> Penalty:
-        """With the smoothness that REML chooses on this quadratic."""
-        penalty, terms = self.earlier, self.scan.coefficients
-        if not penalty.smooths:
-            return penalty
-        basis = Basis(np.zeros(0), np.zeros((0, 0)), self.hessian, self.free)
-        pull, ridge = penalty.ridge * terms, penalty.ridge * np.eye(len(terms))
-        if penalty.lasso:  # whose pull on its terms is held as it is
-            pull = np.where(penalty.unsmoothed(len(terms)), -self.gradient, pull)
-        criterion = Criterion(
-            penalty, basis, terms, self.gradient + pull, self.hessian + ridge, self.noise
-        )
-        if is_first := penalty.weights is None:
-            penalty = replace(penalty, weights=criterion.balanced())
-        chosen = replace(criterion, penalty=penalty).better(bool(is_first or self.noise == 1))
-        return penalty if chosen is None else chosen
+        return self.earlier if self.term_step is None else self.term_step.penalty
+
+    @property
+    def precision(self) -> Floats | None:
+        return None if self.term_step is None else self.term_step.bread
+
+    @property
+    def step(self) -> Floats:
+        """It is NaN if there is none."""
+        return np.nan * self._light if self.term_step is None else self.term_step.change
 
     @cached_property
     def bending(self) -> Floats:
-        """The smooths' Hessian. A sample gets a light ridge, since chance may separate it."""
+        """What the smooths and the light ridge add to the Hessian."""
         root = self.penalty.smoothing_root(len(self.free))
-        light = 0.1 * self.noise * self.unit * self.scan.spreads**2 * (self.noise > 1)
-        return np.asarray(root.T @ root + np.diag(light))
-
-    @cached_property
-    def precision(self) -> Floats | None:
-        """The inverse of the penalised Hessian. A lasso chooses among collinear terms."""
-        ridge = self.penalty.ridge + 1e-9 * bool(self.penalty.lasso) * self._sizes
-        return inverse(self.hessian + self.bending + np.diag(ridge + 0 * self._sizes), self.free)
-
-    @property
-    def _sizes(self) -> Floats:
-        return np.asarray(np.diag(self.hessian) + self.unit * self.scan.spreads**2)
-
-    @cached_property
-    def step(self) -> Floats:
-        """It is NaN if there is none."""
-        terms, hessian = self.scan.coefficients, self.hessian + self.bending
-        if self.precision is None or not np.isfinite(self.loss + hessian.sum()):
-            return np.full(len(terms), np.nan)
-        gradient = self.gradient + self.bending @ terms
-        if self.penalty.lasso:
-            return self.penalty.step(hessian, gradient, terms, self.free)
-        return np.asarray(-self.precision @ (gradient + self.penalty.ridge * terms))
+        return np.asarray(root.T @ root + np.diag(self._light))
 
     @property
     def length(self) -> float:

@@ -21,9 +21,9 @@ from dsub.linalg.design import Design
 from dsub.linalg.moments import linear_predictor
 from dsub.results.fit import Fit
 from dsub.results.survival.times import CELLS, USUAL_NUMBERS
-from dsub.structures.cox.finishing import Ending, finish
-from dsub.structures.cox.newton import Newton
-from dsub.structures.cox.scan import RiskSums, Scan
+from dsub.structures.cox.finishing import CoxEnding, finish
+from dsub.structures.cox.newton import CoxStep
+from dsub.structures.cox.scan import RiskScan, RiskSums
 from dsub.structures.cox.separation import Separation, separation
 from dsub.structures.dense.pilot import Piloted, piloted
 
@@ -58,7 +58,7 @@ class PartialLikelihood(Method):
 class RiskStructure(Structure[Fit]):
     """Cox's structure, at the point of its `next_scan`."""
 
-    next_scan: Scan
+    next_scan: RiskScan
     penalty: Penalty
     #: The pilot's rows, by which a step's moves are judged.
     pilot: Design
@@ -69,25 +69,25 @@ class RiskStructure(Structure[Fit]):
     separated: Separation
     passes: int = 0
     #: The step that led here, and the share of it that was taken.
-    last: Newton | None = None
+    last: CoxStep | None = None
     share: Floats | float = 1.0
 
     @property
     def scans_left(self) -> int:
         return self.next_scan.problem.settings.max_passes - self.passes
 
-    def scan(self) -> Scan:
+    def scan(self) -> RiskScan:
         return self.next_scan
 
     @np.errstate(all="ignore")  # a step that overflows is taken back
-    def step(self, scan: Scan, summary: RiskSums) -> Verdict[Fit]:
+    def step(self, scan: RiskScan, summary: RiskSums) -> Verdict[Fit]:
         summary.tally.require_rows()
         problem, passes, times = scan.problem, self.passes + 1, summary.times
         counts = {text: each.sum(axis=1) for text, each in summary.levels.items()}
         if (fewer := problem.without_empty_levels(counts)) is not problem:
             again = partial(PartialLikelihood().begin, fewer, self.passes)
             return Verdict(None, lambda: self, again)
-        newton = Newton(scan, summary, self.penalty)
+        newton = CoxStep(scan, summary, self.penalty)
         reason, further = self.judged(newton)
         bound, rounding = np.inf, 0.0
         if reason is None:
@@ -101,7 +101,7 @@ class RiskStructure(Structure[Fit]):
                 reason = f"its error bound is {bound:.2g} standard errors"
             elif change > tuning.ERROR_MARGIN or scan.trend is None:
                 reason = f"its standard errors are not yet within {tuning.ERROR_MARGIN / 2:.0%}"
-        ending = Ending(newton, self.separated, bound * (bound > _EXACT), reason, passes)
+        ending = CoxEnding(newton, self.separated, bound * (bound > _EXACT), reason, passes)
         if reason and 2 * rounding > problem.settings.tolerance and times.limit < times.most:
             cells = max(2 * times.limit, USUAL_NUMBERS // times.cells.values.shape[1])
             finer = replace(further.next_scan, shift=0, cells=cells)
@@ -120,7 +120,7 @@ class RiskStructure(Structure[Fit]):
         zeros = np.zeros(self.pilot.size)
         return linear_predictor(self.pilot, vector, zeros) if len(vector) else zeros
 
-    def judged(self, newton: Newton) -> tuple[str | None, RiskStructure]:
+    def judged(self, newton: CoxStep) -> tuple[str | None, RiskStructure]:
         """Why this step cannot be the last, whatever its length; and the next point."""
         scan, last = newton.scan, self.last
         if not newton.weight:
@@ -147,12 +147,12 @@ class RiskStructure(Structure[Fit]):
         share = min(1.0, (_LONGEST_MOVE + now) / (moves + 1e-300)) * (1 + np.log(rare)) / rare
         return None, self._moved(newton, share)
 
-    def _moved(self, newton: Newton, share: Floats | float) -> RiskStructure:
+    def _moved(self, newton: CoxStep, share: Floats | float) -> RiskStructure:
         terms = newton.scan.coefficients + share * newton.step
         there = self._at(newton, terms, newton.level_at(terms), share * newton.step)
         return replace(self, next_scan=there, penalty=newton.penalty, last=newton, share=share)
 
-    def _at(self, newton: Newton, terms: Floats, level: float, step: Floats) -> Scan:
+    def _at(self, newton: CoxStep, terms: Floats, level: float, step: Floats) -> RiskScan:
         return replace(
             newton.scan,
             coefficients=terms,
@@ -174,7 +174,7 @@ def _after_pilot(problem: Problem, passes: int, seen: Piloted) -> Chain[Fit]:
     centre, spreads, gaps = _columns(design)
     zeros, level = 0 * centre, float(np.median(observed.offset))
     cells = min(CELLS, USUAL_NUMBERS // (2 * design.width + 24))
-    scan = Scan(problem, len(design.dense), zeros, centre, spreads, level, cells=cells)
+    scan = RiskScan(problem, len(design.dense), zeros, centre, spreads, level, cells=cells)
     first = scan.add_block(scan.start(), block, copies).times
     if not is_whole and len(first.strata) > _MANY_STRATA:
         scan = replace(scan, lead=2.0 ** np.frexp(np.median(observed.response[1]))[1] / 2)
@@ -187,7 +187,7 @@ def _after_pilot(problem: Problem, passes: int, seen: Piloted) -> Chain[Fit]:
     noise = 1.0 if is_whole or not events.any() else max(copies[events > 0].mean(), 1 + 1e-9)
     for _ in range(_PILOT_STEPS):
         scan = replace(point.next_scan, trend=None)
-        newton = Newton(scan, scan.add_block(scan.start(), block, copies), point.penalty, noise)
+        newton = CoxStep(scan, scan.add_block(scan.start(), block, copies), point.penalty, noise)
         reason, point = point.judged(newton)
         enough = _EXACT * np.sqrt(newton.unit) if is_whole else np.sqrt(noise * newton.unit)
         if reason is None and newton.length < enough and newton.longest_move() < 0.5:
@@ -200,7 +200,7 @@ def _after_pilot(problem: Problem, passes: int, seen: Piloted) -> Chain[Fit]:
 
 
 def _columns(design: Design) -> tuple[Floats, Floats, Floats]:
-    """Each column's centre and spread, as a `Scan` takes them, and its gaps."""
+    """Each column's centre and spread, as a `RiskScan` takes them, and its gaps."""
     centre, spreads = np.zeros(design.width), np.ones(design.width)
     gaps = np.full((2, design.width), np.inf)
     for j, column in enumerate(design.dense):
@@ -213,7 +213,7 @@ def _columns(design: Design) -> tuple[Floats, Floats, Floats]:
     return centre, spreads, gaps
 
 
-def _float32_serves(newton: Newton) -> bool:
+def _float32_serves(newton: CoxStep) -> bool:
     if newton.precision is None or not newton.free.all() or newton.penalty:
         return False
     inflation = np.diag(newton.precision) * np.diag(newton.sums.grams[0])

@@ -139,7 +139,7 @@ class RiskSets:
 
         The Hessian is Σ d V over the times, where V is the terms' covariance in the risk set. With
         the guide's steps in the place of the true ones, it is the same sum with other counts d̃.
-        `guided` is as `Scan.guided_by_kind` gives it.
+        `guided` is as `RiskScan.guided_by_kind` gives it.
         """
         cells, later = self._terms
         # The guide's step at a time runs up to its hazard for a row that outlasts the time.

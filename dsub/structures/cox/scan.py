@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from dsub.arrays import Floats, Ints, constant, is_constant, plain
+from dsub.arrays import Floats, Ints, addresses, constant, is_constant, plain
 from dsub.core import tuning
 from dsub.core.problem import Problem
 from dsub.data.table import Batch, Request
@@ -24,10 +24,10 @@ from dsub.formula.rows import Tally, usable
 from dsub.linalg.design import Design
 from dsub.linalg.kernel_types import LANES
 from dsub.linalg.matrix import added
-from dsub.linalg.moments import Geometry, Sweeper, addresses, padded
+from dsub.linalg.moments import Geometry, Sweeper, padded
 from dsub.linalg.risk_kernel import RiskRows, add_risks
 from dsub.results.survival.hazard import Hazard, Places
-from dsub.results.survival.times import CELLS, HEADS, Cells, Spells, TimeSums, strata_of
+from dsub.results.survival.times import CELLS, HEADS, Spells, TimeCells, TimeSums, strata_of
 
 #: The column of a cell's risk. Those of its risk times each centred term follow, and spare ones.
 RISK = HEADS
@@ -47,12 +47,12 @@ class RiskSums:
     tally: Tally = field(default_factory=Tally)
     #: For each factor, (levels, 2) its rows without an event and with one.
     levels: Mapping[str, Ints] = field(default_factory=dict)
-    #: What `Scan.guided` gives for the first cells, while they stay as they are.
+    #: What `RiskScan.guided` gives for the first cells, while they stay as they are.
     guided: tuple[int, Floats] = field(default_factory=lambda: (-1, np.empty(0)))
 
 
 @dataclass(frozen=True)
-class Scan(Pass[RiskSums]):
+class RiskScan(Pass[RiskSums]):
     problem: Problem
     #: How many of the design's columns are dense.
     dense: int
@@ -208,7 +208,7 @@ class Scan(Pass[RiskSums]):
         powers = 1.0 if self.trend is None else self.trend[:, None] ** np.arange(3)
         return self.guide.totals(steps := self.guide.steps[:, None] * powers), steps
 
-    def guided(self, times: TimeSums, cells: Cells) -> Floats:
+    def guided(self, times: TimeSums, cells: TimeCells) -> Floats:
         """(cells, 2 or 4) the trend, and the cumulative hazard for each Gram matrix."""
         if self.guide is None:
             return np.zeros((len(cells.keys), 2))

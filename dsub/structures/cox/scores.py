@@ -17,15 +17,15 @@ from dsub.formula.factors.numbering import Keys, Numbering, keys_of
 from dsub.linalg.matrix import Matrix
 from dsub.results.survival.hazard import Hazard
 from dsub.results.survival.times import ENTRY, EVENT, Spells, strata_of, time_keys
-from dsub.structures.cox.newton import Newton
+from dsub.structures.cox.newton import CoxStep
 from dsub.structures.cox.risk_sets import RiskSets
-from dsub.structures.cox.scan import Scan
+from dsub.structures.cox.scan import RiskScan
 
 
 @dataclass(frozen=True)
 class Scores:
     #: At the estimate.
-    scan: Scan
+    scan: RiskScan
     hazard: Hazard
     #: The cells of the last scan, and for each its cumulative hazard. A last one has only zeros.
     cells: Numbering
@@ -34,7 +34,7 @@ class Scores:
     means: Floats
 
     @classmethod
-    def of(cls, scan: Scan, newton: Newton, sets: RiskSets) -> Scores:
+    def of(cls, scan: RiskScan, newton: CoxStep, sets: RiskSets) -> Scores:
         """The means are from before the last step, and the hazard is that of `sets`, after it."""
         (compared, steps, less), hazard = newton.sets.score_steps(), sets.hazard
         ratios = np.where(hazard.steps > 0, hazard.steps / newton.sets.hazard.steps, 0.0)[:, None]

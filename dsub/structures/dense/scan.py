@@ -26,7 +26,7 @@ from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Tally
 from dsub.formula.survey import Findings, Survey
 from dsub.linalg.design import Stored
-from dsub.linalg.kernel_types import OUTLYING_SCORE, Drawing, KernelSums, Loss
+from dsub.linalg.kernel_types import OUTLYING_SCORE, Drawing, KernelLoss, KernelSums
 from dsub.linalg.matrix import added, in_blocks
 from dsub.linalg.moments import Factor, Sweeper, Swept
 from dsub.sampling.keys import stream, uniforms
@@ -143,7 +143,7 @@ class Scan(Pass[ScanSummary]):
         limit: float,
         block: Block,
         design: Stored,
-        loss: Loss,
+        loss: KernelLoss,
         columns: Sequence[Floats],
         sums: KernelSums,
     ) -> Swept:

@@ -26,16 +26,16 @@ from dsub.formula.block import Block
 from dsub.formula.recipe import PREDICTING, Recipe
 from dsub.formula.rows import Tally, usable
 from dsub.linalg.design import Stored
-from dsub.linalg.kernel_types import GIVEN, OUTLYING_SCORE, KernelSums, Loss
+from dsub.linalg.kernel_types import GIVEN, OUTLYING_SCORE, KernelLoss, KernelSums
 from dsub.linalg.matrix import pairs
 from dsub.linalg.moments import Swept
 from dsub.structures.dense.scores import Scoring
 
 #: It runs the kernel on a block, with its design, its loss, that loss's columns, and the sums.
-Sweep = Callable[[Block, Stored, Loss, Sequence[Floats], KernelSums], Swept]
+Sweep = Callable[[Block, Stored, KernelLoss, Sequence[Floats], KernelSums], Swept]
 
 
-class Added(NamedTuple):
+class BatchSums(NamedTuple):
     """What a batch has given, beside the kernel's sums. Only `null` counts the outlying rows."""
 
     block: Block
@@ -49,7 +49,7 @@ class Added(NamedTuple):
 
 def by_compiled_loss(
     batch: Batch, recipe: Recipe, scoring: Scoring, sweep: Sweep, sums: KernelSums, so_far: Tally
-) -> Added | None:
+) -> BatchSums | None:
     """None, with nothing added, unless the kernel knows the loss.
 
     As in `on_usable`, the plain terms are not searched for NaN and infinity. A row that holds one
@@ -61,7 +61,7 @@ def by_compiled_loss(
     if family.compiled(np.zeros(1)) == GIVEN:
         return None
 
-    def add(trusted: frozenset[str], sums: KernelSums) -> Added | None:
+    def add(trusted: frozenset[str], sums: KernelSums) -> BatchSums | None:
         block = Block(recipe, *usable(batch, recipe.model, trusted), allow_new=True)
         return None if trusted and block.tally.dropped else _compiled(block, scoring, sweep, sums)
 
@@ -73,7 +73,7 @@ def by_compiled_loss(
     return add(frozenset(), sums)
 
 
-def _compiled(block: Block, scoring: Scoring, sweep: Sweep, sums: KernelSums) -> Added | None:
+def _compiled(block: Block, scoring: Scoring, sweep: Sweep, sums: KernelSums) -> BatchSums | None:
     recipe, rows, family = block.recipe, block.rows, as_glm(scoring.family)
     y = recipe.response(rows, family, block.coded)
     if (kind := family.compiled(y)) == GIVEN:
@@ -84,7 +84,7 @@ def _compiled(block: Block, scoring: Scoring, sweep: Sweep, sums: KernelSums) ->
     # What rests on the response alone is worked out once for each distinct one.
     table = tabulated(y) if is_constant(weights) and not isinstance(family, LeastSquares) else None
     is_null_tabulated = table is not None and is_constant(offset)
-    loss = Loss(
+    loss = KernelLoss(
         kind,
         scoring.gain,
         scoring.floor,
@@ -107,12 +107,12 @@ def _compiled(block: Block, scoring: Scoring, sweep: Sweep, sums: KernelSums) ->
     null = swept.null
     if table is not None and is_null_tabulated:
         null = np.array(family.derivatives(table[0], intercept + 0 * table[0])) @ table[1]
-    return Added(block, swept, scalars, null)
+    return BatchSums(block, swept, scalars, null)
 
 
 def by_given_terms(
     batch: Batch, recipe: Recipe, scoring: Scoring, sweep: Sweep, sums: KernelSums, so_far: Tally
-) -> Added:
+) -> BatchSums:
     family = scoring.family
     block, eta = predicted(batch, recipe, family, scoring.coefficients, so_far, allow_new=True)
     observed = block.observations(family)
@@ -130,7 +130,7 @@ def by_given_terms(
     if scoring.summed_factors:
         rates = as_glm(family).rates(observed.response, eta, derivatives, observed.weights, terms)
         columns += [rates[name] for name in scoring.rates]
-    swept = sweep(block, Stored.of(observed.design), Loss(), columns, sums)
+    swept = sweep(block, Stored.of(observed.design), KernelLoss(), columns, sums)
 
     if len(outlying := _outlying(swept)):
         terms = terms.only(np.bincount(outlying, minlength=len(block)) == 0)
@@ -139,9 +139,9 @@ def by_given_terms(
         has_offset = not recipe.model.roles.keys().isdisjoint(PREDICTING)
         null = NullSums.of(family, observed, intercept, observed.weights, has_offset).totals
     if eta.ndim == 1:
-        return Added(block, swept, scalars, null)
+        return BatchSums(block, swept, scalars, null)
     gradients = observed.design.total(terms.slope, scoring.geometry.centre)
-    return Added(block, swept, scalars, null, gradients)
+    return BatchSums(block, swept, scalars, null, gradients)
 
 
 def _outlying(swept: Swept) -> Ints:

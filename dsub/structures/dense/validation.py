@@ -91,7 +91,7 @@ class _Validating(Structure[Fit]):
         )
 
 
-class Choice(NamedTuple):
+class ChosenPenalty(NamedTuple):
     path: Path
     #: On the distance to the fit that a search of all the rows would choose, and its tolerance.
     bound: float
@@ -113,7 +113,7 @@ def validated(
     dealt: Ints,
     folds: Sequence[Sums],
     outcome_of: Callable[[Problem], Outcome],
-) -> tuple[Outcome, Choice]:
+) -> tuple[Outcome, ChosenPenalty]:
     """The outcome at the best penalty. `over` is what `carried` gives for the folds' sums."""
     if over is None:  # the subsample is the table; or else the checks will ask for another scan
         fit = plain_fit(sample)
@@ -132,7 +132,7 @@ def validated(
         bound = _bound(path, outcome.corrected.estimate, outcome.tally.observations)
         if bound > tolerance and outcome.passes == 1 < problem.settings.max_passes:
             outcome = outcome._replace(reason="the subsample left the choice of penalty in doubt")
-    return outcome, Choice(path, bound, tolerance)
+    return outcome, ChosenPenalty(path, bound, tolerance)
 
 
 def _bound(path: Path, estimate: Estimate, rows: int) -> float:

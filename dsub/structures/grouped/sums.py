@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsub.arrays import Bools, Floats, Ints, constant, plain
+from dsub.arrays import Bools, Floats, addresses, constant, plain
 from dsub.core.covariance import RowScores
 from dsub.core.preview import glimpse
 from dsub.core.problem import Problem
@@ -42,11 +42,6 @@ class _Predicted(NamedTuple):
     observed: Observations
     eta: Floats
     derivatives: Derivatives
-
-
-def _addresses(columns: Sequence[Floats]) -> Ints:
-    """Of `plain` columns, which the caller must keep while the kernel runs."""
-    return np.array([column.ctypes.data for column in columns], np.int64)
 
 
 @dataclass(frozen=True)
@@ -147,7 +142,7 @@ class GroupScan(Pass[GroupSums]):
         sparse = design.sparse_matrix().toarray(order="F").T if design.sparse_width else ()
         padding = [constant(0.0, len(rows))] * (len(centre) - design.width)
         terms, eta = list(map(plain, [*design.dense, *sparse, *padding])), observed.offset.copy()
-        group_kernel.add_products(_addresses(terms), centre, groups, slopes, eta)
+        group_kernel.add_products(addresses(terms), centre, groups, slopes, eta)
         derivatives = family.derivatives(observed.response, eta)
         return _Predicted(block, groups, terms, observed, eta, derivatives)
 
@@ -173,7 +168,7 @@ class GroupScan(Pass[GroupSums]):
         length = min(max(_PIECE_NUMBERS // len(columns), _RUN * count), len(eta))
         blocks = (block_of_zeros(len(x), float) for _ in range(3))
         group_kernel.add_sums(
-            _addresses(columns),
+            addresses(columns),
             centre,
             groups,
             whitening,

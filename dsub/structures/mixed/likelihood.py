@@ -26,12 +26,12 @@ import scipy.linalg
 from dsub.arrays import Floats, Ints
 from dsub.core.penalty import Penalty
 from dsub.core.problem import Problem
+from dsub.core.term_step import TermStep
 from dsub.errors import DsubError
 from dsub.families.gaussian import LeastSquares
 from dsub.families.kinds import Dispersed
 from dsub.formula.parsing.bar import RandomTerm
 from dsub.linalg.matrix import independent_columns, inverse
-from dsub.structures.absorbed.terms import TermStep
 from dsub.structures.absorbed.working import sets_of
 from dsub.structures.mixed.equations import Equations, Factored
 from dsub.structures.mixed.laplace import TILT
@@ -39,7 +39,7 @@ from dsub.structures.mixed.laplace import TILT
 _MOST_TURNS = 10
 
 
-class Layout(NamedTuple):
+class Placement(NamedTuple):
     """Where a random term stands in the equations."""
 
     term: RandomTerm
@@ -52,7 +52,7 @@ class Layout(NamedTuple):
     whitening: Floats
 
 
-def layouts_of(problem: Problem, equations: Equations) -> Iterator[Layout]:
+def layouts_of(problem: Problem, equations: Equations) -> Iterator[Placement]:
     formula = problem.recipe.model.formula
     numbers = {(each.key, each.term): k for k, each in enumerate(sets_of(formula))}
     for term in formula.random:
@@ -68,16 +68,16 @@ def layouts_of(problem: Problem, equations: Equations) -> Iterator[Layout]:
                 "follows from the other effects.\nLeave it out, or centre it if it is far from 0."
             )
         places = np.array([np.r_[blocks.spans[k]] for k in sets])
-        yield Layout(term, factor, sets, places, np.linalg.inv(np.linalg.cholesky(typical)).T)
+        yield Placement(term, factor, sets, places, np.linalg.inv(np.linalg.cholesky(typical)).T)
 
 
 @dataclass(frozen=True)
-class Likelihood:
+class VarianceCriterion:
     """The columns are the terms, the response, and under a link those of `laplace.py`."""
 
     problem: Problem
     equations: Equations
-    layouts: Sequence[Layout]
+    layouts: Sequence[Placement]
     #: (columns, columns) and (levels, columns): their weighted products, and their sums by level.
     gram: Floats
     sums: Floats
@@ -120,7 +120,7 @@ class Likelihood:
 class Trial:
     """The criterion at given variances, with the terms and the smoothness at their best."""
 
-    likelihood: Likelihood
+    likelihood: VarianceCriterion
     triangles: Sequence[Floats]
     factored: Factored
     #: (levels, columns) the u that best fits each column, and the columns' products under V⁻¹.
@@ -229,7 +229,7 @@ class Trial:
         return spreads
 
     @cached_property
-    def slopes(self) -> Slopes:
+    def slopes(self) -> VarianceSlopes:
         """The Hessian has the average information of Gilmour, Thompson and Cullis in it."""
         gradient, bends, moves, y = [], [], [], self.terms
         parts = zip(self.likelihood.layouts, self.triangles, self.spreads, strict=True)
@@ -255,10 +255,10 @@ class Trial:
             information -= np.outer(own, own) / (self.degrees * self.dispersion)
         information = (information + information.T) / (2 * self.dispersion)
         hessian = information + scipy.linalg.block_diag(*bends)
-        return Slopes(np.concatenate(gradient), hessian, information, moved)
+        return VarianceSlopes(np.concatenate(gradient), hessian, information, moved)
 
 
-class Slopes(NamedTuple):
+class VarianceSlopes(NamedTuple):
     """The criterion's derivatives in the triangles' entries."""
 
     gradient: Floats

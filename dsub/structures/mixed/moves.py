@@ -19,7 +19,7 @@ from dsub.structures.absorbed.working import Parameters, Point
 from dsub.structures.mixed import curvature, search
 from dsub.structures.mixed.equations import Equations
 from dsub.structures.mixed.laplace import OWN_LOGS, OWN_SLOPE, TILT
-from dsub.structures.mixed.likelihood import Likelihood, Trial, layouts_of
+from dsub.structures.mixed.likelihood import Trial, VarianceCriterion, layouts_of
 
 # A variance's unit is at most this share of it, so that the default tolerance holds it to 0.5%.
 _MOST_UNCERTAIN = 0.05
@@ -76,7 +76,7 @@ class Move:
             penalty = penalty.as_smooth_as(last.penalty)
         start = centred(point, point.estimate.coefficients)
         layouts = list(layouts_of(problem, equations))
-        likelihood = Likelihood(problem, equations, layouts, gram, sums, start)
+        likelihood = VarianceCriterion(problem, equations, layouts, gram, sums, start)
         roots = last.roots if last else None
         move = cls(table, point, last, *search.best(likelihood, penalty, roots))
         if last is None or likelihood.is_linear or move.typical_move < _LONGEST_TILTED:

@@ -1,4 +1,4 @@
-"""The search for the variances: a `Likelihood` goes in, and its best `Trial` comes out."""
+"""The search for the variances: a `VarianceCriterion` goes in, and its best `Trial` comes out."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from dsub.core.penalty import Penalty
 from dsub.errors import DsubError
 from dsub.families.kinds import Dispersed
 from dsub.structures.absorbed import limits
-from dsub.structures.mixed.likelihood import Likelihood, Trial
+from dsub.structures.mixed.likelihood import Trial, VarianceCriterion
 
 #: A triangle's diagonal stays this far from 0, so that it has an inverse.
 _LEAST = 1e-5
@@ -24,7 +24,7 @@ _MOST_TRIALS, _MOST_SCALINGS = 150, 8
 
 @np.errstate(all="ignore")  # a trial that overflows is not the better one
 def best(
-    likelihood: Likelihood, penalty: Penalty, start: Sequence[Floats] | None
+    likelihood: VarianceCriterion, penalty: Penalty, start: Sequence[Floats] | None
 ) -> tuple[Trial, bool]:
     """The best trial, and whether the search has converged. `start` has each term's Λ."""
     roots = start or [3.0 * layout.whitening for layout in likelihood.layouts]
@@ -56,7 +56,7 @@ def best(
     return trial, size < 1e3 * _SETTLED
 
 
-def triangles_for(likelihood: Likelihood, roots: Sequence[Floats]) -> list[Floats]:
+def triangles_for(likelihood: VarianceCriterion, roots: Sequence[Floats]) -> list[Floats]:
     """Those that give the same variances as these Λ."""
     pairs = zip(likelihood.layouts, roots, strict=True)
     return _floored([_triangle(np.linalg.inv(x.whitening) @ root) for x, root in pairs])

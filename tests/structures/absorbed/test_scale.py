@@ -100,7 +100,7 @@ def test_too_many_sums_are_refused(monkeypatch):
 
 def test_with_many_terms_they_are_refused_before_any_is_made(monkeypatch):
     monkeypatch.setattr(limits, "MOST_SUMS", 4_000)
-    monkeypatch.delattr(Keyed, "add")
+    monkeypatch.delattr(Keyed, "add_at")
     frame = pd.DataFrame({"y": 1.0, "g": np.arange(500) % 40, "h": np.arange(500) // 2})
     with pytest.raises(dsub.DsubError, match="250 levels or more, with 39 terms"):
         dsub.fit("y ~ C(g) | h", frame).compute()

@@ -1,4 +1,7 @@
-"""The terms' step, from their Gram matrix once the effects are out of it, under any penalty."""
+"""Newton's step on a pass's sums: a quadratic and a penalty go in, and their minimum comes out.
+
+It serves the structures that keep no rows, once they have eliminated their effects or baseline.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dsub.arrays import Bools, Floats
+from dsub.arrays import Bools, Floats, Ints
 from dsub.core.estimate import Smoothed
 from dsub.core.penalty import Penalty
 from dsub.core.problem import Problem
@@ -20,11 +23,26 @@ from dsub.linalg.matrix import GRAM_TOLERANCE, independent_columns, inverse
 _MOST_TURNS = 50
 
 
+def determined(penalty: Penalty, hessian: Floats, squares: Floats, order: Ints) -> Bools:
+    """The terms that the rows or the penalty determine: of a collinear set, the first in `order`.
+
+    `squares` are the terms' sums of squares, against which rounding is judged.
+    """
+    held = hessian.copy()
+    for places, roots, _ in penalty.smooths:  # which hold a direction that moves no row
+        for root in roots:
+            stiffness = 1e-3 * squares[places].mean() / np.sum(root**2)
+            held[np.ix_(places, places)] += stiffness * root.T @ root
+    if penalty:  # which determines every term that moves some row
+        return np.asarray(np.diag(held) > GRAM_TOLERANCE * squares)
+    return independent_columns(held[np.ix_(order, order)], squares[order])[np.argsort(order)]
+
+
 @dataclass(frozen=True)
 class TermStep:
     """To the minimum of ½ changeᵀ hessian change − pullᵀ change, plus the penalty."""
 
-    #: With its smooths in the formula's order, as all the arrays are.
+    #: With its smooths' places in the order of the arrays.
     penalty: Penalty
     hessian: Floats
     start: Floats
@@ -46,20 +64,23 @@ class TermStep:
         start: Floats,
         squares: Floats,
     ) -> TermStep:
-        """`squares` are the terms' sums of squares, against which rounding is judged."""
+        """In the formula's order. `squares` are as `determined` takes them."""
         ridged = np.ones(len(start), bool)
         ridged[:1] = problem.names[:1] != ["Intercept"]
-        lassoed, held = ridged & penalty.unsmoothed(len(start)), hessian.copy()
-        for places, roots, _ in penalty.smooths:  # which hold a direction that moves no row
-            block = np.ix_(places, places)
-            for root in roots:
-                held[block] += 1e-3 * squares[places].mean() * root.T @ root / np.sum(root**2)
-        if penalty:  # which determines every term that the effects do not explain
-            estimable = np.diag(held) > GRAM_TOLERANCE * squares
-        else:
-            order = problem.aliasing_order
-            estimable = independent_columns(held[np.ix_(order, order)], squares[order])
-            estimable = estimable[np.argsort(order)]
+        estimable = determined(penalty, hessian, squares, problem.aliasing_order)
+        return cls.over(estimable, ridged, penalty, hessian, pull, start)
+
+    @classmethod
+    def over(
+        cls,
+        estimable: Bools,
+        ridged: Bools,
+        penalty: Penalty,
+        hessian: Floats,
+        pull: Floats,
+        start: Floats,
+    ) -> TermStep:
+        lassoed = ridged & penalty.unsmoothed(len(start))
         empty = cls(penalty, hessian, start, estimable, ridged, lassoed, 0 * hessian, 0 * start)
         if penalty.smooths and penalty.weights is None:
             penalty = replace(penalty, weights=empty._criterion(pull, 1.0, 0.0).balanced())
