@@ -118,10 +118,16 @@ GUARDS = {
         "survival/test_cox.py::test_the_bound_is_in_the_errors_that_the_fit_reports",
     ),
     "the bound covers a penalty's rivals": Guard(
-        "structures/dense/validation.py",
+        "structures/dense/rivals.py",
         "<= 2 * slack * distances",
         "<= 0",
         "validation/test_validation.py::test_a_penalty_that_is_all_but_as_good_is_within_the_bound",
+    ),
+    "the bound covers the rivals under the sparser rule": Guard(
+        "structures/dense/rivals.py",
+        "~(deviances - margins > limits.max())",
+        "(deviances <= limits.min())",
+        "validation/test_validation.py::test_a_penalty_at_the_sparser_rules_limit_is_within_the_bound",
     ),
     "any row may refute a separation": Guard(
         "structures/dense/terms.py",

@@ -120,8 +120,11 @@ def _categories(values: pa.Array) -> pa.Array:
 
 def as_requested(array: pa.Array | pa.ChunkedArray, name: str, request: Request) -> pa.Array:
     """`normalise`, but with every digit of a column that the request takes as labels or exactly."""
-    array = _as_one(array)
     schema = request.schema
+    is_plain = type(array) is pa.DoubleArray and name not in request.labels
+    if is_plain and name not in schema.categoricals:  # the usual case, on the scan's hot path
+        return array
+    array = _as_one(array)
     if name in schema.categoricals and kind_of(array.type) != "text":
         array = array.dictionary_encode()
     datatype = array.type

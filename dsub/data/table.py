@@ -196,9 +196,15 @@ class Batch:
         return Batch(columns, stop - start, self.file, self.first + start, locate, self.notes)
 
     def taken(self, rows: Ints) -> Batch:
-        """Some of the rows, for a glimpse. They take over the identities of the first."""
-        index = pa.array(rows)
-        columns = {name: column.take(index) for name, column in self.columns.items()}
+        """Some of the rows. They take over the identities of the first."""
+        import pyarrow.compute as pc
+
+        if len(rows) and not 0 <= rows.min() <= rows.max() < self.size:
+            raise IndexError("a batch has no such row")
+        # In one call: after each, a thread may wait some milliseconds for Python's lock.
+        table = pa.record_batch(dict(self.columns))
+        taken = pc.take(table, pa.array(rows), boundscheck=False).columns if self.columns else []
+        columns = dict(zip(self.columns, taken, strict=True))
         locate = partial(locate_among, self.locate, rows)
         return Batch(columns, len(rows), self.file, self.first, locate, self.notes)
 

@@ -39,6 +39,7 @@ from dsub.linalg.design import Design, Lookup, Observations, Stored
 _DENSE_TERMS = 48
 #: The roles that are part of the linear predictor.
 PREDICTING = ("offset", "exposure")
+_FLOATS = pa.float64()
 _STORED_INTEGERS = pa.int8(), pa.int32(), pa.int64()
 #: By each categorical expression's text.
 Codes = Mapping[str, Ints | Coded]
@@ -245,18 +246,40 @@ class Recipe:
                     )
         return coded
 
+    @cached_property
+    def _bare(self) -> dict[int, str]:
+        """The table's columns that make a term as they are, by the places of their products."""
+        alone = {k: p[0].text for k, p in enumerate(self.products) if len(p) == 1}
+        return {
+            place: name
+            for place, text in alone.items()
+            if text not in self.levels and (name := self.model.factors[text].column)
+        }
+
     def stored(self, rows: Rows, codes: Codes) -> Stored:
-        scope, factors, numbers = self._scope(rows), self.model.factors.items(), {}
-        multiplied = {piece.text for p in self.products if len(p) > 1 for piece in p}
-        for text, factor in factors:
-            if text not in self.levels:
-                numbers[text] = finite_numbers(scope, rows, factor, text not in multiplied)
-        sparse_width = sum(_width(product) for product in self.products if _is_sparse(product))
+        # Most terms are such columns. To pass them by halves the Python of a wide batch.
+        ready = {
+            place: column.to_numpy()
+            for place, name in self._bare.items()
+            if name in rows.finite and (column := rows.columns[name]).type == _FLOATS
+        }
+        others = [product for place, product in enumerate(self.products) if place not in ready]
+        scope, needed = self._scope(rows), {piece.text for p in others for piece in p}
+        multiplied = {piece.text for p in others if len(p) > 1 for piece in p}
+        numbers = {
+            text: finite_numbers(scope, rows, factor, text not in multiplied)
+            for text, factor in self.model.factors.items()
+            if text in needed and text not in self.levels
+        }
+        sparse_width = sum(_width(product) for product in others if _is_sparse(product))
         dense: list[Floats] = []
         slots: list[Lookup] = []
         values: list[Floats] = []
         start = 0
-        for product in self.products:
+        for number, product in enumerate(self.products):
+            if number in ready:
+                dense.append(ready[number])
+                continue
             entries = _entries(product, numbers, codes, len(rows))
             if not _is_sparse(product):
                 dense += entries.values()

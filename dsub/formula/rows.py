@@ -124,7 +124,8 @@ class Rows:
         places = np.flatnonzero(keep)
         is_most = len(places) > 0.9 * len(keep)
         pick = methodcaller("filter" if is_most else "take", pa.array(keep if is_most else places))
-        columns = {name: pick(column) for name, column in self.columns.items()}
+        picked = pick(pa.record_batch(dict(self.columns))).columns if self.columns else []
+        columns = dict(zip(self.columns, picked, strict=True))
         return replace(self, columns=columns, index=self.index[places], computed=None)
 
     def complete(
@@ -220,7 +221,7 @@ def repeats_of(rows: Rows, model: Model) -> Floats | None:
 def _all_finite(column: pa.Array, trusted: bool) -> bool:
     if column.null_count:
         return False
-    if column.type != pa.float64():
+    if not pa.types.is_float64(column.type):
         return bool(pa.types.is_integer(column.type) or pa.types.is_boolean(column.type))
     if trusted:
         return True

@@ -14,6 +14,7 @@ from dsub.cli import main
 from dsub.core import tuning
 from dsub.formula.expressions.evaluate import hashed
 from dsub.sampling.keys import uniforms
+from dsub.structures.dense import rivals
 from tests.support import write_parts
 from tests.validation.tables import FAMILIES, table
 
@@ -229,6 +230,32 @@ def test_a_penalty_that_is_all_but_as_good_is_within_the_bound(monkeypatch):
     )
     assert (fit.passes, doubted.passes) == (1, 2)
     assert "all but as good" in doubted.warnings[0]
+
+
+def test_a_penalty_at_the_sparser_rules_limit_is_within_the_bound(monkeypatch):
+    frame, options = simulated(60_000), {"family": "binomial", "lasso": "cv-1se"}
+    fit = dsub.fit(formula("event"), frame, **options).compute()
+    errors = dsub.fit(formula("event"), frame, family="binomial").compute().bse
+    monkeypatch.setattr(tuning, "QUADRATIC_ERROR", 8.0)
+    doubted = dsub.fit(formula("event"), frame, **options).compute()
+    heavier = doubted.path.penalty[doubted.path.chosen.argmax() - 1]
+    other = dsub.fit(formula("event"), frame, family="binomial", lasso=heavier).compute()
+    distance = ((other.params - fit.params) / errors).abs().max()
+    assert fit.error_bound < 0.1 < distance < 1.2 * doubted.error_bound
+    assert "all but as good" in doubted.warnings[0]
+
+
+def test_the_noise_of_a_far_penalty_is_about_its_distance_from_the_exact_path(monkeypatch):
+    measure, noises, sizes = rivals._noise, [], []
+    monkeypatch.setattr(rivals, "_noise", lambda *x: noises.append(measure(*x)) or noises[-1])
+    for seed in range(3):
+        frame, options = simulated(40_000, seed), {"family": "binomial", "lasso": "cv-1se"}
+        path = dsub.fit(formula("event"), frame, **options).compute().path.assign(noise=noises[-1])
+        exact = dsub.fit(formula("event"), frame, n=40_000, **options).compute().path
+        far = path.merge(exact, on="penalty").query("noise > 0.2")
+        sizes += list(40_000 * (far.deviance_x - far.deviance_y).abs() / far.noise)
+    assert len(sizes) > 6
+    assert 0.1 < max(sizes) < tuning.ERROR_DEVIATIONS
 
 
 def test_a_term_that_the_absorbed_factor_explains_is_left_out_of_the_path():

@@ -16,6 +16,7 @@ checks.py      every reason to scan again
 roughness.py   how far the standard errors may be off, for one of those checks
 exact_errors.py one more pass, for clustered errors and for sandwiches that need it
 
-folds.py and validation.py choose a ridge or a lasso by cross-validation, from the same scan.
+validation.py chooses a ridge or a lasso by cross-validation, with folds.py, held_out.py and
+rivals.py.
 sizes.py chooses how many rows to keep, and `core/tuning.py` holds the numbers that were tuned.
 """

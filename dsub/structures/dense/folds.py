@@ -62,7 +62,9 @@ class FoldScan(Pass[FoldSummary]):
         entries = drawn.entries.copy()
         entries["row"] = order[entries["row"]]
         entries["cell"] = numbers[entries["row"]]
-        return FoldSummary(summary.reservoir.merge(replace(drawn, entries=entries)), tuple(folds))
+        table = None if drawn.table is None else drawn.table.combine_chunks()
+        kept = summary.reservoir.merge(replace(drawn, entries=entries, table=table))
+        return FoldSummary(kept, tuple(folds))
 
     def merge(self, first: FoldSummary, second: FoldSummary) -> FoldSummary:
         folds = tuple(map(self.scan.merge, first.folds, second.folds))

@@ -14,8 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsub.arrays import Floats, Ints
-from dsub.core import tuning
-from dsub.core.estimate import Estimate, Origin
+from dsub.core.estimate import Origin
 from dsub.core.path import Path, Validation
 from dsub.core.plain_fit import plain_fit
 from dsub.core.problem import Method, Problem, Settings
@@ -23,12 +22,12 @@ from dsub.core.refine import Structure, Verdict, refine
 from dsub.core.sample import Sample
 from dsub.core.sums import Sums
 from dsub.engine.steps import Chain, Reads, followed
-from dsub.families.gaussian import LeastSquares
 from dsub.results.fit import Fit
 from dsub.structures.dense.folds import FoldScan, FoldSummary
 from dsub.structures.dense.held_out import HeldOut
 from dsub.structures.dense.new_levels import carried
 from dsub.structures.dense.plan import Auto, Dense, Outcome, first_start
+from dsub.structures.dense.rivals import bound_of_choice
 from dsub.structures.dense.scan import ORDINARY
 
 
@@ -128,25 +127,8 @@ def validated(
         problem.settings.tolerance,
     )
     outcome, bound = outcome_of(validation.at(problem, path.points[path.chosen].penalty)), 0.0
-    if outcome.corrected and not outcome.reason and not validation.is_sparing:
-        bound = _bound(path, outcome.corrected.estimate, outcome.tally.observations)
+    if outcome.corrected and not outcome.reason:
+        bound = bound_of_choice(path, held, outcome.corrected.estimate)
         if bound > tolerance and outcome.passes == 1 < problem.settings.max_passes:
             outcome = outcome._replace(reason="the subsample left the choice of penalty in doubt")
     return outcome, ChosenPenalty(path, bound, tolerance)
-
-
-def _bound(path: Path, estimate: Estimate, rows: int) -> float:
-    """The fit's own bound, with the furthest that a search of all the rows may have moved it.
-
-    Two fits that are d standard errors apart have held-out deviances whose difference errs by up to
-    about 2 d times the bound. Any penalty within that of the best may be the exact search's choice.
-    """
-    own, covariance = estimate.bound(), estimate.covariance
-    errors = np.sqrt(np.diag(covariance)).clip(1e-300)
-    changes = (path.coefficients - path.coefficients[path.chosen]) / errors
-    precision = np.linalg.pinv(covariance / errors / errors[:, None], hermitian=True)
-    distances = np.sqrt(np.sum(changes @ precision * changes, axis=1).clip(0))
-    deviances = rows * np.array([point.deviance for point in path.points]) / estimate.dispersion
-    slack = own + tuning.QUADRATIC_ERROR * (not isinstance(estimate.family, LeastSquares))
-    may_be_best = deviances - deviances[path.chosen] <= 2 * slack * distances
-    return float(np.hypot(own, np.abs(changes[may_be_best]).max()))
