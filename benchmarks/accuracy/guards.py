@@ -129,6 +129,19 @@ GUARDS = {
         "(deviances <= limits.min())",
         "validation/test_validation.py::test_a_penalty_at_the_sparser_rules_limit_is_within_the_bound",
     ),
+    "a fold that moves a few rows far is fitted to its rows": Guard(
+        "structures/dense/held_out.py",
+        "if not squares.max() * self._most_leverage < tuning.QUADRATIC_MOVE**2:",
+        "if False:",
+        "validation/test_validation.py::test_the_path_holds_where_a_fold_moves_a_few_rare_levels_far",
+    ),
+    "a path that was cut short is a failure": Guard(
+        "structures/dense/validation.py",
+        "and path.is_cut:",
+        "and False:",
+        "validation/test_validation.py::"
+        "test_a_path_that_ends_for_want_of_fits_while_it_falls_is_a_failure",
+    ),
     "any row may refute a separation": Guard(
         "structures/dense/terms.py",
         "tuning.REFUTING_SLOPE if scoring.separated else np.inf",

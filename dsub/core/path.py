@@ -30,6 +30,8 @@ class Path(NamedTuple):
     #: From the heaviest penalty down, and the fit of all the rows at each.
     points: tuple[PathPoint, ...]
     coefficients: Floats
+    #: Whether the deviance was still falling where the lighter penalties began to have no fit.
+    is_cut: bool = False
 
     @property
     def chosen(self) -> int:
@@ -85,14 +87,18 @@ class Validation:
                 points.append(PathPoint(size, int(terms), mean, float(error), False, tried.rough))
                 fits[size] = tried.coefficients
 
+        rows = float(counts.sum())
         first, end = (int(np.ceil(each * np.log10(x))) for x in (max(top, last), last))
         for power in range(first, end - each * further - 1, -1):
             add(size := 10 ** (power / each))
-            if len(points) > 2 and size < last and _has_ended(points, float(counts.sum())):
+            if len(points) > 2 and size < last and _has_ended(points, rows):
+                break
+            if points and size < min(points[-1].penalty, last) / 3:  # lighter ones fare no better
                 break
         if not points:
             raise DsubError(f"no {self.penalty} gives every fold a fit. Give its size as a number.")
         chosen = best = min(points, key=lambda point: point.deviance)
+        is_cut = best is points[-1] and size < best.penalty and not _is_flat(points, rows)
         if self.is_sparing:
             chosen = next(x for x in points if x.deviance <= best.deviance + best.std_error)
         # Closer penalties round the best, so that a small error cannot move the fit far.
@@ -102,13 +108,17 @@ class Validation:
                 add(10 ** ((middle + sign / 2 ** (halvings + 1)) / each))
             chosen = min(points, key=lambda point: point.deviance)
         points = [x._replace(chosen=x is chosen) for x in sorted(points, reverse=True)]
-        return Path(tuple(points), np.array([fits[point.penalty] for point in points]))
+        return Path(tuple(points), np.array([fits[point.penalty] for point in points]), is_cut)
 
 
 def _has_ended(points: list[PathPoint], rows: float) -> bool:
     """Whether the deviance has clearly turned up again, or lighter penalties change nothing."""
-    before, last = points[-2:]
-    best, unit = min(points, key=lambda point: point.deviance), abs(last.deviance) / rows + 1e-300
+    last, best = points[-1], min(points, key=lambda point: point.deviance)
     has_risen = last.deviance > best.deviance + tuning.PATH_RISE * best.std_error
-    is_flat = abs(last.deviance - before.deviance) < tuning.PATH_FLAT * unit
-    return last.penalty < best.penalty / (10 if has_risen or is_flat else 100)
+    return last.penalty < best.penalty / (10 if has_risen or _is_flat(points, rows) else 100)
+
+
+def _is_flat(points: list[PathPoint], rows: float) -> bool:
+    last = points[-1].deviance
+    unit = abs(last) / rows + 1e-300
+    return len(points) > 1 and abs(last - points[-2].deviance) < tuning.PATH_FLAT * unit

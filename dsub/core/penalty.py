@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 
 from dsub.arrays import Bools, Floats, Ints
 
-_QUICK_SWEEPS, _MOST_SWEEPS = 3, 2_000
+_QUICK_SWEEPS, _PATIENCE, _MOST_SWEEPS = 3, 16, 2_000
 
 
 class Wiggliness(NamedTuple):
@@ -101,7 +101,7 @@ def lasso_minimum(hessian: Floats, gradient: Floats, start: Floats, sizes: Float
     terms, slopes = start.copy(), gradient.copy()
     curvatures = np.diagonal(hessian, axis1=-2, axis2=-1)
     scales = np.sqrt(np.where(curvatures > 0, curvatures, 1.0))
-    is_done = np.zeros(start.shape[:-1], bool)
+    is_done, is_lost = (np.zeros(start.shape[:-1], bool) for _ in range(2))
     for sweep in range(_MOST_SWEEPS):
         signs = np.sign(terms)
         # The solve moves the terms that are not 0, and from a near start that is all they need.
@@ -126,9 +126,13 @@ def lasso_minimum(hessian: Floats, gradient: Floats, start: Floats, sizes: Float
         slopes = gradient + (hessian @ (terms - start)[..., None])[..., 0]
         stays = (terms != 0) | (sizes == 0) | (np.abs(slopes) <= sizes * (1 + 1e-10))
         is_done |= is_settled & (length[..., 0] == 1) & stays.all(axis=-1)
-        if (is_done | ~np.isfinite(terms).all(axis=-1)).all():
+        # A quadratic that curves down has no minimum. The full test for that is dear.
+        is_lost |= (~np.isfinite(terms) | (is_active & (curvatures < 0))).any(axis=-1)
+        if sweep % _PATIENCE == _PATIENCE - 1:
+            is_lost |= np.linalg.eigvalsh(np.nan_to_num(block)).min(axis=-1, initial=0.0) < -1e-9
+        if (is_done | is_lost).all():
             break
-    return np.where(is_done[..., None], terms, np.nan)
+    return np.where((is_done & ~is_lost)[..., None], terms, np.nan)
 
 
 def _in_any(marked: Bools) -> np.ndarray:

@@ -87,9 +87,9 @@ PATH = {"lasso": (5, 4), "ridge": (3, 7)}
 PATH_RISE, PATH_FLAT = 2, 0.5
 # The steps round the best penalty are halved so many times.
 PATH_HALVINGS = 4
-# A fold's loss is its own quadratic while the rows' root mean square move is below this share of
-# their reach.
-QUADRATIC_MOVE = 0.05
+# A fold's loss is its own quadratic while the rows that move do so by less than this share of their
+# reach, as a root mean square.
+QUADRATIC_MOVE = 0.03
 # What they may then add to the error of a held-out deviance's slope, in standard errors.
 QUADRATIC_ERROR = 0.02
 

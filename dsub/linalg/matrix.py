@@ -61,7 +61,9 @@ class Matrix:
         """X @ vector. For K stacked vectors it is (K, rows)."""
         d = self.dense.shape[1]
         if len(vector) > self.width:
-            return np.array([self.times(block) for block in vector.reshape(-1, self.width)])
+            blocks = vector.reshape(-1, self.width)
+            product = blocks[:, :d] @ self.dense.T
+            return product if self.sparse is None else product + (self.sparse @ blocks[:, d:].T).T
         product = self.dense @ vector[:d]
         return product if self.sparse is None else product + self.sparse @ vector[d:]
 

@@ -12,9 +12,11 @@ from sklearn.linear_model import LogisticRegression, Ridge
 import dsub
 from dsub.cli import main
 from dsub.core import tuning
+from dsub.core.penalty import lasso_minimum
 from dsub.formula.expressions.evaluate import hashed
 from dsub.sampling.keys import uniforms
 from dsub.structures.dense import rivals
+from dsub.structures.dense.held_out import HeldOut
 from tests.support import write_parts
 from tests.validation.tables import FAMILIES, table
 
@@ -256,6 +258,40 @@ def test_the_noise_of_a_far_penalty_is_about_its_distance_from_the_exact_path(mo
         sizes += list(40_000 * (far.deviance_x - far.deviance_y).abs() / far.noise)
     assert len(sizes) > 6
     assert 0.1 < max(sizes) < tuning.ERROR_DEVIATIONS
+
+
+def with_rare_levels():
+    random, rows = np.random.default_rng(0), 40_000
+    shop = random.zipf(1.5, rows) % 60
+    claims = random.poisson(np.exp(0.4 * random.normal(size=60)[shop] - 2.5))
+    return pd.DataFrame({"claims": claims, "shop": shop})
+
+
+def test_the_path_holds_where_a_fold_moves_a_few_rare_levels_far():
+    frame, options = with_rare_levels(), {"family": "poisson", "lasso": "cv", "folds": 5}
+    fit = dsub.fit("claims ~ C(shop)", frame, **options).compute()
+    exact = dsub.fit("claims ~ C(shop)", frame, n=len(frame), **options).compute()
+    both = fit.path.merge(exact.path, on="penalty").query("1.5 < penalty < 10")
+    assert fit._record.subsample_size < len(frame)
+    assert len(both) > 3
+    assert len(frame) * (both.deviance_x - both.deviance_y).abs().max() < 0.5
+
+
+def test_a_path_that_ends_for_want_of_fits_while_it_falls_is_a_failure(monkeypatch):
+    trial = HeldOut.trial
+    monkeypatch.setattr(HeldOut, "trial", lambda held, x: trial(held, x) if x > 500 else None)
+    fit = dsub.fit(formula("event"), simulated(60_000), family="binomial", lasso="cv").compute()
+    assert not fit.converged
+    assert "too small to try lighter penalties" in fit.warnings[0]
+
+
+@pytest.mark.parametrize("hessian", [[[1.0, 0], [0, -3]], [[1.0, 1.01], [1.01, 1]]])
+def test_a_lasso_on_a_quadratic_that_curves_down_is_soon_given_up(hessian, monkeypatch):
+    solve, calls = np.linalg.solve, []
+    monkeypatch.setattr(np.linalg, "solve", lambda *x: calls.append(1) or solve(*x))
+    end = lasso_minimum(np.array(hessian), np.array([-5, 2.7]), np.array([2, -2.0]), np.ones(2))
+    assert np.isnan(end).all()
+    assert len(calls) < 20
 
 
 def test_a_term_that_the_absorbed_factor_explains_is_left_out_of_the_path():

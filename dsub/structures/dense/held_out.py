@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -163,13 +163,33 @@ class HeldOut:
             moves -= np.linalg.solve(hessian, gradient[..., None])[..., 0]
         own = moves[1:] if count > 1 else 0 * gradients
         losses = losses + np.vecdot(own, gradients + np.vecdot(hessians, own[:, None]) / 2)
-        lengths = np.sqrt(np.vecdot(moves @ basis.gram, moves)) / np.min(self.origin.reach)
-        # A table that is kept whole gets an exact path, and the quadratics only start its fits.
-        is_whole = (sample.sampling_weights <= 1).all() and not isinstance(
-            sample.family, LeastSquares
+        is_finite = np.isfinite(moves).all(axis=1)
+        return np.where(is_finite[:, None], centre + moves, steps), losses, self._are_far(moves)
+
+    def _are_far(self, moves: Floats) -> Bools:
+        """Whether a quadratic fails over each of these working steps.
+
+        A fit without one fold may move few rows, but those far, as it does a rare level's. So each
+        row's move counts by its own share of all the movement.
+        """
+        origin, sample = self.origin, self.origin.sample
+        if isinstance(sample.family, LeastSquares):
+            return ~np.isfinite(moves).all(axis=1)
+        if (sample.sampling_weights <= 1).all():  # a table that is kept whole gets an exact path
+            return np.ones(len(moves), bool)
+        squares = np.vecdot(moves @ origin.basis.gram, moves) / np.min(origin.reach) ** 2
+        if not squares.max() * self._most_leverage < tuning.QUADRATIC_MOVE**2:
+            each = origin.matrix.times(moves.ravel()).reshape(len(moves), -1, len(self.dealt))
+            rows = np.square(each / origin.reach).sum(axis=1)
+            squares = rows**2 @ sample.weights / (rows @ sample.weights + 1e-300)
+        return ~(squares < tuning.QUADRATIC_MOVE**2)
+
+    @cached_property
+    def _most_leverage(self) -> float:
+        """No row's squared move is more than so many times their mean."""
+        return float(
+            self.origin.matrix.quadratic(self.origin.basis.single().leverage_metric()).max()
         )
-        are_far = ~(lengths < tuning.QUADRATIC_MOVE) | is_whole
-        return np.where(np.isfinite(lengths)[:, None], centre + moves, steps), losses, are_far
 
     def _by_rows(self, sample: Sample, start: tuple[int, Floats]) -> Floats | None:
         """The step of all the rows, or of all but those of a fold. The folds count from 1."""

@@ -127,6 +127,8 @@ def validated(
         problem.settings.tolerance,
     )
     outcome, bound = outcome_of(validation.at(problem, path.points[path.chosen].penalty)), 0.0
+    if outcome.corrected and not outcome.reason and path.is_cut:
+        outcome = outcome._replace(reason="the subsample is too small to try lighter penalties")
     if outcome.corrected and not outcome.reason:
         bound = bound_of_choice(path, held, outcome.corrected.estimate)
         if bound > tolerance and outcome.passes == 1 < problem.settings.max_passes:
