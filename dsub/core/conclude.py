@@ -87,7 +87,10 @@ def conclude(
         zeros = int(np.sum(answer.estimable & (answer.coefficients == 0)))
         rank, covariance = rank - zeros, np.nan * covariance
         if smoothness := answer.smoothness:
-            answer = replace(answer, smoothness=smoothness._replace(edf=smoothness.edf - zeros))
+            is_used = answer.estimable & (answer.coefficients != 0)
+            columns = sum(int(is_used[curve.places].sum()) for curve in recipe.curves)
+            edf = rank - columns + sum(curve.edf for curve in smoothness.curves)
+            answer = replace(answer, smoothness=smoothness._replace(edf=edf))
     if (skipped := recipe.model.schema.skipped).rows:
         tally = tally.with_skipped(skipped)
         if subsample is not None:
@@ -157,9 +160,11 @@ def _goodness(answer: Answer, rows: int, rank: float) -> Goodness:
 
 
 def _require_variances(problem: Problem, answer: Answer) -> None:
-    """Only a fit without residuals has a variance of 0."""
+    """A variance is 0 only without residuals, or where a penalty holds a term that moves no row."""
     variances, has_residuals = np.diag(answer.covariance), answer.deviances.dispersion > 0
     lost = (variances == 0) & has_residuals & isinstance(answer.family, VarianceModel)
+    if problem.settings.penalty:
+        lost &= answer.coefficients != 0
     if (lost := (lost | ~np.isfinite(variances)) & answer.estimable).any():
         terms = listing(f'"{problem.names[term]}"' for term in np.flatnonzero(lost))
         raise DsubError(

@@ -88,6 +88,9 @@ def moving_directions(basis: Basis, matrix: Matrix) -> tuple[Floats, Floats]:
     null = basis.null()
     if not len(matrix.dense):
         return null[:, :0], null
+    # Without what rounding gives to the columns that have no part in a direction.
+    parts = np.abs(null) * np.sqrt(np.diag(basis.gram))[:, None]
+    null = np.where(basis.free[:, None] & (parts < 1e-12 * parts.max(axis=0, initial=0.0)), 0, null)
     # Rows of equal length, so that an outlier's rounding error is no movement.
     gram = matrix.gram(1 / np.maximum(matrix.quadratic(np.eye(matrix.width)), 1e-300))
     sizes = (np.sqrt(np.diag(gram)) @ np.abs(null)) ** 2

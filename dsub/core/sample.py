@@ -143,10 +143,7 @@ class Sample:
     def stiffness(self, basis: Basis, hessian: Floats) -> Floats:
         """What the penalty adds to this Hessian of the loss, in working coordinates."""
         ridge = self.ridge_at(basis, np.zeros(len(hessian)))[1]
-        if not self.penalty.lasso:
-            return ridge
-        # A lasso chooses among collinear terms, which the Hessian cannot.
-        return np.asarray(ridge + 1e-9 * np.diag(np.diag(hessian) + hessian.max() / 1e3))
+        return ridge + _trace(hessian) if self.penalty.lasso else ridge
 
     def unit(self, derivatives: Derivatives) -> float:
         """About the dispersion, by which the solver judges what is small."""
@@ -228,7 +225,7 @@ class Sample:
         gradient = matrix.total(weights * derivatives.slope) + added.linear + added.quadratic @ step
         hessian = matrix.gram(weights * derivatives.curvature) + added.quadratic + ridge
         if self.penalty.lasso:  # whose pull, which balances all the others, is held as it is
-            gradient = -self.ridge_at(basis, coefficients)[0]
+            gradient, hessian = -self.ridge_at(basis, coefficients)[0], hessian + _trace(hessian)
         criterion = Criterion(self.penalty, basis, coefficients, gradient + pull, hessian)
         penalised = hessian - ridge + self.ridge_at(basis, start)[1]
         if self.penalty.weights is None or (bread := inverse(penalised, basis.free)) is None:
@@ -281,3 +278,8 @@ class Sample:
         return replace(
             self, observations=observations, sampling_weights=self.sampling_weights[index]
         )
+
+
+def _trace(hessian: Floats) -> Floats:
+    """A ridge too light to count. A lasso chooses among collinear terms, which a Hessian cannot."""
+    return np.asarray(1e-9 * np.diag(np.diag(hessian) + hessian.max() / 1e3))

@@ -78,11 +78,21 @@ class Criterion:
         sizes = [np.linalg.svd(root, compute_uv=False) for root, _ in self._roots]
         return np.array([scale / np.median(each[each > 0]) ** 2 for each in sizes])
 
+    @cached_property
+    def _ceilings(self) -> Floats:
+        """The log λ beyond which each penalty leaves its directions next to no freedom."""
+        softest = (np.linalg.pinv(root, 1e-10) for root, _ in self._roots)
+        freedoms = np.array([abs(np.vdot(each, self._free[1] @ each)) for each in softest])
+        return np.log(np.maximum(freedoms / _FLAT, self.balanced()))
+
     def at(self, logs: Floats) -> SmoothnessTrial | None:
         (gradient, hessian, tilt), scale = self._free, self.dispersion
         roots = [np.exp(log / 2) * root for log, (root, _) in zip(logs, self._roots, strict=True)]
         bends = [np.exp(log / 2) * bend for log, (_, bend) in zip(logs, self._roots, strict=True)]
-        if (lower := cholesky(hessian + sum(root.T @ root for root in roots))) is None:
+        penalised = hessian + sum(root.T @ root for root in roots)
+        if (lower := cholesky(penalised)) is None:
+            lower = cholesky(above_rounding(penalised))
+        if lower is None:
             return None
         half = scipy.linalg.solve_triangular(lower, np.eye(len(lower)), lower=True)
         inverse = half.T @ half
@@ -139,6 +149,8 @@ class Criterion:
                 "no smoothness gives the loss a minimum. Look for extreme values in the response "
                 "and the smooths' columns, or lower k."
             )
+        # Where the criterion is flat, λ would creep up until rounding hides the Hessian beside it.
+        logs = np.minimum(logs, self._ceilings)
         now, best = at(np.log(starts[0])), at(logs)
         if np.isfinite(now.value) and abs(best.freedom - now.freedom) < 10 * _FLAT:
             change = best.step - now.step
@@ -155,6 +167,12 @@ class Criterion:
             sizes = np.maximum(np.abs(sizes), _FLAT) * self.dispersion
             moves[np.ix_(free, free)] = rates.T / sizes @ rates
         return moves
+
+
+def above_rounding(penalised: Floats) -> Floats:
+    """With a ridge the size of its rounding, by which a large λ can leave a Hessian indefinite."""
+    sizes = np.abs(np.diag(penalised))
+    return penalised + np.diag(1e-14 * (sizes + np.median(sizes)))
 
 
 def likely_dispersion(family: Family, deviance: float, pearson: float, lightness: float) -> float:

@@ -14,10 +14,10 @@ from dsub.arrays import Bools, Floats, Ints
 from dsub.core.estimate import Smoothed
 from dsub.core.penalty import Penalty
 from dsub.core.problem import Problem
-from dsub.core.smoothing import Criterion
+from dsub.core.smoothing import Criterion, above_rounding
 from dsub.errors import DsubError
 from dsub.linalg.basis import Basis
-from dsub.linalg.matrix import GRAM_TOLERANCE, independent_columns, inverse
+from dsub.linalg.matrix import GRAM_TOLERANCE, independent_columns, inverse, null_space
 
 # The smoothness and the dispersion are estimated in turn, at most so many times.
 _MOST_TURNS = 50
@@ -28,14 +28,20 @@ def determined(penalty: Penalty, hessian: Floats, squares: Floats, order: Ints) 
 
     `squares` are the terms' sums of squares, against which rounding is judged.
     """
-    held = hessian.copy()
-    for places, roots, _ in penalty.smooths:  # which hold a direction that moves no row
-        for root in roots:
-            stiffness = 1e-3 * squares[places].mean() / np.sum(root**2)
-            held[np.ix_(places, places)] += stiffness * root.T @ root
+    held = _held(penalty, hessian, squares)
     if penalty:  # which determines every term that moves some row
         return np.asarray(np.diag(held) > GRAM_TOLERANCE * squares)
     return independent_columns(held[np.ix_(order, order)], squares[order])[np.argsort(order)]
+
+
+def _held(penalty: Penalty, hessian: Floats, squares: Floats) -> Floats:
+    """With a little of the smooths' penalties, which hold a direction that moves no row."""
+    held = hessian.copy()
+    for places, roots, _ in penalty.smooths:
+        for root in roots:
+            stiffness = 1e-3 * squares[places].mean() / np.sum(root**2)
+            held[np.ix_(places, places)] += stiffness * root.T @ root
+    return held
 
 
 @dataclass(frozen=True)
@@ -91,16 +97,35 @@ class TermStep:
         if not kept.any():
             return step
         root = penalty.smoothing_root(len(kept))
-        # A lasso chooses among collinear terms, which the Hessian cannot.
-        sizes = penalty.ridge * self.ridged + 1e-9 * np.diag(self.hessian) * bool(penalty.lasso)
         hessian, pull = self.hessian + root.T @ root, pull - root @ self.start @ root
-        if (bread := inverse(hessian + np.diag(sizes), kept)) is None:
-            raise DsubError("the terms are collinear, and ridge= is too small to tell them apart.")
+        if (bread := inverse(hessian + step._ridge, kept)) is None and penalty.smooths:
+            bread = inverse((hessian := above_rounding(hessian)) + step._ridge, kept)
+        if bread is None:
+            raise DsubError(
+                "the terms are too nearly collinear for their penalty to tell them apart.\n"
+                "Leave some out, or give a larger ridge= (--ridge)."
+            )
         change = bread @ (pull - penalty.ridge * self.ridged * self.start)
         if penalty.lasso:
             held = np.where(np.outer(kept, kept), hessian, np.eye(len(kept)))
             change = penalty.step(held, -pull * kept, self.start * kept, self.ridged)
         return replace(step, bread=bread, change=change)
+
+    @property
+    def _ridge(self) -> Floats:
+        """Its Hessian. A lasso gets a trace of one, since it chooses among collinear terms."""
+        trace = 1e-9 * np.abs(np.diag(self.hessian)) * bool(self.penalty.lasso)
+        return np.diag(self.penalty.ridge * self.ridged + trace)
+
+    def flat(self, squares: Floats) -> Floats:
+        """(terms, terms not estimable) changes that move no row, and bend no smooth."""
+        if self.penalty:
+            return np.eye(len(squares))[:, ~self.estimable]
+        flat = null_space(_held(self.penalty, self.hessian, squares), self.estimable)
+        # Without what rounding gives to terms that have no part in a combination.
+        shares = flat**2 * np.abs(np.diag(self.hessian))[:, None]
+        is_rounding = shares <= 1e-14 * squares[~self.estimable]
+        return np.where(is_rounding & self.estimable[:, None], 0.0, flat)
 
     @property
     def end(self) -> Floats:
@@ -136,7 +161,7 @@ class TermStep:
 
     def _criterion(self, pull: Floats, dispersion: float, tilt: Floats | float) -> Criterion:
         penalty, end = self.penalty, self.start + self.change
-        hessian = self.hessian + np.diag(penalty.ridge * self.ridged)
+        hessian = self.hessian + self._ridge
         gradient = self.hessian @ self.change - pull + penalty.ridge * self.ridged * end
         if penalty.lasso:  # whose pull on its terms is held as it is
             gradient = gradient * ~self.lassoed

@@ -15,9 +15,10 @@ from dsub.arrays import Bools, Floats, Ints
 from dsub.core.covariance import Meat
 from dsub.core.problem import Problem
 from dsub.core.term_step import TermStep
+from dsub.errors import DsubError
 from dsub.families.base import Family
 from dsub.families.binomial import Binary
-from dsub.linalg.matrix import null_space
+from dsub.linalg.matrix import GRAM_TOLERANCE
 from dsub.structures.absorbed import limits
 from dsub.structures.absorbed.blocks import reciprocal
 from dsub.structures.absorbed.dummies import solution_of
@@ -58,6 +59,7 @@ class Newton:
         solution = solution_of(table, squares, point.probes)
         within = gram[:columns, :columns] - (solution.explained + solution.explained.T) / 2
         hessian, pull = within[:terms, :terms], within[:terms, terms]
+        _require_curves(problem, np.diag(hessian) > GRAM_TOLERANCE * squares[:terms])
         penalty = problem.penalty_by_name.as_smooth_as(last.penalty if last else None)
         start = point.estimate.coefficients
         step = TermStep.of(problem, penalty, hessian, pull, start, squares[:terms])
@@ -115,14 +117,7 @@ class Newton:
 
     def flat(self) -> Floats:
         """(terms, terms not estimable) the combinations of the terms that the effects explain."""
-        within = self.within[: self.terms, : self.terms]
-        if self.problem.settings.penalty:
-            return np.eye(self.terms)[:, ~self.estimable]
-        flat = null_space(within, self.estimable)
-        # Without what rounding gives to terms that have no part in a combination.
-        shares = flat**2 * np.abs(np.diag(within))[:, None]
-        is_rounding = shares <= 1e-14 * self.squares[: self.terms][~self.estimable]
-        return np.where(is_rounding & self.estimable[:, None], 0.0, flat)
+        return self.term_step.flat(self.squares[: self.terms])
 
     def flat_change(self, sizes: Floats) -> Parameters:
         """The change that adds `sizes` to the terms that are not estimable, and moves no row."""
@@ -235,6 +230,15 @@ class Newton:
         squares = np.diag(self.table.sums.gram)
         left = np.r_[reciprocal(np.diag(self.bread).copy()), squares[self.terms] - self.gain]
         return bool(np.any(self._judged(left) < limits.FEW_DIGITS * self._judged(squares)))
+
+
+def _require_curves(problem: Problem, is_left: Bools) -> None:
+    for curve in problem.recipe.curves:
+        if not is_left[curve.places].any():
+            raise DsubError(
+                f'the absorbed factors leave nothing of "{curve.name}": it is the same within '
+                "their levels, or all its rows were dropped.\nLeave it out, or those rows."
+            )
 
 
 def _dispersion(problem: Problem, table: LevelTable, within: Floats, step: TermStep) -> float:

@@ -7,6 +7,7 @@ effects add a row for each level, which holds their penalty, and those are dealt
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -159,7 +160,7 @@ def _path(validation: Validation, inner: ByLevel, sums: _FoldSums) -> Path:
 
     is_linear = isinstance(problem.settings.family, LeastSquares)
 
-    def trial(size: float) -> Tried | None:
+    def trial(size: float) -> Tried:
         penalty = validation.at(problem, size).penalty_by_name.as_smooth_as(smooth)
         held_out = []
         for gram, deviance, count in zip(grams, deviances, counts, strict=True):
@@ -173,12 +174,17 @@ def _path(validation: Validation, inner: ByLevel, sums: _FoldSums) -> Path:
         is_rough = moved > limits.NEAR_MOVE**2 and not is_linear
         return Tried(step.end, np.array(held_out), bool(is_rough))
 
+    def attempt(size: float) -> Tried | None:
+        with suppress(DsubError):  # some fold's terms are not determined
+            return trial(size)
+        return None
+
     is_ridge = validation.penalty == "ridge"
     terms = first.estimable & (first.ridged if is_ridge else first.lassoed)
     validation.require_terms(terms.sum())
-    curvatures = np.diag(whole)[:y][terms]
+    curvatures = np.diag(whole)[:y][terms].clip(1e-100, 1e100)
     if is_ridge:
-        return validation.path(100 * curvatures.max(), curvatures.min(), counts, trial)
+        return validation.path(100 * curvatures.max(), curvatures.min(), counts, attempt)
     top = np.abs(whole[:y, y] + whole[:y, :y] @ (start * terms))[terms].max()
     last = np.sqrt(curvatures.min() * whole[y, y] / counts.sum())
-    return validation.path(top, last, counts, trial)
+    return validation.path(top, last, counts, attempt)

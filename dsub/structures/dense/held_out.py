@@ -187,9 +187,8 @@ class HeldOut:
     @cached_property
     def _most_leverage(self) -> float:
         """No row's squared move is more than so many times their mean."""
-        return float(
-            self.origin.matrix.quadratic(self.origin.basis.single().leverage_metric()).max()
-        )
+        metric = np.linalg.pinv(self.origin.basis.single().gram, hermitian=True)
+        return float(self.origin.matrix.quadratic(metric).max())
 
     def _by_rows(self, sample: Sample, start: tuple[int, Floats]) -> Floats | None:
         """The step of all the rows, or of all but those of a fold. The folds count from 1."""

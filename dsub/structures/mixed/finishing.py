@@ -17,7 +17,7 @@ from dsub.engine.steps import Chain
 from dsub.errors import DsubError, listing, plural
 from dsub.families.kinds import has_unit_dispersion
 from dsub.formula import doubts
-from dsub.linalg.matrix import independent_columns, null_space
+from dsub.linalg.matrix import independent_columns
 from dsub.results.effects import Effects
 from dsub.results.fit import Fit
 from dsub.results.random_effects import RandomEffects
@@ -44,6 +44,8 @@ def finished(
     aliased = ~step.estimable & ((step.end == 0) | trial.likelihood.is_linear)
     running = move.running | (~step.estimable & ~aliased)
     centred = covariance(trial, sums) if sums and not (move.doubt or running.any()) else None
+    sizes = np.sqrt(trial.likelihood.squares[~step.estimable] / move.table.weight)
+    flat = step.flat(trial.likelihood.squares) / np.where(sizes > 0, sizes, 1)
     answer = Answer(
         move.family,
         move.estimate.coefficients,
@@ -53,7 +55,7 @@ def finished(
         int(step.estimable.sum()),
         Deviances(move.deviance, trial.dispersion, _log_likelihood(move)),
         np.inf if move.doubt else move.bound,
-        undetermined=(back @ null_space(step.hessian, step.estimable)).T[aliased[~step.estimable]],
+        undetermined=(back @ flat).T[aliased[~step.estimable]],
         smoothness=smoothed and smoothed.reported(),
         random=(random := _random_effects(move, labels)),
     )

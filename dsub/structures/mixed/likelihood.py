@@ -83,6 +83,8 @@ class VarianceCriterion:
     sums: Floats
     #: The coefficients whose part is already out of the response.
     start: Floats
+    #: (terms,) their sums of squares, against which rounding is judged.
+    squares: Floats
 
     @property
     def is_linear(self) -> bool:
@@ -101,7 +103,7 @@ class VarianceCriterion:
         solved = factored.solve(sums := factored.scaled(self.sums, transposed=True))
         within = self.gram - ((explained := sums.T @ solved) + explained.T) / 2
         tilt = within[:y, y + TILT] if len(within) > y + TILT else np.zeros(y)
-        pull, squares = within[:y, y], np.diag(self.gram)[:y]
+        pull, squares = within[:y, y], self.squares
         step = TermStep.of(self.problem, penalty, within[:y, :y], pull, self.start, squares)
         trial = Trial(self, triangles, factored, solved, within, step)
         step = step.smoothest(pull, lambda each: replace(trial, step=each).dispersion, tilt)

@@ -76,7 +76,9 @@ class Move:
             penalty = penalty.as_smooth_as(last.penalty)
         start = centred(point, point.estimate.coefficients)
         layouts = list(layouts_of(problem, equations))
-        likelihood = VarianceCriterion(problem, equations, layouts, gram, sums, start)
+        # Centring a constant leaves rounding, which must not pass for a spread.
+        squares = np.diag(gram)[:y] + table.weight * (1e-8 * point.centre[:y]) ** 2
+        likelihood = VarianceCriterion(problem, equations, layouts, gram, sums, start, squares)
         roots = last.roots if last else None
         move = cls(table, point, last, *search.best(likelihood, penalty, roots))
         if last is None or likelihood.is_linear or move.typical_move < _LONGEST_TILTED:
