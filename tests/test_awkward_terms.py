@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy.linalg import orth
 
 import dsub
+from dsub.core.penalty import lasso_minimum
 
 EMPTY = "region[T.r3]:g[T.c]"
 
@@ -75,6 +77,26 @@ def test_a_lasso_leaves_a_line_to_the_smooth_that_holds_it_for_free(bar):
     np.testing.assert_allclose(fit.predict(table()), plain.predict(table()), atol=5e-3)
 
 
+@pytest.mark.parametrize("bar", ["", " + (1 | shop)", " | region"])
+def test_terms_that_a_lasso_removes_have_no_say_in_the_smoothness(bar):
+    fit = fitted(f"count ~ s(age) + poly(age, 3){bar}", family="poisson", lasso=50.0)
+    plain = fitted(f"count ~ s(age){bar}", family="poisson")
+    assert not fit.params.filter(like="poly").any()
+    np.testing.assert_allclose(fit.smooths().edf, plain.smooths().edf, rtol=2e-3)
+
+
+def test_a_lasso_among_collinear_terms_takes_few_steps(monkeypatch):
+    random, solve, calls = np.random.default_rng(0), np.linalg.solve, []
+    monkeypatch.setattr(np.linalg, "solve", lambda *x: calls.append(1) or solve(*x))
+    x, y = random.normal(size=(30, 60)), random.normal(size=30)
+    x += 2 * random.normal(size=(30, 1))
+    terms = lasso_minimum(x.T @ x, -y @ x, np.zeros(60), np.full(60, 1e-3))
+    slopes = (y - x @ terms) @ x / 1e-3
+    np.testing.assert_allclose(slopes[terms != 0], np.sign(terms[terms != 0]), atol=1e-5)
+    assert np.abs(slopes).max() < 1 + 1e-5
+    assert len(calls) < 600
+
+
 def test_smooths_that_overlap_go_with_random_effects():
     fit = fitted("y ~ x + s(age) + te(age, hour, k=4) + (1 | shop)")
     plain = fitted("y ~ x + s(age) + (1 | shop)")
@@ -91,10 +113,13 @@ def test_a_smooth_that_is_a_line_keeps_a_finite_penalty_over_many_passes():
 def test_levels_without_events_go_with_terms_that_are_collinear():
     formula, frame = "count ~ C(shop % 40) + region * g + x", table(800)
     fit = fitted(formula, 800, family="poisson")
-    x = np.asarray(formulaic.model_matrix(formula.split("~")[1], frame), float)
-    exact = sm.GLM(frame["count"], x, sm.families.Poisson()).fit()
+    has_events = frame.groupby(["region", "g"])["count"].transform("any")
+    rest = frame[has_events & frame.groupby(frame.shop % 40)["count"].transform("any")]
+    x = formulaic.model_matrix("C(shop % 40) + region * g", rest).to_numpy(float)
+    exact = sm.GLM(rest["count"], np.c_[rest.x, orth(x)], sm.families.Poisson()).fit()
+    assert len(rest) < len(frame)
     assert fit.deviance == pytest.approx(exact.deviance, abs=1e-4)
-    assert fit.params["x"] == pytest.approx(exact.params.iloc[list(fit.params.index).index("x")])
+    assert fit.params["x"] == pytest.approx(exact.params.iloc[0])
 
 
 def test_the_freedom_under_a_lasso_is_that_of_its_terms_and_smooths(tmp_path):

@@ -322,12 +322,16 @@ def _smoothed(solution: Solution, precision: Floats) -> Smoothed:
     origin, sample, correction = solution.origin, solution.sample, solution.correction
     basis, penalty, terms = origin.basis, sample.penalty, len(precision)
     change, root = basis.to_terms(np.eye(terms)), penalty.smoothing_root(terms)
+    given = basis, origin.matrix, origin.coefficients, solution.step, correction.added
+    criterion, information = sample.criterion(*given), solution.grams[solution.information]
+    if penalty.lasso:  # whose zeros have no freedom
+        span = criterion.span
+        precision = span @ np.linalg.solve(span.T @ (information + solution.penalty) @ span, span.T)
     # F takes the coefficients without a penalty to those with it, and its trace is their freedom.
-    kept = precision @ solution.grams[solution.information]
+    kept = precision @ information
     shares = np.asarray(np.linalg.solve(change.T, (change @ kept).T).T, float)
     spread = change @ precision @ (root @ change).T
-    given = basis, origin.matrix, origin.coefficients, solution.step, correction.added
-    sensitivity = sample.criterion(*given).sensitivity()
+    sensitivity = criterion.sensitivity()
     return Smoothed(penalty, float(np.trace(kept)), shares, spread @ spread.T, sensitivity)
 
 

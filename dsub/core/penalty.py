@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 
 from dsub.arrays import Bools, Floats, Ints
 
-_QUICK_SWEEPS, _PATIENCE, _MOST_SWEEPS = 3, 16, 2_000
+_QUICK_SWEEPS, _MOST_SWEEPS = 3, 2_000
 
 
 class Wiggliness(NamedTuple):
@@ -102,12 +102,16 @@ def lasso_minimum(hessian: Floats, gradient: Floats, start: Floats, sizes: Float
     curvatures = np.diagonal(hessian, axis1=-2, axis2=-1)
     scales = np.sqrt(np.where(curvatures > 0, curvatures, 1.0))
     is_done, is_lost = (np.zeros(start.shape[:-1], bool) for _ in range(2))
+    length = np.ones((*start.shape[:-1], 1))
     for sweep in range(_MOST_SWEEPS):
         signs = np.sign(terms)
         # The solve moves the terms that are not 0, and from a near start that is all they need.
-        for j in _in_any(np.where(terms == 0, np.abs(slopes) > sizes, sweep >= _QUICK_SWEEPS)):
+        # After one that stopped short no term comes in, or the same would come and go for ever.
+        is_wanted = np.where(terms == 0, np.abs(slopes) > sizes, sweep >= _QUICK_SWEEPS)
+        for j in _in_any(is_wanted & (length == 1)):
             pull = curvatures[..., j] * terms[..., j] - slopes[..., j]
             new = np.sign(pull) * np.maximum(np.abs(pull) - sizes[j], 0.0) / scales[..., j] ** 2
+            new = np.where(length[..., 0] == 1, new, terms[..., j])
             slopes += hessian[..., j, :] * (new - terms[..., j])[..., None]
             terms[..., j] = new
         is_settled = ((np.sign(terms) == signs) | (sizes == 0)).all(axis=-1)
@@ -126,13 +130,22 @@ def lasso_minimum(hessian: Floats, gradient: Floats, start: Floats, sizes: Float
         slopes = gradient + (hessian @ (terms - start)[..., None])[..., 0]
         stays = (terms != 0) | (sizes == 0) | (np.abs(slopes) <= sizes * (1 + 1e-10))
         is_done |= is_settled & (length[..., 0] == 1) & stays.all(axis=-1)
-        # A quadratic that curves down has no minimum. The full test for that is dear.
-        is_lost |= (~np.isfinite(terms) | (is_active & (curvatures < 0))).any(axis=-1)
-        if sweep % _PATIENCE == _PATIENCE - 1:
-            is_lost |= np.linalg.eigvalsh(np.nan_to_num(block)).min(axis=-1, initial=0.0) < -1e-9
+        is_lost |= ~np.isfinite(terms).all(axis=-1)
+        is_uphill = np.vecdot(wanted, solved[..., 0]) < 0
+        if (is_done | is_lost).all() or (is_uphill & ~is_lost).any():
+            is_lost |= _curves_down(np.nan_to_num(block))
         if (is_done | is_lost).all():
             break
     return np.where((is_done & ~is_lost)[..., None], terms, np.nan)
+
+
+def _curves_down(scaled: Floats) -> Bools:
+    """For each problem, whether its quadratic has no minimum. Cholesky's test is the quicker."""
+    try:
+        np.linalg.cholesky(scaled + 1e-9 * np.eye(scaled.shape[-1]))
+    except np.linalg.LinAlgError:
+        return np.asarray(np.linalg.eigvalsh(scaled).min(axis=-1) < -1e-9)
+    return np.zeros(scaled.shape[:-2], bool)
 
 
 def _in_any(marked: Bools) -> np.ndarray:

@@ -227,6 +227,9 @@ class Sample:
         if self.penalty.lasso:  # whose pull, which balances all the others, is held as it is
             gradient, hessian = -self.ridge_at(basis, coefficients)[0], hessian + _trace(hessian)
         criterion = Criterion(self.penalty, basis, coefficients, gradient + pull, hessian)
+        if self.penalty.lasso:
+            pinned = (self.moved(start, basis, step) == 0) & (self.lasso_sizes() > 0)
+            criterion = replace(criterion, pinned=pinned)
         penalised = hessian - ridge + self.ridge_at(basis, start)[1]
         if self.penalty.weights is None or (bread := inverse(penalised, basis.free)) is None:
             return criterion

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from dsub.arrays import Floats
+from dsub.arrays import Bools, Floats
 from dsub.core.penalty import Penalty
 from dsub.errors import DsubError
 from dsub.families.base import Family
@@ -59,18 +59,29 @@ class Criterion:
     dispersion: float = 1.0
     #: The derivative of log |H + S| in the coefficients, which is through H.
     tilt: Floats | float = 0.0
+    #: The terms that a lasso holds at 0, which are no part of the model.
+    pinned: Bools | None = None
+
+    @cached_property
+    def span(self) -> Floats:
+        """(terms, any) the working directions in which the coefficients may move."""
+        span = np.eye(len(self.gradient))[:, self.basis.free]
+        if self.pinned is None or not self.pinned.any():
+            return span
+        held = self.basis.to_terms(span)[self.pinned]
+        held /= np.linalg.norm(held, axis=1, keepdims=True) + 1e-300
+        return np.asarray(span @ scipy.linalg.null_space(held))
 
     @cached_property
     def _roots(self) -> list[tuple[Floats, Floats]]:
-        """For each penalty, R in the free working coordinates, and Rθ."""
-        roots, to_terms = self.penalty.roots(len(self.gradient)), self.basis.to_terms
-        change = to_terms(np.eye(len(self.gradient)))[:, self.basis.free]
+        """For each penalty, R in those directions, and Rθ."""
+        roots, change = self.penalty.roots(len(self.gradient)), self.basis.to_terms(self.span)
         return [(root @ change, root @ self.coefficients) for root in roots]
 
     @cached_property
     def _free(self) -> tuple[Floats, Floats, Floats]:
-        free, tilt = self.basis.free, self.tilt + 0 * self.gradient
-        return self.gradient[free], self.hessian[np.ix_(free, free)], tilt[free]
+        span, tilt = self.span, self.tilt + 0 * self.gradient
+        return self.gradient @ span, span.T @ self.hessian @ span, tilt @ span
 
     def balanced(self) -> Floats:
         """λ at which the data and each penalty have about the same say."""
@@ -160,13 +171,11 @@ class Criterion:
 
     def sensitivity(self) -> Floats:
         """(terms, terms) how a change in the gradient moves the answer by changing λ."""
-        moves, free = np.zeros_like(self.hessian), self.basis.free
-        if self.penalty.weights is not None and (trial := self.at(np.log(self.penalty.weights))):
-            sizes, directions = np.linalg.eigh(trial.hessian)
-            rates = directions.T @ trial.rates
-            sizes = np.maximum(np.abs(sizes), _FLAT) * self.dispersion
-            moves[np.ix_(free, free)] = rates.T / sizes @ rates
-        return moves
+        if self.penalty.weights is None or not (trial := self.at(np.log(self.penalty.weights))):
+            return np.zeros_like(self.hessian)
+        sizes, directions = np.linalg.eigh(trial.hessian)
+        rates = directions.T @ trial.rates @ self.span.T
+        return np.asarray(rates.T / (np.maximum(np.abs(sizes), _FLAT) * self.dispersion) @ rates)
 
 
 def above_rounding(penalised: Floats) -> Floats:

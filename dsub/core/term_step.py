@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -137,12 +138,25 @@ class TermStep:
         return np.where(is_zero, 0.0, end)
 
     @property
+    def _pinned(self) -> Bools:
+        return np.asarray(self.lassoed & (self.end == 0) & bool(self.penalty.lasso))
+
+    @cached_property
+    def response(self) -> Floats:
+        """How the terms answer a pull: the `bread`, but that a lasso's zeros do not."""
+        if not self._pinned.any():
+            return self.bread
+        root, kept = self.penalty.smoothing_root(len(self.start)), self.estimable & ~self._pinned
+        inverted = inverse(self.hessian + root.T @ root + self._ridge, kept)
+        return self.bread if inverted is None else inverted
+
+    @property
     def is_penalised(self) -> bool:
         return bool(self.penalty or self.penalty.smooths)
 
     @property
     def freedom(self) -> float:
-        return float(np.vdot(self.bread, self.hessian))
+        return float(np.vdot(self.response, self.hessian))
 
     def charge(self, coefficients: Floats) -> float:
         """What the penalty adds to the deviance."""
@@ -170,11 +184,12 @@ class TermStep:
             scales[places] = np.median(scales[places])
         basis = Basis(0 * scales, np.diag(scales), hessian, self.estimable)
         working = gradient * scales, hessian * scales * scales[:, None]
-        return Criterion(penalty, basis, end, *working, max(dispersion, 1e-200), tilt * scales)
+        given = max(dispersion, 1e-200), tilt * scales, self._pinned
+        return Criterion(penalty, basis, end, *working, *given)
 
     def smoothed(self) -> Smoothed | None:
         if not self.penalty.smooths:
             return None
         spread = self.bread @ self.penalty.smoothing_root(len(self.start)).T
-        shares = self.bread @ self.hessian
+        shares = self.response @ self.hessian
         return Smoothed(self.penalty, self.freedom, shares, spread @ spread.T, 0 * shares)

@@ -31,7 +31,7 @@ from dsub.errors import DsubError
 from dsub.families.gaussian import LeastSquares
 from dsub.families.kinds import Dispersed
 from dsub.formula.parsing.bar import RandomTerm
-from dsub.linalg.matrix import independent_columns, inverse
+from dsub.linalg.matrix import independent_columns
 from dsub.structures.absorbed.working import sets_of
 from dsub.structures.mixed.equations import Equations, Factored
 from dsub.structures.mixed.laplace import TILT
@@ -202,16 +202,6 @@ class Trial:
         return float(own - others)
 
     @cached_property
-    def _bread(self) -> Floats:
-        """How the terms answer a pull. Those that a lasso holds at 0 do not."""
-        step = self.step
-        if not step.penalty.lasso:
-            return step.bread
-        stiff, kept = inverse(step.bread, step.estimable), step.estimable & (step.end != 0)
-        bread = None if stiff is None else inverse(stiff, kept)
-        return step.bread if bread is None else bread
-
-    @cached_property
     def spreads(self) -> list[tuple[Floats, Floats, Floats]]:
         """For each random term, three (effects, effects) sums over its levels.
 
@@ -252,7 +242,9 @@ class Trial:
                 move[layout.places[column]] += back[:, row] @ u
         moved = np.column_stack(moves)
         pulls, own = self.solved[:, :y].T @ moved, self.standardised @ moved
-        information = moved.T @ (moved - self.factored.solve(moved)) - pulls.T @ self._bread @ pulls
+        information = (
+            moved.T @ (moved - self.factored.solve(moved)) - pulls.T @ self.step.response @ pulls
+        )
         if isinstance(self.likelihood.problem.settings.family, Dispersed):
             information -= np.outer(own, own) / (self.degrees * self.dispersion)
         information = (information + information.T) / (2 * self.dispersion)
