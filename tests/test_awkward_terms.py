@@ -11,6 +11,7 @@ from scipy.linalg import orth
 
 import dsub
 from dsub.core.penalty import lasso_minimum
+from dsub.linalg.matrix import independent_columns
 
 EMPTY = "region[T.r3]:g[T.c]"
 
@@ -95,6 +96,21 @@ def test_a_lasso_among_collinear_terms_takes_few_steps(monkeypatch):
     np.testing.assert_allclose(slopes[terms != 0], np.sign(terms[terms != 0]), atol=1e-5)
     assert np.abs(slopes).max() < 1 + 1e-5
     assert len(calls) < 600
+
+
+def test_a_lasso_goes_with_a_loss_that_is_not_convex_at_its_start():
+    options = {"formula": "Surv(time, event) ~ s(age, by=g)", "family": "lognormal"}
+    # It has no term to weigh, and so changes nothing.
+    np.testing.assert_allclose(
+        fitted(**options, lasso=5.0).params, fitted(**options).params, atol=1e-3
+    )
+
+
+def test_a_column_that_large_parts_explain_is_not_kept_for_their_rounding():
+    for seed in range(20):
+        a, b = np.random.default_rng(seed).normal(size=(2, 50))
+        columns = np.c_[a, a + 1e-3 * b, b]
+        assert independent_columns(columns.T @ columns).tolist() == [True, True, False]
 
 
 def test_smooths_that_overlap_go_with_random_effects():

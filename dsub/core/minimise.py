@@ -119,8 +119,12 @@ class Objective:
         if not np.isfinite(gradient.sum()):
             return gradient, np.nan
         if self.lasso is not None:
-            step = self.lasso.step(position, gradient, hessian)
-            return step, float(step @ hessian @ step) if (np.diag(hessian) >= 0).all() else np.nan
+            # A loss that is not convex is damped, as `damped_solver` does it.
+            for damping in (0.0, 0.01, 0.1, 1.0, 10.0) if (np.diag(hessian) >= 0).all() else ():
+                damped = hessian + damping * np.diag(np.diag(hessian))
+                if np.isfinite(step := self.lasso.step(position, gradient, damped)).all():
+                    return step, float(step @ damped @ step)
+            return gradient, np.nan
         is_all = scipy.sparse.issparse(directions) and directions.shape[1] == len(position)
         if (
             solve := damped_solver(hessian if is_all else directions.T @ hessian @ directions)

@@ -19,6 +19,8 @@ from dsub.linalg.thin import Thin
 
 #: A Gram matrix cannot tell a column from the span of others once its squared sine is below this.
 GRAM_TOLERANCE = 1e-11
+# Above this squared sine a column is its own, however its rounding has grown.
+_CLEAR_SINE = 1e-7
 # A block of so many numbers stays in the CPU's cache.
 _CACHED_CELLS = 120_000
 # So many numbers of a sparse design are written out at a time.
@@ -258,15 +260,24 @@ def independent_columns(gram: Floats, squares: Floats | None = None) -> Bools:
     """
     floors = GRAM_TOLERANCE * (np.diag(gram) if squares is None else squares)
     kept = np.diag(gram) > floors
+    sizes = np.sqrt(np.abs(np.diag(gram)))
     if (eliminated := Eliminated.of(gram)) is not None and (eliminated.remainders() > floors).all():
         return kept
     factor = cholesky(gram[np.ix_(kept, kept)])
-    if factor is not None and (np.diag(factor) ** 2 > floors[kept]).all():
+    clear = np.maximum(floors, _CLEAR_SINE * sizes**2)
+    if factor is not None and (np.diag(factor) ** 2 > clear[kept]).all():
         return kept
     lower = np.zeros_like(gram)
     for j in np.flatnonzero(kept):
-        remainder = gram[j:, j] - lower[j:, :j] @ lower[j, :j]
-        kept[j] = remainder[0] > floors[j]
+        remainder, floor = gram[j:, j] - lower[j:, :j] @ lower[j, :j], floors[j]
+        if floor < remainder[0] <= clear[j] and len(before := np.flatnonzero(kept[:j])):
+            # The parts that explain a column may be far larger than it, and so their rounding.
+            triangle = lower[np.ix_(before, before)].T
+            parts = (
+                np.abs(scipy.linalg.solve_triangular(triangle, lower[j, before])) @ sizes[before]
+            )
+            floor = max(floor, 1e-15 * parts**2)
+        kept[j] = remainder[0] > floor
         if kept[j]:
             lower[j:, j] = remainder / np.sqrt(remainder[0])
     return kept

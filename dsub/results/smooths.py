@@ -40,7 +40,7 @@ def _wald(record: Record, curve: Curve, tested: float) -> tuple[float, Floats]:
     components of an extended generalized additive model"). A fraction of a direction is joined
     with the last whole one. That can be done with either sign, so there are two statistics.
     """
-    if record.lasso:  # which has no errors
+    if record.lasso or not np.isfinite(covariance(record, curve)).all():  # a lasso has no errors
         return tested, np.full(2, np.nan)
     root = np.asarray(np.linalg.qr(curve.on_grid(4)[1], mode="r"))
     sizes, directions = np.linalg.eigh(root @ covariance(record, curve) @ root.T)
