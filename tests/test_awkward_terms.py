@@ -113,6 +113,22 @@ def test_a_column_that_large_parts_explain_is_not_kept_for_their_rounding():
         assert independent_columns(columns.T @ columns).tolist() == [True, True, False]
 
 
+@pytest.mark.parametrize("lasso", [1.0, 5.0, 20.0])
+def test_the_variances_settle_beside_a_lasso_and_smooths(lasso):
+    fit = fitted("y ~ x + region + s(x, bs='ps') + s(age) + (1 | shop)", lasso=lasso)
+    plain = fitted("y ~ s(x, bs='ps') + s(age) + (1 | shop)")
+    assert fit.dispersion == pytest.approx(plain.dispersion, rel=0.01)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_lasso_on_nested_factors_has_a_bound_and_is_within_it(seed):
+    formula, options = "time ~ C(shop % 40) + region", {"family": "gamma", "lasso": 20.0}
+    fit, exact = (fitted(formula, 30_000, seed=seed, n=n, **options) for n in (None, 30_000))
+    assert fit.passes < 3
+    assert fit.deviance == pytest.approx(exact.deviance, rel=1e-5)
+    np.testing.assert_allclose(fit.predict(table()), exact.predict(table()), rtol=1e-3)
+
+
 def test_smooths_that_overlap_go_with_random_effects():
     fit = fitted("y ~ x + s(age) + te(age, hour, k=4) + (1 | shop)")
     plain = fitted("y ~ x + s(age) + (1 | shop)")

@@ -22,7 +22,7 @@ from dsub.families.base import Family, Fitted, RowTerms
 from dsub.families.kinds import Scaled, VarianceModel, dispersion_of, log_likelihood_of
 from dsub.families.terms import terms_of
 from dsub.linalg.basis import Basis
-from dsub.linalg.matrix import Inverse, Matrix
+from dsub.linalg.matrix import Inverse, Matrix, inverse_within
 from dsub.linalg.roots import root_in_turn, sandwich
 from dsub.results.record import CONFIDENCE, CurveFreedom, Smoothness
 
@@ -325,8 +325,10 @@ def _smoothed(solution: Solution, precision: Floats) -> Smoothed:
     given = basis, origin.matrix, origin.coefficients, solution.step, correction.added
     criterion, information = sample.criterion(*given), solution.grams[solution.information]
     if penalty.lasso:  # whose zeros have no freedom
-        span = criterion.span
-        precision = span @ np.linalg.solve(span.T @ (information + solution.penalty) @ span, span.T)
+        are_zero = (sample.moved(origin.coefficients, basis, solution.step) == 0) & criterion.pinned
+        span = replace(criterion, pinned=are_zero).span
+        active = inverse_within(information + solution.penalty, span)
+        precision = precision if active is None else active
     # F takes the coefficients without a penalty to those with it, and its trace is their freedom.
     kept = precision @ information
     shares = np.asarray(np.linalg.solve(change.T, (change @ kept).T).T, float)

@@ -29,7 +29,7 @@ from dsub.families.links import IDENTITY
 from dsub.families.rowwise import typical
 from dsub.linalg.basis import Basis
 from dsub.linalg.design import Observations
-from dsub.linalg.matrix import Matrix, inverse
+from dsub.linalg.matrix import Matrix, inverse_within
 
 # The coefficients and a family's own parameters are estimated in turn, at most so many times.
 _MOST_TUNINGS = 200
@@ -140,10 +140,16 @@ class Sample:
         change, penalty = basis.to_terms(np.eye(len(start))), np.kron(blocks, np.diag(sizes))
         return start @ penalty @ change, change.T @ penalty @ change
 
-    def stiffness(self, basis: Basis, hessian: Floats) -> Floats:
-        """What the penalty adds to this Hessian of the loss, in working coordinates."""
+    def stiffness(self, basis: Basis, hessian: Floats, trace: float = 1e-6) -> Floats:
+        """What the penalty adds to this Hessian of the loss, in working coordinates.
+
+        A lasso chooses among collinear terms, which the Hessian cannot, and so adds a `trace` of a
+        ridge. With less than the default, those terms' variances would be lost in rounding.
+        """
         ridge = self.ridge_at(basis, np.zeros(len(hessian)))[1]
-        return ridge + _trace(hessian) if self.penalty.lasso else ridge
+        if not self.penalty.lasso:
+            return ridge
+        return np.asarray(ridge + trace * np.diag(np.diag(hessian) + hessian.max() / 1e3))
 
     def unit(self, derivatives: Derivatives) -> float:
         """About the dispersion, by which the solver judges what is small."""
@@ -224,14 +230,15 @@ class Sample:
         pull, ridge = self._plain_ridge_at(basis, coefficients)
         gradient = matrix.total(weights * derivatives.slope) + added.linear + added.quadratic @ step
         hessian = matrix.gram(weights * derivatives.curvature) + added.quadratic + ridge
-        if self.penalty.lasso:  # whose pull, which balances all the others, is held as it is
-            gradient, hessian = -self.ridge_at(basis, coefficients)[0], hessian + _trace(hessian)
-        criterion = Criterion(self.penalty, basis, coefficients, gradient + pull, hessian)
-        if self.penalty.lasso:
-            pinned = (self.moved(start, basis, step) == 0) & (self.lasso_sizes() > 0)
-            criterion = replace(criterion, pinned=pinned)
+        pinned = self.lasso_sizes() > 0
+        criterion = Criterion(
+            self.penalty, basis, coefficients, gradient + pull, hessian, pinned=pinned
+        )
         penalised = hessian - ridge + self.ridge_at(basis, start)[1]
-        if self.penalty.weights is None or (bread := inverse(penalised, basis.free)) is None:
+        if (
+            self.penalty.weights is None
+            or (bread := inverse_within(penalised, criterion.span)) is None
+        ):
             return criterion
         third = higher_derivatives(family, rows.response, eta, derivatives)[0]
         tilt = matrix.total(weights * third * matrix.quadratic(bread)) if third.any() else 0.0
@@ -281,8 +288,3 @@ class Sample:
         return replace(
             self, observations=observations, sampling_weights=self.sampling_weights[index]
         )
-
-
-def _trace(hessian: Floats) -> Floats:
-    """A ridge too light to count. A lasso chooses among collinear terms, which a Hessian cannot."""
-    return np.asarray(1e-9 * np.diag(np.diag(hessian) + hessian.max() / 1e3))

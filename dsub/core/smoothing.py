@@ -59,14 +59,14 @@ class Criterion:
     dispersion: float = 1.0
     #: The derivative of log |H + S| in the coefficients, which is through H.
     tilt: Floats | float = 0.0
-    #: The terms that a lasso holds at 0, which are no part of the model.
-    pinned: Bools | None = None
+    #: The terms that a lasso weighs, which are held as they are. No Gaussian stands for them.
+    pinned: Bools | bool = False
 
     @cached_property
     def span(self) -> Floats:
         """(terms, any) the working directions in which the coefficients may move."""
         span = np.eye(len(self.gradient))[:, self.basis.free]
-        if self.pinned is None or not self.pinned.any():
+        if not np.any(self.pinned):
             return span
         held = self.basis.to_terms(span)[self.pinned]
         held /= np.linalg.norm(held, axis=1, keepdims=True) + 1e-300
@@ -122,6 +122,7 @@ class Criterion:
         value = loss / scale + np.log(np.diag(lower)).sum() + (tilt @ step - volume) / 2
         slopes = (charges / scale + traces - ranks + rates @ tilt) / 2
         curvatures = np.diag(slopes) + pulls @ rates.T / scale + (crossed - overlaps) / 2
+        curvatures = (curvatures + curvatures.T) / 2  # which the search relies on
         return SmoothnessTrial(value, slopes, curvatures, step, rates, len(step) - traces.sum())
 
     def better(self, afresh: bool) -> Penalty | None:

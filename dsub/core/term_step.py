@@ -138,16 +138,25 @@ class TermStep:
         return np.where(is_zero, 0.0, end)
 
     @property
-    def _pinned(self) -> Bools:
-        return np.asarray(self.lassoed & (self.end == 0) & bool(self.penalty.lasso))
+    def pinned(self) -> Bools:
+        """The terms that REML does not integrate out, since a lasso weighs them."""
+        return self.lassoed & bool(self.penalty.lasso)
+
+    @cached_property
+    def restricted(self) -> Floats:
+        """The `bread` of the other terms alone."""
+        return self._bread_without(self.pinned)
 
     @cached_property
     def response(self) -> Floats:
         """How the terms answer a pull: the `bread`, but that a lasso's zeros do not."""
-        if not self._pinned.any():
+        return self._bread_without(self.pinned & (self.end == 0))
+
+    def _bread_without(self, held: Bools) -> Floats:
+        if not held.any():
             return self.bread
-        root, kept = self.penalty.smoothing_root(len(self.start)), self.estimable & ~self._pinned
-        inverted = inverse(self.hessian + root.T @ root + self._ridge, kept)
+        root = self.penalty.smoothing_root(len(self.start))
+        inverted = inverse(self.hessian + root.T @ root + self._ridge, self.estimable & ~held)
         return self.bread if inverted is None else inverted
 
     @property
@@ -175,16 +184,14 @@ class TermStep:
 
     def _criterion(self, pull: Floats, dispersion: float, tilt: Floats | float) -> Criterion:
         penalty, end = self.penalty, self.start + self.change
-        hessian = self.hessian + self._ridge
+        hessian = self.hessian + np.diag(penalty.ridge * self.ridged)
         gradient = self.hessian @ self.change - pull + penalty.ridge * self.ridged * end
-        if penalty.lasso:  # whose pull on its terms is held as it is
-            gradient = gradient * ~self.lassoed
         scales = np.where(self.estimable, np.abs(np.diag(hessian)), 1.0).clip(1e-200) ** -0.5
         for places, _, _ in penalty.smooths:
             scales[places] = np.median(scales[places])
         basis = Basis(0 * scales, np.diag(scales), hessian, self.estimable)
         working = gradient * scales, hessian * scales * scales[:, None]
-        given = max(dispersion, 1e-200), tilt * scales, self._pinned
+        given = max(dispersion, 1e-200), tilt * scales, self.pinned
         return Criterion(penalty, basis, end, *working, *given)
 
     def smoothed(self) -> Smoothed | None:

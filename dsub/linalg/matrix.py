@@ -242,6 +242,12 @@ def inverse(gram: Floats, kept: Bools) -> Floats | None:
     return None if (inverted := Inverse.of(gram, kept)) is None else inverted.matrix
 
 
+def inverse_within(gram: Floats, span: Floats) -> Floats | None:
+    """In the (terms, any) directions of `span` alone; None if it is not definite there."""
+    inverted = inverse(span.T @ gram @ span, np.ones(span.shape[1], bool))
+    return None if inverted is None else span @ inverted @ span.T
+
+
 def _by_cholesky(gram: Floats, kept: Bools) -> Floats | None:
     block = np.s_[:, :] if kept.all() else np.ix_(kept, kept)
     if (factor := cholesky(gram[block])) is None:

@@ -155,7 +155,7 @@ class HeldOut:
             for x in (gradients, hessians)
         )
         here, moves = self.origin.coefficients + basis.to_terms(centre), steps - centre
-        hessian = hessian + sample.stiffness(basis, hessian[0])
+        hessian = hessian + sample.stiffness(basis, hessian[0], trace=1e-9)
         gradient = gradient + sample.ridge_at(basis, here)[0] + np.vecdot(hessian, moves[:, None])
         if sample.penalty.lasso:
             moves += Lasso.of(basis, here, sample.lasso_sizes()).step(moves, gradient, hessian)

@@ -152,7 +152,7 @@ class Trial:
         tilt, y = np.zeros(len(self.within)), self.terms
         tilt[y + TILT : y + TILT + 1] = 1.0
         if self.likelihood.is_restricted:
-            tilt[:y] = -self.step.bread @ self.within[:y] @ tilt
+            tilt[:y] = -self.step.restricted @ self.within[:y] @ tilt
         return tilt
 
     @cached_property
@@ -185,7 +185,8 @@ class Trial:
     def log_determinant(self) -> float:
         step, logs = self.step, self.factored.log_determinant
         if self.likelihood.is_restricted:
-            logs -= np.linalg.slogdet(step.bread[np.ix_(step.estimable, step.estimable)])[1]
+            kept = step.estimable & ~step.pinned
+            logs -= np.linalg.slogdet(step.restricted[np.ix_(kept, kept)])[1]
         if step.penalty.weights is not None:
             logs -= step.penalty.log_determinant(np.log(step.penalty.weights))[0]
         return float(logs)
@@ -213,7 +214,7 @@ class Trial:
             u, of_terms = self.standardised[places], self.solved[places, :y]
             diagonal = self.factored.diagonals[factor][np.ix_(sets, sets)]
             expected = np.sum(np.eye(len(sets))[..., None] - diagonal, axis=2)
-            explained = (of_terms @ self.step.bread).reshape(len(u), -1) @ of_terms.reshape(
+            explained = (of_terms @ self.step.restricted).reshape(len(u), -1) @ of_terms.reshape(
                 len(u), -1
             ).T
             expected -= explained * self.likelihood.is_restricted

@@ -45,7 +45,7 @@ def onwards(first: Move, with_prior_rows: bool) -> tuple[Family, Point, Last]:
     point = replace(point, estimate=estimate, step=step, term_effects=term_effects)
     if not trial.likelihood.is_linear:
         is_expected = point.is_expected or bool(table.sums.scalars.get("concave"))
-        bread = trial.step.bread if trial.likelihood.is_restricted else None
+        bread = trial.step.restricted if trial.likelihood.is_restricted else None
         further = Laplace.at(trial.factored, growth, family, bread, is_expected)
         point = replace(point, is_expected=is_expected, further=further)
         if first.last and first.typical_move < limits.NEAR_MOVE and move.needs_curvature:
