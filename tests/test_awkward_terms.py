@@ -162,6 +162,13 @@ def test_the_freedom_under_a_lasso_is_that_of_its_terms_and_smooths(tmp_path):
     assert 400 - dsub.load(tmp_path / "fit.json").df_resid == pytest.approx(freedom)
 
 
+def test_instruments_go_with_a_term_that_the_absorbed_factor_explains():
+    fit, plain = (fitted(f"y ~ {terms} | shop | count ~ x + hour") for terms in ("region", "1"))
+    assert fit.params.filter(like="region").isna().all()
+    np.testing.assert_allclose(fit.params.dropna(), plain.params)
+    np.testing.assert_allclose(fit.bse.dropna(), plain.bse)
+
+
 def test_a_smooth_that_the_absorbed_factor_explains_is_refused_by_name():
     with pytest.raises(dsub.DsubError, match=r'leave nothing of "s\(hour\)"'):
         fitted("y ~ x + s(hour) | hour")

@@ -142,6 +142,24 @@ GUARDS = {
         "validation/test_validation.py::"
         "test_a_path_that_ends_for_want_of_fits_while_it_falls_is_a_failure",
     ),
+    "a lasso's quadratic must curve up": Guard(
+        "core/penalty.py",
+        "is_lost |= _curves_down(",
+        "_curves_down(",
+        "validation/test_validation.py::test_a_lasso_on_a_quadratic_that_curves_down_is_soon_given_up",
+    ),
+    "a smooth's penalty has a ceiling": Guard(
+        "core/smoothing.py",
+        "logs = np.minimum(logs, self._ceilings)",
+        "pass",
+        "test_awkward_terms.py::test_a_smooth_that_is_a_line_keeps_a_finite_penalty_over_many_passes",
+    ),
+    "a smooth that the effects explain is refused": Guard(
+        "structures/absorbed/newton.py",
+        "if not is_left[curve.places].any():",
+        "if False:",
+        "test_awkward_terms.py::test_a_smooth_that_the_absorbed_factor_explains_is_refused_by_name",
+    ),
     "any row may refute a separation": Guard(
         "structures/dense/terms.py",
         "tuning.REFUTING_SLOPE if scoring.separated else np.inf",

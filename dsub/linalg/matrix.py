@@ -264,7 +264,7 @@ def independent_columns(gram: Floats, squares: Floats | None = None) -> Bools:
 
     `squares` are the sizes against which each column's remainder is judged; by default, its own.
     """
-    floors = GRAM_TOLERANCE * (np.diag(gram) if squares is None else squares)
+    floors = GRAM_TOLERANCE * np.abs(np.diag(gram) if squares is None else squares)
     kept = np.diag(gram) > floors
     sizes = np.sqrt(np.abs(np.diag(gram)))
     if (eliminated := Eliminated.of(gram)) is not None and (eliminated.remainders() > floors).all():
@@ -282,7 +282,7 @@ def independent_columns(gram: Floats, squares: Floats | None = None) -> Bools:
             parts = (
                 np.abs(scipy.linalg.solve_triangular(triangle, lower[j, before])) @ sizes[before]
             )
-            floor = max(floor, 1e-15 * parts**2)
+            floor = max(floor, 1e-14 * parts**2)
         kept[j] = remainder[0] > floor
         if kept[j]:
             lower[j:, j] = remainder / np.sqrt(remainder[0])
