@@ -138,8 +138,9 @@ def test_smooths_that_overlap_go_with_random_effects():
 
 
 def test_a_smooth_that_is_a_line_keeps_a_finite_penalty_over_many_passes():
-    fit = fitted("count ~ s(age) + s(x) + s(income) + (1 + x | region)", family="negative-binomial")
-    assert 1e-6 < fit.smooths().edf["s(x)"] - 1 < 1e-3
+    formula = "count ~ s(age) + s(age, by=g) + (1 + x | region)"
+    fit = fitted(formula, family="negative-binomial", ridge=5.0)
+    assert 1e6 < fit.smooths().penalty.max() < 1e12
 
 
 def test_levels_without_events_go_with_terms_that_are_collinear():

@@ -94,7 +94,7 @@ class Criterion:
         """The log λ beyond which each penalty leaves its directions next to no freedom."""
         softest = (np.linalg.pinv(root, 1e-10) for root, _ in self._roots)
         freedoms = np.array([abs(np.vdot(each, self._free[1] @ each)) for each in softest])
-        return np.log(np.maximum(freedoms / _FLAT, self.balanced()))
+        return np.asarray(np.log(np.maximum(freedoms / _FLAT, self.balanced())))
 
     def at(self, logs: Floats) -> SmoothnessTrial | None:
         (gradient, hessian, tilt), scale = self._free, self.dispersion
@@ -182,7 +182,7 @@ class Criterion:
 def above_rounding(penalised: Floats) -> Floats:
     """With a ridge the size of its rounding, by which a large λ can leave a Hessian indefinite."""
     sizes = np.abs(np.diag(penalised))
-    return penalised + np.diag(1e-14 * (sizes + np.median(sizes)))
+    return np.asarray(penalised + np.diag(1e-14 * (sizes + np.median(sizes))))
 
 
 def likely_dispersion(family: Family, deviance: float, pearson: float, lightness: float) -> float:

@@ -191,8 +191,8 @@ class TermStep:
             scales[places] = np.median(scales[places])
         basis = Basis(0 * scales, np.diag(scales), hessian, self.estimable)
         working = gradient * scales, hessian * scales * scales[:, None]
-        given = max(dispersion, 1e-200), tilt * scales, self.pinned
-        return Criterion(penalty, basis, end, *working, *given)
+        dispersion = max(dispersion, 1e-200)
+        return Criterion(penalty, basis, end, *working, dispersion, tilt * scales, self.pinned)
 
     def smoothed(self) -> Smoothed | None:
         if not self.penalty.smooths:

@@ -262,8 +262,8 @@ def test_the_noise_of_a_far_penalty_is_about_its_distance_from_the_exact_path(mo
 
 def with_rare_levels():
     random, rows = np.random.default_rng(0), 40_000
-    shop = random.zipf(1.5, rows) % 60
-    claims = random.poisson(np.exp(0.4 * random.normal(size=60)[shop] - 2.5))
+    shop = random.integers(0, 60, rows) * (random.random(rows) < 0.015)
+    claims = random.poisson(np.exp(0.4 * random.normal(size=60)[shop] - 0.5))
     return pd.DataFrame({"claims": claims, "shop": shop})
 
 

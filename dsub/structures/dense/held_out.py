@@ -13,6 +13,7 @@ from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from dsub.arrays import Bools, Floats, Ints
 from dsub.core import tuning
@@ -163,8 +164,8 @@ class HeldOut:
             moves -= np.linalg.solve(hessian, gradient[..., None])[..., 0]
         own = moves[1:] if count > 1 else 0 * gradients
         losses = losses + np.vecdot(own, gradients + np.vecdot(hessians, own[:, None]) / 2)
-        is_finite = np.isfinite(moves).all(axis=1)
-        return np.where(is_finite[:, None], centre + moves, steps), losses, self._are_far(moves)
+        is_finite = np.isfinite(moves).all(axis=1, keepdims=True)
+        return np.where(is_finite, centre + moves, steps), losses, self._are_far(moves)
 
     def _are_far(self, moves: Floats) -> Bools:
         """Whether a quadratic fails over each of these working steps.
@@ -174,7 +175,7 @@ class HeldOut:
         """
         origin, sample = self.origin, self.origin.sample
         if isinstance(sample.family, LeastSquares):
-            return ~np.isfinite(moves).all(axis=1)
+            return np.asarray(~np.isfinite(moves).all(axis=1))
         if (sample.sampling_weights <= 1).all():  # a table that is kept whole gets an exact path
             return np.ones(len(moves), bool)
         squares = np.vecdot(moves @ origin.basis.gram, moves) / np.min(origin.reach) ** 2
@@ -182,12 +183,12 @@ class HeldOut:
             each = origin.matrix.times(moves.ravel()).reshape(len(moves), -1, len(self.dealt))
             rows = np.square(each / origin.reach).sum(axis=1)
             squares = rows**2 @ sample.weights / (rows @ sample.weights + 1e-300)
-        return ~(squares < tuning.QUADRATIC_MOVE**2)
+        return np.asarray(~(squares < tuning.QUADRATIC_MOVE**2))
 
     @cached_property
     def _most_leverage(self) -> float:
         """No row's squared move is more than so many times their mean."""
-        metric = np.linalg.pinv(self.origin.basis.single().gram, hermitian=True)
+        metric = scipy.linalg.pinvh(self.origin.basis.single().gram)
         return float(self.origin.matrix.quadratic(metric).max())
 
     def _by_rows(self, sample: Sample, start: tuple[int, Floats]) -> Floats | None:
