@@ -22,6 +22,8 @@ from benchmarks.measuring import measure
 from benchmarks.reporting import markdown
 
 TERMS = "x0 + x1 + x2 + x3"
+#: The seconds that R gets beside its limit, to read the table.
+LOADING = 20
 #: The response, the family, the random factors, and R's calls.
 MODELS = {
     "crossed": (
@@ -48,7 +50,8 @@ def fit(formula: str, table, family: str) -> int:
     return result.passes
 
 
-def in_r(rscript: str, formula: str, call: str, table) -> float:
+def in_r(rscript: str, formula: str, call: str, table, limit: float) -> float:
+    """Its seconds, or infinity if it was stopped at the `limit`."""
     frame = pd.read_parquet(table)
     with tempfile.NamedTemporaryFile() as file:
         np.ravel(frame.to_numpy(float), "F").tofile(file.name)
@@ -59,7 +62,10 @@ def in_r(rscript: str, formula: str, call: str, table) -> float:
             f"invisible(loadNamespace('{call.split(':')[0]}'));"
             f"cat(system.time({call})[['elapsed']])"
         )
-        return float(subprocess.check_output([rscript, "-e", program]))
+        try:
+            return float(subprocess.check_output([rscript, "-e", program], timeout=limit + LOADING))
+        except subprocess.TimeoutExpired:
+            return np.inf
 
 
 if __name__ == "__main__":
@@ -67,6 +73,7 @@ if __name__ == "__main__":
     parser.add_argument("--rows", type=int, default=10_000_000)
     parser.add_argument("--models", nargs="+", default=list(MODELS))
     parser.add_argument("--rscript", help="with lme4 and glmmTMB; without it, R is not timed")
+    parser.add_argument("--limit", type=float, default=300, help="seconds that R may take")
     given, lines = parser.parse_args(), []
     table = tables.mixed_table(rows=given.rows)
     for name in given.models:
@@ -75,9 +82,14 @@ if __name__ == "__main__":
         formulas = {"random": formula, "absorbed": f"{response} ~ {TERMS} | {' + '.join(factors)}"}
         jobs = {key: partial(fit, text, table, family) for key, text in formulas.items()}
         ours, absorbed = measure(jobs, repeats=1).values()
-        peers = [in_r(given.rscript, formula, x, table) for x in calls if given.rscript]
+        peers = [
+            in_r(given.rscript, formula, x, table, given.limit) for x in calls if given.rscript
+        ]
         numbers = ours.seconds, ours.gigabytes, ours.seconds / absorbed.seconds
-        ratios = ", ".join(f"{peer / ours.seconds:.0f}" for peer in peers)
+        ratios = ", ".join(
+            "over " * (peer == np.inf) + f"{min(peer, given.limit) / ours.seconds:.0f}"
+            for peer in peers
+        )
         passes = f"{ours.failure or ours.result} ({absorbed.result})"
         lines.append([name, passes, *(f"{x:.2f}" for x in numbers), ratios])
     titles = ["", "passes (absorbed)", "seconds", "peak GB", "× absorbed", "R ÷ dsub"]

@@ -46,6 +46,7 @@ def in_r(rscript: str, formula: str, table) -> float:
             f"colnames(x) <- c{tuple(columns)}; data <- as.data.frame(x[, 1:5]);"
             f"cat(system.time({IN_R[formula]})[['elapsed']])"
         )
+        del numbers  # R needs the memory
         # `bam` has threads of its own, and its manual advises a BLAS without.
         settings = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
         return float(subprocess.check_output([rscript, "-e", program], env=settings))
@@ -63,7 +64,7 @@ if __name__ == "__main__":
             "smooths": (SMOOTHS, partial(fit, SMOOTHS, table), partial(fit, SPLINES, table)),
             "lasso": (LINEAR, *(partial(fit, LINEAR, table, lasso=x) for x in ("cv", 500.0))),
         }[name]
-        ours, plain = measure({"chosen": chosen, "fixed": fixed}, repeats=1).values()
+        ours, plain = measure({"chosen": chosen, "fixed": fixed}, repeats=3).values()
         peer = in_r(given.rscript, formula, table) if given.rscript else np.nan
         numbers = ours.seconds, ours.gigabytes, ours.seconds / plain.seconds, peer / ours.seconds
         lines.append([name, ours.failure or ours.result, *(f"{x:.2f}" for x in numbers)])

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 
 from dsub.arrays import Bools, Floats, Ints
 
-_QUICK_SWEEPS, _MOST_SWEEPS = 3, 2_000
+_QUICK_SWEEPS, _FREE_SWEEPS, _MOST_SWEEPS = 3, 20, 2_000
 
 
 class Wiggliness(NamedTuple):
@@ -106,12 +106,14 @@ def lasso_minimum(hessian: Floats, gradient: Floats, start: Floats, sizes: Float
     for sweep in range(_MOST_SWEEPS):
         signs = np.sign(terms)
         # The solve moves the terms that are not 0, and from a near start that is all they need.
-        # After one that stopped short no term comes in, or the same would come and go for ever.
         is_wanted = np.where(terms == 0, np.abs(slopes) > sizes, sweep >= _QUICK_SWEEPS)
-        for j in _in_any(is_wanted & (length == 1)):
+        # Among collinear terms one may come and go for ever. So in the end, a solve that stopped
+        # short is followed by the next at once.
+        may_sweep = (length == 1) | (sweep < _FREE_SWEEPS)
+        for j in _in_any(is_wanted & may_sweep):
             pull = curvatures[..., j] * terms[..., j] - slopes[..., j]
             new = np.sign(pull) * np.maximum(np.abs(pull) - sizes[j], 0.0) / scales[..., j] ** 2
-            new = np.where(length[..., 0] == 1, new, terms[..., j])
+            new = np.where(may_sweep[..., 0], new, terms[..., j])
             slopes += hessian[..., j, :] * (new - terms[..., j])[..., None]
             terms[..., j] = new
         is_settled = ((np.sign(terms) == signs) | (sizes == 0)).all(axis=-1)
