@@ -9,6 +9,7 @@ memory, off the clock, and spares the work that its manual says a large fit can 
 from __future__ import annotations
 
 import argparse
+import signal
 import subprocess
 import tempfile
 from functools import partial
@@ -51,7 +52,7 @@ def fit(formula: str, table, family: str) -> int:
 
 
 def in_r(rscript: str, formula: str, call: str, table, limit: float) -> float:
-    """Its seconds, or infinity if it was stopped at the `limit`."""
+    """Its seconds: infinity if it was stopped at the `limit`, and NaN if memory ran out."""
     frame = pd.read_parquet(table)
     with tempfile.NamedTemporaryFile() as file:
         np.ravel(frame.to_numpy(float), "F").tofile(file.name)
@@ -66,6 +67,10 @@ def in_r(rscript: str, formula: str, call: str, table, limit: float) -> float:
             return float(subprocess.check_output([rscript, "-e", program], timeout=limit + LOADING))
         except subprocess.TimeoutExpired:
             return np.inf
+        except subprocess.CalledProcessError as error:
+            if error.returncode != -signal.SIGKILL:
+                raise
+            return np.nan
 
 
 if __name__ == "__main__":
