@@ -201,10 +201,8 @@ class Batch:
 
         if len(rows) and not 0 <= rows.min() <= rows.max() < self.size:
             raise IndexError("a batch has no such row")
-        # In one call: after each, a thread may wait some milliseconds for Python's lock.
-        table = pa.record_batch(dict(self.columns))
-        taken = pc.take(table, pa.array(rows), boundscheck=False).columns if self.columns else []
-        columns = dict(zip(self.columns, taken, strict=True))
+        take = partial(pc.take, indices=pa.array(rows), boundscheck=False)
+        columns = in_one_call(self.columns, take)
         locate = partial(locate_among, self.locate, rows)
         return Batch(columns, len(rows), self.file, self.first, locate, self.notes)
 
@@ -364,3 +362,11 @@ class Table(ABC):
     def around(self, numbers: Sequence[int]) -> Sequence[Part] | None:
         """For these evenly spaced parts, others whose glimpses stand for the table better."""
         return None
+
+
+def in_one_call(
+    columns: Mapping[str, pa.Array], pick: Callable[[pa.RecordBatch], pa.RecordBatch]
+) -> dict[str, pa.Array]:
+    """Pick rows of all the columns at once: after each call a thread may wait for Python's lock."""
+    picked = pick(pa.record_batch(dict(columns))).columns if columns else []
+    return dict(zip(columns, picked, strict=True))

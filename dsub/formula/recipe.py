@@ -191,8 +191,8 @@ class Recipe:
     def plain_columns(self) -> frozenset[str]:
         """The table's columns that stand in the design as they are, and in no sparse column."""
         sparse = {piece.text for p in self.products if _is_sparse(p) for piece in p}
-        alone = {p[0].text for p in self.products if len(p) == 1} - sparse - self.levels.keys()
-        return frozenset(filter(None, (self.model.factors[text].column for text in alone)))
+        bare = self._bare.items()
+        return frozenset(name for k, name in bare if self.products[k][0].text not in sparse)
 
     def warnings(self) -> list[str]:
         """What in the formula or its levels is legal, but seldom meant."""

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from dsub.arrays import Bools, Floats, Ints, counting
 from dsub.data.shared_batch import SharedBatch, once
-from dsub.data.table import Batch, Skipped
+from dsub.data.table import Batch, Skipped, in_one_call
 from dsub.data.times import as_python
 from dsub.errors import DsubError, listing, plural
 from dsub.formula.expressions.expression import Expression
@@ -124,8 +124,7 @@ class Rows:
         places = np.flatnonzero(keep)
         is_most = len(places) > 0.9 * len(keep)
         pick = methodcaller("filter" if is_most else "take", pa.array(keep if is_most else places))
-        picked = pick(pa.record_batch(dict(self.columns))).columns if self.columns else []
-        columns = dict(zip(self.columns, picked, strict=True))
+        columns = in_one_call(self.columns, pick)
         return replace(self, columns=columns, index=self.index[places], computed=None)
 
     def complete(

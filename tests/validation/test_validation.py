@@ -218,31 +218,27 @@ def test_a_state_keeps_the_folds_and_chooses_again(response, family, tmp_path):
     assert "another cross-validation" in other.warnings[0]
 
 
-def test_a_penalty_that_is_all_but_as_good_is_within_the_bound(monkeypatch):
-    frame, options = simulated(60_000), {"family": "binomial", "lasso": "cv"}
+def with_doubt(rule, error, heavier_by, monkeypatch):
+    """The fit; that if the held-out deviances were so uncertain; and the distance to a rival."""
+    frame, options = simulated(60_000), {"family": "binomial", "lasso": rule}
     fit = dsub.fit(formula("event"), frame, **options).compute()
     errors = dsub.fit(formula("event"), frame, family="binomial").compute().bse
-    # Were the held-out deviances this uncertain, the chosen one's neighbours would be its rivals.
-    monkeypatch.setattr(tuning, "QUADRATIC_ERROR", 1.0)
+    monkeypatch.setattr(tuning, "QUADRATIC_ERROR", error)
     doubted = dsub.fit(formula("event"), frame, **options).compute()
-    rival = doubted.path.penalty[doubted.path.chosen.argmax() - 2]
+    rival = doubted.path.penalty[doubted.path.chosen.argmax() - heavier_by]
     other = dsub.fit(formula("event"), frame, family="binomial", lasso=rival).compute()
-    assert (
-        fit.error_bound < ((other.params - fit.params) / errors).abs().max() < doubted.error_bound
-    )
+    return fit, doubted, ((other.params - fit.params) / errors).abs().max()
+
+
+def test_a_penalty_that_is_all_but_as_good_is_within_the_bound(monkeypatch):
+    fit, doubted, distance = with_doubt("cv", 1.0, 2, monkeypatch)
+    assert fit.error_bound < distance < doubted.error_bound
     assert (fit.passes, doubted.passes) == (1, 2)
     assert "all but as good" in doubted.warnings[0]
 
 
 def test_a_penalty_at_the_sparser_rules_limit_is_within_the_bound(monkeypatch):
-    frame, options = simulated(60_000), {"family": "binomial", "lasso": "cv-1se"}
-    fit = dsub.fit(formula("event"), frame, **options).compute()
-    errors = dsub.fit(formula("event"), frame, family="binomial").compute().bse
-    monkeypatch.setattr(tuning, "QUADRATIC_ERROR", 8.0)
-    doubted = dsub.fit(formula("event"), frame, **options).compute()
-    heavier = doubted.path.penalty[doubted.path.chosen.argmax() - 1]
-    other = dsub.fit(formula("event"), frame, family="binomial", lasso=heavier).compute()
-    distance = ((other.params - fit.params) / errors).abs().max()
+    fit, doubted, distance = with_doubt("cv-1se", 8.0, 1, monkeypatch)
     assert fit.error_bound < 0.1 < distance < 1.2 * doubted.error_bound
     assert "all but as good" in doubted.warnings[0]
 

@@ -293,7 +293,7 @@ class LevelScan(Pass[LevelSums]):
         scalars["concave"] = float(np.count_nonzero(derivatives.curvature <= 0))
         if isinstance(family, LeastSquares) or self.recipe.model.formula.has_cohorts:
             # The columns with their effects in them, for R² and for the cohorts' shares.
-            fill(raw := np.zeros((len(self.point.centre), len(y))), observed, self.recipe.places)
+            fill(raw := np.empty((len(self.point.centre), len(y))), observed, self.recipe.places)
             raw[-1] = y - observed.offset
             raw -= self.point.centre[:, None]
             scalars |= {"weight": given.sum(), "sums": raw @ given, "squares": raw**2 @ given}
