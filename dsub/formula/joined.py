@@ -11,7 +11,8 @@ from dsub.formula.expressions.expression import Expression
 from dsub.formula.model import Model
 from dsub.formula.parsing.bar import parts_of
 from dsub.formula.parsing.terms import Term, as_written
-from dsub.formula.recipe import PREDICTING, CodedFactor, Recipe
+from dsub.formula.products import CodedFactor
+from dsub.formula.recipe import PREDICTING, Recipe
 
 
 def first_stage(recipe: Recipe, name: str) -> Recipe:

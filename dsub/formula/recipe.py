@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -30,6 +29,14 @@ from dsub.formula.factors.indicators import slots_of
 from dsub.formula.factors.levels import Coded, Levels, looked_up
 from dsub.formula.model import Model, columns_of
 from dsub.formula.parsing.terms import products_of, too_many_terms
+from dsub.formula.products import (
+    CodedFactor,
+    Codes,
+    columns_of_product,
+    is_sparse,
+    slots_of_product,
+    width_of,
+)
 from dsub.formula.rows import WEIGHTING, Rows
 from dsub.formula.smooths import Curve, curves_in, smooth_of
 from dsub.linalg.design import Design, Lookup, Observations, Stored
@@ -41,26 +48,6 @@ _DENSE_TERMS = 48
 PREDICTING = ("offset", "exposure")
 _FLOATS = pa.float64()
 _STORED_INTEGERS = pa.int8(), pa.int32(), pa.int64()
-#: By each categorical expression's text.
-Codes = Mapping[str, Ints | Coded]
-
-
-@dataclass(frozen=True)
-class CodedFactor:
-    """One factor as it is coded in one product."""
-
-    text: str
-    names: list[str]
-    #: (levels,) for indicators: each level's column, or -1 for the reference.
-    slots: Ints | None = None
-    #: (levels, columns) for other contrasts.
-    matrix: Floats | None = None
-
-    def densified(self) -> CodedFactor:
-        if self.slots is None:
-            return self
-        indicators = self.slots[:, None] == np.arange(len(self.names))
-        return CodedFactor(self.text, self.names, matrix=indicators.astype(float))
 
 
 @dataclass(frozen=True)
@@ -86,19 +73,19 @@ class Recipe:
             [self._piece(factors[text], reduced) for text, reduced in product]
             for product in products_of(terms, spanning)
         ]
-        widths = {":".join(piece.text for piece in p): _width(p) for p in products}
+        widths = {":".join(piece.text for piece in p): width_of(p) for p in products}
         limit = self.model.specification.max_terms
-        if (total := sum(map(_width, products))) > limit:
+        if (total := sum(map(width_of, products))) > limit:
             widest = max(widths, key=widths.__getitem__)
             cause = f'the model has {total:,} terms ({widths[widest]:,} from "{widest}"), more'
             raise too_many_terms(cause, limit)
         if not total:
             raise DsubError("the model has no terms. Name a column, or keep the intercept.")
-        mixed = any(_is_sparse(p) and any(piece.slots is None for piece in p) for p in products)
+        mixed = any(is_sparse(p) and any(piece.slots is None for piece in p) for p in products)
         if mixed and total <= _DENSE_TERMS and not self.model.formula.absorbed:
             products = [[piece.densified() for piece in product] for product in products]
         has_constant = not (self.model.formula.absorbed or self.model.specification.has_baseline)
-        return [p for p in products if _width(p) and (p or has_constant)]
+        return [p for p in products if width_of(p) and (p or has_constant)]
 
     def adds_up_to_one(self, factor: Expression) -> bool:
         """Whether all its columns do, so that it loses one beside an intercept."""
@@ -164,7 +151,7 @@ class Recipe:
     @cached_property
     def places(self) -> Ints:
         """For each column of the design, its place in `names`."""
-        sparse = [_is_sparse(product) for product in self.products for _ in range(_width(product))]
+        sparse = [is_sparse(product) for product in self.products for _ in range(width_of(product))]
         return np.argsort(sparse, kind="stable")
 
     @cached_property
@@ -175,7 +162,7 @@ class Recipe:
                 if call := smooth_of(self.model.factors[piece.text]):
                     names = [each.names for each in product]
                     curves += curves_in(call, self.states[call.key], names, own, first)
-            first += _width(product)
+            first += width_of(product)
         return curves
 
     @property
@@ -185,12 +172,12 @@ class Recipe:
     @property
     def cells_per_row(self) -> int:
         """How many numbers a row of the design holds."""
-        return sum(_width([p for p in product if p.slots is None]) for product in self.products)
+        return sum(width_of([p for p in product if p.slots is None]) for product in self.products)
 
     @cached_property
     def plain_columns(self) -> frozenset[str]:
         """The table's columns that stand in the design as they are, and in no sparse column."""
-        sparse = {piece.text for p in self.products if _is_sparse(p) for piece in p}
+        sparse = {piece.text for p in self.products if is_sparse(p) for piece in p}
         bare = self._bare.items()
         return frozenset(name for k, name in bare if self.products[k][0].text not in sparse)
 
@@ -223,7 +210,7 @@ class Recipe:
                 coding = product[0].densified().matrix
                 assert coding is not None
                 yield product[0].text, coding, first
-            first += _width(product)
+            first += width_of(product)
 
     def codes(self, rows: Rows) -> dict[str, Ints]:
         """For each categorical expression, each row's place among its levels."""
@@ -271,7 +258,7 @@ class Recipe:
             for text, factor in self.model.factors.items()
             if text in needed and text not in self.levels
         }
-        sparse_width = sum(_width(product) for product in others if _is_sparse(product))
+        sparse_width = sum(width_of(product) for product in others if is_sparse(product))
         dense: list[Floats] = []
         slots: list[Lookup] = []
         values: list[Floats] = []
@@ -280,13 +267,15 @@ class Recipe:
             if number in ready:
                 dense.append(ready[number])
                 continue
-            entries = _entries(product, numbers, codes, len(rows))
-            if not _is_sparse(product):
+            entries = columns_of_product(product, numbers, codes, len(rows))
+            if not is_sparse(product):
                 dense += entries.values()
                 continue
-            slots += [_slots(product, codes, start + place, sparse_width) for place in entries]
+            slots += [
+                slots_of_product(product, codes, start + place, sparse_width) for place in entries
+            ]
             values += entries.values()
-            start += _width(product)
+            start += width_of(product)
         return Stored(len(rows), dense, slots, values, sparse_width, self.products[:1] == [[]])
 
     def design(self, rows: Rows, codes: Codes) -> Design:
@@ -425,55 +414,3 @@ def finite_numbers(
                 raise rows.refuse(~finite, expression, column, need)
         computed[expression.text] = columns
     return columns
-
-
-def _entries(
-    product: list[CodedFactor], numbers: Mapping[str, list[Floats]], codes: Codes, size: int
-) -> dict[int, Floats]:
-    """A product's columns of numbers, by their place in it when every indicator is the first."""
-    entries: list[tuple[int, list[Floats]]] = [(0, [])]
-    stride = 1
-    for piece in product:
-        if piece.slots is None:
-            columns = (
-                numbers[piece.text][-len(piece.names) :]
-                if piece.matrix is None
-                else [column.take(np.asarray(codes[piece.text])) for column in piece.matrix.T]
-            )
-            entries = [
-                (place + k * stride, [*arrays, column])
-                for k, column in enumerate(columns)
-                for place, arrays in entries
-            ]
-        stride *= len(piece.names)
-    return {
-        place: reduce(np.multiply, arrays) if arrays else constant(1.0, size)
-        for place, arrays in entries
-    }
-
-
-def _slots(product: list[CodedFactor], codes: Codes, first: int, none: int) -> Lookup:
-    """(rows,) the sparse column that a product's indicators choose, counted from `first`."""
-    shifts, stride = [], 1
-    for piece in product:
-        if piece.slots is not None:
-            # A reference level shifts to `none` or past it, whatever the other factors add.
-            table = np.where(piece.slots < 0, none, piece.slots * stride + first).astype(np.int32)
-            index = codes[piece.text]
-            if isinstance(index, Coded):
-                table, index = table[index.places], index.index
-            shifts.append(Lookup(table, index))
-            first = 0
-        stride *= len(piece.names)
-    if len(shifts) == 1:
-        return shifts[0]
-    total = reduce(np.add, (looked_up(*shift) for shift in shifts))
-    return Lookup(np.minimum(np.arange(len(shifts) * none + 1, dtype=np.int32), none), total)
-
-
-def _width(product: list[CodedFactor]) -> int:
-    return math.prod(len(piece.names) for piece in product)
-
-
-def _is_sparse(product: list[CodedFactor]) -> bool:
-    return any(piece.slots is not None for piece in product)

@@ -27,7 +27,8 @@ from dsub.many.shared_sums import Outcomes
 from dsub.results.fit import Fit
 from dsub.structures.absorbed.absorbing import Absorbed, Absorbing
 from dsub.structures.absorbed.dummies import solution_of
-from dsub.structures.absorbed.summing import LevelScan, LevelSums, LevelTable
+from dsub.structures.absorbed.level_table import LevelSums, LevelTable
+from dsub.structures.absorbed.summing import LevelScan
 
 
 def eliminated(method: Absorbing, problems: Sequence[Problem | DsubError]) -> Chain[Outcomes]:

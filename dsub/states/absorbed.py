@@ -16,7 +16,7 @@ from dsub.results.record import Record
 from dsub.states.files import Bundled, ByBundle, Stamp, join_smallest
 from dsub.states.update import Afresh, Saved, Update, Updated
 from dsub.structures.absorbed.absorbing import after_count, structure_of
-from dsub.structures.absorbed.summing import LevelSums
+from dsub.structures.absorbed.level_table import LevelSums
 
 #: Each bundle may have sums for every level. A pass makes at most the first number of bundles. The
 #: state then joins them while they hold over so many numbers, but keeps the second number.

@@ -11,8 +11,8 @@ from dsub.formula.factors.numbering import Keys, Numbering
 from dsub.results.store.tally import restored_tally, tally_fields
 from dsub.states.absorbed import AbsorbedState
 from dsub.states.files import Stamp
+from dsub.structures.absorbed.level_table import LevelSums
 from dsub.structures.absorbed.pairs import Pairs, summed
-from dsub.structures.absorbed.summing import LevelSums
 
 _OF_PAIRS = "starts", "columns", "values"
 

@@ -7,6 +7,7 @@ by_level.py    what it shares with the structure for random effects
 counting.py    the limit on levels × terms, and how many parts a task reads
 working.py     a batch as the least-squares problem of one Newton step
 summing.py     the pass that adds that problem up, by level and into pairs.py
+level_table.py what that pass gives
 dropping.py    the levels that say nothing of the coefficients
 blocks.py      each level's own equations, which are small matrices where it has slopes
 dummies.py     the effects that best fit each column, by conjugate gradients

@@ -35,8 +35,9 @@ from dsub.structures.absorbed.dropping import Dropped, dropped
 from dsub.structures.absorbed.finishing import Ending, ending_of, score_pass
 from dsub.structures.absorbed.instruments import Stages
 from dsub.structures.absorbed.kept import Kept
+from dsub.structures.absorbed.level_table import LevelSums, LevelTable
 from dsub.structures.absorbed.newton import Newton, bent
-from dsub.structures.absorbed.summing import LevelScan, LevelSums, LevelTable
+from dsub.structures.absorbed.summing import LevelScan
 from dsub.structures.absorbed.working import KEPT, Point, is_canonical
 from dsub.structures.mixed.plan import Mixed
 

@@ -16,7 +16,8 @@ from dsub.core.refine import Structure
 from dsub.engine.sharing import Together
 from dsub.errors import DsubError, plural
 from dsub.results.fit import Fit
-from dsub.structures.absorbed.summing import LevelScan, LevelTable, labels_in
+from dsub.structures.absorbed.level_table import LevelTable
+from dsub.structures.absorbed.summing import LevelScan, labels_in
 from dsub.structures.absorbed.working import KEPT, Parameters, Point
 
 

@@ -18,8 +18,8 @@ from dsub.data.table import Batch, Request
 from dsub.engine.passes import Pass
 from dsub.families.base import Family
 from dsub.formula.recipe import Recipe
+from dsub.structures.absorbed.level_table import LevelTable
 from dsub.structures.absorbed.pairs import Pairs
-from dsub.structures.absorbed.summing import LevelTable
 from dsub.structures.absorbed.working import KEPT, Point, factors_of, working
 
 #: For each two factors, (levels,) each level's parent in a forest whose trees are the sets.

@@ -14,7 +14,7 @@ import numpy as np
 from dsub.arrays import Bools, Floats, Ints
 from dsub.compiling import Array, compiled
 from dsub.structures.absorbed import limits
-from dsub.structures.absorbed.summing import LevelTable
+from dsub.structures.absorbed.level_table import LevelTable
 from dsub.structures.absorbed.working import KEPT, removal
 
 

@@ -19,8 +19,8 @@ import scipy.sparse
 from dsub.arrays import Floats
 from dsub.structures.absorbed import limits
 from dsub.structures.absorbed.blocks import Blocks, as_matrix, reciprocal
+from dsub.structures.absorbed.level_table import FittedEffects, LevelTable
 from dsub.structures.absorbed.pairs import Pairs
-from dsub.structures.absorbed.summing import FittedEffects, LevelTable
 from dsub.structures.absorbed.working import spans_of
 
 # A factor with so few levels makes too few slow directions to be worth a factorisation.

@@ -16,8 +16,8 @@ from dsub.structures.absorbed import limits
 from dsub.structures.absorbed.connected import Forests, Sets, forests_of
 from dsub.structures.absorbed.dropping import Dropped
 from dsub.structures.absorbed.dummies import Reduced
+from dsub.structures.absorbed.level_table import LevelTable
 from dsub.structures.absorbed.newton import Newton
-from dsub.structures.absorbed.summing import LevelTable
 from dsub.structures.absorbed.working import KEPT
 
 

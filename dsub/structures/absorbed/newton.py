@@ -22,7 +22,7 @@ from dsub.linalg.matrix import GRAM_TOLERANCE
 from dsub.structures.absorbed import limits
 from dsub.structures.absorbed.blocks import reciprocal
 from dsub.structures.absorbed.dummies import solution_of
-from dsub.structures.absorbed.summing import FittedEffects, LevelTable
+from dsub.structures.absorbed.level_table import FittedEffects, LevelTable
 from dsub.structures.absorbed.working import Parameters, Point, is_canonical
 
 

@@ -19,8 +19,8 @@ import numpy as np
 from dsub.families.base import Family
 from dsub.families.binomial import Binary
 from dsub.structures.absorbed import limits
+from dsub.structures.absorbed.level_table import LevelTable
 from dsub.structures.absorbed.newton import Newton
-from dsub.structures.absorbed.summing import LevelTable
 from dsub.structures.absorbed.working import Parameters, Point, Separating, removal
 
 

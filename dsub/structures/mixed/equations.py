@@ -24,7 +24,7 @@ from dsub.linalg import cores
 from dsub.structures.absorbed import limits
 from dsub.structures.absorbed.blocks import Blocks, as_matrix, blockwise
 from dsub.structures.absorbed.dummies import Reduced
-from dsub.structures.absorbed.summing import LevelTable
+from dsub.structures.absorbed.level_table import LevelTable
 
 
 class Equations(Reduced):

@@ -14,7 +14,7 @@ from dsub.core.problem import Problem
 from dsub.families.base import Family
 from dsub.families.kinds import Stepped, extras
 from dsub.structures.absorbed import limits
-from dsub.structures.absorbed.summing import LevelTable
+from dsub.structures.absorbed.level_table import LevelTable
 from dsub.structures.absorbed.working import Parameters, Point
 from dsub.structures.mixed import curvature, search
 from dsub.structures.mixed.equations import Equations

@@ -19,7 +19,7 @@ from dsub.errors import DsubError, plural
 from dsub.families.kinds import Dispersed
 from dsub.results.fit import Fit
 from dsub.structures.absorbed.by_level import ByLevel, never
-from dsub.structures.absorbed.summing import LevelTable
+from dsub.structures.absorbed.level_table import LevelTable
 from dsub.structures.mixed.finishing import finished
 from dsub.structures.mixed.moves import Last, Move
 from dsub.structures.mixed.onwards import onwards
