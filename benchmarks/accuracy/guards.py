@@ -119,8 +119,8 @@ GUARDS = {
     ),
     "the bound covers a penalty's rivals": Guard(
         "structures/dense/rivals.py",
-        "<= 2 * slack * distances",
-        "<= 0",
+        "deviances[best] <= margins",
+        "deviances[best] <= 0",
         "validation/test_validation.py::test_a_penalty_that_is_all_but_as_good_is_within_the_bound",
     ),
     "the bound covers the rivals under the sparser rule": Guard(

@@ -12,7 +12,6 @@ from dsub.arrays import Floats
 from dsub.core import tuning
 from dsub.core.problem import Problem
 from dsub.errors import DsubError
-from dsub.results.fit import Fit
 from dsub.results.record import PathPoint
 
 
@@ -37,8 +36,9 @@ class Path(NamedTuple):
     def chosen(self) -> int:
         return next(k for k, point in enumerate(self.points) if point.chosen)
 
-    def on(self, fit: Fit) -> Fit:
-        return Fit(replace(fit._record, path=self.points), fit._subsample)
+    @property
+    def best(self) -> int:
+        return int(np.argmin([point.deviance for point in self.points]))
 
 
 @dataclass(frozen=True)

@@ -34,8 +34,8 @@ from dsub.states.update import Afresh, Saved, Update, Updated
 from dsub.structures.dense import sizes
 from dsub.structures.dense.folds import FoldScan
 from dsub.structures.dense.plan import Dense, Outcome, first_start
+from dsub.structures.dense.rivals import ChosenPenalty
 from dsub.structures.dense.scan import Scan
-from dsub.structures.dense.validation import ChosenPenalty
 
 #: The new files are scanned at most so many times, before all files are.
 TRIES = 2

@@ -34,8 +34,9 @@ from dsub.states.files import Stamp, join_smallest
 from dsub.structures.dense.correction import corrected_by
 from dsub.structures.dense.new_levels import carried
 from dsub.structures.dense.plan import Outcome
+from dsub.structures.dense.rivals import ChosenPenalty
 from dsub.structures.dense.scan import ORDINARY, Scan
-from dsub.structures.dense.validation import ChosenPenalty, validated
+from dsub.structures.dense.validation import validated
 
 #: The most bundles, and the most numbers in all their sums: 32 MB.
 MOST_BUNDLES, MOST_NUMBERS = 2_000, 4_000_000

@@ -146,3 +146,16 @@ def test_with_few_rows_a_level_a_glm_has_the_minimum_and_the_curvature_of_laplac
     assert fit.converged
     assert np.abs((ours - best) / errors).max() <= fit.error_bound
     np.testing.assert_allclose(fit.bse, errors[:2], rtol=0.01)
+
+
+def test_the_variances_are_found_where_a_lasso_and_a_smooth_meet_under_a_link():
+    random, rows = np.random.default_rng(0), 6_000
+    x, u, shop = random.normal(size=rows), random.random(rows), random.integers(0, 1_500, rows)
+    eta = 0.5 * x + np.sin(4 * u) / 2 + 0.5 * random.normal(size=1_500)[shop]
+    frame = pd.DataFrame({"x": x, "u": u, "shop": shop, "y": random.logistic(size=rows) < eta})
+    plain, light = (
+        dsub.fit("y ~ x + s(u) + (1 | shop)", frame, family="binomial", lasso=size).compute()
+        for size in (0.0, 1e-6)
+    )
+    assert (light.converged, light.passes <= plain.passes + 1) == (True, True)
+    np.testing.assert_allclose(light.params, plain.params, atol=0.01)

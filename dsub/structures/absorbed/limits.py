@@ -70,6 +70,9 @@ SETTLED_PARAMETER = 0.02
 #: A cross-validation keeps its penalty after so many paths, once the effects have settled. Two
 #: penalties that are as good could else take turns.
 SETTLED_PATHS = 2
+#: After a step with the root mean square m, each term's slope of the held-out deviance errs by up
+#: to this share of m, in standard errors.
+LAGGING_SHARE = 0.1
 
 #: The random effects of all factors but the largest. Their dense equations then take 0.8 GB a copy.
 MOST_OTHER_EFFECTS = 10_000

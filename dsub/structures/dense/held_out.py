@@ -28,7 +28,7 @@ from dsub.families.gaussian import LeastSquares
 from dsub.families.kinds import Smooth, Uncurved
 from dsub.families.rowwise import outer, squared_length
 from dsub.linalg import cores
-from dsub.linalg.matrix import Matrix
+from dsub.linalg.matrix import Matrix, inverse
 
 
 class _Fold(NamedTuple):
@@ -120,7 +120,7 @@ class HeldOut:
     def trial(self, size: float) -> Tried | None:
         origin, penalty = self.origin, self.validation.at(self.problem, size).penalty
         sample = replace(origin.sample, penalty=penalty.as_smooth_as(self.smooth))
-        steps, is_linear = self._steps.copy(), isinstance(sample.family, LeastSquares)
+        steps = self._steps.copy()
         losses, are_far = np.zeros(len(self.folds)), np.ones(len(steps), bool)
         if self._quadratics is not None:
             steps[:1], _, are_far[:1] = self._by_quadratics(sample, steps[:1])
@@ -129,7 +129,7 @@ class HeldOut:
                 return None
             steps[0] = step
         if isinstance(sample.family, Smooth):
-            if self._quadratics is None or not is_linear:
+            if self._quadratics is None or self.is_curved:
                 parts = zip(*cores.each(lambda fold: fold.at(steps[0]), self.folds), strict=True)
                 self._quadratics = _Quadratics(steps[0].copy(), *map(np.array, parts))
             steps, losses, are_far = self._by_quadratics(sample, steps)
@@ -174,7 +174,7 @@ class HeldOut:
         row's move counts by its own share of all the movement.
         """
         origin, sample = self.origin, self.origin.sample
-        if isinstance(sample.family, LeastSquares):
+        if not self.is_curved:
             return np.asarray(~np.isfinite(moves).all(axis=1))
         if (sample.sampling_weights <= 1).all():  # a table that is kept whole gets an exact path
             return np.ones(len(moves), bool)
@@ -203,6 +203,34 @@ class HeldOut:
         with np.errstate(all="ignore"):
             step, converged, _ = sample.minimum(*given, missed.grams["hessian"], None, guess)
         return step if converged else None
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether a loss differs from its quadratic."""
+        return not isinstance(self.origin.sample.family, LeastSquares)
+
+    @cached_property
+    def _hessian(self) -> Floats:
+        """The table's, at the origin."""
+        origin, missed = self.origin, sum(fold.missed.grams["hessian"] for fold in self.folds)
+        curvatures = origin.sample.weights * origin.sample.at(origin.coefficients)[1].curvature
+        return origin.matrix.gram(curvatures) + missed
+
+    def hessian_of_terms(self) -> Floats:
+        zeros = np.zeros(len(self._hessian))
+        to_working = Lasso.of(self.origin.basis, zeros, zeros).to_working
+        return to_working.T @ self._hessian @ to_working
+
+    def covariance(self, size: float) -> Floats | None:
+        """The terms' under this penalty, at a dispersion of 1. A ridge adds no noise."""
+        basis, penalty = self.origin.basis, self.validation.at(self.problem, size).penalty
+        penalty = penalty.as_smooth_as(self.smooth)
+        ridged, free = (
+            self._hessian + replace(self.origin.sample, penalty=x).stiffness(basis, self._hessian)
+            for x in (penalty, replace(penalty, ridge=0.0))
+        )
+        bread = inverse(ridged, basis.free)
+        return None if bread is None else basis.covariance_of_terms(bread @ free @ bread)
 
     def ends(self) -> tuple[float, float]:
         """A penalty at which every term is about 0, and one by which each has had its chance."""

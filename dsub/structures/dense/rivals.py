@@ -5,40 +5,57 @@ The held-out deviances here are totals over the rows, divided by the dispersion.
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
 from dsub.arrays import Bools, Floats
 from dsub.core import tuning
-from dsub.core.estimate import Estimate, Origin
+from dsub.core.estimate import Origin
 from dsub.core.path import Path
-from dsub.families.gaussian import LeastSquares
 from dsub.families.kinds import Uncurved
 from dsub.families.rowwise import applied
+from dsub.results.fit import Fit
 from dsub.structures.dense.held_out import HeldOut
 
 
-def bound_of_choice(path: Path, held: HeldOut, estimate: Estimate) -> float:
-    """The fit's own bound, with the furthest that such a search may have moved it.
+class ChosenPenalty(NamedTuple):
+    path: Path
+    #: As `distance_to_rivals` gives it, and the fit's tolerance.
+    distance: float
+    tolerance: float
+
+    def on(self, fit: Fit) -> Fit:
+        bound = float(np.hypot(fit.error_bound, self.distance))
+        record = replace(fit._record, path=self.path.points, error_bound=bound)
+        if fit.converged and self.distance and bound > self.tolerance:
+            warning = "several penalties are all but as good, and the bound covers the fits of all."
+            record = replace(record, warnings=(*record.warnings, warning))
+        return Fit(record, fit._subsample)
+
+
+def distance_to_rivals(
+    path: Path, held: HeldOut, own: Floats, covariance: Floats, dispersion: float, slack: float
+) -> float:
+    """From the coefficients `own` to those of any rival, in standard errors.
 
     Two fits that are d standard errors apart have held-out deviances whose difference errs by up to
-    about 2 d times the bound. Any penalty within that of the best may be the exact search's best.
+    about 2 d times the `slack`. Any penalty within that of the best may be the exact search's best.
     """
-    own, errors = estimate.bound(), np.sqrt(np.diag(estimate.covariance)).clip(1e-300)
-    precision = np.linalg.pinv(estimate.covariance / errors / errors[:, None], hermitian=True)
     means = np.array([(point.deviance, point.std_error) for point in path.points])
-    deviances, spreads = means.T * held.counts.sum() / estimate.dispersion
-    best, terms = int(np.argmin(deviances)), path.coefficients / errors
-    gaps = terms - terms[best]
-    distances = np.sqrt(np.sum(gaps @ precision * gaps, axis=1).clip(0))
-    slack = own + tuning.QUADRATIC_ERROR * (not isinstance(estimate.family, LeastSquares))
-    are_rivals = deviances - deviances[best] <= 2 * slack * distances
+    deviances, spreads = means.T * held.counts.sum() / dispersion
+    gaps, best = path.coefficients - path.coefficients[path.best], path.best
+    squares = np.vecdot(gaps @ held.hessian_of_terms(), gaps).clip(0) / dispersion
+    margins = 2 * slack * np.sqrt(squares)
+    are_rivals = deviances - deviances[best] <= margins
     if held.validation.is_sparing:
-        noise = _noise(held.origin, path.coefficients, best) / estimate.dispersion
+        noise = _noise(held.origin, path.coefficients, best) / dispersion
         # The best one's noise counts twice, since its standard error has about as much.
-        margins = 2 * slack * distances + tuning.ERROR_DEVIATIONS * (noise + 2 * noise[best])
+        margins += tuning.ERROR_DEVIATIONS * (noise + 2 * noise[best])
         are_rivals = _may_be_heaviest(deviances, margins, (deviances + spreads)[are_rivals])
-    moves = np.abs(terms - terms[path.chosen])[are_rivals]
-    return float(np.hypot(own, moves.max(initial=0.0)))
+    moves = np.abs(path.coefficients - own) / np.sqrt(np.diag(covariance).clip(1e-300))
+    return float(moves[are_rivals].max(initial=0.0))
 
 
 def _may_be_heaviest(deviances: Floats, margins: Floats, limits: Floats) -> Bools:

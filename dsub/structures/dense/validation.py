@@ -9,13 +9,13 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from dsub.arrays import Floats, Ints
+from dsub.core import tuning
 from dsub.core.estimate import Origin
-from dsub.core.path import Path, Validation
+from dsub.core.path import Validation
 from dsub.core.plain_fit import plain_fit
 from dsub.core.problem import Method, Problem, Settings
 from dsub.core.refine import Structure, Verdict, refine
@@ -27,7 +27,7 @@ from dsub.structures.dense.folds import FoldScan, FoldSummary
 from dsub.structures.dense.held_out import HeldOut
 from dsub.structures.dense.new_levels import carried
 from dsub.structures.dense.plan import Auto, Dense, Outcome, first_start
-from dsub.structures.dense.rivals import bound_of_choice
+from dsub.structures.dense.rivals import ChosenPenalty, distance_to_rivals
 from dsub.structures.dense.scan import ORDINARY
 
 
@@ -90,20 +90,6 @@ class _Validating(Structure[Fit]):
         )
 
 
-class ChosenPenalty(NamedTuple):
-    path: Path
-    #: On the distance to the fit that a search of all the rows would choose, and its tolerance.
-    bound: float
-    tolerance: float
-
-    def on(self, fit: Fit) -> Fit:
-        record = replace(fit._record, error_bound=max(fit.error_bound, self.bound))
-        if fit.converged and self.bound > self.tolerance:
-            warning = "several penalties are all but as good, and the bound covers the fits of all."
-            record = replace(record, warnings=(*record.warnings, warning))
-        return self.path.on(Fit(record, fit._subsample))
-
-
 def validated(
     validation: Validation,
     problem: Problem,
@@ -126,11 +112,14 @@ def validated(
         validation.path(*held.ends(), held.counts, held.trial),
         problem.settings.tolerance,
     )
-    outcome, bound = outcome_of(validation.at(problem, path.points[path.chosen].penalty)), 0.0
+    outcome, distance = outcome_of(validation.at(problem, path.points[path.chosen].penalty)), 0.0
     if outcome.corrected and not outcome.reason and path.is_cut:
         outcome = outcome._replace(reason="the subsample is too small to try lighter penalties")
     if outcome.corrected and not outcome.reason:
-        bound = bound_of_choice(path, held, outcome.corrected.estimate)
+        fitted, own = outcome.corrected.estimate, path.coefficients[path.chosen]
+        slack = fitted.bound() + tuning.QUADRATIC_ERROR * held.is_curved
+        distance = distance_to_rivals(path, held, own, fitted.covariance, fitted.dispersion, slack)
+        bound = np.hypot(fitted.bound(), distance)
         if bound > tolerance and outcome.passes == 1 < problem.settings.max_passes:
             outcome = outcome._replace(reason="the subsample left the choice of penalty in doubt")
-    return outcome, ChosenPenalty(path, bound, tolerance)
+    return outcome, ChosenPenalty(path, distance, tolerance)

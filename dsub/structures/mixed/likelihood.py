@@ -152,7 +152,7 @@ class Trial:
         tilt, y = np.zeros(len(self.within)), self.terms
         tilt[y + TILT : y + TILT + 1] = 1.0
         if self.likelihood.is_restricted:
-            tilt[:y] = -self.step.restricted @ self.within[:y] @ tilt
+            tilt[:y] = -self.step.response @ self.within[:y] @ tilt
         return tilt
 
     @cached_property
