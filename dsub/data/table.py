@@ -142,8 +142,6 @@ class Request:
     files: frozenset[int] | None = None
     #: Of a `joinable` table, one part may read up to so many, and the others then read nothing.
     parts_together: int = 1
-    #: A wide table's batch may hold so many times the usual number of cells.
-    room: int = 1
 
     @property
     def batch_rows(self) -> int:
@@ -159,7 +157,7 @@ class Request:
 
     @property
     def _bounded_rows(self) -> int:
-        return max(self.room * _BATCH_CELLS // max(len(self.columns), 1), 4_096)
+        return max(_BATCH_CELLS // max(len(self.columns), 1), 4_096)
 
 
 @dataclass(frozen=True)

@@ -34,15 +34,16 @@ def sweep(
     The arguments are the tuples of `kernel_types`. Without factors, `sparse` is None and their code
     is not compiled. It returns the number of rows drawn.
     """
-    z, scratch, terms, at, totals = work.z, work.scratch, work.terms, work.addresses, work.totals
-    d, grams, rows = len(layout.centre), len(sums.dense), len(drawing.places)
+    z, scratch, terms, at = work.z, work.scratch, work.terms, work.addresses
+    d, grams = len(layout.centre), len(sums.dense) // len(work.totals)
     eta, zeros, slope = row(work.eta, 0), row(work.zeros, 0), row(terms, SLOPE)
     derivatives = row(terms, LOSS), slope, row(terms, GRAMS)
     first, count, forced = d, np.int64(0), np.int64(0)  # the loss's first column
     if sparse is not None:
         first += len(sparse.blocks)
-    for start in range(0, rows, BLOCK):
-        size = min(BLOCK, rows - start)
+    for number in range(len(columns.blocks)):
+        block = row(columns.blocks, number)
+        start, size, fold, totals = block[0], block[1], block[2], row(work.totals, block[2])
         _find(columns, start, size, work.widened, at)
         y, offset = pointer(at[first]), zeros if loss.kind == GIVEN else pointer(at[first + 1])
         if not np.isnan(loss.null_intercept):
@@ -79,16 +80,17 @@ def sweep(
 
         # The sums.
         for j in range(d):
-            sums.centred_gradient[j] += _total(slope, pointer(at[j]), layout.centre[j], size)
+            total = _total(slope, pointer(at[j]), layout.centre[j], size)
+            sums.centred_gradient[fold * d + j] += total
         for k in range(PEARSON + 1):
             totals[k] += _total(row(terms, k), zeros, -1.0, size)
         for m in range(grams):
-            weights = row(terms, GRAMS + m)
+            weights, own = row(terms, GRAMS + m), fold * grams + m
             _copy(weights, 0.0, size, row(work.narrow, 0))
-            tiles.add_gram(z, work.narrow, size, scratch, sums.dense[m])
+            tiles.add_gram(z, work.narrow, size, scratch, sums.dense[own])
             if sparse is not None:
                 sparse_kernel.add_gram(
-                    sparse, size, d, work, weights, sums.levels[m], sums.pairs[m]
+                    sparse, size, d, work, weights, sums.levels[own], sums.pairs[own]
                 )
         if sparse is not None:
             sparse_kernel.add_rates(sparse, start, size, terms, GRAMS + grams)
@@ -107,10 +109,14 @@ def _find(columns: Any, start: int, size: int, widened: Array, at: Array) -> Non
     for j in range(len(at)):
         step, out = columns.steps[j], row(widened, j)
         at[j] = address = columns.addresses[j] + step * start
-        if not columns.are_integers[j]:
+        if not (columns.are_integers[j] or (step and len(columns.order))):
             continue
         at[j] = widened.ctypes.data + j * widened.strides[0]
-        if step == 1:
+        if not columns.are_integers[j]:
+            x, order = pointer(columns.addresses[j]), row(columns.order, start)
+            for i in range(size):
+                out[i] = x[order[i]]
+        elif step == 1:
             for i in range(size):
                 out[i] = integers(address, np.int8)[i]
         elif step == 4:
@@ -200,7 +206,7 @@ def _draw(drawing: Any, start: int, near: int, work: Any, count: int) -> int:
         row(work.drawn, 0)[count], row(work.scores, 0)[count] = start + i, score
         count += _is_drawn(drawing, row(drawing.places, start)[i], score)
         if not score < OUTLYING_SCORE:  # even a weight of 0 would let an overflow through
-            work.totals[5] += 0 * row(work.eta, 0)[i]
+            row(work.totals, 0)[5] += 0 * row(work.eta, 0)[i]
             for j in range(len(work.z)):
                 row(work.z, j)[i] = 0
             for j in range(len(work.terms)):

@@ -42,6 +42,11 @@ class Columns(NamedTuple):
     addresses: Ints
     steps: Ints
     are_integers: Ints
+    #: Only with folds: the rows in the kernel's order. A float64 column is read through this, and
+    #: all else has been put in that order.
+    order: Ints
+    #: (blocks, 3) each one's first row, its length and its fold.
+    blocks: Ints
 
 
 class Sparse(NamedTuple):
@@ -107,8 +112,8 @@ class Drawing(NamedTuple):
 class Work(NamedTuple):
     """The kernel's memory. It allocates none itself, which halves the time to compile it."""
 
-    #: Its results: the rows drawn and their scores, with room for all. Then the totals of the loss
-    #: and of Pearson's χ², of the null model's loss, slope and curvature, and of 0 · predictor.
+    #: Its results: the rows drawn and their scores, with room for all. Then, for each fold, six
+    #: totals: the loss, Pearson's χ², the null model's loss, slope and curvature, 0 · predictor.
     drawn: Ints
     scores: Floats
     totals: Floats
@@ -133,7 +138,10 @@ class Work(NamedTuple):
 
 
 class KernelSums(NamedTuple):
-    """Σ slope·u and, for each of m weights, Σ weight·uuᵀ. The kernel adds in place."""
+    """Σ slope·u and, for each of m weights, Σ weight·uuᵀ. The kernel adds in place.
+
+    The sums of several folds stand one after another, along each array's first axis.
+    """
 
     #: (d,) over columns that are centred but not whitened.
     centred_gradient: Floats
@@ -147,6 +155,12 @@ class KernelSums(NamedTuple):
 
     def merge(self, other: KernelSums) -> KernelSums:
         return KernelSums(*(a + b for a, b in zip(self, other, strict=True)))
+
+    def split(self, folds: int) -> list[KernelSums]:
+        return [KernelSums(*own) for own in zip(*(np.split(x, folds) for x in self), strict=True)]
+
+    def zeros(self) -> KernelSums:
+        return KernelSums(*map(np.zeros_like, self))
 
     def by_level(self, number: int) -> Floats:
         """(q, 2 + d) the `levels` of one Gram matrix."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,12 +41,12 @@ class Geometry:
     #: float32 or float64, for z and the Gram matrices of one block. Gradients are float64.
     precision: Any
 
-    def zero_sums(self, grams: int) -> KernelSums:
-        d = len(self.centre)
+    def zero_sums(self, grams: int, folds: int = 1) -> KernelSums:
+        d, grams = len(self.centre), grams * folds
         q = len(self.metric) - d + 1
         groups = padded(d + 2, LANES) // LANES
         return KernelSums(
-            np.zeros(d),
+            np.zeros(d * folds),
             np.zeros((grams, padded(d), padded(d))),
             _aligned((grams, groups, q, LANES)),
             np.zeros((grams, q, q)),
@@ -65,6 +66,26 @@ class Factor(NamedTuple):
     is_summed: bool = False
 
 
+class Folds(NamedTuple):
+    """Rows whose sums are kept apart."""
+
+    #: (rows,) each one's fold, of so many.
+    numbers: Ints
+    folds: int
+
+    def blocks(self) -> tuple[Ints, Ints]:
+        """As in `Columns`. The folds take turns within a stretch of rows that stays cached."""
+        stretches = np.arange(len(self.numbers)) // (self.folds * BLOCK * 7 // 8)
+        runs = (stretches * self.folds + self.numbers).astype(np.uint16)
+        ends = np.cumsum(np.bincount(runs)).tolist()
+        blocks = [
+            (start, min(BLOCK, end - start), run % self.folds)
+            for run, (first, end) in enumerate(pairwise([0, *ends]))
+            for start in range(first, end, BLOCK)
+        ]
+        return np.argsort(runs, kind="stable"), np.array(blocks, np.int64).reshape(-1, 3)
+
+
 class Swept(NamedTuple):
     """What a sweep gives, beside its sums."""
 
@@ -74,8 +95,8 @@ class Swept(NamedTuple):
     #: For each factor, by its codes: (codes,) the rows, and (codes, rates) any sums.
     counts: list[Ints]
     rates: list[Floats]
-    #: From a compiled loss: its total and Pearson's, and the null model's three.
-    loss: float
+    #: From a compiled loss: (folds,) its totals, Pearson's, and the null model's three.
+    losses: Floats
     pearson: float
     null: Floats
     #: Whether an outlying row's linear predictor is NaN or infinite.
@@ -121,24 +142,40 @@ class Sweeper:
         sums: KernelSums,
         factors: Sequence[Factor] = (),
         rates: int = 0,
+        folds: Folds | None = None,
     ) -> Swept:
         """Add the rows to `sums`. The `columns` are the loss's: see `Columns`."""
         from dsub.linalg import kernel
 
         size, d, precision = design.size, len(design.dense), self._layout.whitening.dtype
         given = [*design.dense, *design.values, *map(np.ascontiguousarray, columns)]
+        starts, count = np.arange(0, size, BLOCK), folds.folds if folds else 1
+        order, blocks = (
+            starts[:0],
+            np.stack([starts, (size - starts).clip(0, BLOCK), 0 * starts], 1),
+        )
+        codes, lookups = [factor.codes for factor in factors], design.slots
+        if folds:
+            order, blocks = folds.blocks()
+            given = [x[order] if x.dtype.kind == "i" else x for x in given]
+            codes = [each[order] for each in codes]
+            lookups = [each._replace(codes=each.codes[order]) for each in lookups]
+            forced = np.flatnonzero(np.isin(order, drawing.forced))
+            drawing = drawing._replace(places=drawing.places[order], forced=forced)
         steps = [0 if is_constant(column) else column.itemsize for column in given]
-        are_integers = [column.dtype.kind == "i" for column in given]
-        addressed = Columns(addresses(given, size, _COLUMN_TYPES), *np.array([steps, are_integers]))
+        kinds = np.array([steps, [column.dtype.kind == "i" for column in given]])
+        addressed = Columns(
+            addresses(given, size, _COLUMN_TYPES), kinds[0], kinds[1], order, blocks
+        )
         work = Work(
             np.empty(size, np.int64),
             np.empty(size),
-            np.zeros(6),
+            np.zeros((count, 6)),
             np.empty(len(given), np.int64),
             np.empty((len(given), BLOCK)),
             block_of_zeros(padded(d + 1), precision)[: padded(d)],
             block_of_zeros(padded(d) + TILE, precision),
-            block_of_zeros(GRAMS + max(len(sums.dense), 1) + rates, np.float64),
+            block_of_zeros(GRAMS + max(len(sums.dense) // count, 1) + rates, np.float64),
             _aligned((BLOCK,)),
             _aligned((BLOCK,)),
             _aligned((BLOCK,)),
@@ -150,8 +187,8 @@ class Sweeper:
         counts = [np.zeros(factor.size, np.int64) for factor in factors]
         by_code = [np.zeros((factor.size, rates * factor.is_summed)) for factor in factors]
         # These lists keep alive the arrays whose addresses are taken.
-        codes = [np.ascontiguousarray(factor.codes, np.int32) for factor in factors]
-        slots = [np.ascontiguousarray(x, np.int32) for lookup in design.slots for x in lookup[::-1]]
+        codes = [np.ascontiguousarray(each, np.int32) for each in codes]
+        slots = [np.ascontiguousarray(x, np.int32) for lookup in lookups for x in lookup[::-1]]
         sparse = None
         if codes or slots:
             summed = [x.ctypes.data * bool(x.size) for x in by_code]
@@ -163,10 +200,14 @@ class Sweeper:
                 _aligned((BLOCK, LANES)),
             )
         drawing = drawing._replace(places=plain(drawing.places, np.int64))
-        count = kernel.sweep(addressed, sparse, self._layout, loss, drawing, sums, work)
-        drawn, scores, (total, pearson, *null, gaps) = work.drawn, work.scores, work.totals.tolist()
-        totals = total, pearson, np.array(null), math.isnan(gaps)
-        return Swept(drawn[:count], scores[:count], counts, by_code, *totals)
+        length = kernel.sweep(addressed, sparse, self._layout, loss, drawing, sums, work)
+        drawn, scores = work.drawn[:length], work.scores[:length]
+        if folds:
+            by_row = np.argsort(order[drawn])
+            drawn, scores = order[drawn[by_row]], scores[by_row]
+        _, pearson, *null, gaps = work.totals.sum(axis=0).tolist()
+        totals = work.totals[:, 0], pearson, np.array(null), math.isnan(gaps)
+        return Swept(drawn, scores, counts, by_code, *totals)
 
     def add(
         self, design: Design, columns: Sequence[Floats], sums: KernelSums, limit: float

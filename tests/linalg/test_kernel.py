@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from scipy import stats
 from dsub.linalg import kernel
 from dsub.linalg.design import Design, Stored
 from dsub.linalg.kernel_types import OUTLYING_SCORE, Drawing, KernelLoss
-from dsub.linalg.moments import Geometry, Sweeper, linear_predictor, weighted_sums
+from dsub.linalg.moments import Folds, Geometry, Sweeper, linear_predictor, weighted_sums
 
 
 def uniforms(stream, index):
@@ -147,3 +148,24 @@ def test_a_row_whose_square_overflows_is_not_left_out_of_weighted_sums():
     design, _ = random_design(np.random.default_rng(0), 10, 2, 0)
     design.dense[0][3] = 1e200
     assert not np.isfinite(weighted_sums(design, np.zeros(2), np.ones(10))[1]).any()
+
+
+@pytest.mark.parametrize(("rows", "folds"), [(0, 3), (7, 10), (9_000, 3)])
+def test_each_fold_gets_the_sums_of_its_own_rows_and_the_draw_is_the_same(rows, folds):
+    random = np.random.default_rng(rows)
+    design, x = random_design(random, rows, 4, 2)
+    stored = Stored.of(design)
+    stored.dense[3] = random.integers(0, 9, rows, np.int32)
+    x[:, 3] = stored.dense[3]
+    geometry = Geometry(np.zeros(4), np.eye(4), np.eye(x.shape[1]), np.float64)
+    numbers = np.minimum(random.geometric(0.7, rows) - 1, folds - 1).astype(np.int8)
+    drawing = Drawing(0.01, 0.5, np.uint64(3), np.arange(rows), forced := np.arange(5, rows, 301))
+    _, slope, weights = terms = [np.zeros(rows), *random.random((2, rows))]
+    sweep = partial(Sweeper(geometry).sweep, stored, KernelLoss(), terms, drawing)
+    swept = sweep(sums := geometry.zero_sums(1, folds), folds=Folds(numbers, folds))
+    np.testing.assert_array_equal(swept.drawn, sweep(geometry.zero_sums(1)).drawn)
+    x[forced] = 0
+    for fold, own in enumerate(sums.split(folds)):
+        some = x * (numbers == fold)[:, None]
+        np.testing.assert_allclose(geometry.gradient(own), slope @ some, atol=1e-4, rtol=1e-9)
+        np.testing.assert_allclose(own.gram(0), some.T * weights @ some, atol=1e-4, rtol=1e-9)

@@ -7,14 +7,15 @@ from functools import reduce
 
 import numpy as np
 
-from dsub.arrays import Ints, counting
-from dsub.core import tuning
+from dsub.arrays import Floats, Ints, counting
 from dsub.core.sums import Sums
 from dsub.data.table import Batch, Request
 from dsub.engine.passes import Pass
 from dsub.formula.expressions.evaluate import hashed
 from dsub.formula.model import Model
-from dsub.formula.rows import filtered
+from dsub.formula.rows import filtered, repeats_of
+from dsub.linalg.kernel_types import KernelSums
+from dsub.linalg.moments import Folds
 from dsub.sampling.keys import uniforms
 from dsub.sampling.reservoir import Reservoir
 from dsub.structures.dense.scan import Scan, ScanSummary
@@ -24,8 +25,11 @@ from dsub.structures.dense.scan import Scan, ScanSummary
 class FoldSummary:
     #: Each row's fold is its "cell".
     reservoir: Reservoir
-    #: With empty reservoirs.
-    folds: tuple[ScanSummary, ...]
+    #: With an empty reservoir, and with the kernel's sums for each fold.
+    whole: ScanSummary
+    #: (folds, 2) the loss and the observations, and (folds, predictors, terms) as in `ScanSummary`.
+    totals: Floats
+    gradients: Floats
 
 
 @dataclass(frozen=True)
@@ -35,64 +39,58 @@ class FoldScan(Pass[FoldSummary]):
 
     @property
     def request(self) -> Request:
-        """Each fold's part of a batch has a fixed cost, so a wide table's batches are longer."""
-        usual = self.scan.request
-        rows = min(2 * usual.most_rows, tuning.BATCH_ROWS)
-        return replace(usual, most_rows=rows, room=2)
+        return self.scan.request
 
     def start(self) -> FoldSummary:
-        folds = tuple(self.scan.start() for _ in range(self.count))
-        return FoldSummary(self.scan.empty_reservoir(), folds)
+        whole = self.scan.start(self.count)
+        gradients = np.zeros((self.count, *whole.gradients.shape))
+        return FoldSummary(whole.reservoir, whole, np.zeros((self.count, 2)), gradients)
 
     def add(self, summary: FoldSummary, batch: Batch) -> FoldSummary:
-        numbers, empty = (
-            dealt(batch, self.scan.recipe.model, self.scan.seed, self.count),
-            self.scan.empty_reservoir(),
-        )
-        order = np.argsort(numbers, kind="stable")
-        ends = np.cumsum(np.bincount(numbers, minlength=self.count)).tolist()
-        in_order, folds = batch.taken(order), list(summary.folds)
-        drawn = replace(empty, limits=summary.reservoir.limits)
-        for fold, (start, end) in enumerate(zip([0, *ends], ends, strict=False)):
-            if start < end:
-                added = self.scan.add(
-                    replace(folds[fold], reservoir=drawn), in_order.sliced(start, end)
-                )
-                drawn, folds[fold] = added.reservoir, replace(added, reservoir=empty)
-        entries = drawn.entries.copy()
-        entries["row"] = order[entries["row"]]
-        entries["cell"] = numbers[entries["row"]]
-        table = None if drawn.table is None else drawn.table.combine_chunks()
-        kept = summary.reservoir.merge(replace(drawn, entries=entries, table=table))
-        return FoldSummary(kept, tuple(folds))
+        return reduce(self._add, batch.pieces(self.request.most_rows), summary)
+
+    def _add(self, summary: FoldSummary, batch: Batch) -> FoldSummary:
+        scan, count, model = self.scan, self.count, self.scan.recipe.model
+        folds = Folds(dealt(batch, model, scan.seed, count), count)
+        whole, new = scan.added(replace(summary.whole, reservoir=summary.reservoir), batch, folds)
+        own, terms, gradients = folds.numbers[new.block.rows.index], new.terms, summary.gradients
+        losses = np.bincount(own, terms.scalars["loss"], count) if terms else new.swept.losses
+        totals = np.c_[losses, np.bincount(own, repeats_of(new.block.rows, model), count)]
+        if terms and terms.slope.ndim > 1:
+            design, centre = (
+                new.block.observations(scan.scoring.family).design,
+                scan.scoring.geometry.centre,
+            )
+            places = (np.flatnonzero(own == fold) for fold in range(count))
+            gradients = gradients + [
+                design.take(x).total(terms.slope[:, x], centre) for x in places
+            ]
+        emptied = replace(whole, reservoir=summary.whole.reservoir)
+        return FoldSummary(whole.reservoir, emptied, summary.totals + totals, gradients)
 
     def merge(self, first: FoldSummary, second: FoldSummary) -> FoldSummary:
-        folds = tuple(map(self.scan.merge, first.folds, second.folds))
-        return FoldSummary(first.reservoir.merge(second.reservoir), folds)
+        return FoldSummary(
+            first.reservoir.merge(second.reservoir),
+            self.scan.merge(first.whole, second.whole),
+            first.totals + second.totals,
+            first.gradients + second.gradients,
+        )
 
     def totals(self, summary: FoldSummary) -> tuple[Sums, ...]:
         """Each fold's gradient, Hessian, loss and number of observations."""
 
-        def of_fold(own: ScanSummary) -> Sums:
-            sums = self.scan.totals(own)
-            scalars = {
-                "loss": sums.scalars.get("loss", 0.0),
-                "observations": own.tally.observations,
-            }
+        def of_fold(own: KernelSums, gradients: Floats, totals: Floats) -> Sums:
+            sums = self.scan.totals(replace(summary.whole, sums=own, gradients=gradients))
+            scalars = dict(zip(("loss", "observations"), totals.tolist(), strict=True))
             return Sums(sums.gradient, {"hessian": sums.grams["hessian"]}, scalars)
 
-        return tuple(map(of_fold, summary.folds))
-
-    def empty_reservoir(self) -> Reservoir:
-        return self.scan.empty_reservoir()
+        by_fold = summary.whole.sums.split(self.count)
+        return tuple(map(of_fold, by_fold, summary.gradients, summary.totals))
 
     def total(self, summary: FoldSummary) -> ScanSummary:
-        """What the plain scan would have given, with the rows drawn in the table's order."""
-        kept = summary.reservoir.thinned()
-        if kept.table is not None:
-            order = np.argsort(kept.entries["row"])
-            kept = replace(kept, entries=kept.entries.take(order), table=kept.table.take(order))
-        return replace(reduce(self.scan.merge, summary.folds), reservoir=kept)
+        """What the plain scan would have given."""
+        sums = reduce(KernelSums.merge, summary.whole.sums.split(self.count))
+        return replace(summary.whole, sums=sums, reservoir=summary.reservoir.thinned())
 
 
 def dealt(batch: Batch, model: Model, seed: int, folds: int) -> Ints:

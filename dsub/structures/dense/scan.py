@@ -28,11 +28,11 @@ from dsub.formula.survey import Findings, Survey
 from dsub.linalg.design import Stored
 from dsub.linalg.kernel_types import OUTLYING_SCORE, Drawing, KernelLoss, KernelSums
 from dsub.linalg.matrix import added, in_blocks
-from dsub.linalg.moments import Factor, Sweeper, Swept
+from dsub.linalg.moments import Factor, Folds, Sweeper, Swept
 from dsub.sampling.keys import stream, uniforms
 from dsub.sampling.reservoir import Reservoir, Subsample
 from dsub.structures.dense.scores import Scoring
-from dsub.structures.dense.terms import by_compiled_loss, by_given_terms
+from dsub.structures.dense.terms import BatchSums, by_compiled_loss, by_given_terms
 
 #: The stratum of the rows that are in the sums. The outlying rows are in stratum 1.
 ORDINARY = 0
@@ -96,22 +96,25 @@ class Scan(Pass[ScanSummary]):
     def empty_reservoir(self) -> Reservoir:
         return Reservoir.empty([self.size, self.outlying_size], [self.scoring.limit, np.inf])
 
-    def start(self) -> ScanSummary:
+    def start(self, folds: int = 1) -> ScanSummary:
         scoring, count = self.scoring, self.scoring.family.predictors
         return ScanSummary(
             self.empty_reservoir(),
-            scoring.geometry.zero_sums(len(scoring.grams) * count * (count + 1) // 2),
+            scoring.geometry.zero_sums(len(scoring.grams) * count * (count + 1) // 2, folds),
             np.zeros((count, len(scoring.geometry.metric))),
         )
 
     def add(self, summary: ScanSummary, batch: Batch) -> ScanSummary:
         for piece in batch.pieces(self.request.most_rows):  # some readers give longer batches
-            summary = self._add(summary, piece)
+            summary = self.added(summary, piece)[0]
         return summary
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # such rows are outlying
-    def _add(self, summary: ScanSummary, batch: Batch) -> ScanSummary:
-        sweep = partial(self._sweep, batch, float(summary.reservoir.limits[ORDINARY]))
+    def added(
+        self, summary: ScanSummary, batch: Batch, folds: Folds | None = None
+    ) -> tuple[ScanSummary, BatchSums]:
+        """With `folds`, the kernel keeps their sums apart, and a kept row's "cell" is its fold."""
+        sweep = partial(self._sweep, batch, folds, float(summary.reservoir.limits[ORDINARY]))
         arguments = batch, self.recipe, self.scoring, sweep, summary.sums, summary.tally
         new = by_compiled_loss(*arguments) or by_given_terms(*arguments)
         block, rows, swept = new.block, new.block.rows, new.swept
@@ -123,6 +126,7 @@ class Scan(Pass[ScanSummary]):
             uniform=uniforms(self.seed, self.stage, batch, rows.index[swept.drawn]),
             score=np.where(outlying, 1.0, swept.scores),
             stratum=outlying.astype(np.int32),
+            cell=folds.numbers[rows.index[swept.drawn]] if folds else 0,
         )
         counts = zip(block.coded.items(), swept.counts, strict=True)
         counted = {text: by_value(coded.values, each) for (text, coded), each in counts}
@@ -135,11 +139,12 @@ class Scan(Pass[ScanSummary]):
             self._survey.merge(summary.levels, self._survey.levels_in(rows, counted)),
             added(summary.level_sums, self._level_sums(block, swept)),
             summary.null + new.null,
-        )
+        ), new
 
     def _sweep(
         self,
         batch: Batch,
+        folds: Folds | None,
         limit: float,
         block: Block,
         design: Stored,
@@ -153,8 +158,9 @@ class Scan(Pass[ScanSummary]):
             Factor(coded.index, len(coded.values), text in scoring.summed_factors)
             for text, coded in block.coded.items()
         ]
+        used = folds and folds._replace(numbers=folds.numbers[block.rows.index])
         return self._sweeper.sweep(
-            design, loss, columns, drawing, sums, factors, len(scoring.rates)
+            design, loss, columns, drawing, sums, factors, len(scoring.rates), used
         )
 
     def _level_sums(self, block: Block, swept: Swept) -> dict[str, Floats]:

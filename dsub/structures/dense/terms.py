@@ -18,6 +18,7 @@ from dsub.core.null_model import NullSums
 from dsub.core.predicted import predicted
 from dsub.data.table import Batch
 from dsub.errors import DsubError
+from dsub.families.base import RowTerms
 from dsub.families.gaussian import LeastSquares
 from dsub.families.glm import DispersedGlm, Glm, as_glm, tabulated
 from dsub.families.rowwise import squared_length
@@ -45,6 +46,8 @@ class BatchSums(NamedTuple):
     null: Floats | float
     #: (predictors, terms) if there are several predictors.
     gradients: Floats | float = 0.0
+    #: The rows' terms, if they were given to the kernel.
+    terms: RowTerms | None = None
 
 
 def by_compiled_loss(
@@ -69,7 +72,7 @@ def by_compiled_loss(
         with suppress(DsubError):  # the bad value may be in a row that the search will drop
             if (added := add(recipe.plain_columns, sums)) and not added.swept.has_overflowed:
                 return added
-            sums = scoring.geometry.zero_sums(len(sums.dense)) if added else sums
+            sums = sums.zeros() if added else sums
     return add(frozenset(), sums)
 
 
@@ -102,7 +105,9 @@ def _compiled(block: Block, scoring: Scoring, sweep: Sweep, sums: KernelSums) ->
     whole = totals(y, weights) if table is None else totals(table[0], table[0] ** 0, table[1])
     outlying = _outlying(swept)
     less = totals(y[outlying], weights[outlying])
-    scalars = {"loss": swept.loss} | {name: whole[name] - less[name] for name in whole}
+    scalars = {"loss": float(swept.losses.sum())} | {
+        name: whole[name] - less[name] for name in whole
+    }
     scalars |= {"pearson": swept.pearson} if loss.has_pearson else {}
     null = swept.null
     if table is not None and is_null_tabulated:
@@ -139,9 +144,9 @@ def by_given_terms(
         has_offset = not recipe.model.roles.keys().isdisjoint(PREDICTING)
         null = NullSums.of(family, observed, intercept, observed.weights, has_offset).totals
     if eta.ndim == 1:
-        return BatchSums(block, swept, scalars, null)
+        return BatchSums(block, swept, scalars, null, terms=terms)
     gradients = observed.design.total(terms.slope, scoring.geometry.centre)
-    return BatchSums(block, swept, scalars, null, gradients)
+    return BatchSums(block, swept, scalars, null, gradients, terms)
 
 
 def _outlying(swept: Swept) -> Ints:
