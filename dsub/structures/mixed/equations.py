@@ -17,7 +17,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from dsub.arrays import Floats
+from dsub.arrays import Floats, Ints
 from dsub.compiling import Array, compiled
 from dsub.errors import DsubError
 from dsub.linalg import cores
@@ -43,17 +43,27 @@ class Equations(Reduced):
         self.blocks = [self.largest, *self.others]
         if self.others:
             self.among = self.among_others()
-            levels, across = self.largest.levels, self.across()
-            across.sort_indices()
-            # Each of the largest factor's sets meets the same levels, so they share one pattern.
-            self.starts = across.indptr[: levels + 1].astype(np.int64)
-            self.columns = across.indices[: self.starts[-1]].astype(np.int32)
-            self.values = across.data.reshape(len(self.largest.sets), -1)
+            levels = self.largest.levels
+            self.starts, self.columns, self.values = self._met()
             # The levels, for the cores. Each half has a dense matrix of its own.
-            self.pieces = cores.pieces(levels, np.mean(np.diff(self.starts) ** 2.0))
+            self.pieces = cores.pieces(levels, float(np.mean(np.diff(self.starts) ** 2.0)))
             self.halves = self.pieces[:1]
             if len(self.pieces) > 1:
                 self.halves = [slice(0, levels // 2), slice(levels // 2, levels)]
+
+    def _met(self) -> tuple[Ints, Any, Any]:
+        """Of the largest factor's levels: where each starts, the effects met, and the weights.
+
+        Each of its sets meets the same effects, and has a row of weights.
+        """
+        if len(self.tables) == 1 == len(self.largest.sets):  # whose narrow types take a third
+            (pairs,) = self.tables.values()
+            return pairs.starts, pairs.columns, pairs.values[:, :1].T.copy()
+        across, levels = self.across(), self.largest.levels
+        across.sort_indices()
+        starts = across.indptr[: levels + 1].astype(np.int64)
+        columns = across.indices[: starts[-1]].astype(np.int32)
+        return starts, columns, across.data.reshape(len(self.largest.sets), -1)
 
     def product(self, effects: Floats) -> Floats:
         """A times (levels, any) effects."""
@@ -95,8 +105,8 @@ class Factored:
             _explain(starts, equations.columns, equations.values, shares, levels.start, sums)
             return sums
 
-        for lower in cores.each(explained, equations.halves):
-            left -= lower + np.tril(lower, -1).T
+        for half in cores.each(explained, equations.halves):
+            left -= half + half.T - np.diag(np.diag(half))
         scaling = _scaling(equations, roots).T
         left = scaling @ (scaling @ left).T
         left[np.diag_indices_from(left)] += 1
@@ -139,14 +149,14 @@ class Factored:
         scaling = _scaling(self.equations, self.roots)
         return np.ascontiguousarray(scaling @ (scaling @ self.rest).T)
 
-    @cached_property
-    def _carried(self) -> tuple[Floats, Floats]:
+    def _carried(self, with_product: bool) -> tuple[Floats, Floats]:
         """With C for A's part between the largest factor and the others, and G for `_others`.
 
-        They are CG on the pattern of C, and the (sets, sets, levels) blocks of CGCᵀ.
+        They are the product CG on the pattern of C, and the (sets, sets, levels) blocks of CGCᵀ.
         """
         equations, others = self.equations, self._others
-        once, twice = np.zeros(equations.values.shape), np.zeros(self.own.shape)
+        once = np.zeros(equations.values.shape if with_product else (0, 0))
+        twice = np.zeros(self.own.shape)
 
         def carry(levels: slice) -> None:
             starts = equations.starts[levels.start : levels.stop + 1]
@@ -161,7 +171,7 @@ class Factored:
         equations, own = self.equations, self.own
         if not equations.others:
             return [own]
-        carried = _around(self.roots[0].T, self._carried[1])
+        carried = _around(self.roots[0].T, self._carried(with_product=False)[1])
         diagonals = [own + np.einsum("abl,bcl,cdl->adl", own, carried, own)]
         for blocks in equations.others:
             places = np.array([np.r_[equations.parts[k]] for k in blocks.sets])
@@ -180,9 +190,11 @@ class Factored:
             return {}
         shares = np.repeat(self.own_variances, np.diff(equations.starts), axis=2)
         shape = equations.largest.levels, len(equations.rest)
+        carried = self._carried(with_product=True)[0]
         for k, share in zip(equations.largest.sets, shares, strict=True):
-            values = -np.sum(share * self._carried[0], axis=0)
+            values = -np.sum(share * carried, axis=0)
             table = scipy.sparse.csr_array((values, equations.columns, equations.starts), shape)
+            table = table.sorted_indices()
             others = (j for blocks in equations.others for j in blocks.sets)
             tables |= {(k, j): table[:, equations.parts[j]] for j in others}
         for (first, second), pairs in equations.tables.items():
@@ -225,7 +237,7 @@ def _inverted(blocks: Floats) -> tuple[Floats, float]:
 def _explain(
     starts: Array, columns: Array, values: Array, shares: Array, first: int, out: Array
 ) -> None:
-    """Add the lower triangle of Cᵀ shares C, for the levels from `first` on."""
+    """Add Cᵀ shares C for the levels from `first` on, with each pair once, on either side."""
     for level in range(len(starts) - 1):
         begin = np.uint64(starts[level])
         for a in range(len(values)):
@@ -256,6 +268,7 @@ def _carry(
                 total, row = 0.0, given[np.uint32(columns[entry])]
                 for other in entries:
                     total += row[np.uint32(columns[other])] * line[other]
-                once[a, entry] = total
+                if len(once):
+                    once[a, entry] = total
                 for b in range(len(values)):
                     twice[a, b, first + level] += total * values[b, entry]
