@@ -15,7 +15,7 @@ from dsub.families.gaussian import LeastSquares
 from dsub.families.glm import Glm
 from dsub.families.kinds import Tuned
 from dsub.linalg.basis import Basis
-from dsub.linalg.matrix import Matrix, independent_columns, inverse, null_space
+from dsub.linalg.matrix import Matrix, damped_solver, independent_columns, inverse, null_space
 
 
 @dataclass(frozen=True)
@@ -52,13 +52,10 @@ def plain_fit(sample: Sample) -> PlainFit:
     )
     projection = inverse(basis.gram, basis.free & spanning)
     assert projection is not None
-    rough = basis.to_terms(projection @ matrix.total(weights * target) / weights.sum())
-    fit = _descend(
-        sample.tuned(sample.eta(rough)) if isinstance(sample.family, Tuned) else sample,
-        basis,
-        matrix,
-        _nearer(sample, basis, matrix, rough),
-    )
+    rough = projection @ matrix.total(weights * target) / weights.sum()
+    start = basis.to_terms(_nearer(sample, basis, matrix, rough))
+    sample = sample.tuned(sample.eta(start)) if isinstance(sample.family, Tuned) else sample
+    fit = _descend(sample, basis, matrix, start)
 
     # Rows far out in a tail, outliers among them, can hide what the others determine.
     sample, derivatives = fit.sample, fit.sample.at(fit.coefficients)[1]
@@ -100,8 +97,9 @@ def moving_directions(basis: Basis, matrix: Matrix) -> tuple[Floats, Floats]:
     return null[:, moves], null @ null_space(movement, moves)
 
 
+@np.errstate(all="ignore")  # such steps are given up
 def _nearer(sample: Sample, basis: Basis, matrix: Matrix, start: Floats) -> Floats:
-    """A better start for many rows, from a few steps on some of them."""
+    """A better working start for many rows, by steps that take the Hessian of only some of them."""
     rows, family = len(matrix.dense), sample.family
     is_plain = isinstance(family, Glm) and not isinstance(family, LeastSquares | Tuned)
     every = rows // max(tuning.ROWS_OF_A_START, tuning.ROWS_A_TERM_OF_A_START * matrix.width)
@@ -113,15 +111,21 @@ def _nearer(sample: Sample, basis: Basis, matrix: Matrix, start: Floats) -> Floa
         or not basis.free.all()
     ):
         return start
-    some, nothing = np.arange(0, rows, every), np.zeros((len(start), len(start)))
-    few = sample.take(some)
-    terms = few.observations.response, few.eta(start), few.weights
-    objective = Objective(matrix.take(some), family, *terms, nothing[0], nothing)
-    step = minimise(objective, scipy.sparse.eye_array(len(start), format="csc"), 1e8, steps=4)[0]
-    # It must be better for all the rows, too.
-    before = sample.weights @ sample.at(start)[1].loss
-    end = start + basis.to_terms(step)
-    return end if sample.weights @ sample.at(end)[1].loss < before else start
+    observed, weights, step = sample.observations, sample.weights, np.zeros(len(start))
+    some, eta = np.s_[::every], observed.offset + matrix.times(start)
+    terms = observed.response[some].copy(), eta[some], every * weights[some]
+    few = Objective(matrix.take(np.r_[:rows:every]), family, *terms, step, np.diag(step))
+    step = minimise(few, scipy.sparse.eye_array(len(start), format="csc"), 1e8 * every, steps=4)[0]
+    derivatives = few.at(step, few.origin + few.matrix.times(step))[1]
+    solve, unit, last = damped_solver(few.hessian(derivatives)), few.weights.mean() / every, np.inf
+    while solve is not None and last > tuning.CLOSE_START * unit:
+        slopes = family.derivatives(observed.response, eta + matrix.times(step)).slope
+        change = solve(gradient := matrix.total(weights * slopes))
+        if not change @ gradient < last / 4:
+            break
+        step, last = step - change, change @ gradient
+    # One step alone does not show that those rows are like the others.
+    return start + step if last < unit else start
 
 
 def _descend(sample: Sample, basis: Basis, matrix: Matrix, start: Floats) -> PlainFit:
