@@ -123,7 +123,7 @@ def _nearer(sample: Sample, basis: Basis, matrix: Matrix, start: Floats) -> Floa
         change = solve(gradient := matrix.total(weights * slopes))
         if not change @ gradient < last / 4:
             break
-        step, last = step - change, change @ gradient
+        step, last = step - change, float(change @ gradient)
     # One step alone does not show that those rows are like the others.
     return start + step if last < unit else start
 

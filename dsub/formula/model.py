@@ -133,7 +133,7 @@ class Model:
         for effect in model.formula.effects if model.formula.random else ():
             x = effect.variable
             has_columns = x and any(transform.labels() for _, transform, _ in x.transforms())
-            if x and (has_columns or x.depth > 1 or model.is_categorical(x)):
+            if x and (has_columns or x.depth > 1):
                 raise no_random_slope(specification.formula, effect.term)
         formula = smooths.with_constants(model.formula, model.is_categorical)
         model = replace(model, formula=formula, orders=orders_of(model))

@@ -28,6 +28,7 @@ from dsub.formula.factors.contrasts import Coding, Reference
 from dsub.formula.factors.indicators import slots_of
 from dsub.formula.factors.levels import Coded, Levels, looked_up
 from dsub.formula.model import Model, columns_of
+from dsub.formula.parsing.bar import EffectTerm
 from dsub.formula.parsing.terms import products_of, too_many_terms
 from dsub.formula.products import (
     CodedFactor,
@@ -62,6 +63,13 @@ class Recipe:
     #: The warnings that only the survey can give.
     doubted: tuple[str, ...] = ()
 
+    def slope(self, rows: Rows, effect: EffectTerm, codes: Codes | None = None) -> Floats:
+        """(rows,) what the effects of a slope are multiplied by."""
+        assert effect.variable is not None
+        if effect.label:
+            return np.take(effect.by_level, (codes or self.coded(rows))[effect.variable.text])
+        return self._finite(rows, effect.variable)[0]
+
     @cached_property
     def products(self) -> list[list[CodedFactor]]:
         factors = self.model.factors
@@ -70,7 +78,7 @@ class Recipe:
             text for text, factor in factors.items() if self.adds_up_to_one(factor)
         )
         products = [
-            [self._piece(factors[text], reduced) for text, reduced in product]
+            [self.piece(factors[text], reduced) for text, reduced in product]
             for product in products_of(terms, spanning)
         ]
         widths = {":".join(piece.text for piece in p): width_of(p) for p in products}
@@ -94,7 +102,7 @@ class Recipe:
         is_basis = isinstance(tree := factor.tree, TransformCall) and tree.transform.spans_intercept
         return is_basis or factor.text in self.levels
 
-    def _piece(self, factor: Expression, reduced: bool) -> CodedFactor:
+    def piece(self, factor: Expression, reduced: bool) -> CodedFactor:
         text = factor.text
         if text not in self.levels:
             tree = factor.tree
@@ -114,7 +122,7 @@ class Recipe:
         if coding.contrasts != "treatment":
             names, matrix = coding.matrix(text, list(levels))
             return CodedFactor(text, names, matrix=matrix)
-        reference = self.reference(text)
+        reference = self._reference(factor)
         names = [f"{text}[T.{level}]" for i, level in enumerate(levels) if i != reference]
         return CodedFactor(
             text, names, np.where(places == reference, -1, places - (places > reference))
@@ -122,7 +130,11 @@ class Recipe:
 
     def reference(self, text: str) -> int:
         """The place of a factor's reference among its levels."""
-        levels, stated = self.levels[text], (self.model.factors[text].coding or Coding()).reference
+        return self._reference(self.model.factors[text])
+
+    def _reference(self, factor: Expression) -> int:
+        text = factor.text
+        levels, stated = self.levels[text], (factor.coding or Coding()).reference
         if stated is Reference.LARGEST:
             (stated,) = self.states[Reference.key(text)]["levels"]
         if (place := 0 if stated is None else levels.place(stated)) < 0:

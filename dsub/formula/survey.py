@@ -20,6 +20,7 @@ from dsub.formula.expressions.bands import LargestLevel
 from dsub.formula.expressions.evaluate import Scope, order_key, undefined
 from dsub.formula.expressions.expression import Expression
 from dsub.formula.expressions.transforms import State, Transform
+from dsub.formula.factor_slopes import with_factor_slopes
 from dsub.formula.factors.contrasts import Reference
 from dsub.formula.factors.levels import Level, Levels, count_levels, encoded, ordered
 from dsub.formula.model import Model, columns_of
@@ -264,7 +265,7 @@ class Survey(Pass[Findings]):
             for name, order in model.orders.items()
             if order and name in model.used
         }
-        return Recipe(model, levels, {**orders, **self.states}, tuple(doubted))
+        return with_factor_slopes(Recipe(model, levels, {**orders, **self.states}, tuple(doubted)))
 
     def _order(self, text: str, *, is_ordered: bool) -> tuple[Level, ...]:
         return common_order(listed for *key, listed in self.declared if key == [text, is_ordered])

@@ -11,7 +11,8 @@ import pandas as pd
 
 from dsub.arrays import Floats
 from dsub.formula.parsing.terms import Formula
-from dsub.formula.recipe import Recipe, finite_numbers
+from dsub.formula.products import Codes
+from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows
 from dsub.results.effects import Effects
 
@@ -29,7 +30,9 @@ class RandomEffects:
     def parameters(self) -> int:
         return sum(len(x) * (len(x) + 1) // 2 for x in self.covariances)
 
-    def at(self, recipe: Recipe, rows: Rows) -> tuple[Floats, dict[str, int]]:
+    def at(
+        self, recipe: Recipe, rows: Rows, codes: Codes | None = None
+    ) -> tuple[Floats, dict[str, int]]:
         """(rows,) their part of the predictor, and by group the rows whose level is unseen.
 
         Such a level has the population's value, 0.
@@ -37,9 +40,9 @@ class RandomEffects:
         scope = recipe.model.scope(rows.columns, len(rows), recipe.states)
         total, unseen = np.zeros(len(rows)), {}
         for each, effects in zip(recipe.model.formula.effects, self.effects, strict=True):
-            is_seen = (codes := effects.codes(scope, each.factor)) >= 0
-            variable = finite_numbers(scope, rows, each.variable)[0] if each.variable else 1.0
-            total += effects.values[codes] * is_seen * variable
+            is_seen = (places := effects.codes(scope, each.factor)) >= 0
+            variable = recipe.slope(rows, each, codes) if each.variable else 1.0
+            total += effects.values[places] * is_seen * variable
             unseen[each.group] = int(np.sum(~is_seen))
         return total, unseen
 

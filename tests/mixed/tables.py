@@ -63,6 +63,15 @@ CASES = {
     "sleep, a slope alone": _glm(
         "lme4/sleepstudy", "Reaction ~ Days + (0 + Days | Subject)", "gaussian", _LMER
     ),
+    "a slope in a factor": _glm(
+        "nlme/Machines", "score ~ Machine + (Machine | Worker)", "gaussian", _LMER
+    ),
+    "an effect for each level": _glm(
+        "nlme/Machines", "score ~ Machine + (0 + Machine | Worker)", "gaussian", _LMER
+    ),
+    "scolding": _glm(
+        "lme4/VerbAgg", "I(r2 == 'Y') ~ btype + (btype | id)", "binomial", _TMB("binomial")
+    ),
     "lectures": _glm(
         "lme4/InstEval", "y ~ service + (1 | s) + (1 | d) + (1 | dept)", "gaussian", _LMER
     ),

@@ -67,6 +67,41 @@ def test_a_state_reads_only_the_new_files(tmp_path):
     assert_same(refit, dsub.fit(CROSSED, TABLE, weights="w").compute())
 
 
+@pytest.mark.parametrize(
+    ("factor", "numbers", "names"),
+    [
+        ("arm || week", "I(arm == 'b') + I(arm == 'c') || week", ["arm[T.b]", "arm[T.c]"]),
+        ("C(arm, Treatment('c')) | week", "I(arm == 'a') + I(arm == 'b') | week", None),
+        ("C(number % 2, Sum) | week", "I(1 - 2 * (number % 2)) | week", None),
+    ],
+)
+def test_a_slope_in_a_factor_is_one_in_each_of_its_columns(factor, numbers, names, tmp_path):
+    table = TABLE.assign(y=TABLE.y + (TABLE.arm == "b") * (TABLE.week % 3))
+    table.to_csv(path := tmp_path / "table.csv", index=False)
+    ours, theirs = (dsub.fit(f"y ~ x + ({x})", path).compute() for x in (factor, numbers))
+    assert_same(ours, theirs)
+    ours.save(tmp_path / "fit.json")
+    loaded = dsub.load(tmp_path / "fit.json")
+    assert names is None or list(loaded.random_effects()["week"])[1:] == names
+    for at in (None, {"arm": "b"} if "arm" in factor else {"number": 3}):
+        np.testing.assert_allclose(*(x.predict(table, at=at) for x in (loaded, theirs)), atol=1e-4)
+
+
+def test_a_slope_in_a_factor_has_margins_and_a_state_and_refuses_a_new_level(tmp_path):
+    formula, state = "y ~ arm + (arm | week)", tmp_path / "model.state"
+    table = TABLE.assign(y=TABLE.y + (TABLE.arm == "b") * (TABLE.week % 3))
+    write_parts(table[table.arm != "c"][:1_000], tmp_path / "days", 2)
+    for number, rows in enumerate([table[table.arm != "c"][1_000:], table[table.arm == "c"]]):
+        dsub.fit(formula, tmp_path / "days", state=state).compute()
+        rows.to_parquet(tmp_path / "days" / f"part-10{number}.parquet", index=False)
+    fit = dsub.fit(formula, tmp_path / "days", state=state).compute()
+    assert_same(fit, dsub.fit(formula, table).compute())
+    b, a = (fit.predict(table, at={"arm": arm}).mean() for arm in "ba")
+    assert fit.margins(table).compute().estimate.iloc[0] == pytest.approx(b - a)
+    with pytest.raises(dsub.DsubError, match='"arm" has the level "d"'):
+        fit.predict(table.assign(arm="d"))
+
+
 def test_a_prediction_adds_the_effects_and_a_new_level_has_none():
     fit = dsub.fit("y ~ x + (x | shop) + (1 | week)", TABLE).compute()
     rows = pd.DataFrame({"x": 2.0, "shop": [7, 7, -1], "week": [3, 99, 99]})
@@ -246,9 +281,9 @@ def test_spellings_of_one_model_agree(one, other):
         ("y ~ (1 | shop)", {"assist": True}, "random effects"),
         ("y ~ (1 | shop)", {"family": "quantile:0.5"}, "take them as random"),
         ("y ~ (1 | shop) + (x | shop)", {}, '"Intercept" twice'),
-        ("y ~ (C(arm) | shop)", {}, "a random slope is in a number"),
-        ("y ~ (q | shop)", {"columns": {"q": "bs(x, df=4)"}}, "a random slope is in a number"),
-        ("y ~ (arm | shop)", {}, "a random slope is in a number"),
+        ("y ~ (i(arm) | shop)", {}, "a random slope is in one number"),
+        ("y ~ (q | shop)", {"columns": {"q": "bs(x, df=4)"}}, "a random slope is in one number"),
+        ("y ~ (0 + x || shop) + (arm || week)", {"where": "arm == 'a'"}, '"arm" has one level'),
         ("y ~ (x * z | shop)", {}, r"I\(x \* z\)"),
         ("y ~ (0 | shop)", {}, "has no effect"),
         ("y ~ (1 | shop | week)", {}, "too many"),

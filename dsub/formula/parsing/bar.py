@@ -14,6 +14,7 @@ from typing import NamedTuple
 from dsub.errors import DsubError
 from dsub.formula.expressions.expression import NAME, STRING, Expression, parse
 from dsub.formula.expressions.functions import Functions
+from dsub.formula.factors.contrasts import Reference
 
 _PIECE = re.compile(rf"{STRING}|`[^`]*`|.", re.DOTALL)
 
@@ -27,6 +28,12 @@ class EffectTerm:
 
     factor: Factor
     variable: Expression | None = None
+    #: For a random slope in a factor, once its levels are known: the name of one of its columns,
+    #: and that column's value at each level.
+    label: str = ""
+    by_level: tuple[float, ...] = ()
+    #: Whether "||" has made it independent of the term's other effects.
+    is_apart: bool = False
 
     @property
     def name(self) -> str:
@@ -39,7 +46,7 @@ class EffectTerm:
 
     @property
     def term(self) -> str:
-        return self.variable.text if self.variable else "Intercept"
+        return self.label or (self.variable.text if self.variable else "Intercept")
 
     @property
     def key(self) -> frozenset[str]:
@@ -194,7 +201,7 @@ def random_terms(formula: str, functions: Functions) -> tuple[RandomTerm, ...]:
         ]
         for depth in range(len(parts), 0, -1):
             factor = tuple({x.text: x for each in parts[:depth][::-1] for x in each}.values())
-            effects = tuple(EffectTerm(factor, variable) for variable in variables)
+            effects = tuple(EffectTerm(factor, x, is_apart=bool(between)) for x in variables)
             terms += [(effect,) for effect in effects] if between else [effects]
     for effect in (effect for term in terms for effect in term):
         if (key := (effect.key, effect.term)) in seen:
@@ -211,9 +218,13 @@ def _random_variables(formula: str, text: str, functions: Functions) -> list[Exp
         if len(split(each, "-*/:^")) > 1:
             raise no_random_slope(formula, each)
         variable = parse(each, functions, factor=True)
-        if variable.coding:
+        if (coding := variable.coding) and (
+            coding.indicators or coding.reference is Reference.LARGEST
+        ):
             raise no_random_slope(formula, each)
-        variables.append(variable if variable.depth else _expression(formula, each, functions))
+        variables.append(
+            variable if variable.depth or coding else _expression(formula, each, functions)
+        )
     if not variables:
         raise _unreadable(formula, "a random term has no effect")
     return variables
@@ -222,8 +233,8 @@ def _random_variables(formula: str, text: str, functions: Functions) -> list[Exp
 def no_random_slope(formula: str, text: str) -> DsubError:
     return _unreadable(
         formula,
-        f'a random slope is in a number, and one for each row, which "{text[:80]}" is not: '
-        "write a product as I(x * z), and a level as I(arm == 'b')",
+        f'a random slope is in one number or a plain factor, which "{text[:80]}" is not: '
+        "write a product as I(x * z), and a factor as arm or C(arm)",
     )
 
 

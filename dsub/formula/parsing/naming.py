@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import copy
 from collections.abc import Mapping
+from dataclasses import replace
 
 from dsub.errors import DsubError
 from dsub.formula.expressions.expression import Expression, column_name, parse, walk
@@ -45,7 +46,9 @@ def in_formula(formula: Formula, known: Mapping[str, Expression]) -> Formula:
 
     def effect(each: EffectTerm) -> EffectTerm:
         factor = tuple(written_out(part, known) for part in each.factor)
-        return EffectTerm(factor, each.variable and written_out(each.variable, known))
+        return replace(
+            each, factor=factor, variable=each.variable and written_out(each.variable, known)
+        )
 
     slopes, *random = (tuple(map(effect, each)) for each in (formula.slopes, *formula.random))
     by_level = [

@@ -165,7 +165,7 @@ class Averaging:
         self._factors = [(f, f.columns) for term in recipe.model.formula.terms for f in term]
         self._rows, self._codes = self._with(rows, recipe.codes(rows), point)
         self._design = recipe.design(self._rows, self._codes)
-        self._offset = self._offset_of(self._rows)
+        self._offset = self._offset_of(self._rows, self._codes)
         self._eta = predictors(self._design, self._coefficients, self._offset)
         self._means = _means(self._family, np.atleast_2d(self._eta))
         #: (groups,) the rows, each counted as often as it stands for.
@@ -212,15 +212,15 @@ class Averaging:
                 codes = recipe.codes(rows)
         return rows, {**codes, **fixed}
 
-    def _offset_of(self, rows: Rows) -> Floats:
+    def _offset_of(self, rows: Rows, codes: Mapping[str, Ints]) -> Floats:
         """With the random effects, which are held at their estimates."""
         offset = self._recipe.offset(rows)
-        return offset + self._random.at(self._recipe, rows)[0] if self._random else offset
+        return offset + self._random.at(self._recipe, rows, codes)[0] if self._random else offset
 
     def _mean_at(self, name: str, value: Any) -> Floats:
         rows, codes = self._with(self._rows, self._codes, {name: value})
         design = self._recipe.design(rows, codes)
-        eta = predictors(design, self._coefficients, self._offset_of(rows))
+        eta = predictors(design, self._coefficients, self._offset_of(rows, codes))
         means = _means(self._family, np.atleast_2d(eta))
         return np.dstack([self._total(means.values), self._totals(design, means.first)])
 
@@ -274,7 +274,7 @@ class Averaging:
         def designs(steps: Floats) -> tuple[list[Design], list[Floats]]:
             moved = [_with_column(rows, name, pa.array(x + k * steps)) for k in (1, 2)]
             stepped = [self._design, *(recipe.design(each, self._codes) for each in moved)]
-            return stepped, list(map(self._offset_of, moved))
+            return stepped, [self._offset_of(each, self._codes) for each in moved]
 
         try:
             three, (near, far) = designs(steps)

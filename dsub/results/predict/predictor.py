@@ -30,7 +30,7 @@ from dsub.formula.expressions.expression import Expression
 from dsub.formula.factors.levels import count_levels
 from dsub.formula.parsing import naming
 from dsub.formula.parsing.bar import factor_name
-from dsub.formula.recipe import Recipe, finite_numbers
+from dsub.formula.recipe import Recipe
 from dsub.formula.rows import Rows, filtered, usable
 from dsub.linalg.design import Design, Observations
 from dsub.results.inference import covariance, critical_value
@@ -256,9 +256,7 @@ class Predictor:
                 )
             known &= codes >= 0
             by_row = np.vstack([effects.values[codes], effects.undetermined[:, codes]])
-            sums += (
-                by_row * finite_numbers(scope, rows, each.variable)[0] if each.variable else by_row
-            )
+            sums += by_row * recipe.slope(rows, each) if each.variable else by_row
         return rows.where(known), sums[:, known]
 
     def _rests_on_aliased(self, design: Design, effects: Floats) -> Bools:

@@ -66,15 +66,15 @@ def _multipliers(record: Record, alpha: float) -> pd.DataFrame:
         series = record.absorbed.series(recipe) if record.absorbed else {}
         for each, own in sets:
             effects = series[each.name] if series else own.series(each)
-            index, parts = effects.index, [*each.factor, *filter(None, [each.variable])]
+            index, parts = effects.index, [each.group, *[each.term] * bool(each.variable)]
             cells_of = (x if len(each.factor) > 1 else [x] for x in index)
             per_unit = [PER_UNIT] * bool(each.variable)
             levels += (
                 list(index)
-                if len(parts) == 1
+                if len(each.factor) == len(parts) == 1
                 else [":".join(map(str, [*x, *per_unit])) for x in cells_of]
             )
-            factors += [":".join(part.text for part in parts)] * len(index)
+            factors += [":".join(parts)] * len(index)
             logs = np.r_[logs, effects]
             errors = np.r_[errors, np.nan * effects if own.errors is None else own.errors]
     half = inference.critical_value(record, alpha) * errors

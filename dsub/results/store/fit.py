@@ -16,6 +16,7 @@ from dsub.families.base import Family
 from dsub.families.kinds import reported, with_extras
 from dsub.families.survival import Cox
 from dsub.formula.expressions.functions import Functions
+from dsub.formula.factor_slopes import with_factor_slopes
 from dsub.formula.factors.levels import Levels
 from dsub.formula.model import Model, Specification
 from dsub.formula.recipe import Recipe
@@ -284,7 +285,8 @@ def _record(document: dict[str, Any], functions: Functions, family: Family | Non
     schema = Schema(stored["columns"], textual=stored["textual"], snapshot=snapshot)
     model = Model.resolve(specification, schema)
     levels = {text: Levels(listed) for text, listed in stored["levels"].items()}
-    recipe = Recipe(model, levels, stored["states"])
+    recipe = with_factor_slopes(Recipe(model, levels, stored["states"]))
+    model = recipe.model
     assert model.formula.response is not None
     response = model.formula.response.text
     family = family.for_model(recipe.names, response, levels.get(response))

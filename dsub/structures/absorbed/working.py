@@ -37,7 +37,7 @@ from dsub.formula.expressions.expression import Expression
 from dsub.formula.factors.numbering import Keys, Numbering, keys_of, labels_of
 from dsub.formula.parsing.bar import EffectTerm, factor_name
 from dsub.formula.parsing.terms import Formula
-from dsub.formula.recipe import Recipe, finite_numbers
+from dsub.formula.recipe import Recipe
 from dsub.formula.rows import UNINFORMATIVE, Rows, Tally, repeats_of, usable
 from dsub.linalg.cache_hints import AHEAD, prefetch
 from dsub.linalg.design import Observations
@@ -234,8 +234,7 @@ def _working(batch: Batch, recipe: Recipe, family: Family, point: Point | None) 
     labels = [labels_of(scope, each.factor) for each in sets]
     keys = list(map(keys_of, labels))
     variables = [
-        np.array(finite_numbers(scope, rows, each.variable)[0]) if each.variable else _NO_VARIABLE
-        for each in sets
+        np.array(recipe.slope(rows, each)) if each.variable else _NO_VARIABLE for each in sets
     ]
     places = [] if point is None else _places(recipe, rows, keys, point)
     if point is not None and (point.separating or point.is_dropped.any()):
