@@ -194,6 +194,16 @@ def events_of(labels: Sequence[Any]) -> Floats:
     return np.array([codes.get(label, np.nan) for label in spelt], float)
 
 
+def with_censoring(labels: Sequence[Any]) -> list[Any]:
+    """If all the rows were events, with the label of another table's censored rows."""
+    if len(labels) != 1 or events_of(labels)[0] != 1:
+        return list(labels)
+    if isinstance(event := labels[0], str):
+        others = {"1": "0", "2": "1", "true": "false", "True": "False", "TRUE": "FALSE"}
+        return [others[event], event] if event in others else [event]
+    return [type(event)(event - 1), event]
+
+
 def no_events(response: str) -> DsubError:
     return DsubError(
         f'"{response}" marks no event in the rows used, so there is no hazard to estimate.\n'

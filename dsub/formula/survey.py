@@ -15,6 +15,7 @@ from dsub.data.columns import common_order
 from dsub.data.table import Batch, Part, Request
 from dsub.engine.passes import Extent, Pass
 from dsub.errors import DsubError
+from dsub.families.kinds import with_censoring
 from dsub.formula import doubts
 from dsub.formula.expressions.bands import LargestLevel
 from dsub.formula.expressions.evaluate import Scope, order_key, undefined
@@ -254,6 +255,8 @@ class Survey(Pass[Findings]):
             stored = model.schema.orders.get(model.sources.get(expression.column or "", ""))
             order = stored or self._order(text, is_ordered=True)
             levels[text] = Levels(ordered(counts, order, model.is_textual(expression)))
+            if "stop" in model.roles and expression is model.formula.response:
+                levels[text] = Levels(with_censoring(levels[text]))
             if model.is_textual(expression):
                 doubted += doubts.joined(text, counts)
             if stored == () and not order:

@@ -322,3 +322,18 @@ def test_hc1_and_driscoll_kraay_errors_follow_from_the_robust_and_the_clustered(
     robust = errors(cov="robust")
     assert_allclose(errors(cov="hc1"), robust * np.sqrt(3_000 / (3_000 - len(robust))))
     assert_allclose(errors(cov="driscoll-kraay", time="shop", lags=0), errors(cluster="shop"))
+
+
+@pytest.mark.parametrize("family", ["cox", "weibull"])
+@pytest.mark.parametrize(("censored", "event"), [(0, 1), (False, True), (1.0, 2.0), ("0", "1")])
+def test_a_fit_to_events_alone_evaluates_censored_rows(family, censored, event, tmp_path):
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": random.normal(size=300), "t": random.exponential(size=300)})
+    dsub.fit("Surv(t, e) ~ x", frame.assign(e=event), family=family).compute().save(
+        path := tmp_path / "fit.json"
+    )
+    # A row that is censored at 0 changes no estimate.
+    both = pd.concat([frame.assign(e=event), frame[:1].assign(t=0.0, e=censored)])
+    fits = dsub.load(path), dsub.fit("Surv(t, e) ~ x", both, family=family).compute()
+    other = frame.assign(e=[censored, event] * 150)
+    pd.testing.assert_frame_equal(*(fit.evaluate(other).compute() for fit in fits), atol=1e-4)
