@@ -129,6 +129,24 @@ GUARDS = {
         "(deviances <= limits.min())",
         "validation/test_validation.py::test_a_penalty_at_the_sparser_rules_limit_is_within_the_bound",
     ),
+    "beside effects the bound covers a penalty's rivals": Guard(
+        "structures/absorbed/held_out.py",
+        "slack = tuning.QUADRATIC_ERROR * is_sampled",
+        "slack = 0.0",
+        "validation/test_beside_effects.py::test_a_penalty_that_is_all_but_as_good_is_within_the_bound",
+    ),
+    "beside effects a choice in doubt takes another pass": Guard(
+        "structures/absorbed/validation.py",
+        "if choice.distance > choice.tolerance and may_shorten:",
+        "if False:",
+        "validation/test_beside_effects.py::test_a_choice_that_the_last_step_leaves_in_doubt_takes_another_pass",
+    ),
+    "beside effects a path that is cut short fails": Guard(
+        "structures/absorbed/held_out.py",
+        " or (path.is_cut and is_sampled):",
+        ":",
+        "validation/test_beside_effects.py::test_a_path_that_ends_for_want_of_fits_while_it_falls_is_a_failure",
+    ),
     "a fold that moves a few rows far is fitted to its rows": Guard(
         "structures/dense/held_out.py",
         "if not squares.max() * self._most_leverage < tuning.QUADRATIC_MOVE**2:",

@@ -11,6 +11,7 @@ from dsub.core import tuning
 from dsub.formula.expressions.evaluate import hashed
 from dsub.sampling.keys import uniforms
 from dsub.structures.absorbed import limits
+from dsub.structures.dense.held_out import HeldOut
 
 TERMS = ["rare", "skewed", "idle"]
 MODEL = f"claims ~ {' + '.join(TERMS)} | shop"
@@ -85,3 +86,21 @@ def test_a_choice_that_the_last_step_leaves_in_doubt_takes_another_pass(monkeypa
     monkeypatch.setattr(limits, "LAGGING_SHARE", 1e3)
     doubted = job.compute()
     assert (doubted.passes > passes, doubted.error_bound < 0.1) == (True, True)
+
+
+def test_a_path_that_ends_for_want_of_fits_while_it_falls_is_a_failure(monkeypatch):
+    trial = HeldOut.trial
+    monkeypatch.setattr(HeldOut, "trial", lambda held, x: trial(held, x) if x > 1e4 else None)
+    fit = dsub.fit(MODEL, simulated(25_000), family="poisson", folds=4, ridge="cv").compute()
+    assert (fit.converged, fit.error_bound) == (False, np.inf)
+    assert "too few to try lighter penalties" in fit.warnings[0]
+
+
+@pytest.mark.parametrize("effects", ["| shop", "+ (1 | shop)"])
+def test_a_lasso_is_chosen_among_collinear_terms(effects):
+    frame, options = simulated(1_500), {"family": "poisson", "folds": 4, "lasso": "cv"}
+    twice = dsub.fit(
+        f"claims ~ idle + skewed + I(skewed / 3) {effects}", frame, **options
+    ).compute()
+    once = dsub.fit(f"claims ~ idle + skewed {effects}", frame, **options).compute()
+    np.testing.assert_allclose(twice.predict(frame), once.predict(frame), rtol=1e-3)

@@ -22,14 +22,17 @@ from dsub.structures.dense.held_out import HeldOut
 
 class ChosenPenalty(NamedTuple):
     path: Path
-    #: As `distance_to_rivals` gives it, and the fit's tolerance.
+    #: As `distance_to_rivals` gives it, or infinite if the search failed; and the fit's tolerance.
     distance: float
     tolerance: float
 
     def on(self, fit: Fit) -> Fit:
         bound = float(np.hypot(fit.error_bound, self.distance))
         record = replace(fit._record, path=self.path.points, error_bound=bound)
-        if fit.converged and self.distance and bound > self.tolerance:
+        if self.distance == np.inf:
+            failure = "the rows kept are too few to try lighter penalties. Give one as a number."
+            record = replace(record, converged=False, warnings=(failure, *record.warnings))
+        elif fit.converged and self.distance and bound > self.tolerance:
             warning = "several penalties are all but as good, and the bound covers the fits of all."
             record = replace(record, warnings=(*record.warnings, warning))
         return Fit(record, fit._subsample)
