@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse
 
 from dsub.arrays import Bools, Floats
 from dsub.core import tuning
@@ -53,9 +52,12 @@ def plain_fit(sample: Sample) -> PlainFit:
     projection = inverse(basis.gram, basis.free & spanning)
     assert projection is not None
     rough = projection @ matrix.total(weights * target) / weights.sum()
-    start = basis.to_terms(_nearer(sample, basis, matrix, rough))
-    sample = sample.tuned(sample.eta(start)) if isinstance(sample.family, Tuned) else sample
-    fit = _descend(sample, basis, matrix, start)
+    if (minimum := _by_one_hessian(sample, matrix, rough) if basis.free.all() else None) is None:
+        start = basis.to_terms(rough)
+        sample = sample.tuned(sample.eta(start)) if isinstance(sample.family, Tuned) else sample
+        fit = _descend(sample, basis, matrix, start)
+    else:
+        fit = PlainFit(basis.to_terms(minimum), True, basis.rank, sample)
 
     # Rows far out in a tail, outliers among them, can hide what the others determine.
     sample, derivatives = fit.sample, fit.sample.at(fit.coefficients)[1]
@@ -98,34 +100,33 @@ def moving_directions(basis: Basis, matrix: Matrix) -> tuple[Floats, Floats]:
 
 
 @np.errstate(all="ignore")  # such steps are given up
-def _nearer(sample: Sample, basis: Basis, matrix: Matrix, start: Floats) -> Floats:
-    """A better working start for many rows, by steps that take the Hessian of only some of them."""
-    rows, family = len(matrix.dense), sample.family
+def _by_one_hessian(sample: Sample, matrix: Matrix, start: Floats) -> Floats | None:
+    """The working minimum of many rows, by steps that all take the Hessian of some of them.
+
+    It is None unless each step is far shorter than the last, which shows that those rows serve.
+    """
+    rows, family, penalty = len(matrix.dense), sample.family, sample.penalty
     is_plain = isinstance(family, Glm) and not isinstance(family, LeastSquares | Tuned)
     every = rows // max(tuning.ROWS_OF_A_START, tuning.ROWS_A_TERM_OF_A_START * matrix.width)
-    if (
-        not is_plain
-        or sample.penalty
-        or sample.penalty.smooths
-        or every < 4
-        or not basis.free.all()
-    ):
-        return start
+    if not is_plain or penalty or penalty.smooths or every < 4:
+        return None
     observed, weights, step = sample.observations, sample.weights, np.zeros(len(start))
-    some, eta = np.s_[::every], observed.offset + matrix.times(start)
-    terms = observed.response[some].copy(), eta[some], every * weights[some]
-    few = Objective(matrix.take(np.r_[:rows:every]), family, *terms, step, np.diag(step))
-    step = minimise(few, scipy.sparse.eye_array(len(start), format="csc"), 1e8 * every, steps=4)[0]
+    some, eta = np.arange(0, rows, every), observed.offset + matrix.times(start)
+    terms = observed.response[some], eta[some], every * weights[some]
+    few = Objective(matrix.take(some), family, *terms, step, np.diag(step))
+    step = minimise(few, np.eye(len(start)), 1e8 * every, steps=4)[0]
     derivatives = few.at(step, few.origin + few.matrix.times(step))[1]
-    solve, unit, last = damped_solver(few.hessian(derivatives)), few.weights.mean() / every, np.inf
-    while solve is not None and last > tuning.CLOSE_START * unit:
+    solve, unit = damped_solver(few.hessian(derivatives)), sample.take(some).unit(derivatives)
+    last = np.inf
+    while solve is not None:
         slopes = family.derivatives(observed.response, eta + matrix.times(step)).slope
         change = solve(gradient := matrix.total(weights * slopes))
-        if not change @ gradient < last / 4:
+        if not (size := float(change @ gradient)) < last / 4:
             break
-        step, last = step - change, float(change @ gradient)
-    # One step alone does not show that those rows are like the others.
-    return start + step if last < unit else start
+        if size < tuning.SETTLED_STEP * unit:
+            return start + step - change
+        step, last = step - change, size
+    return None
 
 
 def _descend(sample: Sample, basis: Basis, matrix: Matrix, start: Floats) -> PlainFit:

@@ -31,8 +31,8 @@ AIM = 0.5
 NEAR_BOUND = 5.0
 # A fit of many rows in memory first takes a few steps on so many, or so many for each term.
 ROWS_OF_A_START, ROWS_A_TERM_OF_A_START = 8_000, 200
-# Their Hessian then serves all the rows, until a step's square is this many squared errors.
-CLOSE_START = 1e-4
+# Their Hessian then serves all the rows, until a step's square in standard errors is below this.
+SETTLED_STEP = 1e-12
 # A fit with a state keeps at least so many rows, which leaves later fits room to drift.
 STATE_ROWS = 20_000
 

@@ -196,10 +196,11 @@ def _require_roles(*roles: Sequence[Term]) -> None:
         )
 
 
-def _tokens(text: str) -> list[Any]:
+@lru_cache(maxsize=16)
+def _tokens(text: str) -> tuple[Any, ...]:
     from formulaic.parser.algos.tokenize import tokenize
 
-    return list(tokenize(masked(text)))
+    return tuple(tokenize(masked(text)))
 
 
 def _bare(text: str) -> set[str]:

@@ -30,6 +30,16 @@ def test_a_small_table_is_fitted_exactly(family, cov, tmp_path):
     assert fit.deviance == pytest.approx(reference.deviance, rel=1e-10)
 
 
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize("scale", [1e-3, 0.75, 30])
+def test_a_table_is_fitted_exactly_however_unlike_the_others_each_fifth_row_is(family, scale):
+    frame = simulate(family, rows=40_000)
+    frame["noise"] = np.random.default_rng(1).normal(size=len(frame))
+    frame.loc[::5, "noise"] *= scale
+    fit = dsub.fit(f"{FORMULA} + noise", frame, family=family).compute()
+    assert_close(fit, exact(f"{FORMULA} + noise", frame, family), within=1e-6, errors=1e-7)
+
+
 def test_a_small_table_waits_for_no_compiler(tmp_path):
     simulate(rows=100_000).to_parquet(tmp_path / "table.parquet")
     program = (
