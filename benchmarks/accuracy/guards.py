@@ -374,6 +374,12 @@ GUARDS = {
         "validation/test_validation.py::"
         "test_a_term_in_huge_units_does_not_end_the_path_before_the_others_come_in",
     ),
+    "a lasso's path starts where no fold has a term": Guard(
+        "core/path.py",
+        '2 * each * (self.penalty == "lasso")',
+        "0",
+        "validation/test_validation.py::test_a_lassos_path_starts_where_no_fold_has_a_term",
+    ),
     "a singular subsample is checked on the table": Guard(
         "samplers/program.py",
         'sums["outside"].any():',

@@ -97,6 +97,12 @@ class Validation:
                 break
         if not points:
             raise DsubError(f"no {self.penalty} gives every fold a fit. Give its size as a number.")
+        # A fold may still have a term at `top`, which is itself only as good as the subsample.
+        for power in range(first + 1, first + 1 + 2 * each * (self.penalty == "lasso")):
+            add(10 ** (power / each))
+            points.sort(reverse=True)
+            if _is_flat(points[:2], rows, tuning.PATH_LEVEL):
+                break
         chosen = best = min(points, key=lambda point: point.deviance)
         is_cut = best is points[-1] and size < best.penalty and not _is_flat(points, rows)
         if self.is_sparing:
@@ -118,7 +124,7 @@ def _has_ended(points: list[PathPoint], rows: float) -> bool:
     return last.penalty < best.penalty / (10 if has_risen or _is_flat(points, rows) else 100)
 
 
-def _is_flat(points: list[PathPoint], rows: float) -> bool:
+def _is_flat(points: list[PathPoint], rows: float, within: float = tuning.PATH_FLAT) -> bool:
     last = points[-1].deviance
     unit = abs(last) / rows + 1e-300
-    return len(points) > 1 and abs(last - points[-2].deviance) < tuning.PATH_FLAT * unit
+    return len(points) > 1 and abs(last - points[-2].deviance) < within * unit

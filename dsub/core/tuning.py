@@ -87,6 +87,8 @@ PATH = {"lasso": (5, 4), "ridge": (3, 7)}
 # The path ends once the held-out deviance is so many standard errors above its least, or once a
 # step changes its total by less than so many rows' mean.
 PATH_RISE, PATH_FLAT = 2, 0.5
+# A lasso's path starts where a step changes it by less than so many: every fold's terms are 0.
+PATH_LEVEL = 1e-3
 # The steps round the best penalty are halved so many times.
 PATH_HALVINGS = 4
 # A fold's loss is its own quadratic while the rows that move do so by less than this share of their

@@ -193,6 +193,14 @@ def test_the_bound_covers_the_choice_of_the_penalty():
     assert 0 < max(moved) < 1
 
 
+@pytest.mark.parametrize("share", [1.0, 0.1])
+def test_a_lassos_path_starts_where_no_fold_has_a_term(share, monkeypatch):
+    ends, frame = HeldOut.ends, simulated(2_000)
+    monkeypatch.setattr(HeldOut, "ends", lambda held: (share * ends(held)[0], ends(held)[1]))
+    path = dsub.fit("y ~ x0", frame, lasso="cv", folds=4, cluster="shop").compute().path
+    assert path.deviance[0] == pytest.approx(by_brute_force(frame, "y", 1e15), rel=1e-9)
+
+
 @pytest.mark.parametrize(("response", "family"), [("y", "gaussian"), ("event", "binomial")])
 def test_a_state_keeps_the_folds_and_chooses_again(response, family, tmp_path):
     frame = simulated(90_000).assign(x3=lambda x: x.x3 + (x.index >= 60_000) * 0.1 * x[response])
