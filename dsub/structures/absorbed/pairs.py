@@ -123,7 +123,9 @@ def summed(pieces: Sequence[Pairs], shape: tuple[int, int]) -> Pairs:
         for source, piece in zip(sources, pieces, strict=True):
             _pour(*source, piece.values, low, ends, columns, values)
         count, are_bytes = _join(ends, columns, values, width, lengths[low + 1 : high + 1])
-        all_columns.append(columns[:count].astype(np.uint8 if width <= 256 else np.int32))
+        all_columns.append(
+            columns[:count].astype(np.min_scalar_type(width - 1) if width <= 2**16 else np.int32)
+        )
         all_values.append(values[:count].astype(np.uint8 if are_bytes else float))
     levels = np.arange(height, dtype=np.int32)
     entries = np.concatenate(all_columns), np.concatenate(all_values)
