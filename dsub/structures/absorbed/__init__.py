@@ -13,6 +13,7 @@ blocks.py      each level's own equations, which are small matrices where it has
 dummies.py     the effects that best fit each column, by conjugate gradients
 newton.py      from those to the coefficients, and to the size of the step
 validation.py  a penalty that cross-validation chooses
+held_out.py    its folds' sums and rows, with the effects taken out
 separation.py  the rows that a covariate predicts perfectly
 connected.py   the connected sets of levels, which give the degrees of freedom
 kept.py        the rows and levels that are left, and the rank of their dummies
