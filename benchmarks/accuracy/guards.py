@@ -137,7 +137,7 @@ GUARDS = {
     ),
     "beside effects a choice in doubt takes another pass": Guard(
         "structures/absorbed/validation.py",
-        "if choice.distance > choice.tolerance and may_shorten:",
+        "if needs_pass:",
         "if False:",
         "validation/test_beside_effects.py::test_a_choice_that_the_last_step_leaves_in_doubt_takes_another_pass",
     ),

@@ -111,12 +111,13 @@ def _by_one_hessian(sample: Sample, matrix: Matrix, start: Floats) -> Floats | N
     if not is_plain or penalty or penalty.smooths or every < 4:
         return None
     observed, weights, step = sample.observations, sample.weights, np.zeros(len(start))
-    some, eta = np.arange(0, rows, every), observed.offset + matrix.times(start)
-    terms = observed.response[some], eta[some], every * weights[some]
-    few = Objective(matrix.take(some), family, *terms, step, np.diag(step))
+    index, eta = np.arange(0, rows, every), observed.offset + matrix.times(start)
+    some = sample.take(index)
+    terms = some.observations.response, eta[index], every * some.weights
+    few = Objective(matrix.take(index), family, *terms, step, np.diag(step))
     step = minimise(few, np.eye(len(start)), 1e8 * every, steps=4)[0]
     derivatives = few.at(step, few.origin + few.matrix.times(step))[1]
-    solve, unit = damped_solver(few.hessian(derivatives)), sample.take(some).unit(derivatives)
+    solve, unit = damped_solver(few.hessian(derivatives)), some.unit(derivatives)
     last = np.inf
     while solve is not None:
         slopes = family.derivatives(observed.response, eta + matrix.times(step)).slope

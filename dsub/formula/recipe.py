@@ -63,13 +63,6 @@ class Recipe:
     #: The warnings that only the survey can give.
     doubted: tuple[str, ...] = ()
 
-    def slope(self, rows: Rows, effect: EffectTerm, codes: Codes | None = None) -> Floats:
-        """(rows,) what the effects of a slope are multiplied by."""
-        assert effect.variable is not None
-        if effect.label:
-            return np.take(effect.by_level, (codes or self.coded(rows))[effect.variable.text])
-        return self._finite(rows, effect.variable)[0]
-
     @cached_property
     def products(self) -> list[list[CodedFactor]]:
         factors = self.model.factors
@@ -122,17 +115,14 @@ class Recipe:
         if coding.contrasts != "treatment":
             names, matrix = coding.matrix(text, list(levels))
             return CodedFactor(text, names, matrix=matrix)
-        reference = self._reference(factor)
+        reference = self.reference(factor)
         names = [f"{text}[T.{level}]" for i, level in enumerate(levels) if i != reference]
         return CodedFactor(
             text, names, np.where(places == reference, -1, places - (places > reference))
         )
 
-    def reference(self, text: str) -> int:
-        """The place of a factor's reference among its levels."""
-        return self._reference(self.model.factors[text])
-
-    def _reference(self, factor: Expression) -> int:
+    def reference(self, factor: Expression) -> int:
+        """The place of its reference among its levels."""
         text = factor.text
         levels, stated = self.levels[text], (factor.coding or Coding()).reference
         if stated is Reference.LARGEST:
@@ -296,6 +286,13 @@ class Recipe:
         dense = [np.asarray(column, float) for column in stored.dense]
         slots = slots.reshape(len(slots), len(rows))
         return Design(len(rows), dense, slots, stored.values, stored.sparse_width, stored.intercept)
+
+    def slope(self, rows: Rows, effect: EffectTerm, codes: Codes | None = None) -> Floats:
+        """(rows,) what the effects of a slope are multiplied by."""
+        assert effect.variable is not None
+        if effect.label:
+            return np.take(effect.by_level, (codes or self.coded(rows))[effect.variable.text])
+        return self._finite(rows, effect.variable)[0]
 
     def offset(self, rows: Rows) -> Floats:
         """The offset plus the logarithm of the exposure."""

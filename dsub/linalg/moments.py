@@ -149,19 +149,17 @@ class Sweeper:
 
         size, d, precision = design.size, len(design.dense), self._layout.whitening.dtype
         given = [*design.dense, *design.values, *map(np.ascontiguousarray, columns)]
-        starts, count = np.arange(0, size, BLOCK), folds.folds if folds else 1
-        order, blocks = (
-            starts[:0],
-            np.stack([starts, (size - starts).clip(0, BLOCK), 0 * starts], 1),
-        )
         codes, lookups = [factor.codes for factor in factors], design.slots
         if folds:
-            order, blocks = folds.blocks()
+            count, (order, blocks) = folds.folds, folds.blocks()
             given = [x[order] if x.dtype.kind == "i" else x for x in given]
             codes = [each[order] for each in codes]
             lookups = [each._replace(codes=each.codes[order]) for each in lookups]
             forced = np.flatnonzero(np.isin(order, drawing.forced))
             drawing = drawing._replace(places=drawing.places[order], forced=forced)
+        else:
+            starts, count, order = np.arange(0, size, BLOCK), 1, np.empty(0, np.int64)
+            blocks = np.stack([starts, (size - starts).clip(0, BLOCK), 0 * starts], 1)
         steps = [0 if is_constant(column) else column.itemsize for column in given]
         kinds = np.array([steps, [column.dtype.kind == "i" for column in given]])
         addressed = Columns(

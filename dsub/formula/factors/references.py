@@ -58,7 +58,7 @@ def _with_stated_reference(recipe: Recipe) -> Iterator[tuple[slice, list[str], I
             continue
         for piece, rank, is_stated in zip(product, ranks, stated, strict=True):
             if len(piece.names) == len(recipe.levels.get(piece.text, ())):
-                rank[recipe.reference(piece.text)] = 1 + is_stated
+                rank[recipe.reference(recipe.model.factors[piece.text])] = 1 + is_stated
         # A product's first factor varies fastest.
         totals = np.array([sum(each) for each in cartesian(*reversed(ranks))])
         yield span, [piece.text for piece in product], totals

@@ -53,7 +53,7 @@ def effects_of(recipe: Recipe) -> dict[str, list[Effect]]:
         if factor.coding and factor.coding.indicators and factor.coding.indicators.by_cohort:
             continue  # its effects are those of the event study
         if levels := recipe.levels.get(text):
-            name, base = factor.column or text, levels[recipe.reference(text)]
+            name, base = factor.column or text, levels[recipe.reference(factor)]
             effects[name] = [Effect(name, f"{x} - {base}", (x, base)) for x in levels if x != base]
             continue
         for node in numbers_in(factor.tree):

@@ -154,21 +154,18 @@ def held_out(validation: Validation, inner: ByLevel, sums: FoldSums) -> HeldOut:
 
 
 def doubt_of_choice(held: HeldOut, sums: FoldSums, path: Path, size: float) -> tuple[float, bool]:
-    """`distance_to_rivals` for the fit at this penalty, and whether a pass may shorten it."""
+    """`distance_to_rivals` for the fit at this penalty, and whether it asks for another pass."""
     if not held.is_curved:
         return 0.0, False
-    sample, (weight, residuals, moves) = held.origin.sample, sums.squares
-    own, covariance, is_sampled = (
-        held.trial(size),
-        held.covariance(size),
-        sample.variance_weights.any(),
-    )
+    family, (weight, residuals, moves) = held.origin.sample.family, sums.squares
+    own, covariance, is_sampled = held.trial(size), held.covariance(size), held.is_sampled
     if own is None or covariance is None or (path.is_cut and is_sampled):
         return np.inf, False
-    dispersion = 1.0 if has_unit_dispersion(sample.family) else residuals / held.counts.sum()
+    dispersion = 1.0 if has_unit_dispersion(family) else residuals / held.counts.sum()
     # The effects were taken out of the terms with the weights from before the last step.
     lag = limits.LAGGING_SHARE * np.sqrt(len(covariance) * moves / weight)
     fitted = path, held, own.coefficients, dispersion * covariance, dispersion
     slack = tuning.QUADRATIC_ERROR * is_sampled
     distance = distance_to_rivals(*fitted, slack + lag)
-    return distance, distance > distance_to_rivals(*fitted, slack)
+    is_wide = distance > held.problem.settings.tolerance
+    return distance, is_wide and distance > distance_to_rivals(*fitted, slack)

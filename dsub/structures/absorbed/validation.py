@@ -72,7 +72,7 @@ class _Validating(Structure[Fit]):
                 path = path if path and self.settled >= limits.SETTLED_PATHS else latest
                 size = path.points[path.chosen].penalty
                 inner = replace(inner, problem=self.validation.at(inner.problem, size))
-                distance, may_shorten = doubt_of_choice(held, sums, latest, size)
+                distance, needs_pass = doubt_of_choice(held, sums, latest, size)
                 choice = ChosenPenalty(path, distance, inner.problem.settings.tolerance)
         verdict = inner.step(Together(passes), summary)
 
@@ -92,7 +92,7 @@ class _Validating(Structure[Fit]):
                 verdict.result if path else _too_few_passes,
             )
         reason = verdict.reason
-        if choice.distance > choice.tolerance and may_shorten:
+        if needs_pass:
             reason = reason or "the last step left the choice of penalty in doubt"
         return Verdict(reason, further, lambda: followed(verdict.result(), choice.on))
 

@@ -117,10 +117,12 @@ class HeldOut:
         folds = cores.each(fold, range(len(numbers)))
         return cls(validation, problem, origin, folds, counts, dealt, smooth)
 
+    def _under(self, size: float) -> Sample:
+        penalty = self.validation.at(self.problem, size).penalty
+        return replace(self.origin.sample, penalty=penalty.as_smooth_as(self.smooth))
+
     def trial(self, size: float) -> Tried | None:
-        origin, penalty = self.origin, self.validation.at(self.problem, size).penalty
-        sample = replace(origin.sample, penalty=penalty.as_smooth_as(self.smooth))
-        steps = self._steps.copy()
+        origin, sample, steps = self.origin, self._under(size), self._steps.copy()
         losses, are_far = np.zeros(len(self.folds)), np.ones(len(steps), bool)
         if self._quadratics is not None:
             steps[:1], _, are_far[:1] = self._by_quadratics(sample, steps[:1])
@@ -176,7 +178,7 @@ class HeldOut:
         origin, sample = self.origin, self.origin.sample
         if not self.is_curved:
             return np.asarray(~np.isfinite(moves).all(axis=1))
-        if (sample.sampling_weights <= 1).all():  # a table that is kept whole gets an exact path
+        if not self.is_sampled:  # a table that is kept whole gets an exact path
             return np.ones(len(moves), bool)
         squares = np.vecdot(moves @ origin.basis.gram, moves) / np.min(origin.reach) ** 2
         if not squares.max() * self._most_leverage < tuning.QUADRATIC_MOVE**2:
@@ -209,6 +211,11 @@ class HeldOut:
         """Whether a loss differs from its quadratic."""
         return not isinstance(self.origin.sample.family, LeastSquares)
 
+    @property
+    def is_sampled(self) -> bool:
+        """Whether the rows kept are not all the table's."""
+        return bool((self.origin.sample.sampling_weights > 1).any())
+
     @cached_property
     def _hessian(self) -> Floats:
         """The table's, at the origin."""
@@ -223,11 +230,10 @@ class HeldOut:
 
     def covariance(self, size: float) -> Floats | None:
         """The terms' under this penalty, at a dispersion of 1. A ridge adds no noise."""
-        basis, penalty = self.origin.basis, self.validation.at(self.problem, size).penalty
-        penalty = penalty.as_smooth_as(self.smooth)
+        basis, sample = self.origin.basis, self._under(size)
+        unridged = replace(sample, penalty=replace(sample.penalty, ridge=0.0))
         ridged, free = (
-            self._hessian + replace(self.origin.sample, penalty=x).stiffness(basis, self._hessian)
-            for x in (penalty, replace(penalty, ridge=0.0))
+            self._hessian + x.stiffness(basis, self._hessian) for x in (sample, unridged)
         )
         bread = inverse(ridged, basis.free)
         return None if bread is None else basis.covariance_of_terms(bread @ free @ bread)
